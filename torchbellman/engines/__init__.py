@@ -1,0 +1,1 @@
+"""Three ways to run the same filter: step by step, compiled, and parallel in time."""

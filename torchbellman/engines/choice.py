@@ -1,0 +1,74 @@
+"""Which engine runs a problem, and the smoother that goes with it."""
+
+import torch
+from torch import Tensor
+
+from torchbellman.engines import loop, scan
+from torchbellman.engines.fused import engine as fused
+from torchbellman.engines.problem import DIVERGED, Keep, Options, Problem, Run, Trace, evidence_of
+from torchbellman.maths.associative import delayed, products_in_order, products_in_parallel, smooth_linear
+from torchbellman.maths.linalg import select
+from torchbellman.maths.tracing import can_read, is_transformed, known_true
+from torchbellman.models.likelihood import GaussianLikelihood
+
+ENGINES = ("auto", "loop", "fused", "scan")
+
+# Measured by `benchmarks/engines.py`. `scan` repeats the arithmetic in every sweep, so on a CPU
+# it wins only while the overhead of a step of `loop` outweighs that step's arithmetic.
+SCAN_FROM_STEPS = 32
+SCAN_UP_TO_CPU_WORK = 2048
+
+
+def choose(requested: str, problem: Problem, options: Options) -> str:
+    obstacle = fused.obstacle(problem, options)
+    if requested == "fused" and obstacle is not None:
+        raise ValueError(f'engine: "fused" cannot serve this model, since {obstacle}')
+    if is_transformed():
+        return "loop"
+    if requested != "auto":
+        return requested
+    if obstacle is None:
+        return "fused"
+    if problem.steps < SCAN_FROM_STEPS:
+        return "loop"
+    if not problem.mean.is_cpu or torch.compiler.is_compiling():
+        return "scan"
+    return "scan" if problem.batch * problem.dynamics.size**2 <= SCAN_UP_TO_CPU_WORK else "loop"
+
+
+def run(engine: str, problem: Problem, options: Options, keep: Keep) -> Run:
+    if problem.steps == 0 or problem.batch == 0:
+        return _nothing(problem)
+    if engine == "fused":
+        return fused.run(problem, options, keep)
+    runner = scan.run if engine == "scan" else loop.run
+    searches = options.solver.steps is None and not isinstance(problem.likelihood, GaussianLikelihood)
+    if searches and torch.compiler.is_dynamo_compiling():
+        reason = "the search for the mode depends on the data; use Newton(steps=...)"
+        return torch.compiler.disable(runner, reason=reason)(problem, options)
+    return runner(problem, options)
+
+
+def _nothing(problem: Problem) -> Run:
+    mean, cov = [part.expand(-1, problem.steps, *part.shape[2:]) for part in problem.start()]
+    # A function of the model, so that a backward pass finds a graph.
+    value = problem.dynamics.linearise(mean).cov_from(cov).sum((-2, -1))
+    failure = torch.full((problem.batch,), -1, device=mean.device)
+    return Run(Trace(mean, cov, mean, cov, value, torch.zeros_like(value), mean, cov), failure)
+
+
+def smooth(engine: str, problem: Problem, trace: Trace) -> tuple[Tensor, Tensor, Tensor]:
+    """Smoothed means, covariances and lag-one covariances from a run that kept its evidence."""
+    if problem.steps == 0 or problem.batch == 0:
+        return trace.mean, trace.cov, trace.cov
+    previous, held, padding = delayed(problem.mean, trace.mean), trace.status == DIVERGED, problem.padding()
+    linear = problem.dynamics.linearise(select(~held, previous, 0.0))
+    held = held if padding is None else held | padding
+    if not known_true(~held):
+        linear = linear.holding(held, previous)
+    evidence = evidence_of(problem.likelihood, trace)
+    if engine == "fused" and can_read() and not trace.mean.requires_grad:
+        return fused.smooth(linear.matrix, linear.noise, evidence, trace, problem.cov)
+    predicted, filtered = (trace.predicted_mean, trace.predicted_cov), (trace.mean, trace.cov)
+    products = products_in_order if engine == "loop" else products_in_parallel
+    return smooth_linear(linear.matrix, linear.noise, evidence, predicted, filtered, problem.cov, products)

@@ -1,0 +1,111 @@
+"""Compiles kernels on first use, and keeps them on disk for later processes."""
+
+import functools
+import hashlib
+import logging
+import os
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba import types
+from numba.core import event
+
+from torchbellman.engines.fused.kernels import bellman, bellman_adjoint, families, kalman, smoother
+from torchbellman.engines.fused.kernels.memory import FLAGS, FORMULA_SIGNATURE, Table
+from torchbellman.engines.fused.settings import Settings
+
+_log = logging.getLogger("torchbellman")
+_lock = threading.RLock()
+# A child forked in the middle of a compilation would inherit locks that nobody releases.
+os.register_at_fork(before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release)
+
+PASSES = {
+    "bellman": bellman.forward,
+    "bellman_back": bellman_adjoint.backward,
+    "covariances": kalman.covariances,
+    "covariances_back": kalman.covariances_back,
+    "means": kalman.means,
+    "means_back": kalman.means_back,
+    "smoother": smoother.smooth,
+}
+_TABLE = types.int64[:, ::1]
+_SIGNATURE = types.void(
+    _TABLE, _TABLE, _TABLE, numba.typeof(Settings()), types.int64[::1], *[types.intp] * 5
+)
+
+
+@functools.cache
+def _source_digest() -> str:
+    """Numba notices a change only in a kernel's own file, so all sources go into its name."""
+    package = Path(__file__).parents[2]
+    shared = ["models/formulas.py", "engines/problem.py", "maths/associative.py"]
+    paths = sorted(Path(__file__).parent.rglob("*.py")) + [package / name for name in shared]
+    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()[:10]
+
+
+class _Announcer(event.Listener):
+    def __init__(self, name: str) -> None:
+        self.name: str | None = name
+
+    def on_start(self, _: Any) -> None:
+        if self.name is not None:
+            _log.warning("torchbellman: compiling the kernel %s, once; it is then cached", self.name)
+            self.name = None
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+def _compile(function: Any, name: str, decorator: Callable[..., Any]) -> Any:
+    # Each variant has an index file of its own, so that processes cannot mix up their entries.
+    function.__qualname__ = f"{name}_{_source_digest()}"
+    with _lock, event.install_listener("numba:compile", _Announcer(name)):
+        try:
+            return decorator(cache=True)(function)
+        except Exception as error:  # No writable cache, or a damaged one. Real faults recur below.
+            _log.warning("torchbellman: the kernel cache cannot be used (%s)", error)
+            return decorator(cache=False)(function)
+
+
+def _over_series(name: str, fixed_states: int, fixed_signals: int) -> Callable[..., None]:
+    def over_series(
+        table: Table,
+        bars: Table,
+        formulas: Any,
+        settings: Settings,
+        lengths: Any,
+        start: int,
+        stop: int,
+        steps: int,
+        states: int,
+        signals: int,
+    ) -> None:
+        m, p = fixed_states or states, fixed_signals or signals
+        for b in range(start, stop):
+            ONE_SERIES(table, bars, formulas, settings, b, lengths[b], steps, m, p)  # type: ignore[name-defined]  # noqa: F821
+
+    # As a global: Numba's cache cannot recognise a compiled function in a closure.
+    scope = {**globals(), "ONE_SERIES": PASSES[name]}
+    return type(over_series)(over_series.__code__, scope, closure=over_series.__closure__)  # type: ignore[call-arg]
+
+
+@functools.cache
+def kernel(name: str, states: int, signals: int) -> Callable[..., None]:
+    """A pass over a range of series, for these sizes; zeros give the one that takes any size."""
+    label = f"{name}_{states}x{signals}" if states else name
+    decorator = functools.partial(numba.njit, _SIGNATURE, nogil=True, **FLAGS)
+    return _compile(_over_series(name, states, signals), label, decorator)
+
+
+_formulas: dict[str, Any] = {}
+
+
+def formula_address(name: str) -> int:
+    with _lock:
+        if name not in _formulas:
+            decorator = functools.partial(numba.cfunc, FORMULA_SIGNATURE, error_model="numpy")
+            _formulas[name] = _compile(families.answerer(name), name, decorator)
+        return _formulas[name].address

@@ -1,0 +1,142 @@
+"""Turns a problem into the flat arrays of the kernels, and their outputs into a run."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchbellman.engines import loop
+from torchbellman.engines.fused import slots
+from torchbellman.engines.fused.layout import encode_blocks
+from torchbellman.engines.fused.operators import EagerFilter, filter_op
+from torchbellman.engines.fused.settings import Settings
+from torchbellman.engines.problem import Keep, Options, Problem, Run, Trace
+from torchbellman.engines.solvers import Newton
+from torchbellman.maths.evidence import Evidence
+from torchbellman.maths.linalg import identity
+from torchbellman.maths.tracing import known_true
+from torchbellman.models.dynamics import LinearDynamics
+from torchbellman.models.likelihood import GaussianLikelihood
+from torchbellman.models.signal_likelihood import SignalLikelihood
+
+
+def obstacle(problem: Problem, options: Options) -> str | None:
+    """Why the kernels cannot serve this problem, if they cannot."""
+    solver = options.solver
+    if not problem.mean.is_cpu:
+        return f"it runs on the CPU, and the data are on {problem.mean.device}"
+    if not isinstance(problem.dynamics, LinearDynamics):
+        return "it needs a linear transition"
+    if isinstance(problem.likelihood, GaussianLikelihood):
+        return None
+    if not isinstance(problem.likelihood, SignalLikelihood):
+        return "it needs a built-in family"
+    if not isinstance(solver, Newton) or solver.gradient != "implicit":
+        return "it needs Newton steps with implicit gradients"
+    return None
+
+
+def _tensors(problem: Problem) -> list[Tensor]:
+    """The inputs in the order of their slots."""
+    dynamics, seen = problem.dynamics, problem.likelihood
+    assert isinstance(dynamics, LinearDynamics)
+    assert isinstance(seen, GaussianLikelihood | SignalLikelihood)
+    if isinstance(seen, GaussianLikelihood):
+        unused = seen.intercept.detach()
+        rest = [seen.cov, unused, unused]
+    else:
+        rest = [seen.a, seen.b, seen.weight]
+    transition = [dynamics.matrix, dynamics.intercept, dynamics.noise, problem.mean, problem.cov]
+    return [*transition, seen.design, seen.intercept, seen.y, *rest]
+
+
+def _with_tensors(problem: Problem, tensors: list[Tensor]) -> Problem:
+    matrix, intercept, noise, mean, cov, design, offset, y, a, b, weight = tensors
+    seen = problem.likelihood
+    if isinstance(seen, SignalLikelihood):
+        seen = SignalLikelihood(seen.blocks, design, offset, y, a, b, weight)
+    else:
+        seen = GaussianLikelihood(design, offset, a, y)
+    return replace(problem, dynamics=LinearDynamics(matrix, intercept, noise), likelihood=seen, mean=mean, cov=cov)
+
+
+def _shares_covariances(problem: Problem, tensors: list[Tensor]) -> bool:
+    used = (slots.MATRIX, slots.NOISE, slots.INITIAL_COV, slots.DESIGN, slots.A)
+    if torch.compiler.is_compiling() or problem.batch == 1 or any(len(tensors[s]) > 1 for s in used):
+        return False
+    if problem.lengths is not None and not known_true(problem.lengths == problem.lengths[0]):
+        return False
+    y = tensors[slots.Y].detach()
+    return not bool(y.sum().isnan()) or known_true(y.isnan() == y[:1].isnan())
+
+
+def _settings(problem: Problem, options: Options, keep: Keep, tensors: list[Tensor]) -> Settings:
+    # An exported graph may be trained later, whatever required gradients when it was traced.
+    tape = torch.is_grad_enabled() and (torch.compiler.is_exporting() or any(t.requires_grad for t in tensors))
+    common = Settings(keep=float(keep), tape=float(tape), limit=options.limit)
+    seen, solver = problem.likelihood, options.solver
+    if not isinstance(seen, SignalLikelihood):
+        return common._replace(shared=float(_shares_covariances(problem, tensors)))
+    return common._replace(
+        tolerance=options.tolerance,
+        steps=float(solver.steps or solver.max_steps),
+        fixed=float(solver.steps is not None),
+        damped=float(solver.damped),
+        shortcut=float(seen.concave and not seen.normalised and solver.steps is None),
+        concave=float(seen.concave),
+        normalised=float(seen.normalised),
+        correct_mean=float(options.correct_mean),
+    )
+
+
+def run(problem: Problem, options: Options, keep: Keep) -> Run:
+    tensors = _tensors(problem)
+    settings = _settings(problem, options, keep, tensors)
+    seen, m = problem.likelihood, problem.dynamics.size
+    blocks = encode_blocks(seen.blocks) if isinstance(seen, SignalLikelihood) else ""
+    inputs, arguments = [t.flatten(2) for t in tensors], (problem.lengths, blocks, list(settings))
+
+    def reference(flat: list[Tensor]) -> list[Tensor]:
+        shaped = [value.reshape(like.shape) for value, like in zip(flat, tensors, strict=True)]
+        trace = loop.run(_with_tensors(problem, shaped), options).trace
+        if keep == Keep.LIKELIHOOD:
+            trace = trace._replace(log_likelihood=trace.log_likelihood.sum(1, keepdim=True))
+        if settings.shared:
+            trace = trace._replace(cov=trace.cov[:1], predicted_cov=trace.predicted_cov[:1])
+        return [part.reshape(*part.shape[:2], -1) for part in trace]
+
+    if torch.compiler.is_compiling():
+        outputs = filter_op(inputs, *arguments)
+    else:
+        outputs = EagerFilter.apply(reference, arguments, *inputs)
+    mean, cov, predicted_mean, predicted_cov, value, status, pull, information, _, failure = outputs
+
+    def square(flat: Tensor, size: int) -> Tensor:
+        return flat.unflatten(2, (size, size)).expand(problem.batch, -1, -1, -1)
+
+    trace = Trace(
+        mean,
+        square(cov, m),
+        predicted_mean,
+        square(predicted_cov, m),
+        value[..., 0],
+        status[..., 0],
+        pull,
+        square(information, pull.shape[2]),
+    )
+    return Run(trace, failure[:, 0, 0].long())
+
+
+def smooth(
+    matrix: Tensor, noise: Tensor, evidence: Evidence, trace: Trace, initial_cov: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """`maths.associative.smooth_linear`, compiled, for when no gradient is needed."""
+    from torchbellman.engines.fused import passes
+
+    m, target = matrix.shape[-1], evidence.target
+    loading = identity(m, matrix)[None, None] if evidence.loading is None else evidence.loading
+    mean = trace.mean  # Stands in for the slots of its width that the smoother does not read.
+    inputs = [matrix, mean, noise, mean, initial_cov, loading, target, target, evidence.matrix, target, target]
+    tensors = [tensor.detach().flatten(2) for tensor in (*inputs, *trace[:4])]
+    mean, cov, lag = passes.smooth(tensors, list(Settings(noisy=float(evidence.noisy))))
+    return mean, cov.unflatten(2, (m, m)), lag.unflatten(2, (m, m))

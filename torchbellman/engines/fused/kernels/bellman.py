@@ -1,0 +1,123 @@
+"""The Bellman filter over one series.
+
+With fewer signals than states, theta is the signal, `loading` is Z and `rows` the identity.
+Otherwise theta is the state, and the two change places.
+"""
+
+from typing import Any
+
+from torchbellman.engines.fused import slots
+from torchbellman.engines.fused.kernels import skewness
+from torchbellman.engines.fused.kernels.matrices import (
+    add,
+    add_gram,
+    add_identity,
+    add_product,
+    clear,
+    copy,
+    dot,
+    is_bounded,
+    is_positive,
+    log_det,
+    symmetrise,
+)
+from torchbellman.engines.fused.kernels.memory import Matrix, Table, inlined, view, zeros
+from torchbellman.engines.fused.kernels.newton import find_mode
+from torchbellman.engines.fused.kernels.recursion import (
+    predict_cov,
+    predict_mean,
+    project,
+    record,
+    resolve,
+    shrink,
+    store,
+)
+from torchbellman.engines.fused.kernels.signals import TERMS, Site, ask, chosen_information, total
+from torchbellman.engines.fused.settings import Settings
+from torchbellman.engines.problem import CONVERGED, DIVERGED, FAILED
+
+
+@inlined
+def split_design(loading: Matrix, rows: Matrix, design: Matrix) -> None:
+    if design.shape[0] < design.shape[1]:
+        copy(loading, design)
+        add_identity(rows)
+    else:
+        add_identity(loading)
+        copy(rows, design)
+
+
+@inlined
+def _update(
+    mean: Matrix, cov: Matrix, pull: Matrix, information: Matrix, site: Site, settings: Settings, p: int
+) -> tuple[float, int]:
+    """Turn predicted moments into filtered ones; return the log-likelihood and the status."""
+    m, q = mean.shape[0], pull.shape[0]
+    loading, rows, cross, spread = zeros(q, m), zeros(p, q), zeros(q, m), zeros(q, q)
+    split_design(loading, rows, view(site.table, slots.DESIGN, site.b, site.t, p, m))
+    project(cross, spread, loading, cov)
+    centre = add_product(zeros(q, 1), 1.0, loading, mean)
+
+    theta, terms, centred = zeros(q, 1), zeros(p, TERMS), copy(zeros(p, q), rows)
+    status = find_mode(theta, pull, terms, centred, site, rows, centre, spread, settings)
+    add_gram(information, centred, chosen_information(zeros(p, 1), site, terms))
+    if status == FAILED or not (settings.concave or is_positive(spread, information)):
+        return 0.0, FAILED
+    store(site.table, slots.TAPE, site.b, site.t, pull)
+
+    factor = zeros(q, q)
+    resolvent = resolve(zeros(q, q), information, spread, factor)
+    precision = symmetrise(add_product(zeros(q, q), 1.0, resolvent, information))
+    gain = add_product(zeros(q, m), 1.0, precision, cross)
+    shrink(cov, loading, cross, gain, add_product(zeros(q, m), 1.0, resolvent.T, cross))
+    penalty = dot(pull, add(theta, -1.0, centre)) + log_det(factor)
+    constant = total(ask(zeros(p, 1), site, slots.ASK_CONSTANT, zeros(p, 1)))
+    log_likelihood = total(terms) + constant - penalty / 2
+    if settings.correct_mean:
+        skewness.correct(pull, terms, centred, spread)
+    add_product(mean, 1.0, cross.T, pull)
+    limit = settings.limit
+    if not (is_bounded(mean, limit) and is_bounded(cov, limit) and abs(log_likelihood) < limit):
+        return 0.0, FAILED
+    return log_likelihood, status
+
+
+@inlined
+def _step(mean: Matrix, cov: Matrix, site: Site, settings: Settings, p: int, live: bool) -> None:
+    table, _, b, t, _ = site
+    m, q = mean.shape[0], min(mean.shape[0], p)
+    log_likelihood, status = 0.0, CONVERGED
+    new_mean, new_cov, pull, information = zeros(m, 1), zeros(m, m), zeros(q, 1), zeros(q, q)
+    if live:
+        predict_mean(new_mean, table, b, t, mean)
+        predict_cov(new_cov, table, b, t, cov)
+        if is_bounded(new_mean, settings.limit) and is_bounded(new_cov, settings.limit):
+            copy(mean, new_mean)
+            copy(cov, new_cov)
+        else:
+            live, status = False, DIVERGED
+    store(table, slots.PREDICTED_MEAN, b, t, mean)
+    store(table, slots.PREDICTED_COV, b, t, cov)
+    if live:
+        log_likelihood, status = _update(new_mean, new_cov, pull, information, site, settings, p)
+        if status == FAILED:
+            clear(pull)
+            clear(information)
+        else:
+            copy(mean, new_mean)
+            copy(cov, new_cov)
+    store(table, slots.MEAN, b, t, mean)
+    store(table, slots.COV, b, t, cov)
+    store(table, slots.PULL, b, t, pull)
+    store(table, slots.INFORMATION, b, t, information)
+    record(table, b, t, log_likelihood, status, status >= FAILED)
+
+
+@inlined
+def forward(
+    table: Table, bars: Table, formulas: Any, settings: Settings, b: int, length: int, steps: int, m: int, p: int
+) -> None:
+    mean = copy(zeros(m, 1), view(table, slots.INITIAL_MEAN, b, 0, m, 1))
+    cov = copy(zeros(m, m), view(table, slots.INITIAL_COV, b, 0, m, m))
+    for t in range(steps):
+        _step(mean, cov, Site(table, formulas, b, t, settings.normalised != 0), settings, p, t < length)

@@ -1,0 +1,183 @@
+"""Dense linear algebra for small matrices. Each function works in place on its first argument."""
+
+import math
+
+from torchbellman.engines.fused.kernels.memory import Matrix, inlined, zeros
+
+EPS = 2.0**-52
+
+
+@inlined
+def copy(out: Matrix, source: Matrix) -> Matrix:
+    for i in range(out.shape[0]):
+        for j in range(out.shape[1]):
+            out[i, j] = source[i, j]
+    return out
+
+
+@inlined
+def clear(out: Matrix) -> Matrix:
+    for i in range(out.shape[0]):
+        for j in range(out.shape[1]):
+            out[i, j] = 0.0
+    return out
+
+
+@inlined
+def add(out: Matrix, scale: float, source: Matrix) -> Matrix:
+    for i in range(out.shape[0]):
+        for j in range(out.shape[1]):
+            out[i, j] += scale * source[i, j]
+    return out
+
+
+@inlined
+def add_identity(out: Matrix) -> Matrix:
+    for i in range(out.shape[0]):
+        out[i, i] += 1.0
+    return out
+
+
+@inlined
+def add_product(out: Matrix, scale: float, left: Matrix, right: Matrix) -> Matrix:
+    """Zeros in `left` cost no arithmetic, so sparse factors go there."""
+    rows, columns = out.shape
+    inner = left.shape[1]
+    for i in range(rows):
+        if columns == 1:
+            total = 0.0
+            for k in range(inner):
+                total += left[i, k] * right[k, 0]
+            out[i, 0] += scale * total
+        else:
+            for k in range(inner):
+                factor = scale * left[i, k]
+                if inner <= 4 or factor != 0.0:
+                    for j in range(columns):
+                        out[i, j] += factor * right[k, j]
+    return out
+
+
+@inlined
+def symmetrise(out: Matrix) -> Matrix:
+    for i in range(out.shape[0]):
+        for j in range(i):
+            out[i, j] = out[j, i] = (out[i, j] + out[j, i]) / 2
+    return out
+
+
+@inlined
+def dot(left: Matrix, right: Matrix) -> float:
+    total = 0.0
+    for i in range(left.shape[0]):
+        total += left[i, 0] * right[i, 0]
+    return total
+
+
+@inlined
+def row_dot(left: Matrix, right: Matrix, row: int) -> float:
+    total = 0.0
+    for j in range(left.shape[1]):
+        total += left[row, j] * right[row, j]
+    return total
+
+
+@inlined
+def add_scaled_rows(out: Matrix, scale: float, weights: Matrix, source: Matrix) -> Matrix:
+    for i in range(out.shape[0]):
+        for j in range(out.shape[1]):
+            out[i, j] += scale * weights[i, 0] * source[i, j]
+    return out
+
+
+@inlined
+def add_gram(out: Matrix, rows: Matrix, weights: Matrix) -> Matrix:
+    """rows' diag(weights) rows."""
+    scaled = add_scaled_rows(zeros(rows.shape[0], rows.shape[1]), 1.0, weights, rows)
+    add_product(out, 1.0, rows.T, scaled)
+    return out
+
+
+@inlined
+def swap_rows(out: Matrix, first: int, second: int) -> None:
+    for j in range(out.shape[1]):
+        out[first, j], out[second, j] = out[second, j], out[first, j]
+
+
+@inlined
+def solve(out: Matrix, system: Matrix) -> Matrix:
+    """Overwrite `out` with `system`^-1 `out`, and `system` with its triangular factor."""
+    size, columns = out.shape
+    for k in range(size):
+        pivot = k
+        for i in range(k + 1, size):
+            if abs(system[i, k]) > abs(system[pivot, k]):
+                pivot = i
+        if pivot != k:
+            swap_rows(system, k, pivot)
+            swap_rows(out, k, pivot)
+        for i in range(k + 1, size):
+            factor = system[i, k] / system[k, k]
+            for j in range(size):
+                system[i, j] -= factor * system[k, j]
+            system[i, k] = 0.0
+            for j in range(columns):
+                out[i, j] -= factor * out[k, j]
+    for back in range(size):
+        k = size - 1 - back
+        for j in range(columns):
+            out[k, j] /= system[k, k]
+        for i in range(k):
+            factor = system[i, k]
+            for j in range(columns):
+                out[i, j] -= factor * out[k, j]
+    return out
+
+
+@inlined
+def log_det(triangular: Matrix) -> float:
+    """The log of the absolute determinant, with as few logarithms as the range allows."""
+    total, product = 0.0, 1.0
+    for i in range(triangular.shape[0]):
+        if not 1e-100 < product < 1e100:
+            total, product = total + math.log(product), 1.0
+        product *= abs(triangular[i, i])
+    return total + math.log(product)
+
+
+@inlined
+def square_root(out: Matrix) -> bool:
+    """Cholesky's factor, with zero columns where `out` is singular. True if there are none."""
+    definite = True
+    for j in range(out.shape[0]):
+        floor = 16 * EPS * abs(out[j, j])
+        for i in range(j, out.shape[0]):
+            for k in range(j):
+                out[i, j] -= out[i, k] * out[j, k]
+        live = out[j, j] > floor
+        definite &= live
+        scale = 1 / math.sqrt(out[j, j]) if live else 0.0
+        for i in range(out.shape[0]):
+            out[i, j] = out[i, j] * scale if i >= j else 0.0
+    return definite
+
+
+@inlined
+def is_positive(cov: Matrix, information: Matrix) -> bool:
+    """Whether `cov`^-1 + `information` is positive definite, on the range of `cov`."""
+    size = cov.shape[0]
+    if size == 1:
+        return 1 + cov[0, 0] * information[0, 0] > 0
+    root = copy(zeros(size, size), cov)
+    square_root(root)
+    half = add_product(zeros(size, size), 1.0, information, root)
+    return square_root(add_product(add_identity(zeros(size, size)), 1.0, root.T, half))
+
+
+@inlined
+def is_bounded(values: Matrix, limit: float) -> bool:
+    """Whether a vector, or the diagonal of a matrix, is neither NaN nor beyond `limit`."""
+    bounded = True
+    for i in range(values.shape[0]):
+        bounded &= abs(values[i, min(i, values.shape[1] - 1)]) < limit
+    return bounded

@@ -1,0 +1,87 @@
+"""Matrices on the stack and views into the caller's arrays.
+
+Neither is reference counted, and when sizes are known at compile time LLVM keeps small ones in
+registers. Stack memory is released when a function returns, so the body of any long loop is a
+function of its own.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from llvmlite import ir
+from numba import njit, types
+from numba.core import cgutils
+from numba.extending import intrinsic
+from numba.np.arrayobj import populate_array
+
+from torchbellman.engines.fused.slots import ADDRESS, BATCH_STRIDE, TIME_STRIDE
+
+Matrix = Any  # A two-dimensional float64 array; vectors are columns.
+Table = Any  # See `slots`.
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+FLAGS = {"_nrt": False, "error_model": "numpy", "fastmath": {"contract", "nsz", "arcp"}}
+_MATRIX = types.Array(types.float64, 2, "C")
+_DOUBLE, _LONG = ir.DoubleType(), ir.IntType(64)
+
+
+def inlined(function: Function) -> Function:
+    """Compile a helper for inlining, so that its callers' constant sizes reach its loops."""
+    options = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return njit(function, **FLAGS, **options)
+
+
+def _as_matrix(context: Any, builder: Any, data: Any, rows: Any, columns: Any) -> Any:
+    array = context.make_array(_MATRIX)(context, builder)
+    strides = [builder.mul(columns, _LONG(8)), _LONG(8)]
+    populate_array(array, data, [rows, columns], strides, _LONG(8), meminfo=None)
+    return array._getvalue()
+
+
+@intrinsic
+def zeros(_: Any, rows: Any, columns: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        count = builder.mul(*args)
+        data = builder.alloca(_DOUBLE, size=count)
+        cgutils.memset(builder, data, builder.mul(count, _LONG(8)), 0)
+        return _as_matrix(context, builder, data, *args)
+
+    return _MATRIX(types.intp, types.intp), generate
+
+
+@intrinsic
+def view(_: Any, table: Any, slot: Any, series: Any, step: Any, rows: Any, columns: Any) -> Any:
+    """The entry of an array for one series and step."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        words = context.make_array(table)(context, builder, args[0]).data
+        row = builder.mul(args[1], _LONG(4))
+        address, batch, time = [
+            builder.load(builder.gep(words, [builder.add(row, _LONG(column))]))
+            for column in (ADDRESS, BATCH_STRIDE, TIME_STRIDE)
+        ]
+        # The table never changes during a kernel, so these loads may leave the loops.
+        for word in (address, batch, time):
+            word.set_metadata("invariant.load", builder.module.add_metadata([]))
+        offset = builder.add(builder.mul(args[2], batch), builder.mul(args[3], time))
+        data = builder.inttoptr(builder.add(address, offset), _DOUBLE.as_pointer())
+        return _as_matrix(context, builder, data, args[4], args[5])
+
+    return _MATRIX(table, *[types.intp] * 5), generate
+
+
+FORMULA_SIGNATURE = types.void(types.intp, *[types.float64] * 4, types.CPointer(types.float64))
+
+
+@intrinsic
+def call_formula(_: Any, address: Any, ask: Any, s: Any, y: Any, a: Any, b: Any, out: Any, row: Any) -> Any:
+    """Call the compiled formula at `address`, which writes its answer to a `row` of `out`."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        array = context.make_array(out)(context, builder, args[6])
+        columns = builder.extract_value(array.shape, 1)
+        start = builder.gep(array.data, [builder.mul(args[7], columns)])
+        kind = ir.FunctionType(ir.VoidType(), [_LONG, *[_DOUBLE] * 4, _DOUBLE.as_pointer()])
+        builder.call(builder.inttoptr(args[0], kind.as_pointer()), [*args[1:6], start])
+
+    return types.void(types.intp, types.intp, *[types.float64] * 4, out, types.intp), generate

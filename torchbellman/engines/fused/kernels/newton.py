@@ -1,0 +1,180 @@
+"""The damped Newton search of `engines.mode`, for one series and step."""
+
+import math
+
+from torchbellman.engines.fused import slots
+from torchbellman.engines.fused.kernels.matrices import (
+    EPS,
+    add,
+    add_gram,
+    add_identity,
+    add_product,
+    clear,
+    copy,
+    dot,
+    is_positive,
+    solve,
+)
+from torchbellman.engines.fused.kernels.memory import Matrix, inlined, view, zeros
+from torchbellman.engines.fused.kernels.signals import TERMS, Site, ask, column, evaluate
+from torchbellman.engines.fused.settings import Settings
+from torchbellman.engines.problem import (
+    BACKTRACKS,
+    BACKTRACKS_WHEN_FIXED,
+    CONVERGED,
+    FAILED,
+    FAR,
+    SUFFICIENT_RISE,
+    UNCONVERGED,
+    step_length,
+)
+from torchbellman.models.formulas import FISHER, FISHER_SLOPE, FOURTH, SCORE, SECOND, THIRD, VALUE
+
+_step_length = inlined(step_length)
+
+
+@inlined
+def _newton_solve(out: Matrix, information: Matrix, spread: Matrix) -> None:
+    q = spread.shape[0]
+    solve(out, add_product(add_identity(zeros(q, q)), 1.0, information, spread))
+
+
+@inlined
+def _direction(
+    step: Matrix, move: Matrix, terms: Matrix, rows: Matrix, spread: Matrix, pull: Matrix, check: bool
+) -> tuple[float, bool]:
+    """The change of u and of theta; returns its slope and whether the objective is concave."""
+    p, q = rows.shape
+    residual = add_product(zeros(q, 1), 1.0, rows.T, column(zeros(p, 1), 1.0, terms, SCORE))
+    add(residual, -1.0, pull)
+    weights = column(zeros(p, 1), -1.0, terms, SECOND)
+    curvature = add_gram(zeros(q, q), rows, weights)
+    concave = not check or is_positive(spread, curvature)
+    if not concave:
+        for i in range(p):
+            weights[i, 0] = abs(weights[i, 0])
+        add_gram(clear(curvature), rows, weights)
+    _newton_solve(copy(step, residual), curvature, spread)
+    return dot(residual, add_product(clear(move), 1.0, spread, step)), concave
+
+
+@inlined
+def _towards_guess(
+    step: Matrix, move: Matrix, site: Site, rows: Matrix, centre: Matrix, spread: Matrix
+) -> None:
+    p, q = rows.shape
+    signal = ask(zeros(p, 1), site, slots.ASK_GUESS, zeros(p, 1))
+    weights = column(zeros(p, 1), 1.0, ask(zeros(p, TERMS), site, slots.ASK_TERMS, signal), SECOND)
+    add(signal, -1.0, view(site.table, slots.OFFSET, site.b, site.t, p, 1))
+    add_product(signal, -1.0, rows, centre)
+    for i in range(p):
+        weights[i, 0] = abs(weights[i, 0])
+        signal[i, 0] *= weights[i, 0]
+    add_product(clear(step), 1.0, rows.T, signal)
+    _newton_solve(step, add_gram(zeros(q, q), rows, weights), spread)
+    add_product(clear(move), 1.0, spread, step)
+
+
+@inlined
+def _is_negligible(move: Matrix, theta: Matrix) -> bool:
+    negligible = True
+    for i in range(move.shape[0]):
+        negligible &= abs(move[i, 0]) <= 8 * EPS * abs(theta[i, 0])
+    return negligible
+
+
+@inlined
+def _is_quadratic_over(terms: Matrix, change: Matrix, tolerance: float) -> bool:
+    """Whether the curvature is so steady over this step that the next is within tolerance."""
+    steady = True
+    for i in range(terms.shape[0]):
+        square, second = change[i, 0] ** 2, terms[i, SECOND]
+        steady &= terms[i, THIRD] ** 2 * square <= tolerance * second**2
+        steady &= abs(terms[i, FOURTH]) * square <= tolerance * abs(second)
+    return steady
+
+
+@inlined
+def _extrapolate(terms: Matrix, change: Matrix) -> None:
+    """Carry the terms over the last, tiny step by their derivatives."""
+    for i in range(terms.shape[0]):
+        delta = change[i, 0]
+        terms[i, VALUE] += delta * (terms[i, SCORE] + delta * terms[i, SECOND] / 2)
+        terms[i, SECOND] += delta * terms[i, THIRD]
+        terms[i, THIRD] += delta * terms[i, FOURTH]
+        terms[i, FISHER] += delta * terms[i, FISHER_SLOPE]
+
+
+@inlined
+def find_mode(
+    theta: Matrix,
+    pull: Matrix,
+    terms: Matrix,
+    centred: Matrix,
+    site: Site,
+    rows: Matrix,
+    centre: Matrix,
+    spread: Matrix,
+    settings: Settings,
+) -> int:
+    """Fill in the first four arguments at the mode, and return the status.
+
+    Each round of the loop evaluates one trial point. If that is accepted, the next trial is a
+    Newton step from it; if not, a shorter step from the last accepted point.
+    """
+    p, q = rows.shape
+    base_theta, base_pull = copy(zeros(q, 1), centre), zeros(q, 1)
+    step, move, signal, change = zeros(q, 1), zeros(q, 1), zeros(p, 1), zeros(p, 1)
+    tolerance, far = settings.tolerance, FAR * p if settings.concave else math.inf
+    backtracks = BACKTRACKS_WHEN_FIXED if settings.fixed else BACKTRACKS
+    length, floor, slope, last_slope = 0.0, -math.inf, 0.0, math.inf
+    taken, backtrack, guessing, may_guess = 0, 0, False, settings.damped != 0
+    while True:
+        add(copy(theta, base_theta), length, move)
+        add(copy(pull, base_pull), length, step)
+        value = evaluate(terms, signal, centred, site, rows, theta)
+        objective = value
+        for i in range(q):
+            objective -= pull[i, 0] * (theta[i, 0] - centre[i, 0]) / 2
+        if length > 0 and settings.damped:
+            if not (math.isfinite(objective) and objective >= floor + SUFFICIENT_RISE * length * slope):
+                backtrack += 1
+                if backtrack < backtracks and not guessing:
+                    length = _step_length(backtrack)
+                elif guessing or settings.fixed:
+                    length = 0.0
+                    clear(move)
+                    clear(step)
+                else:
+                    return FAILED
+                continue
+        slope, concave = _direction(step, move, terms, centred, spread, pull, not settings.concave)
+        copy(base_theta, theta)
+        copy(base_pull, pull)
+        length, backtrack, size = 1.0, 0, abs(slope)
+        if may_guess and not size < far:
+            _towards_guess(step, move, site, rows, centre, spread)
+            floor = -math.inf if math.isnan(value) else value
+            slope, guessing, may_guess = 0.0, True, False
+            continue
+        guessing = may_guess = False
+        if not (math.isfinite(size) and math.isfinite(value)):
+            return FAILED
+        if size <= max(tolerance, 1e3 * EPS) or _is_negligible(move, theta):
+            add_product(clear(change), 1.0, centred, move)
+            if (
+                size <= tolerance**2
+                or _is_negligible(move, theta)
+                or last_slope <= size < 1e3 * EPS
+                or (settings.shortcut and size <= tolerance and _is_quadratic_over(terms, change, tolerance))
+            ):
+                if not concave:
+                    return UNCONVERGED if settings.fixed else FAILED
+                add(theta, 1.0, move)
+                add(pull, 1.0, step)
+                _extrapolate(terms, change)
+                return CONVERGED
+        if taken == settings.steps:
+            return UNCONVERGED if settings.fixed else FAILED
+        floor = objective - 16 * EPS * (1 + abs(value))
+        taken, last_slope = taken + 1, size

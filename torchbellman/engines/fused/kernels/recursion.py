@@ -1,0 +1,139 @@
+"""The parts of a step that all families share, each beside its adjoint.
+
+Names ending in `_bar` are cotangents, and `bars` is their table. In the signal's coordinates
+theta = Z x, the prior has the covariance `spread` = Z P Z', and `cross` = Z P.
+"""
+
+from torchbellman.engines.fused import slots
+from torchbellman.engines.fused.kernels.matrices import (
+    add,
+    add_identity,
+    add_product,
+    clear,
+    copy,
+    solve,
+    symmetrise,
+)
+from torchbellman.engines.fused.kernels.memory import Matrix, Table, inlined, view, zeros
+
+
+@inlined
+def predict_mean(out: Matrix, table: Table, b: int, t: int, mean: Matrix) -> Matrix:
+    m = out.shape[0]
+    copy(out, view(table, slots.INTERCEPT, b, t, m, 1))
+    add_product(out, 1.0, view(table, slots.MATRIX, b, t, m, m), mean)
+    return out
+
+
+@inlined
+def predict_mean_back(
+    mean_bar: Matrix, table: Table, bars: Table, b: int, t: int, mean: Matrix, predicted_bar: Matrix
+) -> None:
+    m = mean.shape[0]
+    add(view(bars, slots.INTERCEPT, b, t, m, 1), 1.0, predicted_bar)
+    add_product(view(bars, slots.MATRIX, b, t, m, m), 1.0, predicted_bar, mean.T)
+    add_product(clear(mean_bar), 1.0, view(table, slots.MATRIX, b, t, m, m).T, predicted_bar)
+
+
+@inlined
+def add_sandwich(out: Matrix, outer: Matrix, inner: Matrix) -> Matrix:
+    """outer inner outer' for a symmetric `inner`, with `outer` on the left in both products."""
+    rows, columns = outer.shape
+    half = add_product(zeros(rows, columns), 1.0, outer, inner)
+    add_product(out, 1.0, outer, copy(zeros(columns, rows), half.T))
+    symmetrise(out)
+    return out
+
+
+@inlined
+def predict_cov(out: Matrix, table: Table, b: int, t: int, cov: Matrix) -> Matrix:
+    m = out.shape[0]
+    copy(out, view(table, slots.NOISE, b, t, m, m))
+    add_sandwich(out, view(table, slots.MATRIX, b, t, m, m), cov)
+    return out
+
+
+@inlined
+def predict_cov_back(
+    cov_bar: Matrix, table: Table, bars: Table, b: int, t: int, cov: Matrix, predicted_bar: Matrix
+) -> None:
+    m = cov.shape[0]
+    matrix = view(table, slots.MATRIX, b, t, m, m)
+    add(view(bars, slots.NOISE, b, t, m, m), 1.0, predicted_bar)
+    half = copy(zeros(m, m), add_product(zeros(m, m), 1.0, matrix.T, predicted_bar).T)
+    if bars[slots.MATRIX, slots.WANTED]:
+        add_product(view(bars, slots.MATRIX, b, t, m, m), 2.0, half, cov)
+    add_product(clear(cov_bar), 1.0, matrix.T, half)
+
+
+@inlined
+def load_previous(out: Matrix, table: Table, slot: int, initial: int, b: int, t: int) -> Matrix:
+    """The filtered mean or covariance from which step `t` began."""
+    rows, columns = out.shape
+    copy(out, view(table, slot if t else initial, b, max(t - 1, 0), rows, columns))
+    return out
+
+
+@inlined
+def add_cotangent(out: Matrix, bars: Table, slot: int, b: int, t: int) -> Matrix:
+    if bars[slot, slots.WANTED]:
+        add(out, 1.0, view(bars, slot, b, t, out.shape[0], out.shape[1]))
+    return out
+
+
+@inlined
+def store(table: Table, slot: int, b: int, t: int, value: Matrix) -> None:
+    if table[slot, slots.WANTED]:
+        copy(view(table, slot, b, t, value.shape[0], value.shape[1]), value)
+
+
+@inlined
+def project(cross: Matrix, spread: Matrix, loading: Matrix, cov: Matrix) -> None:
+    add_product(cross, 1.0, loading, cov)
+    add_product(spread, 1.0, loading, copy(zeros(cross.shape[1], cross.shape[0]), cross.T))
+    symmetrise(spread)
+
+
+@inlined
+def project_back(
+    cov_bar: Matrix,
+    loading_bar: Matrix,
+    loading: Matrix,
+    cov: Matrix,
+    cross: Matrix,
+    cross_bar: Matrix,
+    spread_bar: Matrix,
+) -> None:
+    add_product(cross_bar, 1.0, symmetrise(spread_bar), loading)
+    add_product(add_product(loading_bar, 1.0, spread_bar, cross), 1.0, cross_bar, cov)
+    symmetrise(add_product(cov_bar, 1.0, loading.T, cross_bar))
+
+
+@inlined
+def resolve(out: Matrix, information: Matrix, spread: Matrix, factor: Matrix) -> Matrix:
+    """(I + J S)^-1 into `out` and its triangular factor into `factor`, both zero on entry."""
+    solve(add_identity(out), add_product(add_identity(factor), 1.0, information, spread))
+    return out
+
+
+@inlined
+def shrink(cov: Matrix, loading: Matrix, cross: Matrix, gain: Matrix, cross_after: Matrix) -> None:
+    """The covariance update in Joseph's form, given the transposed gain and Z P afterwards."""
+    add_product(cov, -1.0, cross.T, gain)
+    error = add_product(zeros(cross.shape[0], cross.shape[1]), 1.0, loading, cov)
+    symmetrise(add_product(cov, -1.0, gain.T, add(error, -1.0, cross_after)))
+
+
+@inlined
+def shrink_back(cross_bar: Matrix, spread_bar: Matrix, gain: Matrix, cov_bar: Matrix) -> None:
+    half = add_product(zeros(gain.shape[0], gain.shape[1]), 1.0, gain, cov_bar)
+    add(cross_bar, -2.0, half)
+    add_product(spread_bar, 1.0, half, gain.T)
+
+
+@inlined
+def record(table: Table, b: int, t: int, log_likelihood: float, status: int, failed: bool) -> None:
+    view(table, slots.LOG_LIKELIHOOD, b, t, 1, 1)[0, 0] += log_likelihood
+    view(table, slots.STATUS, b, t, 1, 1)[0, 0] = status
+    if failed and view(table, slots.FAILURE, b, 0, 1, 1)[0, 0] < 0:
+        view(table, slots.FAILURE, b, 0, 1, 1)[0, 0] = t

@@ -1,0 +1,131 @@
+"""The families' formulas at a point theta, where the signal is offset + rows @ theta."""
+
+import math
+from typing import Any, NamedTuple
+
+from torchbellman.engines.fused import slots
+from torchbellman.engines.fused.kernels.matrices import add_product, clear, copy
+from torchbellman.engines.fused.kernels.memory import (
+    Matrix,
+    Table,
+    call_formula,
+    inlined,
+    view,
+    zeros,
+)
+from torchbellman.models.formulas import FISHER, SECOND, VALUE
+
+TERMS = 7
+
+
+class Site(NamedTuple):
+    """One step of one series, with the `formulas` of its signals."""
+
+    table: Table
+    formulas: Any
+    b: int
+    t: int
+    normalised: bool
+
+
+@inlined
+def ask(out: Matrix, site: Site, what: int, signal: Matrix) -> Matrix:
+    """A row of `out` for each signal; those of missing observations stay as they are."""
+    table, formulas, b, t, _ = site
+    p = out.shape[0]
+    y = view(table, slots.Y, b, t, p, 1)
+    first, second = view(table, slots.A, b, t, p, 1), view(table, slots.B, b, t, p, 1)
+    for i in range(p):
+        if not math.isnan(y[i, 0]):
+            function = formulas[i, slots.FUNCTION]
+            call_formula(function, what, signal[i, 0], y[i, 0], first[i, 0], second[i, 0], out, i)
+    return out
+
+
+@inlined
+def total(terms: Matrix) -> float:
+    value = 0.0
+    for i in range(terms.shape[0]):
+        value += terms[i, VALUE]
+    return value
+
+
+@inlined
+def column(out: Matrix, scale: float, terms: Matrix, index: int) -> Matrix:
+    for i in range(out.shape[0]):
+        out[i, 0] = scale * terms[i, index]
+    return out
+
+
+@inlined
+def chosen_information(out: Matrix, site: Site, terms: Matrix) -> Matrix:
+    weight = view(site.table, slots.WEIGHT, site.b, site.t, out.shape[0], 1)
+    for i in range(out.shape[0]):
+        out[i, 0] = weight[i, 0] * terms[i, FISHER] - (1 - weight[i, 0]) * terms[i, SECOND]
+    return out
+
+
+@inlined
+def evaluate(
+    terms: Matrix, signal: Matrix, centred: Matrix, site: Site, rows: Matrix, theta: Matrix
+) -> float:
+    """Fill in `terms` and `signal` and return the value.
+
+    `centred` is the signal's derivative in theta: `rows`, unless a multinomial block moves it.
+    """
+    p = signal.shape[0]
+    copy(signal, view(site.table, slots.OFFSET, site.b, site.t, p, 1))
+    add_product(signal, 1.0, rows, theta)
+    if site.normalised:
+        copy(centred, rows)
+        for start in range(p):
+            if site.formulas[start, slots.BLOCK_START] == start:
+                _normalise(signal, centred, site, start, site.formulas[start, slots.BLOCK_STOP])
+    return total(ask(terms, site, slots.ASK_TERMS, signal))
+
+
+@inlined
+def _normalise(signal: Matrix, centred: Matrix, site: Site, start: int, stop: int) -> None:
+    p, q = centred.shape
+    y = view(site.table, slots.Y, site.b, site.t, p, 1)
+    largest, mass, centre = -math.inf, 0.0, zeros(1, q)
+    for i in range(start, stop):
+        if not math.isnan(y[i, 0]):
+            largest = max(largest, signal[i, 0])
+    for i in range(start, stop):
+        if not math.isnan(y[i, 0]):
+            share = math.exp(signal[i, 0] - largest)
+            mass += share
+            for j in range(q):
+                centre[0, j] += share * centred[i, j]
+    if mass != 0:
+        shift = math.log(view(site.table, slots.A, site.b, site.t, p, 1)[start, 0] / mass)
+        for i in range(start, stop):
+            signal[i, 0] = signal[i, 0] - largest + shift
+            for j in range(q):
+                centred[i, j] -= centre[0, j] / mass
+
+
+@inlined
+def normalise_back(
+    signal_bar: Matrix, rows_bar: Matrix, site: Site, terms: Matrix, centred: Matrix
+) -> None:
+    """Turn cotangents of the shifted signals and centred rows into those of the plain ones."""
+    p, q = centred.shape
+    sums = zeros(1, q + 1)
+    for start in range(p):
+        if site.formulas[start, slots.BLOCK_START] != start:
+            continue
+        stop, mass = site.formulas[start, slots.BLOCK_STOP], 0.0
+        clear(sums)
+        for i in range(start, stop):
+            mass += terms[i, FISHER]
+            sums[0, q] += signal_bar[i, 0]
+            for j in range(q):
+                sums[0, j] += rows_bar[i, j]
+        for i in range(start, stop):
+            share = terms[i, FISHER] / mass if mass > 0 else 0.0
+            signal_bar[i, 0] -= share * sums[0, q]
+            for j in range(q):
+                signal_bar[i, 0] -= share * centred[i, j] * sums[0, j]
+                rows_bar[i, j] -= share * sums[0, j]

@@ -1,0 +1,90 @@
+"""The shape of every array that a kernel touches. Arrays are (batch or 1, time or 1, entries)."""
+
+import torch
+from torch import Tensor
+
+from torchbellman.engines.fused import slots
+from torchbellman.engines.fused.settings import Settings
+from torchbellman.engines.problem import Keep
+from torchbellman.models.signal_likelihood import Blocks
+
+OUTPUTS = tuple(range(slots.MEAN, slots.FAILURE + 1))
+
+
+def encode_blocks(blocks: Blocks) -> str:
+    return " ".join([f"{name}:{width}" for name, width in blocks])
+
+
+class Layout:
+    """Sizes read off a list of inputs. No `blocks` means Gaussian, or the smoother's evidence."""
+
+    def __init__(self, inputs: list[Tensor], blocks: str) -> None:
+        self.batch, self.steps, self.signals = inputs[slots.Y].shape
+        self.states = inputs[slots.INITIAL_MEAN].shape[2]
+        pairs = [block.split(":") for block in blocks.split()]
+        self.blocks = [(name, int(width)) for name, width in pairs]
+        self.is_gaussian = not self.blocks
+        m, p = self.states, self.signals
+        if self.blocks and (sum(w for _, w in self.blocks) != p or min(w for _, w in self.blocks) < 1):
+            raise ValueError(f"blocks: expected {p} signals in all, got {blocks!r}")
+        q = p if self.is_gaussian else min(m, p)
+        squares = (slots.MATRIX, slots.NOISE, slots.INITIAL_COV, slots.COV, slots.PREDICTED_COV)
+        vectors = (slots.INTERCEPT, slots.INITIAL_MEAN, slots.MEAN, slots.PREDICTED_MEAN)
+        self.widths = {
+            **dict.fromkeys((*squares, slots.SMOOTHED_COV, slots.LAG_COV), m * m),
+            **dict.fromkeys((*vectors, slots.SMOOTHED_MEAN), m),
+            **dict.fromkeys((slots.OFFSET, slots.Y, slots.B, slots.WEIGHT), p),
+            **dict.fromkeys((slots.LOG_LIKELIHOOD, slots.STATUS, slots.FAILURE), 1),
+            slots.DESIGN: p * m,
+            slots.A: p * p if self.is_gaussian else p,
+            slots.PULL: q,
+            slots.INFORMATION: q * q,
+            slots.TAPE: p * m + 1 if self.is_gaussian else q,
+        }
+
+    @property
+    def widest(self) -> int:
+        return max(*self.widths.values(), self.signals * slots.LOCALS)
+
+    def gradient_width(self, slot: int) -> int:
+        """A family's y, a and b get their gradients from torch, through the locals left at Y."""
+        return self.widths[slot] * (slots.LOCALS if slot == slots.Y and self.blocks else 1)
+
+    def check(self, slot: int, array: Tensor, gradient: bool) -> None:
+        width = self.gradient_width(slot) if gradient else self.widths[slot]
+        shape = array.shape
+        if (
+            len(shape) != 3
+            or shape[0] not in (1, self.batch)
+            or shape[1] not in (1, self.steps)
+            or shape[2] != width
+            or (width > 1 and array.stride(2) != 1)
+            or array.dtype != torch.float64
+            or not array.is_cpu
+        ):
+            raise ValueError(
+                f"kernel array {slot}: expected float64 on the CPU, shaped ({self.batch} or 1, "
+                f"{self.steps} or 1, {width}), got {array.dtype} {tuple(shape)} on {array.device}"
+            )
+
+    def kept(self, settings: Settings) -> set[int]:
+        """The outputs that are stored for every step."""
+        kept = {slots.INFORMATION, slots.TAPE} if self.is_gaussian else set()
+        if settings.tape:
+            kept |= {slots.MEAN, slots.COV, slots.TAPE} | ({slots.PULL} if self.is_gaussian else set())
+        if settings.keep >= Keep.MOMENTS:
+            kept |= set(range(slots.MEAN, slots.STATUS + 1))
+        if settings.keep >= Keep.EVIDENCE:
+            kept |= {slots.PULL, slots.INFORMATION}
+        return kept
+
+    def output_shapes(self, settings: Settings) -> list[tuple[int, int, int]]:
+        kept = self.kept(settings)
+        shared = (slots.COV, slots.PREDICTED_COV, slots.INFORMATION, slots.TAPE) if settings.shared else ()
+        return [
+            (1 if slot in shared else self.batch, self.steps if slot in kept else 1, self.widths[slot])
+            for slot in OUTPUTS
+        ]
+
+    def gradient_shape(self, slot: int, array: Tensor) -> tuple[int, int, int]:
+        return array.shape[0], array.shape[1], self.gradient_width(slot)

@@ -1,0 +1,150 @@
+"""The kernels as torch operators, with their derivatives. Numba loads on the first real call."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbellman.engines.fused import slots
+from torchbellman.engines.fused.layout import OUTPUTS, Layout
+from torchbellman.engines.fused.settings import Settings
+from torchbellman.engines.problem import Keep
+from torchbellman.models.formulas import FISHER, SCORE, SECOND, THIRD, VALUE
+from torchbellman.models.signal_likelihood import Columns
+
+_DATA = (slots.Y, slots.A, slots.B)
+
+
+def _passes() -> Any:
+    from torchbellman.engines.fused import passes
+
+    return passes
+
+
+@torch.library.custom_op("torchbellman::filter", mutates_args=(), device_types="cpu")
+def filter_op(inputs: list[Tensor], lengths: Tensor | None, blocks: str, options: list[float]) -> list[Tensor]:
+    return _passes().forward(inputs, lengths, blocks, options)
+
+
+@filter_op.register_fake
+def _(inputs: list[Tensor], lengths: Tensor | None, blocks: str, options: list[float]) -> list[Tensor]:
+    shapes = Layout(inputs, blocks).output_shapes(Settings(*options))
+    return [inputs[0].new_empty(shape) for shape in shapes]
+
+
+@torch.library.custom_op("torchbellman::filter_backward", mutates_args=(), device_types="cpu")
+def backward_op(
+    saved: list[Tensor],
+    cotangents: list[Tensor],
+    given: list[int],
+    wanted: list[int],
+    lengths: Tensor | None,
+    blocks: str,
+    options: list[float],
+) -> list[Tensor]:
+    return _passes().backward(saved, cotangents, given, wanted, lengths, blocks, options)
+
+
+@backward_op.register_fake
+def _(
+    saved: list[Tensor],
+    cotangents: list[Tensor],
+    given: list[int],
+    wanted: list[int],
+    lengths: Tensor | None,
+    blocks: str,
+    options: list[float],
+) -> list[Tensor]:
+    layout = Layout(saved, blocks)
+    return [saved[0].new_empty(layout.gradient_shape(slot, saved[slot])) for slot in wanted]
+
+
+def _differentiable(layout: Layout, settings: Settings) -> set[int]:
+    outputs = {slots.LOG_LIKELIHOOD}
+    if settings.keep >= Keep.MOMENTS:
+        outputs |= {slots.MEAN, slots.COV, slots.PREDICTED_MEAN, slots.PREDICTED_COV}
+    if settings.keep >= Keep.EVIDENCE and not layout.is_gaussian:
+        outputs |= {slots.PULL, slots.INFORMATION}
+    return outputs
+
+
+def _remember(ctx: Any, inputs: tuple[Any, ...], output: list[Tensor]) -> None:
+    tensors, ctx.lengths, ctx.blocks, ctx.options = inputs
+    ctx.differentiable = _differentiable(Layout(tensors, ctx.blocks), Settings(*ctx.options))
+    ctx.needed = [slot for slot, tensor in enumerate(tensors) if tensor.requires_grad]
+    ctx.mark_non_differentiable(*[t for s, t in zip(OUTPUTS, output, strict=True) if s not in ctx.differentiable])
+    ctx.set_materialize_grads(False)
+    ctx.save_for_backward(*tensors, *output)
+
+
+def _gradients(ctx: Any, cotangents: Any, run: Callable[..., list[Tensor]]) -> list[Tensor | None]:
+    saved = list(ctx.saved_tensors)
+    if not Settings(*ctx.options).tape:
+        raise RuntimeError("this graph was traced without gradients, so it kept nothing for them")
+    given = {s: c for s, c in zip(OUTPUTS, cotangents, strict=True) if c is not None and s in ctx.differentiable}
+    local = [slot for slot in ctx.needed if slot in _DATA] if ctx.blocks else []
+    wanted = [slot for slot in ctx.needed if slot not in local] + ([slots.Y] if local else [])
+    results = run(saved, list(given.values()), list(given), wanted, ctx.lengths, ctx.blocks, ctx.options)
+    gradients = dict(zip(wanted, results, strict=True))
+    if local:
+        gradients |= _through_formulas(saved, ctx.blocks, gradients.pop(slots.Y), local)
+    return [gradients.get(slot) for slot in range(slots.INPUTS)]
+
+
+def _through_formulas(saved: list[Tensor], blocks: str, local: Tensor, needed: list[int]) -> dict[int, Tensor]:
+    """Gradients of y and the shapes, from the cotangents of the formulas' terms at the modes."""
+    signal, value_bar, *others = local.unflatten(-1, (-1, slots.LOCALS)).unbind(-1)
+    healthy = saved[slots.FAILURE] < 0
+
+    def terms(*varied: Tensor) -> list[Tensor]:
+        y, a, b = ({slot: saved[slot] for slot in _DATA} | dict(zip(needed, varied, strict=True))).values()
+        columns = Columns(tuple(Layout(saved, blocks).blocks), torch.where(healthy, y, torch.nan), a, b)
+        value, *rest = columns.terms(signal, VALUE, SCORE, SECOND, THIRD, FISHER)
+        return [value + columns.constant(), *rest]
+
+    pull_back = torch.func.vjp(terms, *[saved[slot] for slot in needed])[1]
+    return dict(zip(needed, pull_back([value_bar, *others]), strict=True))
+
+
+filter_op.register_autograd(
+    lambda ctx, cotangents: (_gradients(ctx, cotangents, backward_op), None, None, None),
+    setup_context=_remember,
+)
+
+Reference = Callable[[list[Tensor]], list[Tensor]]
+
+
+class EagerFilter(torch.autograd.Function):
+    """`filter_op` without the dispatcher, whose first use imports the whole compiler stack.
+
+    A backward pass that must itself be differentiable goes through `reference`, which computes
+    the same outputs in torch.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, reference: Reference, arguments: tuple[Any, ...], *inputs: Tensor) -> tuple[Tensor, ...]:
+        outputs = _passes().forward(list(inputs), *arguments)
+        _remember(ctx, (list(inputs), *arguments), outputs)
+        ctx.reference = reference
+        return tuple(outputs)
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
+        given = [(index, bar) for index, bar in enumerate(cotangents) if bar is not None]
+        is_plain = all(torch._C._has_storage(bar) for _, bar in given)  # Not so under `vmap`.
+        if not given or (is_plain and not torch.is_grad_enabled()):
+            return None, None, *_gradients(ctx, cotangents, _passes().backward)
+        keep_graph = torch.is_grad_enabled()
+        with torch.enable_grad():
+            # Views, since one input may be a function of another, which must not count twice.
+            inputs = [tensor.view_as(tensor) for tensor in ctx.saved_tensors[: slots.INPUTS]]
+            outputs = ctx.reference(inputs)
+        pairs = [(outputs[index], bar) for index, bar in given if outputs[index].requires_grad]
+        if not pairs:
+            return (None,) * (2 + slots.INPUTS)
+        values, bars = zip(*pairs, strict=True)
+        needed = [inputs[slot] for slot in ctx.needed]
+        found = torch.autograd.grad(values, needed, bars, create_graph=keep_graph, allow_unused=True)
+        gradients = dict(zip(ctx.needed, found, strict=True))
+        return None, None, *[gradients.get(slot) for slot in range(slots.INPUTS)]

@@ -1,0 +1,78 @@
+"""The forward, backward and smoothing passes, from tensors to tensors."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbellman.engines.fused import slots
+from torchbellman.engines.fused.launch import Arrays, Launcher
+from torchbellman.engines.fused.layout import OUTPUTS, Layout
+from torchbellman.engines.fused.settings import Settings
+
+_ALWAYS_WRITTEN = {slots.MEAN, slots.COV, slots.LOG_LIKELIHOOD, slots.STATUS, slots.FAILURE}
+
+
+def _zeros(shape: tuple[int, ...]) -> Tensor:
+    # NumPy gets large arrays as untouched huge pages, which saves a pass and most page faults.
+    return torch.from_numpy(np.zeros(shape))
+
+
+def _dense(array: Tensor) -> Tensor:
+    """Batch and time may have any stride, but each entry must lie in one piece."""
+    array = array.resolve_neg()
+    if array.ndim != 3 or array.shape[2] == 1 or array.stride(2) == 1:
+        return array
+    first = array[:1] if array.stride(0) == 0 else array
+    return (first[:, :1] if array.stride(1) == 0 else first).contiguous().expand(array.shape)
+
+
+def _table(tensors: list[Tensor], first: int = 0) -> Arrays:
+    return {first + index: _dense(tensor) for index, tensor in enumerate(tensors)}
+
+
+def forward(inputs: list[Tensor], lengths: Tensor | None, blocks: str, options: list[float]) -> list[Tensor]:
+    layout, settings = Layout(inputs, blocks), Settings(*options)
+    launcher = Launcher(layout, lengths, settings)
+    outputs = [_zeros(shape) for shape in layout.output_shapes(settings)]
+    outputs[-1].fill_(-1)
+    written = layout.kept(settings) | _ALWAYS_WRITTEN
+    arrays = _table(inputs) | {s: array for s, array in zip(OUTPUTS, outputs, strict=True) if s in written}
+    if layout.is_gaussian:
+        launcher.run("covariances", 1 if settings.shared else layout.batch, arrays)
+        launcher.run("means", layout.batch, arrays)
+    else:
+        launcher.run("bellman", layout.batch, arrays)
+    return outputs
+
+
+def backward(
+    saved: list[Tensor],
+    cotangents: list[Tensor],
+    given: list[int],
+    wanted: list[int],
+    lengths: Tensor | None,
+    blocks: str,
+    options: list[float],
+) -> list[Tensor]:
+    """Gradients of the `wanted` input slots, from the cotangents of the `given` output slots."""
+    layout, settings = Layout(saved, blocks), Settings(*options)
+    launcher, arrays = Launcher(layout, lengths, settings), _table(saved)
+    bars = {slot: _dense(cotangent) for slot, cotangent in zip(given, cotangents, strict=True)}
+    bars |= {slot: _zeros(layout.gradient_shape(slot, saved[slot])) for slot in wanted}
+    if layout.is_gaussian:
+        between = (slots.INFORMATION, slots.TAPE)
+        bars |= {slot: _zeros(saved[slot].shape) for slot in between}
+        launcher.run("means_back", layout.batch, arrays, bars, (*wanted, *between))
+        launcher.run("covariances_back", 1 if settings.shared else layout.batch, arrays, bars, (*wanted,))
+    else:
+        launcher.run("bellman_back", layout.batch, arrays, bars, (*wanted,))
+    return [bars[slot] for slot in wanted]
+
+
+def smooth(tensors: list[Tensor], options: list[float]) -> list[Tensor]:
+    """From the inputs and the first four outputs, the smoothed means, covariances and lags."""
+    layout = Layout(tensors, "")
+    results = (slots.SMOOTHED_MEAN, slots.SMOOTHED_COV, slots.LAG_COV)
+    outputs = {slot: _zeros((layout.batch, layout.steps, layout.widths[slot])) for slot in results}
+    Launcher(layout, None, Settings(*options)).run("smoother", layout.batch, _table(tensors) | outputs)
+    return list(outputs.values())

@@ -1,0 +1,122 @@
+"""What every engine takes and gives."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbellman.engines.solvers import Solver
+from torchbellman.maths.evidence import Evidence
+from torchbellman.maths.linalg import matvec
+from torchbellman.models.dynamics import Dynamics
+from torchbellman.models.likelihood import GaussianLikelihood, Likelihood
+
+# How a step went. After FAILED the observation was skipped; after DIVERGED the prediction too.
+CONVERGED, UNCONVERGED, FAILED, DIVERGED = range(4)
+
+# A line search accepts a step that gives this share of the rise that its slope promises.
+SUFFICIENT_RISE = 1e-4
+BACKTRACKS, BACKTRACKS_WHEN_FIXED = 80, 14
+# A first step of more squared standard deviations than this, for each signal, is worth a guess.
+FAR = 100.0
+# A unimodal law has its mean within sqrt(3) standard deviations of its mode.
+MAX_SHIFT_SQUARED = 3.0
+
+
+def step_length(backtrack: int) -> float:
+    return 0.5**backtrack if backtrack < 2 else 0.25 ** (backtrack - 1)
+
+
+class Keep(IntEnum):
+    """How much of the run the caller needs."""
+
+    LIKELIHOOD = 0
+    MOMENTS = 1
+    EVIDENCE = 2
+
+
+@dataclass
+class Problem:
+    """A model bound to data. `mean` and `cov` are the initial moments, with a time axis of one."""
+
+    dynamics: Dynamics
+    likelihood: Likelihood
+    mean: Tensor
+    cov: Tensor
+    lengths: Tensor | None
+    batch: int
+    steps: int
+
+    def padding(self) -> Tensor | None:
+        if self.lengths is None:
+            return None
+        return torch.arange(self.steps, device=self.lengths.device) >= self.lengths[:, None]
+
+    def start(self) -> tuple[Tensor, Tensor]:
+        return self.mean.expand(self.batch, 1, -1), self.cov.expand(self.batch, 1, -1, -1)
+
+
+@dataclass
+class Options:
+    """How to update. `dtype` is that of the results, which sets the tolerance and the range."""
+
+    solver: Solver
+    correct_mean: bool
+    dtype: torch.dtype
+
+    @property
+    def tolerance(self) -> float:
+        return self.solver.tolerance or (1e-9 if self.dtype == torch.float64 else 1e-5)
+
+    @property
+    def limit(self) -> float:
+        """Moments beyond this count as diverged, well before their products overflow."""
+        return 1e100 if self.dtype == torch.float64 else 1e30
+
+
+class Trace(NamedTuple):
+    """The steps of a run, leading with (batch, time).
+
+    The filtered mean is the predicted one plus P Z' `pull`, and `information` is the J of the
+    covariance update. Both are in the likelihood's coordinates, and unused if it is Gaussian.
+    """
+
+    mean: Tensor
+    cov: Tensor
+    predicted_mean: Tensor
+    predicted_cov: Tensor
+    log_likelihood: Tensor
+    status: Tensor
+    pull: Tensor
+    information: Tensor
+
+
+class Run(NamedTuple):
+    """A trace, and the first failed step of each series (or -1).
+
+    Under `Keep.LIKELIHOOD` an engine may cut time to one entry: the last moments, and the sum
+    of the log-likelihoods.
+    """
+
+    trace: Trace
+    failure: Tensor
+
+
+def first_failure(status: Tensor) -> Tensor:
+    failed = status >= FAILED
+    return torch.where(failed.any(1), failed.int().argmax(1), -1)
+
+
+def join_traces(traces: list[Trace]) -> Trace:
+    return Trace(*[torch.cat(parts, 1) for parts in zip(*traces, strict=True)])
+
+
+def evidence_of(likelihood: Likelihood, trace: Trace) -> Evidence:
+    """The Gaussian evidence under which a linear filter would have taken the same steps."""
+    if isinstance(likelihood, GaussianLikelihood):
+        return likelihood.without(trace.status >= FAILED).evidence()
+    loading = likelihood.loading
+    theta = trace.mean if loading is None else matvec(loading, trace.mean)
+    return Evidence(loading, trace.information, trace.pull + matvec(trace.information, theta))

@@ -1,0 +1,1 @@
+"""From arguments to results: binding, filtering, the Laplace approximation and forecasts."""

@@ -1,0 +1,123 @@
+"""Runs a bound problem and shapes the filter's and the smoother's results."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbellman.engines import choice
+from torchbellman.engines.failure import report
+from torchbellman.engines.problem import CONVERGED, Keep, Trace
+from torchbellman.inference.arguments import Data, as_tensor
+from torchbellman.inference.binding import Bound, Model, bind
+from torchbellman.maths.linalg import select
+from torchbellman.maths.tracing import can_read, is_transformed, known_true
+from torchbellman.models.quantities import Input, Quantities, Value
+from torchbellman.models.signal_likelihood import SignalLikelihood
+from torchbellman.results import FilterResult, FilterState, SmootherResult
+
+# Without gradients, `log_likelihood` works through this many values of y at a time.
+BLOCK = 2**20
+
+
+class Filtered(NamedTuple):
+    trace: Trace
+    failure: Tensor
+    engine: str
+
+    def sealed(self, value: Tensor) -> Tensor:
+        """`value` with no gradient through the series that failed."""
+        healthy = self.failure < 0
+        if not value.requires_grad or known_true(healthy):
+            return value
+        return select(healthy, value, value.detach())
+
+    def last_state(self, bound: Bound) -> FilterState:
+        mean, cov = (self.trace.mean, self.trace.cov) if bound.problem.steps else bound.problem.start()
+        # Copies, so that a stored state does not keep the whole run alive.
+        return FilterState(self.sealed(mean[:, -1]).clone(), self.sealed(cov[:, -1]).clone())
+
+
+def run_filter(bound: Bound, keep: Keep, quiet: bool = False) -> Filtered:
+    problem, options = bound.problem, bound.options
+    engine = choice.choose(bound.model.engine, problem, options)
+    trace, failure = choice.run(engine, problem, options, keep)
+    if not quiet:
+        report(failure, bound.model.on_failure)
+    offset = problem.likelihood.offset if isinstance(problem.likelihood, SignalLikelihood) else None
+    if offset is not None:
+        offset = offset if trace.log_likelihood.shape[1] == problem.steps else offset.sum(1, keepdim=True)
+        trace = trace._replace(log_likelihood=trace.log_likelihood + offset)
+    return Filtered(trace, failure, engine)
+
+
+def _cast(value: Tensor, dtype: torch.dtype) -> Tensor:
+    """Covariances that the series share stay shared."""
+    if value.dtype != dtype and can_read() and value.stride(0) == 0 and not value.requires_grad:
+        return value[:1].to(dtype).expand_as(value)
+    return value.to(dtype)
+
+
+def filter_result(bound: Bound, run: Filtered) -> FilterResult:
+    trace = run.trace
+    steps = run.sealed(trace.log_likelihood)
+    return FilterResult(
+        *[_cast(run.sealed(moment), bound.dtype) for moment in trace[:4]],  # type: ignore[arg-type]
+        step_log_likelihood=steps.to(bound.dtype),  # type: ignore[misc]
+        converged=trace.status == CONVERGED,
+        log_likelihood=steps.sum(1).to(bound.dtype),
+        state=run.last_state(bound),
+        observed=(bound.y == bound.y).sum((1, 2)),
+        failed=run.failure >= 0,
+        engine=run.engine,
+    )
+
+
+def smoother_result(bound: Bound) -> SmootherResult:
+    run = run_filter(bound, Keep.EVIDENCE)
+    mean, cov, lag = [run.sealed(m).to(bound.dtype) for m in choice.smooth(run.engine, bound.problem, run.trace)]
+    return SmootherResult(mean, cov, lag, filter_result(bound, run))
+
+
+def log_likelihood(model: Model, data: Data) -> tuple[Tensor, Tensor]:
+    """Each series' log-likelihood in working precision, and its first failed step or -1."""
+    if not torch.is_grad_enabled() and can_read() and data.y.numel() > BLOCK and _is_memoryless(model):
+        try:
+            return _in_blocks(model, data)
+        except ValueError:
+            pass  # The whole raises it again, with the step counted from the start.
+    run = run_filter(bind(model, data), Keep.LIKELIHOOD, quiet=True)
+    return run.sealed(run.trace.log_likelihood.sum(1)), run.failure
+
+
+def _is_memoryless(model: Model) -> bool:
+    """Whether any stretch of time can be bound alone: a user's module might look back."""
+    holders = [m for part in model.modules() for m in part.modules() if isinstance(m, Quantities)]
+    sources = [source for holder in holders for source in holder.quantities.values()]
+    return not is_transformed() and all(isinstance(source, Value | Input) for source in sources)
+
+
+def _in_blocks(model: Model, data: Data) -> tuple[Tensor, Tensor]:
+    batch, steps, columns = data.y.shape
+    size = max(BLOCK // (batch * columns), 1)
+    if not isinstance(data.inputs, Mapping | None):
+        raise ValueError("inputs: expected a mapping")
+    inputs = {key: as_tensor(value, key, data.y.device) for key, value in (data.inputs or {}).items()}
+    if any(value.ndim < 2 or value.shape[1] not in (1, steps) for value in inputs.values()):
+        raise ValueError("inputs: expected shapes (batch, time, ...)")
+    total, failure, state = torch.zeros(()), torch.full((batch,), -1, device=data.y.device), data.state
+    for start in range(0, steps if data.lengths is None else max(int(data.lengths.max()), 1), size):
+        window = slice(start, start + size)
+        block = Data(
+            data.y[:, window],
+            {key: value[:, window] if value.shape[1] > 1 else value for key, value in inputs.items()},
+            None if data.mask is None else data.mask[:, window],
+            None if data.lengths is None else (data.lengths - start).clamp(0, size),
+            state,
+        )
+        bound = bind(model, block)
+        run = run_filter(bound, Keep.LIKELIHOOD, quiet=True)
+        total, state = total + run.trace.log_likelihood.sum(1), run.last_state(bound)
+        failure = torch.where((failure < 0) & (run.failure >= 0), run.failure + start, failure)
+    return total, failure

@@ -1,0 +1,72 @@
+"""Posterior paths from the Gaussian at the joint mode, and their importance weights."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchbellman.engines import choice
+from torchbellman.inference.binding import Bound
+from torchbellman.inference.laplace import search, starting_run
+from torchbellman.maths.linalg import diagonal, dot, matvec, select, symmetrise
+from torchbellman.models.likelihood import GaussianLikelihood
+from torchbellman.results import PosteriorSample
+
+_VALUES_AT_ONCE = 2**22
+
+
+def _power(cov: Tensor, scale: Tensor, exponent: float) -> Tensor:
+    """A power of `cov` in units of `scale`, with what is only rounding taken as zero."""
+    values, vectors = torch.linalg.eigh(symmetrise(cov / scale[..., None] / scale[..., None, :]))
+    live = values > 1e-12
+    return (vectors * (values.clamp(min=1e-12) ** exponent * live)[..., None, :]) @ vectors.mT
+
+
+class _MarkovChain:
+    """A Gaussian path, given its marginal and lag-one covariances."""
+
+    def __init__(self, mean: Tensor, cov: Tensor, lag_cov: Tensor) -> None:
+        sd = diagonal(cov).clamp(min=0).sqrt()
+        sd = torch.where(sd > 0, sd, 1.0)
+        precision = _power(cov, sd, -1) / sd[..., None] / sd[..., None, :]
+        gain = torch.cat([torch.zeros_like(cov[:, :1]), lag_cov[:, 1:] @ precision[:, :-1]], 1)
+        self.mean, self.gain = mean, gain
+        self.root = sd[..., None] * _power(cov - gain @ lag_cov.mT, sd, 0.5)
+
+    def draw(self, count: int) -> Tensor:
+        paths = self.root @ torch.randn(*self.mean.shape, count, dtype=self.mean.dtype, device=self.mean.device)
+        for t in range(1, paths.shape[1]):
+            paths[:, t] += self.gain[:, t] @ paths[:, t - 1]
+        return self.mean + paths.movedim(-1, 0)
+
+
+@torch.no_grad()
+def sample_posterior(bound: Bound, draws: int, keep_paths: bool) -> PosteriorSample:
+    """In working precision."""
+    run, problem = starting_run(bound), bound.problem
+    base, path, usable = run.trace.log_likelihood.sum(1), None, run.failure < 0
+    if isinstance(problem.likelihood, GaussianLikelihood) or bound.y.numel() == 0:
+        moments = choice.smooth(run.engine, problem, run.trace)
+    else:
+        path, theta, usable = search(bound, run)
+        # A proposal must be a proper Gaussian; the weights undo the reflection.
+        fit = path.filter(theta, ~path.is_concave(path.filter(theta)))
+        moments, base = path.smooth(fit), torch.where(usable, path.log_likelihood(fit), base)
+    chain = _MarkovChain(*[select(usable, moment, 0.0) for moment in moments])
+    at_once = max(_VALUES_AT_ONCE // max(moments[0].numel() + bound.y.numel(), 1), 1)
+    kept, log_weights = [], []
+    for start in range(0, draws, at_once):
+        paths = chain.draw(min(at_once, draws - start))
+        excess = torch.zeros_like(paths[..., 0])
+        if path is not None:
+            gap = path.theta(paths) - theta
+            quadratic = fit.point.value + dot(gap, fit.point.score - matvec(fit.evidence.matrix, gap) / 2)
+            excess = path.likelihood.value(theta + gap) - quadratic
+        log_weights.append(torch.where(usable, excess.sum(-1).nan_to_num(-math.inf), 0.0))
+        kept.append(paths if keep_paths else paths[:0].clone())
+    log_weight = torch.cat(log_weights)
+    weights = log_weight.softmax(0)
+    effective = torch.where(usable, 1 / weights.square().sum(0), 0.0)
+    error = ((draws / effective - 1).clamp(min=0) / max(draws - 1, 1)).sqrt()
+    estimate = base + log_weight.logsumexp(0) - math.log(draws)
+    return PosteriorSample(torch.cat(kept), weights, estimate, error, effective)

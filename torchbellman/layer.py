@@ -1,0 +1,309 @@
+"""The filter as a layer."""
+
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import replace
+from typing import Any, Literal, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from torchbellman.engines.choice import ENGINES
+from torchbellman.engines.failure import POLICIES, report
+from torchbellman.engines.problem import Keep
+from torchbellman.engines.solvers import Newton, Solver
+from torchbellman.inference import filtering, forecasting, importance, laplace
+from torchbellman.inference.arguments import Data, as_tensor, checked_inputs, with_all_axes
+from torchbellman.inference.binding import Bound, Model, bind, bind_states
+from torchbellman.inference.sampling import MAX_VALUES, check_count, check_size, seeded
+from torchbellman.maths.derivatives import refuse_derivative
+from torchbellman.maths.tracing import without_synchronisation
+from torchbellman.models.call import Call, Inputs
+from torchbellman.models.observation import Observation
+from torchbellman.models.transitions import InitialState, Transition, wide_variance
+from torchbellman.results import (
+    FilterResult,
+    FilterState,
+    Forecast,
+    JointMode,
+    PosteriorSample,
+    Simulation,
+    SmootherResult,
+    convert,
+    without_batch,
+)
+
+Result = TypeVar("Result")
+Method = Literal["bellman", "laplace", "importance"]
+
+
+def _one_of(name: str, value: object, choices: tuple[str, ...]) -> None:
+    if value not in choices:
+        raise ValueError(f"{name}: expected one of {', '.join(map(repr, choices))}, got {value!r}")
+
+
+def _fisher_weight(information: object) -> float | None:
+    if information is None or information in ("fisher", "observed"):
+        return None if information is None else float(information == "fisher")
+    if isinstance(information, bool) or not isinstance(information, int | float) or not 0 <= information <= 1:
+        raise ValueError(f'information: expected "fisher", "observed" or a weight from 0 to 1, got {information!r}')
+    return float(information)
+
+
+class BellmanFilterLayer(nn.Module):
+    """Lange's Bellman filter: a Kalman filter whose update maximises
+
+        log p(y_t | x) - (x - a_t)' P_t^-1 (x - a_t) / 2
+
+    over x, where a_t and P_t are the predicted moments. Every output is differentiable.
+
+    Args:
+        transition: How the state moves.
+        observation: The law of y given the state.
+        initial: x_{0|0} and P_{0|0}. If left out, the stationary law of the first step's
+            transition where there is one, and otherwise N(0, `wide_variance` I).
+        information: What the covariance update uses: `"fisher"`, `"observed"` or the weight on
+            Fisher's. `None` is Fisher's where the model has it; the three families that are not
+            log-concave take the least weight that is safe.
+        estimate: `"mode"`, or `"mean"` to correct the mode for the posterior's skewness.
+        solver: `Newton` (the default), `GaussNewton` or `BFGS`.
+        engine: `"loop"`, `"fused"`, `"scan"`, or `"auto"` for the fastest that applies.
+        on_failure: `"warn"`, `"raise"` or `"ignore"` when an update fails.
+
+    Example:
+        >>> layer = tb.BellmanFilterLayer(tb.LinearTransition(0.9, 0.1, stable=True), tb.Poisson())
+        >>> layer(torch.ones(8, 50, 1)).mean.shape
+        torch.Size([8, 50, 1])
+    """
+
+    wide_variance: Tensor
+
+    def __init__(
+        self,
+        transition: Transition,
+        observation: Observation,
+        initial: InitialState | None = None,
+        *,
+        information: Literal["fisher", "observed"] | float | None = None,
+        estimate: Literal["mode", "mean"] = "mode",
+        solver: Solver | None = None,
+        engine: Literal["auto", "loop", "fused", "scan"] = "auto",
+        on_failure: Literal["warn", "raise", "ignore"] = "warn",
+    ) -> None:
+        super().__init__()
+        for name, part, kind in (
+            ("transition", transition, Transition),
+            ("observation", observation, Observation),
+            ("initial", initial, InitialState),
+            ("solver", solver, Solver),
+        ):
+            if not isinstance(part, kind) and (part is not None or name in ("transition", "observation")):
+                raise ValueError(f"{name}: expected an instance of {kind.__name__}, got {part!r}")
+        self.transition, self.observation, self.initial = transition, observation, initial
+        self.information, self.estimate, self.solver = information, estimate, solver or Newton()
+        self.engine, self.on_failure = engine, on_failure
+        variance = wide_variance(transition, observation.signal_variance())
+        self.register_buffer("wide_variance", torch.tensor(variance, dtype=torch.float32))
+        self._model()
+
+    def _model(self) -> Model:
+        # Checked at each call, since the settings are plain attributes that users may change.
+        _one_of("estimate", self.estimate, ("mode", "mean"))
+        _one_of("engine", self.engine, ENGINES)
+        _one_of("on_failure", self.on_failure, POLICIES)
+        parts = self.transition, self.observation, self.initial, self.wide_variance
+        weight = _fisher_weight(self.information)
+        return Model(*parts, weight, self.estimate == "mean", self.solver, self.engine, self.on_failure)
+
+    def _call(self, data: Data, compute: Callable[[Model, Data], Result]) -> Result:
+        """Run `compute` on checked data, outside autocast, and drop a batch axis that y lacked."""
+        device = data.y.device if isinstance(data.y, Tensor) else self.wide_variance.device
+        blind = self.solver.steps is not None and device.type != "cpu" and not torch.compiler.is_compiling()
+        casting = device.type != "meta" and torch.is_autocast_enabled(device.type)
+        with (
+            without_synchronisation() if blind else nullcontext(),
+            torch.autocast(device.type, enabled=False) if casting else nullcontext(),
+        ):
+            data, batched = with_all_axes(data, device)
+            result = compute(self._model(), data)
+        return result if batched else without_batch(result)
+
+    def _bound(self, data: Data, compute: Callable[[Bound], Result]) -> Result:
+        return self._call(data, lambda model, data: compute(bind(model, data)))
+
+    def forward(
+        self,
+        y: Any,
+        inputs: Inputs | None = None,
+        *,
+        mask: Any = None,
+        lengths: Any = None,
+        state: FilterState | None = None,
+    ) -> FilterResult:
+        """Filter.
+
+        Args:
+            y: (batch, time, columns), (time, columns) or (time,). NaN is missing.
+            inputs: Tensors by name, each (batch, time, ...), where batch or time may be 1.
+            mask: True where observed, in the shape of y or without its columns.
+            lengths: The number of steps of each series. What lies beyond is never read.
+            state: The `state` of an earlier result, to carry on from.
+        """
+        return self._bound(
+            Data(y, inputs, mask, lengths, state),
+            lambda bound: filtering.filter_result(bound, filtering.run_filter(bound, Keep.MOMENTS)),
+        )
+
+    def step(
+        self, y: Any, inputs: Inputs | None = None, *, mask: Any = None, state: FilterState | None = None
+    ) -> FilterResult:
+        """Filter one observation: (batch, columns), (columns,) or a number.
+
+        `inputs` are (batch, 1, ...). The result has no time axis; pass its `state` to the next step.
+        """
+        y = as_tensor(y, "y", self.wide_variance.device)
+        if y.ndim > 2:
+            raise ValueError(f"y: expected one step, (batch, columns) or (columns,), got {tuple(y.shape)}")
+        time = int(y.ndim == 2)
+        mask = None if mask is None else as_tensor(mask, "mask", y.device).unsqueeze(time)
+        result = self(y.unsqueeze(time), inputs, mask=mask, state=state)
+        timed = ("mean", "cov", "predicted_mean", "predicted_cov", "step_log_likelihood", "converged")
+        return replace(result, **{name: getattr(result, name).squeeze(time) for name in timed})
+
+    def smooth(
+        self,
+        y: Any,
+        inputs: Inputs | None = None,
+        *,
+        mask: Any = None,
+        lengths: Any = None,
+        state: FilterState | None = None,
+    ) -> SmootherResult:
+        """Filter, then run the Rauch-Tung-Striebel smoother. The arguments are `forward`'s."""
+        return self._bound(Data(y, inputs, mask, lengths, state), filtering.smoother_result)
+
+    def log_likelihood(
+        self,
+        y: Any,
+        inputs: Inputs | None = None,
+        *,
+        method: Method = "bellman",
+        mask: Any = None,
+        lengths: Any = None,
+        state: FilterState | None = None,
+        draws: int = 1000,
+        seed: int | None = None,
+    ) -> Tensor:
+        """The log-likelihood of each series, keeping no more than it needs.
+
+        `"bellman"` is the filter's approximation, `"laplace"` the one at the joint mode, and
+        `"importance"` an estimate from `draws` paths, which has no gradient. `sample_posterior`
+        gives its error. All three are exact for a linear Gaussian model.
+        """
+        _one_of("method", method, ("bellman", "laplace", "importance"))
+
+        def compute(model: Model, data: Data) -> Tensor:
+            if method == "bellman":
+                value, failure = filtering.log_likelihood(model, data)
+                report(failure, model.on_failure)
+            elif method == "laplace":
+                value = laplace.joint_mode(bind(model, data), moments=False).log_likelihood
+            else:
+                check_count(draws, "draws")
+                with seeded(seed, data.y.device):
+                    value = importance.sample_posterior(bind(model, data), draws, False).log_likelihood
+                if torch.is_grad_enabled():
+                    message = 'method="importance" has no gradient; train with "bellman" or "laplace"'
+                    value = refuse_derivative(value, filtering.log_likelihood(model, data)[0], message)
+            return value.to(model.result_dtype(data))
+
+        return self._call(Data(y, inputs, mask, lengths, state), compute)
+
+    def joint_mode(
+        self,
+        y: Any,
+        inputs: Inputs | None = None,
+        *,
+        mask: Any = None,
+        lengths: Any = None,
+        state: FilterState | None = None,
+    ) -> JointMode:
+        """The exact mode of all states given all of y. It needs a linear transition."""
+        data = Data(y, inputs, mask, lengths, state)
+        return self._bound(data, lambda bound: convert(laplace.joint_mode(bound), bound.dtype))
+
+    def sample_posterior(
+        self,
+        y: Any,
+        inputs: Inputs | None = None,
+        *,
+        draws: int = 1000,
+        seed: int | None = None,
+        mask: Any = None,
+        lengths: Any = None,
+        state: FilterState | None = None,
+        max_values: int = MAX_VALUES,
+    ) -> PosteriorSample:
+        """Whole paths of the state given y, with importance weights. It has no gradient."""
+        check_count(draws, "draws")
+
+        def compute(bound: Bound) -> PosteriorSample:
+            problem = bound.problem
+            check_size(max_values, draws=draws, series=problem.batch, steps=problem.steps, states=problem.dynamics.size)
+            with seeded(seed, bound.y.device):
+                return convert(importance.sample_posterior(bound, draws, True), bound.dtype)
+
+        return self._bound(Data(y, inputs, mask, lengths, state), compute)
+
+    def forecast(
+        self,
+        y: Any,
+        steps: int,
+        inputs: Inputs | None = None,
+        *,
+        future_inputs: Inputs | None = None,
+        draws: int = 2000,
+        seed: int | None = None,
+        mask: Any = None,
+        lengths: Any = None,
+        state: FilterState | None = None,
+        max_values: int = MAX_VALUES,
+    ) -> Forecast:
+        """The law of the `steps` that follow each series' last.
+
+        `future_inputs` are shaped (batch, `steps`, ...). An entry of `inputs` with a time axis
+        of one holds in the future too. To forecast from a `state` alone, give a y of no steps.
+        """
+        check_count(steps, "steps")
+        check_count(draws, "draws")
+
+        def compute(bound: Bound) -> Forecast:
+            with seeded(seed, bound.y.device):
+                return forecasting.forecast(bound, steps, future_inputs, draws, max_values)
+
+        return self._bound(Data(y, inputs, mask, lengths, state), compute)
+
+    @torch.no_grad()
+    def simulate(
+        self,
+        steps: int,
+        batch: int = 1,
+        inputs: Inputs | None = None,
+        *,
+        seed: int | None = None,
+        state: FilterState | None = None,
+        max_values: int = MAX_VALUES,
+    ) -> Simulation:
+        """Draw `batch` series of y and their states from the model."""
+        check_count(steps, "steps")
+        check_count(batch, "batch")
+        model = self._model()
+        call = Call(batch, steps, {}, model.result_dtype(Data(None, inputs)), self.wide_variance.device)
+        call.inputs = checked_inputs(inputs, call, None)
+        dynamics, mean, cov = bind_states(model, call, state)
+        check_size(max_values, series=batch, steps=steps, states=dynamics.size)
+        with seeded(seed, call.device):
+            return forecasting.simulate(model, call, dynamics, mean, cov)
+
+    def extra_repr(self) -> str:
+        return f"information={self.information!r}, estimate={self.estimate!r}, engine={self.engine!r}"

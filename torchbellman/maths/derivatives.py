@@ -1,0 +1,79 @@
+"""Derivatives of functions that treat their leading axes as a batch."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbellman.maths.linalg import identity
+
+Function = Callable[[Tensor], Tensor]
+
+
+def value_and_jacobian(
+    function: Callable[[Tensor], tuple[Tensor, Tensor]], point: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The first result of `function`, its Jacobian for each batch entry, and the second result."""
+    # `torch.func`, because `torch.autograd` raises or gives zeros under `inference_mode`.
+    value, pull_back, other = torch.func.vjp(function, point, has_aux=True)  # type: ignore[misc]
+    basis = identity(value.shape[-1], value)
+    if len(basis) <= 2:
+        rows = torch.stack([pull_back(row.expand_as(value))[0] for row in basis])
+    else:
+        rows = torch.func.vmap(lambda row: pull_back(row.expand_as(value))[0])(basis)
+    return value, rows.movedim(0, -2), other
+
+
+def gradient_and_value(function: Function, point: Tensor) -> tuple[Tensor, Tensor]:
+    def total(argument: Tensor) -> tuple[Tensor, Tensor]:
+        value = function(argument)
+        return value.sum(), value
+
+    return torch.func.grad(total, has_aux=True)(point)
+
+
+def gradient_hessian_value(function: Function, point: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    return value_and_jacobian(lambda argument: gradient_and_value(function, argument), point)
+
+
+class _UnknownBeyond(torch.autograd.Function):
+    """Zero, with `order` derivatives that are zero and a next one that raises."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(value: Tensor, order: int, message: str) -> Tensor:
+        return torch.zeros_like(value)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, int, str], output: Tensor) -> None:
+        ctx.save_for_backward(inputs[0])
+        ctx.save_for_forward(inputs[0])
+        ctx.order, ctx.message = inputs[1:]
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, *_: None) -> Tensor:  # type: ignore[override]
+        if ctx.order == 0:
+            raise RuntimeError(ctx.message)
+        return tangent * _UnknownBeyond.apply(ctx.saved_tensors[0], ctx.order - 1, ctx.message)
+
+    @staticmethod
+    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor, None, None]:
+        return _UnknownBeyond.jvp(ctx, cotangent), None, None
+
+
+def refuse_third_derivative(value: Tensor) -> Tensor:
+    """`value` itself, except that its third derivative raises."""
+    if torch.compiler.is_compiling():
+        return value
+    message = (
+        "implicit gradients of a mode are exact to second order only; "
+        'for higher derivatives of the filter use Newton(gradient="unrolled", steps=...)'
+    )
+    return value + _UnknownBeyond.apply(value, 2, message)
+
+
+def refuse_derivative(value: Tensor, depends_on: Tensor, message: str) -> Tensor:
+    """`value`, which was computed without a graph, made to raise where it would give zero."""
+    return value + _UnknownBeyond.apply(depends_on, 0, message)

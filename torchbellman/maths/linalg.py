@@ -1,0 +1,89 @@
+"""Batched linear algebra that never raises or synchronises, with short cuts for size one."""
+
+import torch
+from torch import Tensor
+
+
+def matmul(left: Tensor, right: Tensor) -> Tensor:
+    return left * right if left.shape[-1] == 1 else left @ right
+
+
+def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
+    return matmul(matrix, vector[..., None])[..., 0]
+
+
+def dot(left: Tensor, right: Tensor) -> Tensor:
+    return (left * right).sum(-1)
+
+
+def diagonal(matrix: Tensor) -> Tensor:
+    return matrix.diagonal(dim1=-2, dim2=-1)
+
+
+def identity(size: int, like: Tensor) -> Tensor:
+    return torch.eye(size, dtype=like.dtype, device=like.device)
+
+
+def identity_like(matrix: Tensor) -> Tensor:
+    return identity(matrix.shape[-1], matrix)
+
+
+def symmetrise(matrix: Tensor) -> Tensor:
+    return matrix if matrix.shape[-1] == 1 else (matrix + matrix.mT) / 2
+
+
+def sandwich(outer: Tensor, inner: Tensor) -> Tensor:
+    """`outer @ inner @ outer'`, exactly symmetric."""
+    return symmetrise(matmul(matmul(outer, inner), outer.mT))
+
+
+def inverse(matrix: Tensor) -> Tensor:
+    return matrix.reciprocal() if matrix.shape[-1] == 1 else torch.linalg.inv_ex(matrix).inverse
+
+
+def solve(matrix: Tensor, right: Tensor) -> Tensor:
+    """`matrix^-1 @ right`, for arguments with the same number of axes."""
+    return right / matrix if matrix.shape[-1] == 1 else torch.linalg.solve_ex(matrix, right)[0]
+
+
+def log_det(matrix: Tensor) -> Tensor:
+    if matrix.shape[-1] == 1:
+        return matrix[..., 0, 0].abs().log()
+    return torch.linalg.slogdet(matrix).logabsdet
+
+
+def plus_identity(matrix: Tensor) -> Tensor:
+    return matrix + (1.0 if matrix.shape[-1] == 1 else identity_like(matrix))
+
+
+def square_root(cov: Tensor) -> Tensor:
+    """A lower triangular L with L L' = `cov`; a singular `cov` gives zero columns."""
+    floor = 16 * torch.finfo(cov.dtype).eps * diagonal(cov).detach().abs()
+    rows = torch.arange(cov.shape[-1], device=cov.device)
+    columns = []
+    for index in range(cov.shape[-1]):
+        pivot = cov[..., index, index, None]
+        live = pivot > floor[..., index, None]
+        column = cov[..., index] * torch.where(live, pivot, 1.0).rsqrt() * (live & (rows >= index))
+        cov = cov - column[..., None] * column[..., None, :]
+        columns.append(column)
+    return torch.stack(columns, -1)
+
+
+def is_positive(cov: Tensor, information: Tensor) -> Tensor:
+    """Where `cov^-1 + information` is positive definite, on the range of a singular `cov`."""
+    if cov.shape[-1] == 1:
+        return (1 + cov * information)[..., 0, 0] > 0
+    whitened = plus_identity(sandwich(square_root(cov.detach()).mT, information.detach()))
+    return torch.linalg.cholesky_ex(whitened).info == 0
+
+
+def select(condition: Tensor, chosen: Tensor, other: Tensor | float) -> Tensor:
+    """`torch.where` with `condition` lined up with the leading axes of `chosen`."""
+    trailing = (None,) * (chosen.ndim - condition.ndim)
+    return torch.where(condition[(..., *trailing)], chosen, other)
+
+
+def is_bounded(mean: Tensor, cov: Tensor, limit: float) -> Tensor:
+    """Where moments are neither NaN nor on their way to overflow."""
+    return (mean.abs() < limit).all(-1) & (diagonal(cov).abs() < limit).all(-1)

@@ -1,0 +1,66 @@
+"""The long-run law of a linear Gaussian transition."""
+
+import torch
+from torch import Tensor
+
+from torchbellman.maths.linalg import identity_like, matvec, sandwich, select, solve
+from torchbellman.maths.tracing import known_true
+
+# 2^24 steps tell a root of 1 - 1e-6 from a unit root that float32 has rounded down.
+DOUBLINGS = 24
+DOUBLINGS_WHEN_STABLE = 48
+_FORGOTTEN = 1e-9
+
+
+def is_stationary(matrix: Tensor) -> Tensor:
+    """Where the powers of `matrix` die out."""
+    power = matrix.detach()
+    if power.shape[-1] == 1:
+        return power[..., 0, 0].abs() < _FORGOTTEN ** (0.5**DOUBLINGS)
+    for _ in range(DOUBLINGS // 4):
+        power = torch.linalg.matrix_power(power, 16)
+        if known_true(power.abs() < _FORGOTTEN):
+            break
+    return (power.abs() < _FORGOTTEN).all(-1).all(-1)
+
+
+def stationary_cov(matrix: Tensor, noise: Tensor, doublings: int = DOUBLINGS_WHEN_STABLE) -> Tensor:
+    """The P with P = T P T' + `noise`, for a stationary T."""
+    size = matrix.shape[-1]
+    if size == 1:
+        return noise / (1 - matrix * matrix)
+    if size <= 6:
+        kronecker = matrix[..., :, None, :, None] * matrix[..., None, :, None, :]
+        kronecker = kronecker.flatten(-2).flatten(-3, -2)
+        flat = solve(identity_like(kronecker) - kronecker, noise.flatten(-2)[..., None])
+        cov = flat[..., 0].unflatten(-1, (size, size))
+        return (cov + cov.mT) / 2
+    cov, power, last = noise, matrix, False
+    for _ in range(doublings):
+        cov = cov + sandwich(power, cov)
+        if last:
+            break
+        # Two doublings past the last that changes the value: derivatives die out later.
+        last = known_true(power.abs() < _FORGOTTEN)
+        power = power @ power
+    return cov
+
+
+def stationary_moments(matrix: Tensor, intercept: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and covariance that a stationary transition leaves unchanged."""
+    mean = solve(identity_like(matrix) - matrix, intercept[..., None])[..., 0]
+    return mean, stationary_cov(matrix, noise)
+
+
+def stationary_or_wide(
+    matrix: Tensor, intercept: Tensor, noise: Tensor, wide: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The stationary moments where there are any, and elsewhere N(0, `wide` I)."""
+    stationary = is_stationary(matrix)
+    if known_true(stationary):
+        return stationary_moments(matrix, intercept, noise)
+    wide_cov = wide * identity_like(matrix).expand_as(matrix)
+    if known_true(~stationary):
+        return matvec(torch.zeros_like(matrix), intercept.detach()), wide_cov
+    mean, cov = stationary_moments(select(stationary, matrix, 0.0), intercept, noise)
+    return select(stationary, mean, 0.0), select(stationary, cov, wide_cov)

@@ -1,0 +1,48 @@
+"""When Python may look at a tensor's values, and when it has to go on blind."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+
+class _Mode(threading.local):
+    synchronise = True
+
+
+_mode = _Mode()
+
+
+@contextmanager
+def without_synchronisation() -> Iterator[None]:
+    """Keep this thread from reading device values, as a CUDA graph demands."""
+    before, _mode.synchronise = _mode.synchronise, False
+    try:
+        yield
+    finally:
+        _mode.synchronise = before
+
+
+def can_read() -> bool:
+    """Whether control flow may depend on values."""
+    return not torch.compiler.is_compiling() and _mode.synchronise
+
+
+def is_transformed() -> bool:
+    """Whether `torch.func` or forward mode is active; neither can see into a kernel."""
+    if torch.compiler.is_compiling():
+        return False
+    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+
+
+def known_true(condition: Tensor) -> bool:
+    """Whether all of `condition` is known to hold, across any `vmap` axes too."""
+    return can_read() and bool(torch.func.debug_unwrap(condition).all())
+
+
+def working_dtype(device: torch.device) -> torch.dtype:
+    """Recursions run in float64: a wide prior alone uses up the digits of float32."""
+    return torch.float32 if device.type == "mps" else torch.float64

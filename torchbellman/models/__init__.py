@@ -1,0 +1,1 @@
+"""Transitions, observations and the quantities that they are made of."""

@@ -1,0 +1,112 @@
+"""What the parts of a model need to know about one call of the layer."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchbellman.maths.tracing import working_dtype
+
+Inputs = Mapping[str, Any]
+
+
+@dataclass
+class Call:
+    """The sizes, inputs and result type of a call. `inputs` are checked already.
+
+    In a forecast, modules may have a memory, so they get the `history` of past and future
+    inputs, and `horizon` indexes the (batch, time) entries of their output that are wanted.
+    """
+
+    batch: int
+    steps: int
+    inputs: dict[str, Tensor]
+    dtype: torch.dtype
+    device: torch.device
+    history: dict[str, Tensor] | None = None
+    horizon: Tensor | None = None
+
+    @property
+    def work(self) -> torch.dtype:
+        return working_dtype(self.device)
+
+    def eye(self, size: int) -> Tensor:
+        return torch.eye(size, dtype=self.work, device=self.device)[None, None]
+
+    def zeros(self, *shape: int) -> Tensor:
+        return torch.zeros(1, 1, *shape, dtype=self.work, device=self.device)
+
+    def check_leading(self, value: Tensor, name: str) -> None:
+        if (
+            value.ndim < 2
+            or (value.shape[0] != 1 and value.shape[0] != self.batch)
+            or (value.shape[1] != 1 and value.shape[1] != self.steps)
+        ):
+            raise ValueError(
+                f"{name}: expected shape (batch, time, ...) with batch {self.batch} or 1 and "
+                f"time {self.steps} or 1, got {tuple(value.shape)}"
+            )
+
+    @classmethod
+    def for_state(cls, state: Tensor, inputs: Inputs | None) -> "Call":
+        """The call implied by evaluating one part of a model on its own, at `state`."""
+        batch, steps = (1, 1, *state.shape[:-1])[-2:]
+        tensors = {name: torch.as_tensor(value) for name, value in (inputs or {}).items()}
+        return cls(batch, steps, tensors, state.dtype, state.device)
+
+
+def takes_inputs(function: Callable[..., Any]) -> bool:
+    """Whether a user's function has a parameter `inputs`, or needs a second argument."""
+    target = function.forward if isinstance(function, nn.Module) else function
+    try:
+        parameters = list(inspect.signature(target).parameters.values())
+    except ValueError:  # Built-in functions such as torch.tanh have no signature.
+        return False
+    return len(parameters) > 1 and (
+        parameters[1].name == "inputs"
+        or (
+            parameters[1].default is inspect.Parameter.empty
+            and parameters[1].kind is inspect.Parameter.POSITIONAL_OR_KEYWORD
+        )
+    )
+
+
+def apply_to_state(
+    function: Callable[..., Any], with_inputs: bool, state: Tensor, inputs: Inputs
+) -> Any:
+    if not with_inputs:
+        return function(state)
+    return reporting_absent_inputs(lambda: function(state, inputs), inputs)
+
+
+def reporting_absent_inputs(compute: Callable[[], Any], inputs: Inputs) -> Any:
+    if torch.compiler.is_compiling():
+        return compute()
+    try:
+        return compute()
+    except KeyError as error:
+        if error.args and isinstance(error.args[0], str) and error.args[0] not in inputs:
+            raise absent_input(error.args[0], inputs) from error
+        raise
+
+
+class AbsentInputError(ValueError):
+    """An entry of `inputs` that the model needs was not given."""
+
+
+def absent_input(name: str, inputs: Inputs) -> ValueError:
+    return AbsentInputError(
+        f"inputs: expected an entry {name!r} shaped (batch, time, ...), "
+        f"but the entries are {sorted(inputs)}"
+    )
+
+
+def own_dtype(module: nn.Module, otherwise: torch.dtype) -> torch.dtype:
+    """The dtype in which a user's module can be called."""
+    for tensor in (*module.parameters(), *module.buffers()):
+        if tensor.is_floating_point():
+            return tensor.dtype
+    return otherwise

@@ -1,0 +1,189 @@
+"""The sets that quantities live in, and smooth maps onto them from unconstrained numbers."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchbellman.maths.checks import is_covariance
+from torchbellman.maths.linalg import diagonal, identity_like, square_root
+from torchbellman.maths.stationary import is_stationary, stationary_cov
+
+
+class Constraint:
+    """Any finite numbers. In every method, the last `ndim` axes hold one value."""
+
+    expected = "finite numbers"
+
+    def holds(self, value: Tensor, ndim: int) -> Tensor:
+        return value.isfinite()
+
+    def encode(self, value: Tensor, ndim: int) -> Tensor:
+        return value
+
+    def decode(self, raw: Tensor, ndim: int) -> Tensor:
+        return raw
+
+    def pattern(self, value: Tensor) -> Tensor | None:
+        """Where a starting value may be non-zero, if it has zeros that learning must keep."""
+        return None
+
+    def decode_within(self, raw: Tensor, ndim: int, pattern: Tensor) -> Tensor:
+        return self.decode(raw, ndim) * pattern
+
+
+class Above(Constraint):
+    def __init__(self, bound: float) -> None:
+        self.bound = bound
+        self.expected = f"finite numbers above {bound:g}"
+
+    def holds(self, value: Tensor, ndim: int) -> Tensor:
+        return value.isfinite() & (value > self.bound)
+
+    def encode(self, value: Tensor, ndim: int) -> Tensor:
+        return (value - self.bound).log()
+
+    def decode(self, raw: Tensor, ndim: int) -> Tensor:
+        return raw.exp() + self.bound
+
+
+class Fraction(Constraint):
+    expected = "numbers strictly between 0 and 1"
+
+    def holds(self, value: Tensor, ndim: int) -> Tensor:
+        return (value > 0) & (value < 1)
+
+    def encode(self, value: Tensor, ndim: int) -> Tensor:
+        return value.logit()
+
+    def decode(self, raw: Tensor, ndim: int) -> Tensor:
+        return raw.sigmoid()
+
+
+class Whole(Constraint):
+    expected = "whole numbers from 0 up"
+
+    def holds(self, value: Tensor, ndim: int) -> Tensor:
+        return (value >= 0) & (value.frac() == 0)
+
+
+class Deviation(Constraint):
+    """Standard deviations, by their logarithms. Those that start at zero stay there."""
+
+    expected = "finite standard deviations from 0 up"
+
+    def holds(self, value: Tensor, ndim: int) -> Tensor:
+        return value.isfinite() & (value >= 0)
+
+    def encode(self, value: Tensor, ndim: int) -> Tensor:
+        return torch.where(value > 0, value, 1.0).log()
+
+    def decode(self, raw: Tensor, ndim: int) -> Tensor:
+        return raw.exp()
+
+    def pattern(self, value: Tensor) -> Tensor:
+        return value > 0
+
+
+class Covariance(Deviation):
+    """Variances, or a matrix L D L' with unit triangular L. The rank stays as it starts."""
+
+    expected = "a covariance (finite, symmetric and positive semi-definite)"
+
+    def holds(self, value: Tensor, ndim: int) -> Tensor:
+        if ndim < 2:
+            return super().holds(value, ndim)
+        eps = torch.finfo(value.dtype).eps
+        return is_covariance(value, eps) & value.isfinite().all(-1).all(-1)
+
+    def encode(self, value: Tensor, ndim: int) -> Tensor:
+        if ndim < 2:
+            return super().encode(value, ndim) / 2
+        root = square_root(value)
+        log_scale = super().encode(diagonal(root), 1)
+        return (root / log_scale.exp()[..., None, :]).tril(-1) + log_scale.diag_embed()
+
+    def decode(self, raw: Tensor, ndim: int) -> Tensor:
+        return (2 * raw).exp()
+
+    def pattern(self, value: Tensor) -> Tensor:
+        if value.ndim < 2:
+            return value > 0
+        return (diagonal(value) > 0)[:, None] & (diagonal(square_root(value)) > 0)
+
+    def decode_within(self, raw: Tensor, ndim: int, pattern: Tensor) -> Tensor:
+        if ndim < 2:
+            return super().decode_within(raw, ndim, pattern)
+        root = (raw.tril(-1) + identity_like(raw)) * diagonal(raw).exp()[..., None, :] * pattern
+        return root @ root.mT
+
+
+class Stable(Constraint):
+    """T = A L^-1 with L L' = I + A A', a bijection onto all stationary matrices.
+
+    L L' solves the Lyapunov equation of T with unit noise, which proves T stationary.
+    """
+
+    expected = "a stationary matrix, with all eigenvalues inside the unit circle (stable=True)"
+
+    def holds(self, value: Tensor, ndim: int) -> Tensor:
+        return value.abs() < 1 if ndim < 2 else is_stationary(value)
+
+    def encode(self, value: Tensor, ndim: int) -> Tensor:
+        if ndim < 2:
+            return value * (1 - value * value).rsqrt()
+        unit = identity_like(value).expand_as(value)
+        return value @ torch.linalg.cholesky(stationary_cov(value, unit))
+
+    def decode(self, raw: Tensor, ndim: int) -> Tensor:
+        # Beyond this size the unit noise drowns in rounding, and T would reach the unit circle.
+        raw = raw.clamp(-1e5, 1e5)
+        if ndim < 2 or raw.shape[-1] == 1:
+            return raw * (1 + raw * raw).rsqrt()
+        root = torch.linalg.cholesky_ex(identity_like(raw) + raw @ raw.mT).L
+        return torch.linalg.solve_triangular(root, raw, upper=False, left=False)
+
+
+class LagPolynomial(Constraint):
+    """Coefficients of 1 - `sign` (c_1 L + c_2 L^2 + ...) with no root in the unit circle.
+
+    They are learned as partial autocorrelations, by the Durbin-Levinson recursion.
+    """
+
+    def __init__(self, sign: int) -> None:
+        self.sign = sign
+        self.expected = "stationary coefficients" if sign > 0 else "invertible coefficients"
+
+    def holds(self, value: Tensor, ndim: int) -> Tensor:
+        return self.encode(value, ndim).isfinite()
+
+    def encode(self, value: Tensor, ndim: int) -> Tensor:
+        rest, partials = self.sign * value, value[..., :0]
+        while rest.shape[-1]:
+            last, rest = rest[..., -1:], rest[..., :-1]
+            rest = (rest + last * rest.flip(-1)) / (1 - last * last)
+            partials = torch.cat([last, partials], -1)
+        return Stable().encode(partials, 1)
+
+    def decode(self, raw: Tensor, ndim: int) -> Tensor:
+        value = raw[..., :0]
+        for partial in Stable().decode(raw, 1).split(1, -1):
+            value = torch.cat([value - partial * value.flip(-1), partial], -1)
+        return self.sign * value
+
+
+class LowerTriangular(Constraint):
+    """Factor loadings with zeros above the diagonal, which fixes their rotation."""
+
+    expected = "finite loadings with zeros above the diagonal"
+
+    def holds(self, value: Tensor, ndim: int) -> Tensor:
+        return value.abs() <= torch.full_like(value, math.inf).tril().nan_to_num()
+
+    def decode(self, raw: Tensor, ndim: int) -> Tensor:
+        return raw.tril()
+
+
+FINITE = Constraint()
+POSITIVE = Above(0.0)
+COVARIANCE = Covariance()

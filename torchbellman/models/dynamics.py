@@ -1,0 +1,75 @@
+"""A transition with its quantities resolved to tensors, as the engines take it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbellman.maths.derivatives import value_and_jacobian
+from torchbellman.maths.linalg import identity_like, matvec, sandwich, select
+
+
+class Linearised(NamedTuple):
+    """The next state's mean, its Jacobian T and the noise covariance R Q R'."""
+
+    mean: Tensor
+    matrix: Tensor
+    noise: Tensor
+
+    def cov_from(self, cov: Tensor) -> Tensor:
+        return sandwich(self.matrix, cov) + self.noise
+
+    def holding(self, held: Tensor, mean: Tensor) -> "Linearised":
+        """The same, except that the state stays at `mean` where `held`."""
+        return Linearised(
+            select(~held, self.mean, mean),
+            select(~held, self.matrix, identity_like(self.matrix)),
+            select(~held, self.noise, 0.0),
+        )
+
+
+@dataclass
+class LinearDynamics:
+    """Each tensor leads with (batch or 1, time or 1)."""
+
+    matrix: Tensor
+    intercept: Tensor
+    noise: Tensor
+
+    @property
+    def size(self) -> int:
+        return self.matrix.shape[-1]
+
+    def moments(self, state: Tensor) -> tuple[Tensor, Tensor]:
+        return self.intercept + matvec(self.matrix, state), self.noise
+
+    def linearise(self, state: Tensor) -> Linearised:
+        return Linearised(self.moments(state)[0], self.matrix, self.noise)
+
+
+@dataclass
+class NonlinearDynamics:
+    """`function(state, inputs)` gives the next mean, and its covariance unless `noise` does."""
+
+    function: Callable[[Tensor, dict[str, Tensor]], tuple[Tensor, Tensor | None]]
+    inputs: dict[str, Tensor]
+    noise: Tensor
+    size: int
+    dtype: torch.dtype
+
+    def moments(self, state: Tensor) -> tuple[Tensor, Tensor]:
+        mean, noise = self.function(state.to(self.dtype), self.inputs)
+        if mean.shape != state.shape:
+            raise ValueError(
+                f"transition: expected the next state in the shape of the state, "
+                f"{tuple(state.shape)}, got {tuple(mean.shape)}"
+            )
+        return mean.to(state.dtype), (self.noise.clone() if noise is None else noise.to(state.dtype))
+
+    def linearise(self, state: Tensor) -> Linearised:
+        return Linearised(*value_and_jacobian(self.moments, state))
+
+
+Dynamics = LinearDynamics | NonlinearDynamics

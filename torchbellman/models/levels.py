@@ -1,0 +1,114 @@
+"""Families whose signal is the location of y."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+from torch import distributions as dist
+from torch.distributions import Distribution
+
+from torchbellman.maths.checks import require
+from torchbellman.maths.linalg import diagonal
+from torchbellman.models.call import Call
+from torchbellman.models.constraints import COVARIANCE, POSITIVE, Above
+from torchbellman.models.distributions import multivariate_normal
+from torchbellman.models.family import Family
+from torchbellman.models.likelihood import GaussianLikelihood
+from torchbellman.models.observation import Setting
+from torchbellman.models.quantities import Fixed, Quantity, Value, as_square
+from torchbellman.models.signal_likelihood import SignalLikelihood
+
+
+def unit_student(df: Tensor, location: Tensor | float, sd: Tensor | float) -> Distribution:
+    """Student's t with the standard deviation `sd`."""
+    return dist.StudentT(df, location, sd * ((df - 2) / df).sqrt())
+
+
+class Gaussian(Family):
+    """y = s + N(0, H): the Kalman filter. `cov` is H, which may be singular or zero.
+
+    Example:
+        >>> observation = tb.Gaussian([[1.0, 0.0], [1.0, 1.0]], cov=[0.5, 0.2], fixed=["design"])
+    """
+
+    formula = "gaussian"
+
+    def __init__(
+        self,
+        design: Quantity = None,
+        *,
+        intercept: Quantity = None,
+        cov: Quantity = 1.0,
+        fixed: Fixed = (),
+    ) -> None:
+        super().__init__()
+        self._declare_family(design, intercept, fixed, cov=(cov, COVARIANCE))
+
+    def shape_values(self, call: Call, signals: int) -> list[Tensor]:
+        return [as_square(self.given("cov", call), signals, "cov")]
+
+    def distribution(self, signal: Tensor, *shapes: Tensor) -> Distribution:
+        return multivariate_normal(signal, shapes[0])
+
+    def closed_form(self, y: Tensor, setting: Setting) -> GaussianLikelihood:
+        design, intercept = self.signal_map(setting, y.shape[-1])
+        return GaussianLikelihood(design, intercept, self.shape_values(setting.call, y.shape[-1])[0], y)
+
+    def signal_form(
+        self, y: Tensor, setting: Setting, design: Tensor, intercept: Tensor
+    ) -> SignalLikelihood:
+        """Beside other families, the columns are whitened to be independent."""
+        cov = self.shape_values(setting.call, y.shape[-1])[0]
+        rows, cov, target, _ = GaussianLikelihood(design, intercept, cov, y).evidence()
+        assert rows is not None
+        root, fault = torch.linalg.cholesky_ex(cov)
+        require(fault == 0, cov, "cov", "a positive definite covariance inside Joint")
+        white = torch.linalg.solve_triangular(root, torch.cat([rows, target[..., None]], -1), upper=False)
+        zeros = setting.call.zeros(y.shape[-1])
+        y = torch.where(y.isnan(), torch.nan, white[..., -1])
+        blocks = ((self.formula, y.shape[-1]),)
+        whitened = SignalLikelihood(blocks, white[..., :-1], zeros, y, zeros, zeros, zeros)
+        return replace(whitened, offset=-diagonal(root).log().sum(-1))
+
+    def signal_from(self, y: Tensor) -> Tensor:
+        return y
+
+    def signal_variance(self) -> float:
+        cov = self.source("cov")
+        return float(cov.start.abs().max()) if isinstance(cov, Value) else 0.0
+
+
+class StudentTLevel(Family):
+    """Student's t with the location s, the standard deviation `scale` and `df` above 2.
+
+    It is not log-concave. The default weight on Fisher's information, (3 + df) / (3 + 9 df),
+    is the least that keeps the information from being negative.
+    """
+
+    formula = "student_level"
+    shapes = ("df", "scale")
+
+    def __init__(
+        self,
+        design: Quantity = None,
+        *,
+        intercept: Quantity = None,
+        df: Quantity = 5.0,
+        scale: Quantity = 1.0,
+        fixed: Fixed = (),
+    ) -> None:
+        super().__init__()
+        self._declare_family(design, intercept, fixed, df=(df, Above(2)), scale=(scale, POSITIVE))
+
+    def distribution(self, signal: Tensor, *shapes: Tensor) -> Distribution:
+        return unit_student(shapes[0], signal, shapes[1])
+
+    def safe_weight(self, *shapes: Tensor) -> Tensor:
+        return (3 + shapes[0]) / (3 + 9 * shapes[0])
+
+    def signal_from(self, y: Tensor) -> Tensor:
+        return y
+
+    def signal_variance(self) -> float:
+        scale = self.source("scale")
+        return float(scale.start.max()) ** 2 if isinstance(scale, Value) else 0.0

@@ -1,0 +1,99 @@
+"""An observation model bound to data, as the engines take it."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbellman.maths.evidence import Evidence
+from torchbellman.maths.linalg import select
+from torchbellman.models.distributions import masked_cov
+
+
+class Point(NamedTuple):
+    """A log density, its gradient and its negative Hessian (if asked for) at one point."""
+
+    value: Tensor
+    score: Tensor
+    curvature: Tensor | None
+
+
+class SmoothLikelihood(ABC):
+    """The log density of the data as a function of theta = `loading` @ x.
+
+    Tensors lead with (batch, time). A missing observation has the log density zero.
+    """
+
+    eps = torch.finfo(torch.float64).eps
+    concave = False
+    has_guess = False
+    signals = 1
+
+    @property
+    def loading(self) -> Tensor | None:
+        """`None` if theta is the state itself."""
+        return None
+
+    @abstractmethod
+    def value(self, theta: Tensor) -> Tensor:
+        """The log density, less `constant`. `theta` may have further leading axes."""
+
+    def constant(self) -> Tensor | float:
+        return 0.0
+
+    @abstractmethod
+    def expand(self, theta: Tensor, second: bool = True) -> Point: ...
+
+    @abstractmethod
+    def fisher(self, theta: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def information(self, theta: Tensor) -> Tensor:
+        """The chosen mix of Fisher's and the observed information."""
+
+    @abstractmethod
+    def absolute_curvature(self, theta: Tensor, point: Point) -> Tensor:
+        """The curvature with its negative part reflected, which gives ascent directions."""
+
+    @abstractmethod
+    def skew(self, theta: Tensor, spread: Tensor) -> Tensor:
+        """The gradient of -tr(`spread` curvature(theta)) / 2."""
+
+    def guess(self) -> tuple[Tensor, Tensor]:
+        """Information and target of a quadratic that peaks where the data alone point."""
+        raise NotImplementedError
+
+    def rounding(self, theta: Tensor, point: Point) -> Tensor:
+        """How far `point.value` may be off."""
+        return 16 * self.eps * (1 + point.value.abs())
+
+    @abstractmethod
+    def without(self, dropped: Tensor) -> "SmoothLikelihood":
+        """The same with the observations of the `dropped` steps missing."""
+
+
+@dataclass
+class GaussianLikelihood:
+    """y = intercept + design x + N(0, cov), with NaN for what is missing."""
+
+    design: Tensor
+    intercept: Tensor
+    cov: Tensor
+    y: Tensor
+
+    def evidence(self) -> Evidence:
+        observed = ~self.y.isnan()
+        return Evidence(
+            select(observed, self.design.expand(*observed.shape, -1), 0.0),
+            masked_cov(self.cov, observed),
+            torch.where(observed, self.y - self.intercept, 0.0),
+            noisy=True,
+        )
+
+    def without(self, dropped: Tensor) -> "GaussianLikelihood":
+        return replace(self, y=select(~dropped, self.y, torch.nan))
+
+
+Likelihood = SmoothLikelihood | GaussianLikelihood

@@ -1,0 +1,208 @@
+"""What the layer returns. If y had no batch axis, nothing here has one."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields, is_dataclass
+from typing import Any, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+from torch.utils import _pytree as pytree
+
+Result = TypeVar("Result")
+
+
+class FilterState(NamedTuple):
+    """The filtered moments after the last step, to carry on from.
+
+    They are float64 whatever the other results are, so that chunks lose no precision.
+
+    Attributes:
+        mean: (batch, states).
+        cov: (batch, states, states).
+    """
+
+    mean: Tensor
+    cov: Tensor
+
+    def detach(self) -> "FilterState":
+        """The same values without their history, for truncated backpropagation."""
+        return FilterState(self.mean.detach(), self.cov.detach())
+
+
+@dataclass
+class FilterResult:
+    """The filter's output. In the padding, moments stay at their last values.
+
+    Attributes:
+        mean: The state at t given y up to t, (batch, time, states).
+        cov: Its covariance, (batch, time, states, states).
+        predicted_mean: The state at t given y up to t - 1.
+        predicted_cov: Its covariance.
+        step_log_likelihood: The log density of y at t given y up to t - 1, (batch, time).
+        converged: Whether the update at t converged, (batch, time).
+        log_likelihood: The sum over time, (batch).
+        state: The moments after each series' last step.
+        observed: The number of observed values, (batch).
+        failed: Whether a step was skipped because it failed, (batch). Such a series passes
+            no gradient.
+        engine: The engine that ran.
+    """
+
+    mean: Tensor
+    cov: Tensor
+    predicted_mean: Tensor
+    predicted_cov: Tensor
+    step_log_likelihood: Tensor
+    converged: Tensor
+    log_likelihood: Tensor
+    state: FilterState
+    observed: Tensor
+    failed: Tensor
+    engine: str
+
+
+@dataclass
+class SmootherResult:
+    """The state given all of y.
+
+    Attributes:
+        mean: (batch, time, states).
+        cov: (batch, time, states, states).
+        lag_cov: Entry t is Cov(x_t, x_{t-1}); the first pairs with the initial state.
+        filtered: The filter's run that was smoothed.
+    """
+
+    mean: Tensor
+    cov: Tensor
+    lag_cov: Tensor
+    filtered: FilterResult
+
+
+@dataclass
+class JointMode:
+    """The most likely path of the state given all of y, and the Gaussian around it.
+
+    Attributes:
+        mean: The mode, (batch, time, states).
+        cov: The marginal covariances of Laplace's approximation.
+        lag_cov: Entry t is Cov(x_t, x_{t-1}) under it.
+        log_likelihood: Laplace's approximation, (batch).
+        converged: Whether the search converged, (batch).
+    """
+
+    mean: Tensor
+    cov: Tensor
+    lag_cov: Tensor
+    log_likelihood: Tensor
+    converged: Tensor
+
+
+@dataclass
+class PosteriorSample:
+    """Paths drawn around the joint mode, with the weights that make them exact.
+
+    Attributes:
+        paths: (draws, batch, time, states).
+        weights: Importance weights that sum to one over the draws, (draws, batch).
+        log_likelihood: The importance sampling estimate, (batch).
+        standard_error: Its Monte Carlo error; too low if the effective sample size is small.
+        effective_sample_size: How many exact draws these are worth, (batch).
+    """
+
+    paths: Tensor
+    weights: Tensor
+    log_likelihood: Tensor
+    standard_error: Tensor
+    effective_sample_size: Tensor
+
+
+class Simulation(NamedTuple):
+    """Draws from the model.
+
+    Attributes:
+        y: (batch, time, columns).
+        states: (batch, time, states).
+    """
+
+    y: Tensor
+    states: Tensor
+
+
+@dataclass
+class Forecast:
+    """The law of the steps after each series' last, given all of y.
+
+    Attributes:
+        state_mean: (batch, horizon, states).
+        state_cov: (batch, horizon, states, states).
+        mean: The mean of y, (batch, horizon, columns).
+        paths: Joint draws of y, (draws, batch, horizon, columns).
+        gaussian_sd: The standard deviation of y if its law is exactly Gaussian.
+    """
+
+    state_mean: Tensor
+    state_cov: Tensor
+    mean: Tensor
+    paths: Tensor
+    gaussian_sd: Tensor | None
+
+    def quantile(self, probability: float) -> Tensor:
+        """A quantile of y, shaped like `mean`: exact if Gaussian, and otherwise from `paths`."""
+        if not 0 < probability < 1:
+            raise ValueError(f"probability: expected a number between 0 and 1, got {probability}")
+        if self.gaussian_sd is not None:
+            normal = torch.special.ndtri(torch.tensor(probability, dtype=torch.float64)).item()
+            return self.mean + normal * self.gaussian_sd
+        rank = min(max(round(probability * (len(self.paths) + 1)), 1), len(self.paths))
+        return self.paths.kthvalue(rank, 0).values
+
+    def interval(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
+        """The central interval that holds y with this probability, or more if y is discrete."""
+        if not 0 < level < 1:
+            raise ValueError(f"level: expected a number between 0 and 1, got {level}")
+        return self.quantile((1 - level) / 2), self.quantile((1 + level) / 2)
+
+
+def _map(result: Any, function: Callable[[str, Tensor], Tensor], name: str = "") -> Any:
+    if isinstance(result, Tensor):
+        return function(name, result)
+    if isinstance(result, FilterState):
+        return FilterState(function(name, result.mean), function(name, result.cov))
+    if is_dataclass(result):
+        return type(result)(*[_map(getattr(result, f.name), function, f.name) for f in fields(result)])  # type: ignore[misc]
+    return result
+
+
+def without_batch(result: Result) -> Result:
+    """The result for a batch of one, without that axis. Draws come before it."""
+    return _map(result, lambda name, value: value.squeeze(int(name in ("paths", "weights"))))
+
+
+def convert(result: Result, dtype: torch.dtype) -> Result:
+    return _map(result, lambda _, value: value.to(dtype) if value.is_floating_point() else value)
+
+
+def _register(kind: Any) -> None:
+    """Let `torch.export` and `torch.func` take results apart. Strings ride along as context."""
+    labels = [field.name for field in fields(kind) if field.type is str]
+    names = [field.name for field in fields(kind) if field.name not in labels]
+
+    def flatten(result: Any) -> tuple[list[Any], list[str]]:
+        return [getattr(result, name) for name in names], [getattr(result, name) for name in labels]
+
+    def flatten_with_keys(result: Any) -> tuple[list[tuple[Any, Any]], list[str]]:
+        values, context = flatten(result)
+        return list(zip(map(pytree.GetAttrKey, names), values, strict=True)), context
+
+    pytree.register_pytree_node(
+        kind,
+        flatten,
+        lambda values, context: kind(**dict(zip(names + labels, [*values, *context], strict=True))),
+        serialized_type_name=f"torchbellman.{kind.__name__}",
+        flatten_with_keys_fn=flatten_with_keys,
+    )
+
+
+for _kind in (FilterResult, SmootherResult):
+    _register(_kind)
+pytree._register_namedtuple(FilterState, serialized_type_name="torchbellman.FilterState")
