@@ -14,7 +14,8 @@ from numba import types
 from numba.core import event
 
 from torchbellman.engines.fused.kernels import bellman, bellman_adjoint, families, kalman, smoother
-from torchbellman.engines.fused.kernels.memory import FLAGS, FORMULA_SIGNATURE, Table
+from torchbellman.engines.fused.kernels.memory import FORMULA_SIGNATURE, Table
+from torchbellman.engines.fused.kernels.pipeline import FLAGS, pipeline
 from torchbellman.engines.fused.settings import Settings
 
 _log = logging.getLogger("torchbellman")
@@ -70,7 +71,9 @@ def _compile(function: Any, name: str, decorator: Callable[..., Any]) -> Any:
             return decorator(cache=False)(function)
 
 
-def _over_series(name: str, fixed_states: int, fixed_signals: int) -> Callable[..., None]:
+def _over_series(name: str, fixed_states: int, fixed_signals: int, plain: bool) -> Callable[..., None]:
+    one_series = PASSES[name]
+
     def over_series(
         table: Table,
         bars: Table,
@@ -84,20 +87,24 @@ def _over_series(name: str, fixed_states: int, fixed_signals: int) -> Callable[.
         signals: int,
     ) -> None:
         m, p = fixed_states or states, fixed_signals or signals
+        if plain:
+            settings = Settings(*(settings[:-3] + (1.0, 0.0, 0.0)))
         for b in range(start, stop):
-            ONE_SERIES(table, bars, formulas, settings, b, lengths[b], steps, m, p)  # type: ignore[name-defined]  # noqa: F821
+            one_series(table, bars, formulas, settings, b, lengths[b], steps, m, p)
 
-    # As a global: Numba's cache cannot recognise a compiled function in a closure.
-    scope = {**globals(), "ONE_SERIES": PASSES[name]}
-    return type(over_series)(over_series.__code__, scope, closure=over_series.__closure__)  # type: ignore[call-arg]
+    return over_series
 
 
 @functools.cache
-def kernel(name: str, states: int, signals: int) -> Callable[..., None]:
-    """A pass over a range of series, for these sizes; zeros give the one that takes any size."""
-    label = f"{name}_{states}x{signals}" if states else name
-    decorator = functools.partial(numba.njit, _SIGNATURE, nogil=True, **FLAGS)
-    return _compile(_over_series(name, states, signals), label, decorator)
+def kernel(name: str, states: int = 0, signals: int = 0, plain: bool = False) -> Callable[..., None]:
+    """A pass over a range of series, for any size or for fixed ones.
+
+    A `plain` one leaves out the code for the last three settings: it is concave, has no
+    multinomial block and does not correct the mean.
+    """
+    label = f"{name}_{states}x{signals}{'' if plain else '_full'}" if states else name
+    options = {"nogil": True, "no_cfunc_wrapper": True, "pipeline_class": pipeline(flatten=states > 0), **FLAGS}
+    return _compile(_over_series(name, states, signals, plain), label, functools.partial(numba.njit, _SIGNATURE, **options))
 
 
 _formulas: dict[str, Any] = {}

@@ -35,7 +35,8 @@ class Launcher:
         given = np.full(batch, steps) if lengths is None else lengths.numpy().clip(0, steps)
         self.lengths = np.array(given, dtype=np.int64)
         small = m <= _LARGEST_FIXED[0] and p <= _LARGEST_FIXED[1]
-        self.fixed_sizes = (m, p) if small and batch * steps >= SPECIALISE_FROM else (0, 0)
+        plain = layout.is_gaussian or (settings.concave and not (settings.normalised or settings.correct_mean))
+        self.variant = (m, p, bool(plain)) if small and batch * steps >= SPECIALISE_FROM else ()
         self.stack = 8 * (80 * max(m, p if layout.is_gaussian else 0) ** 2 + 40 * p * (m + 8))
         self.formulas = _formula_table(layout)
 
@@ -57,7 +58,7 @@ class Launcher:
     def run(self, name: str, series: int, arrays: Arrays, bars: Arrays | None = None, sums: tuple[int, ...] = ()) -> None:
         """Run a pass over the first `series` series. It adds to the `sums` among the `bars`."""
         layout, shares = self.layout, self.shares(series)
-        kernel = compiler.kernel(name, *self.fixed_sizes)
+        kernel = compiler.kernel(name, *self.variant)
         # What all series add to gets a private copy in each further thread.
         common = [slot for slot in sums if bars is not None and len(bars[slot]) == 1]
         private = [{}] + [{slot: torch.zeros_like(bars[slot]) for slot in common} for _ in shares[1:]]  # type: ignore[index]

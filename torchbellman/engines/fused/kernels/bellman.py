@@ -21,7 +21,8 @@ from torchbellman.engines.fused.kernels.matrices import (
     log_det,
     symmetrise,
 )
-from torchbellman.engines.fused.kernels.memory import Matrix, Table, inlined, view, zeros
+from torchbellman.engines.fused.kernels.pipeline import helper
+from torchbellman.engines.fused.kernels.memory import Matrix, Table, view, zeros
 from torchbellman.engines.fused.kernels.newton import find_mode
 from torchbellman.engines.fused.kernels.recursion import (
     predict_cov,
@@ -37,7 +38,7 @@ from torchbellman.engines.fused.settings import Settings
 from torchbellman.engines.problem import CONVERGED, DIVERGED, FAILED
 
 
-@inlined
+@helper
 def split_design(loading: Matrix, rows: Matrix, design: Matrix) -> None:
     if design.shape[0] < design.shape[1]:
         copy(loading, design)
@@ -47,7 +48,7 @@ def split_design(loading: Matrix, rows: Matrix, design: Matrix) -> None:
         copy(rows, design)
 
 
-@inlined
+@helper
 def _update(
     mean: Matrix, cov: Matrix, pull: Matrix, information: Matrix, site: Site, settings: Settings, p: int
 ) -> tuple[float, int]:
@@ -82,7 +83,7 @@ def _update(
     return log_likelihood, status
 
 
-@inlined
+@helper
 def _step(mean: Matrix, cov: Matrix, site: Site, settings: Settings, p: int, live: bool) -> None:
     table, _, b, t, _ = site
     m, q = mean.shape[0], min(mean.shape[0], p)
@@ -113,7 +114,7 @@ def _step(mean: Matrix, cov: Matrix, site: Site, settings: Settings, p: int, liv
     record(table, b, t, log_likelihood, status, status >= FAILED)
 
 
-@inlined
+@helper
 def forward(
     table: Table, bars: Table, formulas: Any, settings: Settings, b: int, length: int, steps: int, m: int, p: int
 ) -> None:

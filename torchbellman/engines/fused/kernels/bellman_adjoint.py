@@ -23,7 +23,8 @@ from torchbellman.engines.fused.kernels.matrices import (
     row_dot,
     symmetrise,
 )
-from torchbellman.engines.fused.kernels.memory import Matrix, Table, inlined, view, zeros
+from torchbellman.engines.fused.kernels.pipeline import helper
+from torchbellman.engines.fused.kernels.memory import Matrix, Table, view, zeros
 from torchbellman.engines.fused.kernels.recursion import (
     add_cotangent,
     add_sandwich,
@@ -49,7 +50,7 @@ from torchbellman.engines.fused.settings import Settings
 from torchbellman.models.formulas import FISHER, FISHER_SLOPE, FOURTH, SCORE, SECOND, THIRD
 
 
-@inlined
+@helper
 def _differ(left: Matrix, right: Matrix) -> bool:
     differ = False
     for i in range(left.shape[0]):
@@ -57,7 +58,7 @@ def _differ(left: Matrix, right: Matrix) -> bool:
     return differ
 
 
-@inlined
+@helper
 def _update_back(
     mean_bar: Matrix, cov_bar: Matrix, mean: Matrix, cov: Matrix, site: Site, bars: Table, settings: Settings, p: int
 ) -> None:
@@ -136,7 +137,7 @@ def _update_back(
             local[i, slots.LOCAL_THIRD], local[i, slots.LOCAL_FISHER] = third_bar[i, 0], fisher_bar[i, 0]
 
 
-@inlined
+@helper
 def _step_back(
     mean_bar: Matrix, cov_bar: Matrix, site: Site, bars: Table, settings: Settings, p: int, live: bool
 ) -> None:
@@ -156,7 +157,7 @@ def _step_back(
         predict_cov_back(cov_bar, table, bars, b, t, cov, copy(zeros(m, m), cov_bar))
 
 
-@inlined
+@helper
 def backward(
     table: Table, bars: Table, formulas: Any, settings: Settings, b: int, length: int, steps: int, m: int, p: int
 ) -> None:

@@ -22,7 +22,8 @@ from torchbellman.engines.fused.kernels.matrices import (
     square_root,
     symmetrise,
 )
-from torchbellman.engines.fused.kernels.memory import Matrix, Table, inlined, view, zeros
+from torchbellman.engines.fused.kernels.pipeline import helper
+from torchbellman.engines.fused.kernels.memory import Matrix, Table, view, zeros
 from torchbellman.engines.fused.kernels.recursion import (
     add_cotangent,
     load_previous,
@@ -42,12 +43,12 @@ from torchbellman.engines.problem import CONVERGED, DIVERGED, FAILED
 from torchbellman.models.formulas import LOG_2PI
 
 
-@inlined
+@helper
 def _constant(table: Table, b: int, t: int, m: int, p: int) -> float:
     return view(table, slots.TAPE, b, t, p * m + 1, 1)[p * m, 0]
 
 
-@inlined
+@helper
 def _update_cov(cov: Matrix, gain: Matrix, precision: Matrix, table: Table, b: int, t: int) -> float:
     p, m = gain.shape
     design, noise = view(table, slots.DESIGN, b, t, p, m), view(table, slots.A, b, t, p, p)
@@ -69,7 +70,7 @@ def _update_cov(cov: Matrix, gain: Matrix, precision: Matrix, table: Table, b: i
     return -(log_det(system) + seen * LOG_2PI) / 2
 
 
-@inlined
+@helper
 def _cov_step(cov: Matrix, table: Table, settings: Settings, b: int, t: int, p: int, live: bool) -> None:
     m = cov.shape[0]
     gain, precision, constant = zeros(p, m), zeros(p, p), 0.0
@@ -88,7 +89,7 @@ def _cov_step(cov: Matrix, table: Table, settings: Settings, b: int, t: int, p: 
     view(table, slots.TAPE, b, t, p * m + 1, 1)[p * m, 0] = constant
 
 
-@inlined
+@helper
 def _mean_step(mean: Matrix, table: Table, settings: Settings, b: int, t: int, p: int, live: bool) -> None:
     m = mean.shape[0]
     pull, log_likelihood, status = zeros(p, 1), 0.0, CONVERGED
@@ -118,7 +119,7 @@ def _mean_step(mean: Matrix, table: Table, settings: Settings, b: int, t: int, p
     record(table, b, t, log_likelihood, status, status >= FAILED)
 
 
-@inlined
+@helper
 def _mean_step_back(mean_bar: Matrix, table: Table, bars: Table, b: int, t: int, p: int, live: bool) -> None:
     """Leaves the cotangents of Z P and of Z P Z' + H in `bars`, for the covariance pass."""
     m = mean_bar.shape[0]
@@ -143,7 +144,7 @@ def _mean_step_back(mean_bar: Matrix, table: Table, bars: Table, b: int, t: int,
         predict_mean_back(mean_bar, table, bars, b, t, mean, copy(zeros(m, 1), mean_bar))
 
 
-@inlined
+@helper
 def _cov_step_back(cov_bar: Matrix, table: Table, bars: Table, b: int, t: int, p: int, live: bool) -> None:
     m = cov_bar.shape[0]
     symmetrise(add_cotangent(cov_bar, bars, slots.COV, b, t))
@@ -162,7 +163,7 @@ def _cov_step_back(cov_bar: Matrix, table: Table, bars: Table, b: int, t: int, p
         predict_cov_back(cov_bar, table, bars, b, t, cov, copy(zeros(m, m), cov_bar))
 
 
-@inlined
+@helper
 def covariances(
     table: Table, bars: Table, formulas: Any, settings: Settings, b: int, length: int, steps: int, m: int, p: int
 ) -> None:
@@ -171,7 +172,7 @@ def covariances(
         _cov_step(cov, table, settings, b, t, p, t < length)
 
 
-@inlined
+@helper
 def means(
     table: Table, bars: Table, formulas: Any, settings: Settings, b: int, length: int, steps: int, m: int, p: int
 ) -> None:
@@ -180,7 +181,7 @@ def means(
         _mean_step(mean, table, settings, b, t, p, t < length)
 
 
-@inlined
+@helper
 def means_back(
     table: Table, bars: Table, formulas: Any, settings: Settings, b: int, length: int, steps: int, m: int, p: int
 ) -> None:
@@ -192,7 +193,7 @@ def means_back(
     add(view(bars, slots.INITIAL_MEAN, b, 0, m, 1), 1.0, mean_bar)
 
 
-@inlined
+@helper
 def covariances_back(
     table: Table, bars: Table, formulas: Any, settings: Settings, b: int, length: int, steps: int, m: int, p: int
 ) -> None:

@@ -2,12 +2,13 @@
 
 import math
 
-from torchbellman.engines.fused.kernels.memory import Matrix, inlined, zeros
+from torchbellman.engines.fused.kernels.pipeline import helper
+from torchbellman.engines.fused.kernels.memory import Matrix, zeros
 
 EPS = 2.0**-52
 
 
-@inlined
+@helper
 def copy(out: Matrix, source: Matrix) -> Matrix:
     for i in range(out.shape[0]):
         for j in range(out.shape[1]):
@@ -15,7 +16,7 @@ def copy(out: Matrix, source: Matrix) -> Matrix:
     return out
 
 
-@inlined
+@helper
 def clear(out: Matrix) -> Matrix:
     for i in range(out.shape[0]):
         for j in range(out.shape[1]):
@@ -23,7 +24,7 @@ def clear(out: Matrix) -> Matrix:
     return out
 
 
-@inlined
+@helper
 def add(out: Matrix, scale: float, source: Matrix) -> Matrix:
     for i in range(out.shape[0]):
         for j in range(out.shape[1]):
@@ -31,14 +32,14 @@ def add(out: Matrix, scale: float, source: Matrix) -> Matrix:
     return out
 
 
-@inlined
+@helper
 def add_identity(out: Matrix) -> Matrix:
     for i in range(out.shape[0]):
         out[i, i] += 1.0
     return out
 
 
-@inlined
+@helper
 def add_product(out: Matrix, scale: float, left: Matrix, right: Matrix) -> Matrix:
     """Zeros in `left` cost no arithmetic, so sparse factors go there."""
     rows, columns = out.shape
@@ -58,7 +59,7 @@ def add_product(out: Matrix, scale: float, left: Matrix, right: Matrix) -> Matri
     return out
 
 
-@inlined
+@helper
 def symmetrise(out: Matrix) -> Matrix:
     for i in range(out.shape[0]):
         for j in range(i):
@@ -66,7 +67,7 @@ def symmetrise(out: Matrix) -> Matrix:
     return out
 
 
-@inlined
+@helper
 def dot(left: Matrix, right: Matrix) -> float:
     total = 0.0
     for i in range(left.shape[0]):
@@ -74,7 +75,7 @@ def dot(left: Matrix, right: Matrix) -> float:
     return total
 
 
-@inlined
+@helper
 def row_dot(left: Matrix, right: Matrix, row: int) -> float:
     total = 0.0
     for j in range(left.shape[1]):
@@ -82,7 +83,7 @@ def row_dot(left: Matrix, right: Matrix, row: int) -> float:
     return total
 
 
-@inlined
+@helper
 def add_scaled_rows(out: Matrix, scale: float, weights: Matrix, source: Matrix) -> Matrix:
     for i in range(out.shape[0]):
         for j in range(out.shape[1]):
@@ -90,7 +91,7 @@ def add_scaled_rows(out: Matrix, scale: float, weights: Matrix, source: Matrix) 
     return out
 
 
-@inlined
+@helper
 def add_gram(out: Matrix, rows: Matrix, weights: Matrix) -> Matrix:
     """rows' diag(weights) rows."""
     scaled = add_scaled_rows(zeros(rows.shape[0], rows.shape[1]), 1.0, weights, rows)
@@ -98,13 +99,13 @@ def add_gram(out: Matrix, rows: Matrix, weights: Matrix) -> Matrix:
     return out
 
 
-@inlined
+@helper
 def swap_rows(out: Matrix, first: int, second: int) -> None:
     for j in range(out.shape[1]):
         out[first, j], out[second, j] = out[second, j], out[first, j]
 
 
-@inlined
+@helper
 def solve(out: Matrix, system: Matrix) -> Matrix:
     """Overwrite `out` with `system`^-1 `out`, and `system` with its triangular factor."""
     size, columns = out.shape
@@ -134,7 +135,7 @@ def solve(out: Matrix, system: Matrix) -> Matrix:
     return out
 
 
-@inlined
+@helper
 def log_det(triangular: Matrix) -> float:
     """The log of the absolute determinant, with as few logarithms as the range allows."""
     total, product = 0.0, 1.0
@@ -145,7 +146,7 @@ def log_det(triangular: Matrix) -> float:
     return total + math.log(product)
 
 
-@inlined
+@helper
 def square_root(out: Matrix) -> bool:
     """Cholesky's factor, with zero columns where `out` is singular. True if there are none."""
     definite = True
@@ -162,7 +163,7 @@ def square_root(out: Matrix) -> bool:
     return definite
 
 
-@inlined
+@helper
 def is_positive(cov: Matrix, information: Matrix) -> bool:
     """Whether `cov`^-1 + `information` is positive definite, on the range of `cov`."""
     size = cov.shape[0]
@@ -174,7 +175,7 @@ def is_positive(cov: Matrix, information: Matrix) -> bool:
     return square_root(add_product(add_identity(zeros(size, size)), 1.0, root.T, half))
 
 
-@inlined
+@helper
 def is_bounded(values: Matrix, limit: float) -> bool:
     """Whether a vector, or the diagonal of a matrix, is neither NaN nor beyond `limit`."""
     bounded = True

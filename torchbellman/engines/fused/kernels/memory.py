@@ -5,11 +5,10 @@ registers. Stack memory is released when a function returns, so the body of any 
 function of its own.
 """
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 from llvmlite import ir
-from numba import njit, types
+from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 from numba.np.arrayobj import populate_array
@@ -18,17 +17,9 @@ from torchbellman.engines.fused.slots import ADDRESS, BATCH_STRIDE, TIME_STRIDE
 
 Matrix = Any  # A two-dimensional float64 array; vectors are columns.
 Table = Any  # See `slots`.
-Function = TypeVar("Function", bound=Callable[..., Any])
 
-FLAGS = {"_nrt": False, "error_model": "numpy", "fastmath": {"contract", "nsz", "arcp"}}
 _MATRIX = types.Array(types.float64, 2, "C")
 _DOUBLE, _LONG = ir.DoubleType(), ir.IntType(64)
-
-
-def inlined(function: Function) -> Function:
-    """Compile a helper for inlining, so that its callers' constant sizes reach its loops."""
-    options = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return njit(function, **FLAGS, **options)
 
 
 def _as_matrix(context: Any, builder: Any, data: Any, rows: Any, columns: Any) -> Any:

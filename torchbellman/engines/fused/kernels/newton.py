@@ -15,7 +15,8 @@ from torchbellman.engines.fused.kernels.matrices import (
     is_positive,
     solve,
 )
-from torchbellman.engines.fused.kernels.memory import Matrix, inlined, view, zeros
+from torchbellman.engines.fused.kernels.pipeline import helper
+from torchbellman.engines.fused.kernels.memory import Matrix, view, zeros
 from torchbellman.engines.fused.kernels.signals import TERMS, Site, ask, column, evaluate
 from torchbellman.engines.fused.settings import Settings
 from torchbellman.engines.problem import (
@@ -30,16 +31,16 @@ from torchbellman.engines.problem import (
 )
 from torchbellman.models.formulas import FISHER, FISHER_SLOPE, FOURTH, SCORE, SECOND, THIRD, VALUE
 
-_step_length = inlined(step_length)
+_step_length = helper(step_length)
 
 
-@inlined
+@helper
 def _newton_solve(out: Matrix, information: Matrix, spread: Matrix) -> None:
     q = spread.shape[0]
     solve(out, add_product(add_identity(zeros(q, q)), 1.0, information, spread))
 
 
-@inlined
+@helper
 def _direction(
     step: Matrix, move: Matrix, terms: Matrix, rows: Matrix, spread: Matrix, pull: Matrix, check: bool
 ) -> tuple[float, bool]:
@@ -58,7 +59,7 @@ def _direction(
     return dot(residual, add_product(clear(move), 1.0, spread, step)), concave
 
 
-@inlined
+@helper
 def _towards_guess(
     step: Matrix, move: Matrix, site: Site, rows: Matrix, centre: Matrix, spread: Matrix
 ) -> None:
@@ -75,7 +76,7 @@ def _towards_guess(
     add_product(clear(move), 1.0, spread, step)
 
 
-@inlined
+@helper
 def _is_negligible(move: Matrix, theta: Matrix) -> bool:
     negligible = True
     for i in range(move.shape[0]):
@@ -83,7 +84,7 @@ def _is_negligible(move: Matrix, theta: Matrix) -> bool:
     return negligible
 
 
-@inlined
+@helper
 def _is_quadratic_over(terms: Matrix, change: Matrix, tolerance: float) -> bool:
     """Whether the curvature is so steady over this step that the next is within tolerance."""
     steady = True
@@ -94,7 +95,7 @@ def _is_quadratic_over(terms: Matrix, change: Matrix, tolerance: float) -> bool:
     return steady
 
 
-@inlined
+@helper
 def _extrapolate(terms: Matrix, change: Matrix) -> None:
     """Carry the terms over the last, tiny step by their derivatives."""
     for i in range(terms.shape[0]):
@@ -105,7 +106,7 @@ def _extrapolate(terms: Matrix, change: Matrix) -> None:
         terms[i, FISHER] += delta * terms[i, FISHER_SLOPE]
 
 
-@inlined
+@helper
 def find_mode(
     theta: Matrix,
     pull: Matrix,

@@ -14,10 +14,11 @@ from torchbellman.engines.fused.kernels.matrices import (
     solve,
     symmetrise,
 )
-from torchbellman.engines.fused.kernels.memory import Matrix, Table, inlined, view, zeros
+from torchbellman.engines.fused.kernels.pipeline import helper
+from torchbellman.engines.fused.kernels.memory import Matrix, Table, view, zeros
 
 
-@inlined
+@helper
 def predict_mean(out: Matrix, table: Table, b: int, t: int, mean: Matrix) -> Matrix:
     m = out.shape[0]
     copy(out, view(table, slots.INTERCEPT, b, t, m, 1))
@@ -25,7 +26,7 @@ def predict_mean(out: Matrix, table: Table, b: int, t: int, mean: Matrix) -> Mat
     return out
 
 
-@inlined
+@helper
 def predict_mean_back(
     mean_bar: Matrix, table: Table, bars: Table, b: int, t: int, mean: Matrix, predicted_bar: Matrix
 ) -> None:
@@ -35,7 +36,7 @@ def predict_mean_back(
     add_product(clear(mean_bar), 1.0, view(table, slots.MATRIX, b, t, m, m).T, predicted_bar)
 
 
-@inlined
+@helper
 def add_sandwich(out: Matrix, outer: Matrix, inner: Matrix) -> Matrix:
     """outer inner outer' for a symmetric `inner`, with `outer` on the left in both products."""
     rows, columns = outer.shape
@@ -45,7 +46,7 @@ def add_sandwich(out: Matrix, outer: Matrix, inner: Matrix) -> Matrix:
     return out
 
 
-@inlined
+@helper
 def predict_cov(out: Matrix, table: Table, b: int, t: int, cov: Matrix) -> Matrix:
     m = out.shape[0]
     copy(out, view(table, slots.NOISE, b, t, m, m))
@@ -53,7 +54,7 @@ def predict_cov(out: Matrix, table: Table, b: int, t: int, cov: Matrix) -> Matri
     return out
 
 
-@inlined
+@helper
 def predict_cov_back(
     cov_bar: Matrix, table: Table, bars: Table, b: int, t: int, cov: Matrix, predicted_bar: Matrix
 ) -> None:
@@ -66,7 +67,7 @@ def predict_cov_back(
     add_product(clear(cov_bar), 1.0, matrix.T, half)
 
 
-@inlined
+@helper
 def load_previous(out: Matrix, table: Table, slot: int, initial: int, b: int, t: int) -> Matrix:
     """The filtered mean or covariance from which step `t` began."""
     rows, columns = out.shape
@@ -74,27 +75,27 @@ def load_previous(out: Matrix, table: Table, slot: int, initial: int, b: int, t:
     return out
 
 
-@inlined
+@helper
 def add_cotangent(out: Matrix, bars: Table, slot: int, b: int, t: int) -> Matrix:
     if bars[slot, slots.WANTED]:
         add(out, 1.0, view(bars, slot, b, t, out.shape[0], out.shape[1]))
     return out
 
 
-@inlined
+@helper
 def store(table: Table, slot: int, b: int, t: int, value: Matrix) -> None:
     if table[slot, slots.WANTED]:
         copy(view(table, slot, b, t, value.shape[0], value.shape[1]), value)
 
 
-@inlined
+@helper
 def project(cross: Matrix, spread: Matrix, loading: Matrix, cov: Matrix) -> None:
     add_product(cross, 1.0, loading, cov)
     add_product(spread, 1.0, loading, copy(zeros(cross.shape[1], cross.shape[0]), cross.T))
     symmetrise(spread)
 
 
-@inlined
+@helper
 def project_back(
     cov_bar: Matrix,
     loading_bar: Matrix,
@@ -109,14 +110,14 @@ def project_back(
     symmetrise(add_product(cov_bar, 1.0, loading.T, cross_bar))
 
 
-@inlined
+@helper
 def resolve(out: Matrix, information: Matrix, spread: Matrix, factor: Matrix) -> Matrix:
     """(I + J S)^-1 into `out` and its triangular factor into `factor`, both zero on entry."""
     solve(add_identity(out), add_product(add_identity(factor), 1.0, information, spread))
     return out
 
 
-@inlined
+@helper
 def shrink(cov: Matrix, loading: Matrix, cross: Matrix, gain: Matrix, cross_after: Matrix) -> None:
     """The covariance update in Joseph's form, given the transposed gain and Z P afterwards."""
     add_product(cov, -1.0, cross.T, gain)
@@ -124,14 +125,14 @@ def shrink(cov: Matrix, loading: Matrix, cross: Matrix, gain: Matrix, cross_afte
     symmetrise(add_product(cov, -1.0, gain.T, add(error, -1.0, cross_after)))
 
 
-@inlined
+@helper
 def shrink_back(cross_bar: Matrix, spread_bar: Matrix, gain: Matrix, cov_bar: Matrix) -> None:
     half = add_product(zeros(gain.shape[0], gain.shape[1]), 1.0, gain, cov_bar)
     add(cross_bar, -2.0, half)
     add_product(spread_bar, 1.0, half, gain.T)
 
 
-@inlined
+@helper
 def record(table: Table, b: int, t: int, log_likelihood: float, status: int, failed: bool) -> None:
     view(table, slots.LOG_LIKELIHOOD, b, t, 1, 1)[0, 0] += log_likelihood
     view(table, slots.STATUS, b, t, 1, 1)[0, 0] = status

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 from torchbellman.engines.fused import slots
 from torchbellman.engines.fused.kernels.matrices import add_product, clear, copy
+from torchbellman.engines.fused.kernels.pipeline import helper
 from torchbellman.engines.fused.kernels.memory import (
     Matrix,
     Table,
     call_formula,
-    inlined,
     view,
     zeros,
 )
@@ -28,7 +28,7 @@ class Site(NamedTuple):
     normalised: bool
 
 
-@inlined
+@helper
 def ask(out: Matrix, site: Site, what: int, signal: Matrix) -> Matrix:
     """A row of `out` for each signal; those of missing observations stay as they are."""
     table, formulas, b, t, _ = site
@@ -42,7 +42,7 @@ def ask(out: Matrix, site: Site, what: int, signal: Matrix) -> Matrix:
     return out
 
 
-@inlined
+@helper
 def total(terms: Matrix) -> float:
     value = 0.0
     for i in range(terms.shape[0]):
@@ -50,14 +50,14 @@ def total(terms: Matrix) -> float:
     return value
 
 
-@inlined
+@helper
 def column(out: Matrix, scale: float, terms: Matrix, index: int) -> Matrix:
     for i in range(out.shape[0]):
         out[i, 0] = scale * terms[i, index]
     return out
 
 
-@inlined
+@helper
 def chosen_information(out: Matrix, site: Site, terms: Matrix) -> Matrix:
     weight = view(site.table, slots.WEIGHT, site.b, site.t, out.shape[0], 1)
     for i in range(out.shape[0]):
@@ -65,7 +65,7 @@ def chosen_information(out: Matrix, site: Site, terms: Matrix) -> Matrix:
     return out
 
 
-@inlined
+@helper
 def evaluate(
     terms: Matrix, signal: Matrix, centred: Matrix, site: Site, rows: Matrix, theta: Matrix
 ) -> float:
@@ -84,7 +84,7 @@ def evaluate(
     return total(ask(terms, site, slots.ASK_TERMS, signal))
 
 
-@inlined
+@helper
 def _normalise(signal: Matrix, centred: Matrix, site: Site, start: int, stop: int) -> None:
     p, q = centred.shape
     y = view(site.table, slots.Y, site.b, site.t, p, 1)
@@ -106,7 +106,7 @@ def _normalise(signal: Matrix, centred: Matrix, site: Site, start: int, stop: in
                 centred[i, j] -= centre[0, j] / mass
 
 
-@inlined
+@helper
 def normalise_back(
     signal_bar: Matrix, rows_bar: Matrix, site: Site, terms: Matrix, centred: Matrix
 ) -> None:

@@ -15,14 +15,15 @@ from torchbellman.engines.fused.kernels.matrices import (
     row_dot,
     symmetrise,
 )
-from torchbellman.engines.fused.kernels.memory import Matrix, inlined, zeros
+from torchbellman.engines.fused.kernels.pipeline import helper
+from torchbellman.engines.fused.kernels.memory import Matrix, zeros
 from torchbellman.engines.fused.kernels.recursion import add_sandwich, resolve
 from torchbellman.engines.fused.kernels.signals import column
 from torchbellman.engines.problem import MAX_SHIFT_SQUARED
 from torchbellman.models.formulas import SECOND, THIRD
 
 
-@inlined
+@helper
 def _skew(
     gamma: Matrix, weights: Matrix, spanned: Matrix, terms: Matrix, rows: Matrix, posterior: Matrix
 ) -> float:
@@ -34,7 +35,7 @@ def _skew(
     return dot(gamma, add_product(zeros(rows.shape[1], 1), 1.0, posterior, gamma))
 
 
-@inlined
+@helper
 def correct(pull: Matrix, terms: Matrix, rows: Matrix, spread: Matrix) -> None:
     p, q = rows.shape
     observed = add_gram(zeros(q, q), rows, column(zeros(p, 1), -1.0, terms, SECOND))
@@ -44,7 +45,7 @@ def correct(pull: Matrix, terms: Matrix, rows: Matrix, spread: Matrix) -> None:
     add_product(pull, math.sqrt(MAX_SHIFT_SQUARED / max(size, MAX_SHIFT_SQUARED)), resolvent, gamma)
 
 
-@inlined
+@helper
 def correct_back(
     pull: Matrix,
     second_bar: Matrix,

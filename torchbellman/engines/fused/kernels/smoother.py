@@ -16,7 +16,8 @@ from torchbellman.engines.fused.kernels.matrices import (
     solve,
     symmetrise,
 )
-from torchbellman.engines.fused.kernels.memory import Matrix, Table, inlined, view, zeros
+from torchbellman.engines.fused.kernels.pipeline import helper
+from torchbellman.engines.fused.kernels.memory import Matrix, Table, view, zeros
 from torchbellman.engines.fused.kernels.recursion import (
     add_sandwich,
     load_previous,
@@ -28,7 +29,7 @@ from torchbellman.engines.fused.settings import Settings
 from torchbellman.maths.associative import ANCHOR
 
 
-@inlined
+@helper
 def _invert(resolvent: Matrix, precision: Matrix, evidence: Matrix, spread: Matrix, noisy: float) -> None:
     q = spread.shape[0]
     if noisy:
@@ -38,7 +39,7 @@ def _invert(resolvent: Matrix, precision: Matrix, evidence: Matrix, spread: Matr
     symmetrise(precision)
 
 
-@inlined
+@helper
 def _write_smoothed(
     score: Matrix, information: Matrix, table: Table, b: int, t: int, q: int, noisy: float
 ) -> None:
@@ -63,7 +64,7 @@ def _write_smoothed(
     add_product(clear(view(table, slots.LAG_COV, b, t, m, m)), 1.0, remaining, carried)
 
 
-@inlined
+@helper
 def _step_back(score: Matrix, information: Matrix, table: Table, b: int, t: int, q: int, noisy: float) -> None:
     m = score.shape[0]
     loading, evidence = view(table, slots.DESIGN, b, t, q, m), view(table, slots.A, b, t, q, q)
@@ -100,7 +101,7 @@ def _step_back(score: Matrix, information: Matrix, table: Table, b: int, t: int,
     add_sandwich(clear(information), matrix.T, combined)
 
 
-@inlined
+@helper
 def smooth(
     table: Table, bars: Table, formulas: Any, settings: Settings, b: int, length: int, steps: int, m: int, p: int
 ) -> None:
