@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchbellman.maths.checks import is_covariance, require
 from torchbellman.maths.linalg import diagonal, identity_like, select, symmetrise
+from torchbellman.maths.tracing import known_true
 from torchbellman.models.call import Call, Inputs
 
 
@@ -73,7 +74,8 @@ def blank_gaps(data: Data, call: Call) -> Tensor:
         y = torch.where(data.mask, y, torch.nan)
     if data.lengths is not None:
         y = select(torch.arange(call.steps, device=y.device) < data.lengths[:, None], y, torch.nan)
-    require(y.detach().abs() != torch.inf, y, "y", "finite numbers, or NaN where missing")
+    if not known_true(y.detach().nansum().isfinite()):  # The sum is the quick way to be sure.
+        require(~y.isinf(), y, "y", "finite numbers, or NaN where missing")
     return y
 
 

@@ -17,11 +17,12 @@ def is_stationary(matrix: Tensor) -> Tensor:
     power = matrix.detach()
     if power.shape[-1] == 1:
         return power[..., 0, 0].abs() < _FORGOTTEN ** (0.5**DOUBLINGS)
-    for _ in range(DOUBLINGS // 4):
-        power = torch.linalg.matrix_power(power, 16)
-        if known_true(power.abs() < _FORGOTTEN):
+    for _ in range(DOUBLINGS // 6):
+        power = torch.linalg.matrix_power(power, 2**6)
+        forgotten = power.abs().amax((-2, -1)) < _FORGOTTEN
+        if known_true(forgotten):
             break
-    return (power.abs() < _FORGOTTEN).all(-1).all(-1)
+    return forgotten
 
 
 def stationary_cov(matrix: Tensor, noise: Tensor, doublings: int = DOUBLINGS_WHEN_STABLE) -> Tensor:

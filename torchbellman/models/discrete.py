@@ -6,6 +6,7 @@ from torch import distributions as dist
 from torch.distributions import Distribution
 
 from torchbellman.maths.checks import require
+from torchbellman.maths.tracing import known_true
 from torchbellman.models.call import Call
 from torchbellman.models.constraints import POSITIVE, Whole
 from torchbellman.models.distributions import Counts
@@ -16,8 +17,9 @@ from torchbellman.models.signal_likelihood import SignalLikelihood
 
 
 def _is_count(y: Tensor) -> Tensor:
-    # One comparison finds both negative and fractional numbers, and lets NaN pass.
-    return ~(y.detach().abs().sub_(y.detach().floor()) > 0)
+    """Where y is a whole number from 0 up, or NaN."""
+    excess = y.detach().abs().floor_().sub_(y.detach()).abs_()
+    return torch.ones((), dtype=torch.bool, device=y.device) if known_true(excess.nansum() == 0) else ~(excess > 0)
 
 
 def _never_learning_trials(fixed: Fixed) -> Fixed:

@@ -82,7 +82,7 @@ class SignalLikelihood(SmoothLikelihood):
     def __post_init__(self) -> None:
         self.concave = all(FORMULAS[name].concave for name, _ in self.blocks)
         self.normalised = any(FORMULAS[name].normalised for name, _ in self.blocks)
-        self.in_signal_space = self.design.shape[-2] < self.design.shape[-1]
+        self.in_signal_space = self.design.shape[-2] <= self.design.shape[-1]
         self.eps = torch.finfo(self.design.dtype).eps
         self.has_guess, self.signals = True, self.design.shape[-2]
         self._columns: Columns | None = None

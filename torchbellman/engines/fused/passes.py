@@ -26,22 +26,20 @@ def _dense(array: Tensor) -> Tensor:
     return (first[:, :1] if array.stride(1) == 0 else first).contiguous().expand(array.shape)
 
 
-def _table(tensors: list[Tensor], first: int = 0) -> Arrays:
-    return {first + index: _dense(tensor) for index, tensor in enumerate(tensors)}
+def _table(tensors: list[Tensor]) -> Arrays:
+    return {index: _dense(tensor) for index, tensor in enumerate(tensors)}
 
 
 def forward(inputs: list[Tensor], lengths: Tensor | None, blocks: str, options: list[float]) -> list[Tensor]:
     layout, settings = Layout(inputs, blocks), Settings(*options)
-    launcher = Launcher(layout, lengths, settings)
     outputs = [_zeros(shape) for shape in layout.output_shapes(settings)]
     outputs[-1].fill_(-1)
     written = layout.kept(settings) | _ALWAYS_WRITTEN
     arrays = _table(inputs) | {s: array for s, array in zip(OUTPUTS, outputs, strict=True) if s in written}
+    launcher = Launcher(layout, lengths, settings, arrays, {})
     if layout.is_gaussian:
-        launcher.run("covariances", 1 if settings.shared else layout.batch, arrays)
-        launcher.run("means", layout.batch, arrays)
-    else:
-        launcher.run("bellman", layout.batch, arrays)
+        launcher.run("covariances", 1 if settings.shared else layout.batch)
+    launcher.run("means" if layout.is_gaussian else "bellman", layout.batch)
     return outputs
 
 
@@ -56,16 +54,14 @@ def backward(
 ) -> list[Tensor]:
     """Gradients of the `wanted` input slots, from the cotangents of the `given` output slots."""
     layout, settings = Layout(saved, blocks), Settings(*options)
-    launcher, arrays = Launcher(layout, lengths, settings), _table(saved)
     bars = {slot: _dense(cotangent) for slot, cotangent in zip(given, cotangents, strict=True)}
     bars |= {slot: _zeros(layout.gradient_shape(slot, saved[slot])) for slot in wanted}
+    between = [slots.INFORMATION, slots.TAPE] if layout.is_gaussian else []
+    bars |= {slot: _zeros(saved[slot].shape) for slot in between}
+    launcher = Launcher(layout, lengths, settings, _table(saved), bars)
+    launcher.run("means_back" if layout.is_gaussian else "bellman_back", layout.batch, wanted + between)
     if layout.is_gaussian:
-        between = (slots.INFORMATION, slots.TAPE)
-        bars |= {slot: _zeros(saved[slot].shape) for slot in between}
-        launcher.run("means_back", layout.batch, arrays, bars, (*wanted, *between))
-        launcher.run("covariances_back", 1 if settings.shared else layout.batch, arrays, bars, (*wanted,))
-    else:
-        launcher.run("bellman_back", layout.batch, arrays, bars, (*wanted,))
+        launcher.run("covariances_back", 1 if settings.shared else layout.batch, wanted)
     return [bars[slot] for slot in wanted]
 
 
@@ -74,5 +70,5 @@ def smooth(tensors: list[Tensor], options: list[float]) -> list[Tensor]:
     layout = Layout(tensors, "")
     results = (slots.SMOOTHED_MEAN, slots.SMOOTHED_COV, slots.LAG_COV)
     outputs = {slot: _zeros((layout.batch, layout.steps, layout.widths[slot])) for slot in results}
-    Launcher(layout, None, Settings(*options)).run("smoother", layout.batch, _table(tensors) | outputs)
+    Launcher(layout, None, Settings(*options), _table(tensors) | outputs, {}).run("smoother", layout.batch)
     return list(outputs.values())

@@ -1,13 +1,13 @@
 """The Bellman filter over one series.
 
-With fewer signals than states, theta is the signal, `loading` is Z and `rows` the identity.
+With no more signals than states, theta is the signal, `loading` is Z and `rows` the identity.
 Otherwise theta is the state, and the two change places.
 """
 
 from typing import Any
 
 from torchbellman.engines.fused import slots
-from torchbellman.engines.fused.kernels import skewness
+from torchbellman.engines.fused.kernels import many_signals, skewness
 from torchbellman.engines.fused.kernels.matrices import (
     add,
     add_gram,
@@ -33,19 +33,31 @@ from torchbellman.engines.fused.kernels.recursion import (
     shrink,
     store,
 )
-from torchbellman.engines.fused.kernels.signals import TERMS, Site, ask, chosen_information, total
+from torchbellman.engines.fused.kernels.signals import TERMS, Site, ask, chosen_information, locate, total
 from torchbellman.engines.fused.settings import Settings
 from torchbellman.engines.problem import CONVERGED, DIVERGED, FAILED
 
 
 @helper
 def split_design(loading: Matrix, rows: Matrix, design: Matrix) -> None:
-    if design.shape[0] < design.shape[1]:
+    if design.shape[0] <= design.shape[1]:
         copy(loading, design)
         add_identity(rows)
     else:
         add_identity(loading)
         copy(rows, design)
+
+
+@helper
+def _shrink(cov: Matrix, loading: Matrix, information: Matrix, spread: Matrix, cross: Matrix) -> float:
+    """The covariance update. Returns log det(I + J S)."""
+    q, m = cross.shape
+    factor = zeros(q, q)
+    resolvent = resolve(zeros(q, q), information, spread, factor)
+    precision = symmetrise(add_product(zeros(q, q), 1.0, resolvent, information))
+    gain = add_product(zeros(q, m), 1.0, precision, cross)
+    shrink(cov, loading, cross, gain, add_product(zeros(q, m), 1.0, resolvent.T, cross))
+    return log_det(factor)
 
 
 @helper
@@ -61,17 +73,17 @@ def _update(
 
     theta, terms, centred = zeros(q, 1), zeros(p, TERMS), copy(zeros(p, q), rows)
     status = find_mode(theta, pull, terms, centred, site, rows, centre, spread, settings)
-    add_gram(information, centred, chosen_information(zeros(p, 1), site, terms))
+    weights = chosen_information(zeros(p, 1), site, terms)
+    add_gram(information, centred, weights)
     if status == FAILED or not (settings.concave or is_positive(spread, information)):
         return 0.0, FAILED
     store(site.table, slots.TAPE, site.b, site.t, pull)
 
-    factor = zeros(q, q)
-    resolvent = resolve(zeros(q, q), information, spread, factor)
-    precision = symmetrise(add_product(zeros(q, q), 1.0, resolvent, information))
-    gain = add_product(zeros(q, m), 1.0, precision, cross)
-    shrink(cov, loading, cross, gain, add_product(zeros(q, m), 1.0, resolvent.T, cross))
-    penalty = dot(pull, add(theta, -1.0, centre)) + log_det(factor)
+    penalty = dot(pull, add(theta, -1.0, centre))
+    if many_signals.applies(weights, spread, site.diagonal):
+        penalty += many_signals.shrink(cov, weights, spread, cross)
+    else:
+        penalty += _shrink(cov, loading, information, spread, cross)
     constant = total(ask(zeros(p, 1), site, slots.ASK_CONSTANT, zeros(p, 1)))
     log_likelihood = total(terms) + constant - penalty / 2
     if settings.correct_mean:
@@ -85,7 +97,7 @@ def _update(
 
 @helper
 def _step(mean: Matrix, cov: Matrix, site: Site, settings: Settings, p: int, live: bool) -> None:
-    table, _, b, t, _ = site
+    table, b, t = site.table, site.b, site.t
     m, q = mean.shape[0], min(mean.shape[0], p)
     log_likelihood, status = 0.0, CONVERGED
     new_mean, new_cov, pull, information = zeros(m, 1), zeros(m, m), zeros(q, 1), zeros(q, q)
@@ -121,4 +133,4 @@ def forward(
     mean = copy(zeros(m, 1), view(table, slots.INITIAL_MEAN, b, 0, m, 1))
     cov = copy(zeros(m, m), view(table, slots.INITIAL_COV, b, 0, m, m))
     for t in range(steps):
-        _step(mean, cov, Site(table, formulas, b, t, settings.normalised != 0), settings, p, t < length)
+        _step(mean, cov, locate(table, formulas, settings, b, t, m, p), settings, p, t < length)

@@ -26,6 +26,7 @@ from torchbellman.engines.fused.kernels.matrices import (
 from torchbellman.engines.fused.kernels.pipeline import helper
 from torchbellman.engines.fused.kernels.memory import Matrix, Table, view, zeros
 from torchbellman.engines.fused.kernels.recursion import (
+    accumulate,
     add_cotangent,
     add_sandwich,
     load_previous,
@@ -44,6 +45,7 @@ from torchbellman.engines.fused.kernels.signals import (
     chosen_information,
     column,
     evaluate,
+    locate,
     normalise_back,
 )
 from torchbellman.engines.fused.settings import Settings
@@ -63,7 +65,7 @@ def _update_back(
     mean_bar: Matrix, cov_bar: Matrix, mean: Matrix, cov: Matrix, site: Site, bars: Table, settings: Settings, p: int
 ) -> None:
     """Turn the cotangents of the filtered moments into those of the predicted `mean` and `cov`."""
-    table, _, b, t, _ = site
+    table, b, t = site.table, site.b, site.t
     m, q = mean.shape[0], min(mean.shape[0], p)
     value_bar = add_cotangent(zeros(1, 1), bars, slots.LOG_LIKELIHOOD, b, t)[0, 0]
 
@@ -89,12 +91,13 @@ def _update_back(
     add_sandwich(information_bar, cross_after, add(zeros(m, m), -1.0, cov_bar))
     bent = add_product(zeros(p, q), 1.0, centred, information_bar)
     rows_bar = add_scaled_rows(zeros(p, q), 2.0, weights, bent)
-    weight, weight_bar = view(table, slots.WEIGHT, b, t, p, 1), view(bars, slots.WEIGHT, b, t, p, 1)
+    weight, weight_bar = view(table, slots.WEIGHT, b, t, p, 1), zeros(p, 1)
     second_bar, third_bar, fisher_bar = zeros(p, 1), zeros(p, 1), zeros(p, 1)
     for i in range(p):
         chosen_bar = row_dot(bent, centred, i)
         fisher_bar[i, 0], second_bar[i, 0] = weight[i, 0] * chosen_bar, (weight[i, 0] - 1) * chosen_bar
         weight_bar[i, 0] += chosen_bar * (terms[i, FISHER] + terms[i, SECOND])
+    accumulate(bars, slots.WEIGHT, b, t, 1.0, weight_bar)
 
     # The mean. From here on J is the observed information.
     if _differ(weights, curvatures):
@@ -122,12 +125,12 @@ def _update_back(
     score, score_bar = column(zeros(p, 1), 1.0, terms, SCORE), add_product(zeros(p, 1), 1.0, centred, adjoint)
     add(add_scaled_rows(signal_bar, -1.0, curvatures, score_bar), value_bar, score)
     add_product(add_product(rows_bar, 1.0, score, adjoint.T), 1.0, signal_bar, theta.T)
-    add(view(bars, slots.OFFSET, b, t, p, 1), 1.0, signal_bar)
+    accumulate(bars, slots.OFFSET, b, t, 1.0, signal_bar)
 
     loading_bar = add_product(zeros(q, m), 1.0, centre_bar, mean.T)
     project_back(cov_bar, loading_bar, loading, cov, cross, cross_bar, spread_bar)
     add_product(mean_bar, 1.0, loading.T, centre_bar)
-    add(view(bars, slots.DESIGN, b, t, p, m), 1.0, loading_bar if p < m else rows_bar)
+    accumulate(bars, slots.DESIGN, b, t, 1.0, loading_bar if p <= m else rows_bar)
 
     if bars[slots.Y, slots.WANTED]:
         local = view(bars, slots.Y, b, t, p, slots.LOCALS)
@@ -141,7 +144,7 @@ def _update_back(
 def _step_back(
     mean_bar: Matrix, cov_bar: Matrix, site: Site, bars: Table, settings: Settings, p: int, live: bool
 ) -> None:
-    table, _, b, t, _ = site
+    table, b, t = site.table, site.b, site.t
     m = mean_bar.shape[0]
     add_cotangent(mean_bar, bars, slots.MEAN, b, t)
     symmetrise(add_cotangent(cov_bar, bars, slots.COV, b, t))
@@ -165,7 +168,7 @@ def backward(
         return
     mean_bar, cov_bar = zeros(m, 1), zeros(m, m)
     for t in range(steps - 1, -1, -1):
-        site = Site(table, formulas, b, t, settings.normalised != 0)
+        site = locate(table, formulas, settings, b, t, m, p)
         _step_back(mean_bar, cov_bar, site, bars, settings, p, t < length)
     add(view(bars, slots.INITIAL_MEAN, b, 0, m, 1), 1.0, mean_bar)
     add(view(bars, slots.INITIAL_COV, b, 0, m, m), 1.0, symmetrise(cov_bar))

@@ -25,6 +25,8 @@ from torchbellman.engines.fused.kernels.matrices import (
 from torchbellman.engines.fused.kernels.pipeline import helper
 from torchbellman.engines.fused.kernels.memory import Matrix, Table, view, zeros
 from torchbellman.engines.fused.kernels.recursion import (
+    accumulate,
+    accumulate_product,
     add_cotangent,
     load_previous,
     predict_cov,
@@ -135,9 +137,9 @@ def _mean_step_back(mean_bar: Matrix, table: Table, bars: Table, b: int, t: int,
         add(view(bars, slots.INFORMATION, b, t, p, p), 1.0, system_bar)
         add(error_bar, -value_bar / 2, pull)
         store(bars, slots.Y, b, t, error_bar)
-        add(view(bars, slots.OFFSET, b, t, p, 1), -1.0, error_bar)
+        accumulate(bars, slots.OFFSET, b, t, -1.0, error_bar)
         predicted = predict_mean(zeros(m, 1), table, b, t, mean)
-        add_product(view(bars, slots.DESIGN, b, t, p, m), -1.0, error_bar, predicted.T)
+        accumulate_product(bars, slots.DESIGN, b, t, -1.0, error_bar, predicted.T)
         add_product(mean_bar, -1.0, view(table, slots.DESIGN, b, t, p, m).T, error_bar)
     add_cotangent(mean_bar, bars, slots.PREDICTED_MEAN, b, t)
     if live:
@@ -155,9 +157,10 @@ def _cov_step_back(cov_bar: Matrix, table: Table, bars: Table, b: int, t: int, p
         cross_bar = copy(zeros(p, m), view(bars, slots.TAPE, b, t, p, m))
         system_bar = copy(zeros(p, p), view(bars, slots.INFORMATION, b, t, p, p))
         shrink_back(cross_bar, system_bar, view(table, slots.TAPE, b, t, p, m), cov_bar)
-        design_bar = view(bars, slots.DESIGN, b, t, p, m)
+        design_bar = zeros(p, m)
         project_back(cov_bar, design_bar, design, predicted, cross, cross_bar, system_bar)
-        add(view(bars, slots.A, b, t, p, p), 1.0, system_bar)
+        accumulate(bars, slots.DESIGN, b, t, 1.0, design_bar)
+        accumulate(bars, slots.A, b, t, 1.0, system_bar)
     symmetrise(add_cotangent(cov_bar, bars, slots.PREDICTED_COV, b, t))
     if live:
         predict_cov_back(cov_bar, table, bars, b, t, cov, copy(zeros(m, m), cov_bar))

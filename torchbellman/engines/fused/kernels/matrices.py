@@ -3,7 +3,8 @@
 import math
 
 from torchbellman.engines.fused.kernels.pipeline import helper
-from torchbellman.engines.fused.kernels.memory import Matrix, zeros
+from torchbellman.engines.fused.kernels.memory import Matrix, entries, zeros
+from torchbellman.engines.fused.kernels.tiles import PANEL, add_panel, add_row
 
 EPS = 2.0**-52
 
@@ -40,22 +41,30 @@ def add_identity(out: Matrix) -> Matrix:
 
 
 @helper
+def _is_sparse(matrix: Matrix) -> bool:
+    flat, filled = entries(matrix), 0
+    for i in range(flat.shape[0]):
+        filled += flat[i, 0] != 0.0
+    return 4 * filled < flat.shape[0]
+
+
+@helper
 def add_product(out: Matrix, scale: float, left: Matrix, right: Matrix) -> Matrix:
-    """Zeros in `left` cost no arithmetic, so sparse factors go there."""
+    """The zeros of a sparse `left` cost no arithmetic, so sparse factors go there."""
     rows, columns = out.shape
     inner = left.shape[1]
-    for i in range(rows):
-        if columns == 1:
-            total = 0.0
-            for k in range(inner):
-                total += left[i, k] * right[k, 0]
-            out[i, 0] += scale * total
-        else:
+    if min(rows, inner, columns) > 8 and _is_sparse(left):
+        for i in range(rows):
             for k in range(inner):
                 factor = scale * left[i, k]
-                if inner <= 4 or factor != 0.0:
+                if factor != 0.0:
                     for j in range(columns):
                         out[i, j] += factor * right[k, j]
+        return out
+    for panel in range(rows // PANEL):
+        add_panel(out, scale, left, right, PANEL * panel, 0, inner)
+    for i in range(rows - rows % PANEL, rows):
+        add_row(out, scale, left, right, i, 0, inner)
     return out
 
 

@@ -19,6 +19,7 @@ Matrix = Any  # A two-dimensional float64 array; vectors are columns.
 Table = Any  # See `slots`.
 
 _MATRIX = types.Array(types.float64, 2, "C")
+_SMALL = 72
 _DOUBLE, _LONG = ir.DoubleType(), ir.IntType(64)
 
 
@@ -33,11 +34,28 @@ def _as_matrix(context: Any, builder: Any, data: Any, rows: Any, columns: Any) -
 def zeros(_: Any, rows: Any, columns: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         count = builder.mul(*args)
-        data = builder.alloca(_DOUBLE, size=count)
+        # LLVM moves a block into registers only if its size is fixed from the start.
+        small, before = cgutils.alloca_once(builder, _DOUBLE, size=_SMALL), builder.block
+        with builder.if_then(builder.icmp_signed(">", count, _LONG(_SMALL))):
+            large, inside = builder.alloca(_DOUBLE, size=count), builder.block
+        data = builder.phi(small.type)
+        data.add_incoming(small, before)
+        data.add_incoming(large, inside)
         cgutils.memset(builder, data, builder.mul(count, _LONG(8)), 0)
         return _as_matrix(context, builder, data, *args)
 
     return _MATRIX(types.intp, types.intp), generate
+
+
+@intrinsic
+def entries(_: Any, matrix: Any) -> Any:
+    """All entries as one column, in the order in which they lie."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        array = context.make_array(matrix)(context, builder, args[0])
+        return _as_matrix(context, builder, array.data, array.nitems, _LONG(1))
+
+    return _MATRIX(matrix), generate
 
 
 @intrinsic

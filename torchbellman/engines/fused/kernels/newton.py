@@ -3,12 +3,14 @@
 import math
 
 from torchbellman.engines.fused import slots
+from torchbellman.engines.fused.kernels import many_signals
 from torchbellman.engines.fused.kernels.matrices import (
     EPS,
     add,
     add_gram,
     add_identity,
     add_product,
+    add_scaled_rows,
     clear,
     copy,
     dot,
@@ -35,28 +37,43 @@ _step_length = helper(step_length)
 
 
 @helper
-def _newton_solve(out: Matrix, information: Matrix, spread: Matrix) -> None:
+def _newton_solve(out: Matrix, site: Site, rows: Matrix, weights: Matrix, spread: Matrix) -> None:
+    """`out` becomes (I + J S)^-1 `out`, for the J that has these `weights` on the `rows`."""
     q = spread.shape[0]
-    solve(out, add_product(add_identity(zeros(q, q)), 1.0, information, spread))
+    if many_signals.applies(weights, spread, site.diagonal):
+        many_signals.solve(out, weights, spread)
+    elif site.diagonal:
+        solve(out, add_scaled_rows(add_identity(zeros(q, q)), 1.0, weights, spread))
+    else:
+        solve(out, add_product(add_identity(zeros(q, q)), 1.0, add_gram(zeros(q, q), rows, weights), spread))
 
 
 @helper
 def _direction(
-    step: Matrix, move: Matrix, terms: Matrix, rows: Matrix, spread: Matrix, pull: Matrix, check: bool
+    step: Matrix, move: Matrix, site: Site, terms: Matrix, rows: Matrix, spread: Matrix, pull: Matrix, check: bool
 ) -> tuple[float, bool]:
     """The change of u and of theta; returns its slope and whether the objective is concave."""
     p, q = rows.shape
-    residual = add_product(zeros(q, 1), 1.0, rows.T, column(zeros(p, 1), 1.0, terms, SCORE))
-    add(residual, -1.0, pull)
+    residual, score = add(zeros(q, 1), -1.0, pull), column(zeros(1, p).T, 1.0, terms, SCORE)
+    if site.diagonal:
+        add(residual, 1.0, score)
+    else:
+        add(residual, 1.0, add_product(zeros(1, q), 1.0, score.T, rows).T)
     weights = column(zeros(p, 1), -1.0, terms, SECOND)
-    curvature = add_gram(zeros(q, q), rows, weights)
-    concave = not check or is_positive(spread, curvature)
+    concave = not check or is_positive(spread, add_gram(zeros(q, q), rows, weights))
     if not concave:
         for i in range(p):
             weights[i, 0] = abs(weights[i, 0])
-        add_gram(clear(curvature), rows, weights)
-    _newton_solve(copy(step, residual), curvature, spread)
+    _newton_solve(copy(step, residual), site, rows, weights, spread)
     return dot(residual, add_product(clear(move), 1.0, spread, step)), concave
+
+
+@helper
+def _bend_of_step(terms: Matrix, spread: Matrix, move: Matrix) -> float:
+    """For one signal, what the third and fourth derivatives add to the length of a Newton step."""
+    reach = move[0, 0] * spread[0, 0] / (1 - spread[0, 0] * terms[0, SECOND])
+    third, fourth = reach * terms[0, THIRD] / 2, reach * move[0, 0] * terms[0, FOURTH] / 6
+    return third + 2 * third * third + fourth if abs(third) + abs(fourth) < 0.2 else 0.0
 
 
 @helper
@@ -72,7 +89,7 @@ def _towards_guess(
         weights[i, 0] = abs(weights[i, 0])
         signal[i, 0] *= weights[i, 0]
     add_product(clear(step), 1.0, rows.T, signal)
-    _newton_solve(step, add_gram(zeros(q, q), rows, weights), spread)
+    _newton_solve(step, site, rows, weights, spread)
     add_product(clear(move), 1.0, spread, step)
 
 
@@ -149,7 +166,7 @@ def find_mode(
                 else:
                     return FAILED
                 continue
-        slope, concave = _direction(step, move, terms, centred, spread, pull, not settings.concave)
+        slope, concave = _direction(step, move, site, terms, centred, spread, pull, not settings.concave)
         copy(base_theta, theta)
         copy(base_pull, pull)
         length, backtrack, size = 1.0, 0, abs(slope)
@@ -177,5 +194,7 @@ def find_mode(
                 return CONVERGED
         if taken == settings.steps:
             return UNCONVERGED if settings.fixed else FAILED
+        if p == 1 and settings.shortcut and settings.damped:
+            length += _bend_of_step(terms, spread, move)
         floor = objective - 16 * EPS * (1 + abs(value))
         taken, last_slope = taken + 1, size

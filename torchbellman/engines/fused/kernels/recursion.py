@@ -19,6 +19,18 @@ from torchbellman.engines.fused.kernels.memory import Matrix, Table, view, zeros
 
 
 @helper
+def accumulate(bars: Table, slot: int, b: int, t: int, scale: float, value: Matrix) -> None:
+    if bars[slot, slots.WANTED]:
+        add(view(bars, slot, b, t, value.shape[0], value.shape[1]), scale, value)
+
+
+@helper
+def accumulate_product(bars: Table, slot: int, b: int, t: int, scale: float, left: Matrix, right: Matrix) -> None:
+    if bars[slot, slots.WANTED]:
+        add_product(view(bars, slot, b, t, left.shape[0], right.shape[1]), scale, left, right)
+
+
+@helper
 def predict_mean(out: Matrix, table: Table, b: int, t: int, mean: Matrix) -> Matrix:
     m = out.shape[0]
     copy(out, view(table, slots.INTERCEPT, b, t, m, 1))
@@ -31,8 +43,8 @@ def predict_mean_back(
     mean_bar: Matrix, table: Table, bars: Table, b: int, t: int, mean: Matrix, predicted_bar: Matrix
 ) -> None:
     m = mean.shape[0]
-    add(view(bars, slots.INTERCEPT, b, t, m, 1), 1.0, predicted_bar)
-    add_product(view(bars, slots.MATRIX, b, t, m, m), 1.0, predicted_bar, mean.T)
+    accumulate(bars, slots.INTERCEPT, b, t, 1.0, predicted_bar)
+    accumulate_product(bars, slots.MATRIX, b, t, 1.0, predicted_bar, mean.T)
     add_product(clear(mean_bar), 1.0, view(table, slots.MATRIX, b, t, m, m).T, predicted_bar)
 
 
@@ -60,10 +72,9 @@ def predict_cov_back(
 ) -> None:
     m = cov.shape[0]
     matrix = view(table, slots.MATRIX, b, t, m, m)
-    add(view(bars, slots.NOISE, b, t, m, m), 1.0, predicted_bar)
+    accumulate(bars, slots.NOISE, b, t, 1.0, predicted_bar)
     half = copy(zeros(m, m), add_product(zeros(m, m), 1.0, matrix.T, predicted_bar).T)
-    if bars[slots.MATRIX, slots.WANTED]:
-        add_product(view(bars, slots.MATRIX, b, t, m, m), 2.0, half, cov)
+    accumulate_product(bars, slots.MATRIX, b, t, 2.0, half, cov)
     add_product(clear(cov_bar), 1.0, matrix.T, half)
 
 

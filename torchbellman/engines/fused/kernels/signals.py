@@ -4,7 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 from torchbellman.engines.fused import slots
-from torchbellman.engines.fused.kernels.matrices import add_product, clear, copy
+from torchbellman.engines.fused.kernels.matrices import add, add_product, clear, copy
 from torchbellman.engines.fused.kernels.pipeline import helper
 from torchbellman.engines.fused.kernels.memory import (
     Matrix,
@@ -13,25 +13,35 @@ from torchbellman.engines.fused.kernels.memory import (
     view,
     zeros,
 )
+from torchbellman.engines.fused.settings import Settings
 from torchbellman.models.formulas import FISHER, SECOND, VALUE
 
 TERMS = 7
 
 
 class Site(NamedTuple):
-    """One step of one series, with the `formulas` of its signals."""
+    """One step of one series, with the `formulas` of its signals.
+
+    It is `normalised` if it has a multinomial block, and `diagonal` if J is.
+    """
 
     table: Table
     formulas: Any
     b: int
     t: int
     normalised: bool
+    diagonal: bool
+
+
+@helper
+def locate(table: Table, formulas: Any, settings: Settings, b: int, t: int, m: int, p: int) -> Site:
+    return Site(table, formulas, b, t, settings.normalised != 0, p <= m and not settings.normalised)
 
 
 @helper
 def ask(out: Matrix, site: Site, what: int, signal: Matrix) -> Matrix:
     """A row of `out` for each signal; those of missing observations stay as they are."""
-    table, formulas, b, t, _ = site
+    table, formulas, b, t = site.table, site.formulas, site.b, site.t
     p = out.shape[0]
     y = view(table, slots.Y, b, t, p, 1)
     first, second = view(table, slots.A, b, t, p, 1), view(table, slots.B, b, t, p, 1)
@@ -75,7 +85,10 @@ def evaluate(
     """
     p = signal.shape[0]
     copy(signal, view(site.table, slots.OFFSET, site.b, site.t, p, 1))
-    add_product(signal, 1.0, rows, theta)
+    if site.diagonal:
+        add(signal, 1.0, theta)
+    else:
+        add_product(signal, 1.0, rows, theta)
     if site.normalised:
         copy(centred, rows)
         for start in range(p):

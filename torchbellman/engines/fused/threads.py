@@ -1,0 +1,85 @@
+"""Runs jobs side by side.
+
+Numba's own pool would reset torch's thread count and not survive a fork. Fresh threads would
+compete with torch's OpenMP workers, which spin for milliseconds after each operation. So jobs
+go to those workers where that is possible, and to fresh threads otherwise.
+"""
+
+import ctypes
+import functools
+import os
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import torch
+
+Job = Callable[[], None]
+_SAFE_STACK = 2**18
+_CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+_stack_lock = threading.Lock()
+_importing_process = os.getpid()
+
+
+@functools.cache
+def _openmp_parallel() -> Any:
+    try:
+        entry = ctypes.CDLL(str(Path(torch.__file__).parent / "lib" / "libtorch_cpu.so")).GOMP_parallel
+    except (OSError, AttributeError):
+        return None
+    entry.argtypes, entry.restype = [_CALLBACK, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint], None
+    return entry
+
+
+def run_together(jobs: list[Job], stack: int) -> None:
+    """Run jobs that release the GIL, each of which needs `stack` bytes."""
+    waiting, finished = list(jobs), []
+    errors: list[BaseException] = []
+
+    def work(_: object = None) -> None:
+        try:
+            while True:
+                try:
+                    job = waiting.pop()
+                except IndexError:
+                    return
+                job()
+                finished.append(job)
+        except BaseException as error:
+            errors.append(error)
+
+    if stack > _SAFE_STACK:
+        _on_fresh_threads(work, len(jobs), stack + 2**20)
+    elif len(jobs) == 1:
+        work()
+    elif os.getpid() == _importing_process and _openmp_parallel() is not None:
+        _openmp_parallel()(_CALLBACK(work), None, len(jobs), 0)
+    else:
+        _on_fresh_threads(work, len(jobs), 0)  # OpenMP's workers do not exist after a fork.
+    if errors or len(finished) != len(jobs):
+        raise errors[0] if errors else KeyboardInterrupt
+
+
+def _on_fresh_threads(work: Job, count: int, stack: int) -> None:
+    threads = [threading.Thread(target=work) for _ in range(count)]
+    try:
+        with _stack_lock:
+            before = threading.stack_size(stack - stack % 2**16)
+            try:
+                for thread in threads:
+                    thread.start()
+            finally:
+                threading.stack_size(before)
+    finally:
+        _join(threads)
+
+
+def _join(threads: list[threading.Thread]) -> None:
+    try:
+        for thread in threads:
+            if thread.ident is not None:
+                thread.join()
+    except KeyboardInterrupt:
+        _join(threads)  # The arrays must outlive the threads that write to them.
+        raise
