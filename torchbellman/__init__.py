@@ -19,3 +19,48 @@ from torchbellman.models.returns import GaussianDependence, GaussianVolatility, 
 from torchbellman.models.structural import Structural
 from torchbellman.models.transitions import InitialState, LinearTransition, NonlinearTransition, Transition
 from torchbellman.results import FilterResult, FilterState, Forecast, JointMode, PosteriorSample, Simulation, SmootherResult
+
+if TYPE_CHECKING:
+    from torchbellman.analysis.diagnostics import Diagnostics, diagnose
+    from torchbellman.analysis.fitting import Fit, fit
+    from torchbellman.analysis.report import Report
+    from torchbellman.tables.reading import read_table
+    from torchbellman.tables.table import Table
+    from torchbellman.training.data import SeriesDataModule
+    from torchbellman.training.module import BellmanModule
+
+__version__ = "0.1.0"
+
+# These need pandas or Lightning, which load on first use.
+_LAZY = {
+    "Diagnostics": "analysis.diagnostics",
+    "diagnose": "analysis.diagnostics",
+    "Fit": "analysis.fitting",
+    "fit": "analysis.fitting",
+    "Report": "analysis.report",
+    "read_table": "tables.reading",
+    "Table": "tables.table",
+    "SeriesDataModule": "training.data",
+    "BellmanModule": "training.module",
+}
+
+__all__ = [
+    "ARMA", "BFGS", "BellmanFilterLayer", "BellmanLoss", "BellmanModule", "Bernoulli", "Binomial", "Categorical",
+    "ConvergenceError", "ConvergenceWarning", "CustomObservation", "Cycle", "Diagnostics", "Exponential", "Factors",
+    "FilterResult", "FilterState", "Fit", "Forecast", "Fourier", "Gamma", "GaussNewton", "Gaussian", "GaussianDependence",
+    "GaussianVolatility", "InitialState", "Input", "Joint", "JointMode", "Level", "LinearTransition", "Multinomial",
+    "NegativeBinomial", "Newton", "NonlinearGaussian", "NonlinearTransition", "Observation", "Poisson", "PosteriorSample",
+    "Regression", "Report", "Seasonal", "SeriesDataModule", "Simulation", "SmootherResult", "Structural",
+    "StudentTDependence", "StudentTLevel", "StudentTVolatility", "Table", "Transition", "Trend", "Weibull", "diagnose", "fit",
+    "functional", "read_table",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module 'torchbellman' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"torchbellman.{_LAZY[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -52,9 +52,9 @@ class Model(NamedTuple):
                 floating = True
         return torch.float32 if floating else torch.get_default_dtype()
 
-    def setting(self, call: Call, mean: Tensor) -> Setting:
+    def setting(self, call: Call, mean: Tensor, columns: int | None = None) -> Setting:
         weight = 1.0 if self.weight is None and isinstance(self.solver, GaussNewton) else self.weight
-        return Setting(call, mean, self.transition.default_design, weight)
+        return Setting(call, mean, self.transition.default_design, weight, columns)
 
 
 @dataclass
@@ -94,6 +94,6 @@ def bind(model: Model, data: Data) -> Bound:
     call.inputs = checked_inputs(data.inputs, call, data.lengths)
     y = blank_gaps(data, call)
     dynamics, mean, cov = bind_states(model, call, data.state)
-    setting = model.setting(call, mean)
+    setting = model.setting(call, mean, y.shape[2])
     problem = Problem(dynamics, model.observation.bind(y, setting), mean, cov, data.lengths, batch, steps)
     return Bound(model, setting, problem, Options(model.solver, model.correct_mean, call.dtype), y)

@@ -101,7 +101,7 @@ def forecast(bound: Bound, steps: int, future_inputs: Inputs | None, draws: int,
     width = problem.dynamics.size + bound.y.shape[2]
     check_size(limit, draws=max(draws, problem.dynamics.size), series=problem.batch, steps=steps, columns=width)
     call = _future_call(bound, steps, future_inputs)
-    setting = model.setting(call, problem.mean)
+    setting = model.setting(call, problem.mean, bound.y.shape[2])
     try:
         dynamics, law = model.transition.bind(call, problem.dynamics.size), model.observation.law(setting)
     except AbsentInputError as error:

@@ -212,6 +212,8 @@ class Regression(Component):
     zero, a number or one for each regressor, the coefficients drift as random walks.
     """
 
+    regressor_size: Tensor
+
     def __init__(
         self, regressors: str | Sequence[str], sd: Quantity = 0.0, *, name: str = "regression", fixed: Fixed = ()
     ) -> None:
@@ -220,6 +222,11 @@ class Regression(Component):
         if not self.regressors:
             raise ValueError("regressors: expected at least one name")
         self.declare({"sd": (sd, _SD, 1)}, fixed)
+        # Set by `fit`, so that the prior is equally wide whatever the regressors' units.
+        self.register_buffer("regressor_size", torch.ones(len(self.regressors), dtype=torch.float32))
+
+    def prior_scale(self, call: Call) -> Tensor:
+        return self.regressor_size.to(call.work)[None, None] ** -2
 
     def state_names(self) -> list[str]:
         return self.regressors

@@ -1,6 +1,7 @@
 """What the built-in families share: a signal that is linear in the state."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import ClassVar
 
 import torch
@@ -62,6 +63,7 @@ class Family(BuiltIn):
     shapes: ClassVar[tuple[str, ...]] = ()
     support: ClassVar[str] = "finite numbers"
     columns_per_signal: ClassVar[int] = 1
+    curve: ClassVar[str] = "mean"
 
     def __init__(
         self, design: Quantity = None, *, intercept: Quantity = None, fixed: Fixed = ()
@@ -98,9 +100,9 @@ class Family(BuiltIn):
     def signals_for(self, columns: int) -> int | None:
         return max(columns // self.columns_per_signal, 1)
 
-    def signal_map(self, setting: Setting, columns: int | None = None) -> tuple[Tensor, Tensor]:
-        """The design and intercept, checked against the state and any number of `columns`."""
-        call, states = setting.call, setting.states
+    def signal_map(self, setting: Setting) -> tuple[Tensor, Tensor]:
+        """The design and intercept, checked against the state and the columns of any y."""
+        call, states, columns = setting.call, setting.states, setting.columns
         design = self.resolve("design", call)
         if design is None:
             design = setting.default_design(call, columns and self.signals_for(columns))
@@ -133,15 +135,31 @@ class Family(BuiltIn):
     def expected_y(self, setting: Setting, mean: Tensor, cov: Tensor) -> Tensor | None:
         if self.is_overridden or FORMULAS[self.formula].normalised:
             return None
-        design, intercept = self.signal_map(setting)
-        sd = diagonal(sandwich(design, cov)).clamp(min=1e-300).sqrt()
+        centre, sd = self._signal_moments(setting, mean, cov)
         nodes, weights = [part[:, None, None, None] for part in gauss_hermite(96, mean)]
-        signal = intercept + matvec(design, mean) + nodes * sd
-        shapes = self.shape_values(setting.call, design.shape[2])
+        signal = centre + nodes * sd
+        shapes = self.shape_values(setting.call, centre.shape[-1])
         return (weights * unchecked(lambda: self.distribution(signal, *shapes)).mean).sum(0)
 
+    def curve_at(self, signal: Tensor, *shapes: Tensor) -> Tensor:
+        """What a plot shows of the law of y, which `curve` names. It is monotone in the signal."""
+        return unchecked(lambda: self.distribution(signal, *shapes)).mean
+
+    def curves(self, setting: Setting, mean: Tensor, cov: Tensor, z: float) -> list[Tensor] | None:
+        """The curve at the signal's mean, then its least and greatest within `z` deviations."""
+        if self.is_overridden or FORMULAS[self.formula].normalised:
+            return None
+        centre, sd = self._signal_moments(setting, mean, cov)
+        shapes = self.shape_values(setting.call, centre.shape[-1])
+        middle, below, above = [self.curve_at(centre + side * z * sd, *shapes) for side in (0, -1, 1)]
+        return [middle, torch.minimum(below, above), torch.maximum(below, above)]
+
+    def _signal_moments(self, setting: Setting, mean: Tensor, cov: Tensor) -> tuple[Tensor, Tensor]:
+        design, intercept = self.signal_map(setting)
+        return intercept + matvec(design, mean), diagonal(sandwich(design, cov)).clamp(min=1e-300).sqrt()
+
     def closed_form(self, y: Tensor, setting: Setting) -> Likelihood:
-        return self.signal_form(y, setting, *self.signal_map(setting, y.shape[-1]))
+        return self.signal_form(y, setting, *self.signal_map(setting))
 
     def signal_form(
         self, y: Tensor, setting: Setting, design: Tensor, intercept: Tensor
@@ -180,15 +198,21 @@ class Joint(BuiltIn):
             )
         self.families = nn.ModuleList(families)
 
-    def _parts(self) -> list[Family]:
+    def parts(self) -> list[Family]:
         return list(self.families)  # type: ignore[arg-type]
 
     def closed_law(self, setting: Setting, dtype: torch.dtype, squeeze: bool) -> Law:
-        laws = [family.closed_law(setting, dtype, squeeze) for family in self._parts()]
+        setting = replace(setting, columns=None)
+        laws = [family.closed_law(setting, dtype, squeeze) for family in self.parts()]
         return lambda state: SideBySide([law(state) for law in laws], state.shape[:-1])
 
+    def widths(self, setting: Setting) -> list[int]:
+        """How many columns each family takes."""
+        setting = replace(setting, columns=None)
+        return [family.columns_for(family.signal_map(setting)[0].shape[2]) for family in self.parts()]
+
     def closed_form(self, y: Tensor, setting: Setting) -> SignalLikelihood:
-        families = self._parts()
+        families, setting = self.parts(), replace(setting, columns=None)
         maps = [family.signal_map(setting) for family in families]
         widths = [f.columns_for(design.shape[2]) for f, (design, _) in zip(families, maps, strict=True)]
         if sum(widths) != y.shape[-1]:
@@ -208,7 +232,7 @@ class Joint(BuiltIn):
         )
 
     def signal_variance(self) -> float | None:
-        variances = [family.signal_variance() for family in self._parts()]
+        variances = [family.signal_variance() for family in self.parts()]
         return max((variance for variance in variances if variance is not None), default=None)
 
 

@@ -51,7 +51,7 @@ class Gaussian(Family):
         return multivariate_normal(signal, shapes[0])
 
     def closed_form(self, y: Tensor, setting: Setting) -> GaussianLikelihood:
-        design, intercept = self.signal_map(setting, y.shape[-1])
+        design, intercept = self.signal_map(setting)
         return GaussianLikelihood(design, intercept, self.shape_values(setting.call, y.shape[-1])[0], y)
 
     def signal_form(

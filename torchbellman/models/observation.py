@@ -26,12 +26,14 @@ class Setting:
         resting: The initial mean, (batch or 1, 1, states).
         default_design: Gives the transition's design for a number of signals, if it has one.
         weight: The weight on Fisher's information; `None` leaves it to the observation model.
+        columns: How many y has, if there is a y.
     """
 
     call: Call
     resting: Tensor
     default_design: Callable[[Call, int | None], Tensor | None] = lambda call, signals: None
     weight: float | None = None
+    columns: int | None = None
 
     @property
     def states(self) -> int:

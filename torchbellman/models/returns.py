@@ -33,6 +33,11 @@ class _StudentT(Family):
 
 
 class _Volatility(Family):
+    curve = "standard deviation"
+
+    def curve_at(self, signal: Tensor, *shapes: Tensor) -> Tensor:
+        return (signal / 2).exp()
+
     def signal_from(self, y: Tensor) -> Tensor:
         return (y * y + 0.1 * (y * y).nanmean()).log() + 0.5
 
@@ -57,7 +62,11 @@ class StudentTVolatility(_StudentT, _Volatility):
 
 class _Dependence(Family):
     columns_per_signal = 2
+    curve = "correlation"
     marginal: str
+
+    def curve_at(self, signal: Tensor, *shapes: Tensor) -> Tensor:
+        return (signal / 2).tanh()
 
     def distribution(self, signal: Tensor, *shapes: Tensor) -> Distribution:
         return CorrelatedPairs(signal, *shapes)

@@ -49,6 +49,10 @@ class Component(Quantities):
         """Which states start from their stationary law; the others get the wide prior."""
         return [False] * len(self.state_names())
 
+    def prior_scale(self, call: Call) -> Tensor:
+        """What the wide prior's variance is multiplied by, for each state."""
+        return call.zeros(len(self.state_names())) + 1
+
     def number(self, name: str, call: Call) -> Tensor:
         """A scalar quantity, as (batch or 1, time or 1, 1, 1)."""
         return as_vector(self.given(name, call), 1, f"{self.name}.{name}", call)[..., None]
@@ -100,7 +104,8 @@ class Structural(GaussianTransition):
         assert isinstance(dynamics, LinearDynamics)
         flags = [flag for part in self.parts() for flag in part.stationary()]
         stationary = constant([float(flag) for flag in flags], call)
-        cov = (wide * (1 - stationary)).diag_embed()
+        scale = torch.cat([part.prior_scale(call) for part in self.parts()], -1)
+        cov = (wide * scale * (1 - stationary)).diag_embed()
         if any(flags):
             inside = stationary[..., None] * stationary[..., None, :]
             cov = cov + stationary_cov(dynamics.matrix[:, :1] * inside, dynamics.noise[:, :1] * inside)

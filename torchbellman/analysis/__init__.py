@@ -1,0 +1,1 @@
+"""From a layer and data to estimates, diagnostics, frames and plots."""

@@ -1,0 +1,248 @@
+"""A model's account of some data, as frames and plots with the user's dates and names."""
+
+import os
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchbellman.analysis.data import as_table, bind_table, wide_steps
+from torchbellman.analysis.diagnostics import Diagnostics, diagnose
+from torchbellman.analysis.estimates import coefficients, estimates_frame, natural_values
+from torchbellman.inference.forecasting import draw_y
+from torchbellman.inference.sampling import seeded
+from torchbellman.layer import BellmanFilterLayer
+from torchbellman.maths.linalg import diagonal, matvec, sandwich
+from torchbellman.models.call import Inputs
+from torchbellman.models.distributions import draw_gaussian
+from torchbellman.models.family import Family
+from torchbellman.models.structural import Structural
+from torchbellman.results import SmootherResult
+from torchbellman.tables.reading import read_table
+from torchbellman.tables.table import Table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_DRAWS = 500
+
+
+class Band(NamedTuple):
+    """An estimate and its interval, each (series, time)."""
+
+    centre: Tensor
+    lower: Tensor
+    upper: Tensor
+
+
+Bands = dict[str, Band]
+
+
+def _columns(bands: Bands, suffix: str = "") -> dict[str, Tensor]:
+    ends = ("", "_lower", "_upper")
+    return {f"{name}{suffix}{end}": part for name, band in bands.items() for end, part in zip(ends, band, strict=True)}
+
+
+def _plots() -> Any:
+    from torchbellman.analysis import plots
+
+    return plots
+
+
+class Report:
+    """Frames and plots of a layer on data, at the parameters that it has when first asked.
+
+    Frames are indexed by time, and by series first if there are several. Plots are matplotlib
+    figures of one series, chosen by its position or name.
+
+    Args:
+        layer: The model.
+        y: As for `fit`.
+        inputs: As for `fit`.
+        mask: As for `fit`.
+        lengths: As for `fit`.
+        level: The probability that bands hold.
+
+    Example:
+        >>> layer = tb.BellmanFilterLayer(tb.Structural([tb.Level()]), tb.Poisson())
+        >>> list(tb.Report(layer, torch.tensor([3, 5, 4, 6])).components())
+        ['level', 'level_lower', 'level_upper']
+    """
+
+    def __init__(
+        self,
+        layer: BellmanFilterLayer,
+        y: Any,
+        inputs: Inputs | None = None,
+        *,
+        mask: Any = None,
+        lengths: Any = None,
+        level: float = 0.9,
+    ) -> None:
+        if not 0 < level < 1:
+            raise ValueError(f"level: expected a number between 0 and 1, got {level}")
+        self.layer, self.level = layer, level
+        self.table = as_table(y, inputs, mask, lengths, layer.wide_variance.device)
+        self._z = float(torch.special.ndtri(torch.tensor((1 + level) / 2, dtype=torch.float64)))
+        with torch.no_grad():
+            self._bound = bind_table(layer, self.table)
+
+    @cached_property
+    def _smoothed(self) -> SmootherResult:
+        with torch.no_grad():
+            return self.layer.smooth(self.table.y, self.table.inputs, lengths=self.table.lengths)
+
+    @cached_property
+    def _diagnostics(self) -> Diagnostics:
+        return diagnose(self.layer, self.table)
+
+    def _bands(self, names: list[str], mean: Tensor, cov: Tensor) -> Bands:
+        margin = self._z * diagonal(cov).clamp(min=0).sqrt()
+        return {
+            name: Band(mean[..., i], mean[..., i] - margin[..., i], mean[..., i] + margin[..., i])
+            for i, name in enumerate(names)
+        }
+
+    def _state_bands(self, moments: Any) -> Bands:
+        return self._bands(self.layer.transition.state_names(moments.mean.shape[-1]), moments.mean, moments.cov)
+
+    @torch.no_grad()
+    def _component_bands(self) -> Bands:
+        transition, smoothed, bands, start = self.layer.transition, self._smoothed, {}, 0
+        if not isinstance(transition, Structural):
+            raise ValueError("components: expected a Structural transition")
+        for part in transition.parts():
+            rows = part.loadings_on_states(self._bound.setting.call).to(smoothed.mean)
+            own, signals = slice(start, start + rows.shape[-1]), rows.shape[2]
+            columns = self.table.columns if signals == len(self.table.columns) else range(signals)
+            names = [part.name] if signals == 1 else [f"{part.name}_{column}" for column in columns]
+            bands |= self._bands(names, matvec(rows, smoothed.mean[..., own]), sandwich(rows, smoothed.cov[..., own, own]))
+            start = own.stop
+        return bands
+
+    @cached_property
+    @torch.no_grad()
+    def _fitted_bands(self) -> Bands:
+        observation, setting, columns = self.layer.observation, self._bound.setting, self.table.columns
+        mean, cov = self._smoothed.mean.to(setting.call.work), self._smoothed.cov.to(setting.call.work)
+        curves = observation.curves(setting, mean, cov, self._z) if isinstance(observation, Family) else None
+        if curves is None:
+            with seeded(0, mean.device):
+                means = draw_y(observation.law(setting), draw_gaussian(mean.expand(_DRAWS, *mean.shape), cov))[1].sort(0).values
+            curves = [means[int(_DRAWS * share)] for share in (0.5, (1 - self.level) / 2, (1 + self.level) / 2)]
+        every = len(columns) // curves[0].shape[-1]
+        names = ["/".join(columns[start : start + every]) for start in range(0, len(columns), every)]
+        return {name: Band(*[curve[..., index] for curve in curves]) for index, name in enumerate(names)}
+
+    def _observed(self) -> dict[str, Tensor]:
+        return dict(zip(self.table.columns, self._bound.y.unbind(-1), strict=True))
+
+    def _forecast_bands(self, steps: int, future: Any) -> Bands:
+        table = self.table
+        with torch.no_grad():
+            future_inputs = _future_inputs(table, future, steps)
+            ahead = self.layer.forecast(table.y, steps, table.inputs, future_inputs=future_inputs, lengths=table.lengths, seed=0)
+        parts = ahead.mean, *ahead.interval(self.level)
+        return {name: Band(*[part[..., index] for part in parts]) for index, name in enumerate(table.columns)}
+
+    def estimates(self) -> pd.DataFrame:
+        """The learned quantities on their natural scale, and any fixed regression coefficients."""
+        return estimates_frame(self.table, *natural_values(self.layer), coefficients(self.layer, self._smoothed.filtered))
+
+    def states(self) -> pd.DataFrame:
+        """Each state, filtered and smoothed, with bands."""
+        filtered, smoothed = self._state_bands(self._smoothed.filtered), self._state_bands(self._smoothed)
+        columns: dict[str, Tensor] = {}
+        for name in smoothed:
+            columns |= _columns({name: filtered[name]}, "_filtered") | _columns({name: smoothed[name]}, "_smoothed")
+        return self.table.frame(columns)
+
+    def components(self) -> pd.DataFrame:
+        """Each component's smoothed part of the signal, with bands."""
+        return self.table.frame(_columns(self._component_bands()))
+
+    def fitted(self) -> pd.DataFrame:
+        """The data, and their smoothed mean with a band for it.
+
+        For returns it is their standard deviation or correlation instead.
+        """
+        return self.table.frame(self._observed() | _columns(self._fitted_bands, "_fitted"))
+
+    def forecast(self, steps: int, future: Any = None) -> pd.DataFrame:
+        """The mean and an interval of the data ahead.
+
+        `future` gives the inputs for those steps: a mapping as for the layer, a `Table`, or a
+        frame or file with the same time, series and input columns as the past.
+        """
+        return self.table.frame(_columns(self._forecast_bands(steps, future)), ahead=True)
+
+    def residuals(self) -> pd.DataFrame:
+        """The quantile residuals, CRPS and log score of each step. See `diagnose`."""
+        found, columns = self._diagnostics, {}
+        for index, name in enumerate(self.table.columns):
+            columns |= {f"{name}_residual": found.residuals[..., index], f"{name}_crps": found.crps[..., index]}
+        return self.table.frame(columns | {"log_score": found.log_score})
+
+    def scores(self) -> pd.DataFrame:
+        """For each series, the mean log score and CRPS and the residuals' sd and first autocorrelation."""
+        found = self._diagnostics
+        centred = found.residuals - found.residuals.nanmean(1, keepdim=True)
+        columns = {
+            "log_score": found.log_score.nanmean(1),
+            "crps": found.crps.nanmean((1, 2)),
+            "residual_sd": centred.square().nanmean((1, 2)).sqrt(),
+            "autocorrelation": found.autocorrelation(1).nanmean((1, 2)),
+        }
+        index = pd.Index(self.table.series or ["all"], name=self.table.series_name)
+        return pd.DataFrame({name: value.cpu().numpy() for name, value in columns.items()}, index)
+
+    def _canvas(self, series: Any) -> Any:
+        names = self.table.series or []
+        position = series if isinstance(series, int) else names.index(series) if series in names else None
+        if position is None or not 0 <= position < len(self.table.y):
+            raise ValueError(f"series: expected a position below {len(self.table.y)} or a name, got {series!r}")
+        return _plots().Canvas(self.table, position, self.level)
+
+    def plot_fit(self, series: Any = 0) -> "Figure":
+        """The data with what `fitted` gives."""
+        shown = getattr(self.layer.observation, "curve", "mean")
+        return self._canvas(series).fit(self._observed(), self._fitted_bands, shown)
+
+    def plot_states(self, series: Any = 0) -> "Figure":
+        """The smoothed states with bands, and the filtered ones."""
+        filtered = self._smoothed.filtered
+        settled = ~wide_steps(self._bound, filtered)
+        lines = {name: band.centre.masked_fill(~settled, torch.nan) for name, band in self._state_bands(filtered).items()}
+        return self._canvas(series).paths(self._state_bands(self._smoothed), lines)
+
+    def plot_components(self, series: Any = 0) -> "Figure":
+        """What `components` gives."""
+        return self._canvas(series).paths(self._component_bands(), {})
+
+    def plot_forecast(self, steps: int, future: Any = None, series: Any = 0) -> "Figure":
+        """The recent data and what `forecast` gives."""
+        return self._canvas(series).forecast(self._observed(), self._forecast_bands(steps, future), steps)
+
+    def plot_diagnostics(self, series: Any = 0) -> "Figure":
+        """The residuals over time, their autocorrelation, and their quantiles against the normal's."""
+        return self._canvas(series).diagnostics(self._diagnostics)
+
+
+def _future_inputs(table: Table, future: Any, steps: int) -> Inputs | None:
+    """The inputs of the `steps` after each series' last, matched by series and time."""
+    if isinstance(future, str | os.PathLike | pd.DataFrame):
+        future = read_table(future, **({"inputs": list(table.inputs), "time": False} | table.options), values=[])
+    if not isinstance(future, Table):
+        return future
+    given = future.frame({name: value.expand(len(future.y), -1) for name, value in future.inputs.items()})
+    wanted = table.frame({"": torch.zeros(len(table.y), steps)}, ahead=True).index
+    if not table.is_named:
+        given = given.iloc[: len(wanted)].set_axis(wanted[: len(given)])
+    matched = given.reindex(wanted if given.index.nlevels == wanted.nlevels else wanted.get_level_values(-1))
+    absent = matched.isna().any(axis=1).to_numpy()
+    if absent.any():
+        series, step = divmod(int(absent.argmax()), steps)
+        raise ValueError(f"future: expected inputs for {table.place(series, int(table.lengths[series]) + step)}")
+    return {name: torch.tensor(matched[name].to_numpy()).reshape(-1, steps).to(table.y.device) for name in matched}

@@ -1,0 +1,119 @@
+"""From a column of times to dates or numbers."""
+
+import pandas as pd
+
+from torchbellman.tables.numbers import is_missing, looks_numeric, place, to_numbers
+
+_CLOCKS = ("", " %H:%M", " %H:%M:%S", " %H:%M:%S.%f", " %I:%M %p", " %I:%M:%S %p")
+# After `_even_out`, which turns the marks between the parts of a date into spaces.
+_UNAMBIGUOUS = (
+    *("%Y %m %d", "%Y %m", "%m %Y", "%d %b %Y", "%b %d %Y", "%Y %b %d", "%b %Y", "%Y %b"),
+    *("%d %b %y", "%b %d %y", "%b %y"),
+)
+_MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
+_SPREADSHEET_EPOCH = pd.Timestamp("1899-12-30")
+
+
+def to_times(cells: pd.Series, date_format: str | None, dayfirst: bool | None) -> pd.Series:
+    """Dates, or numbers if the column holds plain numbers."""
+    if is_missing(cells).any():
+        raise ValueError(f"{place(cells, is_missing(cells))}; expected a time in every row")
+    if isinstance(cells.dtype, pd.PeriodDtype):
+        return cells.dt.to_timestamp()
+    if pd.api.types.is_datetime64_any_dtype(cells):
+        return cells
+    text = cells.astype(str).str.strip().str.removeprefix("'")
+    if date_format is not None:
+        dates = pd.to_datetime(text, format=date_format, errors="coerce")
+        if dates.isna().any():
+            raise ValueError(f"{place(cells, dates.isna())}, which does not fit date_format {date_format!r}")
+        return dates
+    if looks_numeric(cells) and not text.str.fullmatch(r"(?:0[1-9]|1[0-2])\.\d{4}").all():
+        return _numeric_times(pd.Series(to_numbers([cells], None, None)[0], cells.index, name=cells.name))
+    return _parse(cells, text, dayfirst)
+
+
+def _numeric_times(numbers: pd.Series) -> pd.Series:
+    """Numbers stay numbers, unless they spell dates or are a spreadsheet's month serials."""
+    if (numbers % 1 != 0).any():
+        return numbers
+    whole = numbers.astype("int64")
+    for spelling, scale in (("%Y%m%d", 10_000), ("%Y%m", 100)):
+        if whole.between(1700 * scale, 2200 * scale).all():
+            dates = pd.to_datetime(whole.astype(str), format=spelling, errors="coerce")
+            if dates.notna().all():
+                return dates
+    if whole.between(10_000, 80_000).all() and whole.nunique() > 3:
+        dates = _SPREADSHEET_EPOCH + pd.to_timedelta(whole, unit="D")
+        if dates.dt.is_month_start.all() or dates.dt.is_month_end.all():
+            return dates
+    return whole
+
+
+def _even_out(text: pd.Series) -> pd.Series:
+    text = text.str.lower()
+    for pattern, replacement in (
+        (r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ", ""),
+        (rf"({_MONTHS})[a-z]*\.?", r" \1 "),
+        (r"(\d)(?:st|nd|rd|th)\b", r"\1"),
+        (r"^(\d{4}) ?m(\d\d?)$", r"\1 \2"),
+        (r"^(\d+)\. ?(\d+)(?:\. ?|$)", r"\1 \2 "),
+        (r"^(\d+)\.", r"\1 "),
+        ("[-/,\\s\u00a0\u202f\u5e74\u6708\u65e5]+", " "),
+    ):
+        text = text.str.replace(pattern, replacement, regex=True)
+    return text.str.strip()
+
+
+def _try(text: pd.Series, spellings: tuple[str, ...]) -> pd.Series:
+    """Each cell by the first spelling that fits it, with or without a time of day."""
+    dates = pd.Series(pd.NaT, text.index, dtype="datetime64[us]")
+    clocks = _CLOCKS if text.str.contains(":").any() else ("",)
+    for spelling in (day + clock for day in spellings for clock in clocks):
+        left = dates.isna()
+        if left.any():
+            dates[left] = pd.to_datetime(text[left], format=spelling, errors="coerce").dt.as_unit("us")
+    return dates
+
+
+def _standard(text: pd.Series) -> pd.Series:
+    """ISO 8601 dates and weeks, and quarters."""
+    text = text.str.replace(r"(?i)^q([1-4])[ /-]?(\d{4})$", r"\2Q\1", regex=True)
+    for quarter, month in enumerate(("01", "04", "07", "10"), 1):
+        text = text.str.replace(rf"(?i)^(\d{{4}})[ /-]?q{quarter}$", rf"\1-{month}", regex=True)
+    if text.str.fullmatch(r"\d{4}-?W\d\d").all():
+        return pd.to_datetime(text.str.replace("-", "") + "1", format="%GW%V%u", errors="coerce")
+    text = text.where(text.str.match(r"\d{4}-\d\d"), "")
+    zone = r"(:\d\d(?:\.\d+)?) ?(?:Z|UTC|[-+]\d\d:?\d\d|[-+]\d\d)$"
+    local = pd.to_datetime(text.str.replace(zone, r"\1", regex=True), format="ISO8601", errors="coerce")
+    # Daily data keep their local dates; within a day, only UTC survives a change of the clocks.
+    if local.isna().any() or local.dt.time.nunique() == 1 or not text.str.contains(zone.replace("(:", "(?::", 1)).any():
+        return local
+    return pd.to_datetime(text.str.replace(" ?UTC$", "Z", regex=True), format="ISO8601", errors="coerce", utc=True)
+
+
+def _parse(cells: pd.Series, text: pd.Series, dayfirst: bool | None) -> pd.Series:
+    dates = _standard(text)
+    if dates.notna().all():
+        return dates
+    even = _even_out(text)
+    known = dates.dt.as_unit("us").fillna(_try(even, _UNAMBIGUOUS))
+    if dayfirst is None and text[known.isna()].str.match(r"\d\d?\. ?\d\d?\.").all():
+        dayfirst = True  # Nobody writes the month first with dots.
+    orders = [("%d %m %Y", "%d %m %y")] * (dayfirst is not False) + [("%m %d %Y", "%m %d %y")] * (not dayfirst)
+    readings = sorted((known.fillna(_try(even, order)) for order in orders), key=lambda dates: dates.isna().sum())
+    best = readings[0]
+    if best.isna().any():
+        raise ValueError(
+            f"{place(cells, best.isna())}, which is not a date like the others; "
+            "mend or remove that row, or set `date_format`, such as %d.%m.%Y"
+        )
+    if readings[-1].notna().all() and (readings[-1] != best).any():
+        raise ValueError(
+            f"{place(cells, readings[-1] != best)}, where day and month cannot be told apart; "
+            "set `dayfirst` to true or false"
+        )
+    two_digit_years = ~text.str.contains(r"\d{4}")
+    if (two_digit_years & (best.dt.year >= 2050)).any():
+        raise ValueError(f"{place(cells, best.dt.year >= 2050)}, whose century is unclear; write years with four digits")
+    return best

@@ -1,0 +1,80 @@
+"""Series on an even grid of time, with the user's names."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchbellman.tables.clock import Clock
+
+
+@dataclass
+class Table:
+    """Data for a layer, as `read_table` returns them. `fit`, `Report` and `SeriesDataModule` take one.
+
+    Attributes:
+        y: (series, time, columns), with NaN in gaps and padding.
+        inputs: (series, time) for each input column.
+        lengths: The number of steps of each series.
+        columns: The names of y's columns.
+        series: The names of the series, or `None` for a single unnamed one.
+        starts: The period of `clock` at which each series begins.
+        clock: Turns periods into the user's times.
+        time_name: The name of the time column.
+        series_name: The name of the series column.
+        options: Those of `read_table` that read future inputs in the same way.
+    """
+
+    y: Tensor
+    inputs: dict[str, Tensor]
+    lengths: Tensor
+    columns: list[str]
+    series: list[Any] | None
+    starts: np.ndarray
+    clock: Clock = field(default_factory=Clock)
+    time_name: str = "time"
+    series_name: str = "series"
+    options: dict[str, Any] = field(default_factory=dict, repr=False)
+
+    @property
+    def is_named(self) -> bool:
+        """Whether the times are the user's own, not just the numbers of the steps."""
+        return self.options.get("time", False) is not False
+
+    def times(self, series: int = 0, ahead: int | None = None) -> pd.Index:
+        """The times of one series, or of the steps `ahead` of its last."""
+        length = int(self.lengths[series])
+        steps = np.arange(length) if ahead is None else length + np.arange(ahead)
+        return self.clock.labels(self.starts[series] + steps).rename(self.time_name)
+
+    def frame(self, values: dict[str, Tensor], *, ahead: bool = False) -> pd.DataFrame:
+        """(series, time) tensors as columns, indexed by any series' names and by time.
+
+        With `ahead`, their time is the steps after each series' last.
+        """
+        arrays = {name: value.detach().cpu().numpy() for name, value in values.items()}
+        lengths = self.lengths.cpu().numpy()
+        steps = np.arange(next(iter(arrays.values())).shape[1])
+        series, step = np.nonzero((steps < lengths[:, None]) | ahead)
+        periods = self.starts[series] + step + (lengths[series] if ahead else 0)
+        index = self.clock.labels(periods).rename(self.time_name)
+        if self.series is not None:
+            names = pd.Index(self.series)[series].rename(self.series_name)
+            index = pd.MultiIndex.from_arrays([names, index])
+        return pd.DataFrame({name: array[series, step] for name, array in arrays.items()}, index)
+
+    def place(self, series: int, step: int) -> str:
+        """A series and step in the user's own terms."""
+        time = self.clock.labels(np.array([self.starts[series] + step])).astype(str)[0]
+        named = "" if self.series is None else f"{self.series_name} {self.series[series]!r}, "
+        return f"{named}{self.time_name} {time}"
+
+    @classmethod
+    def from_tensors(cls, y: Tensor, inputs: dict[str, Tensor], lengths: Tensor | None, batched: bool) -> "Table":
+        batch, steps, width = y.shape
+        lengths = torch.full((batch,), steps, device=y.device) if lengths is None else lengths
+        columns = ["y"] if width == 1 else [f"y_{index}" for index in range(width)]
+        return cls(y, inputs, lengths, columns, list(range(batch)) if batched else None, np.zeros(batch, int))
