@@ -69,4 +69,5 @@ def estimates_frame(
 
 
 def as_text(frame: pd.DataFrame) -> str:
+    frame = frame.loc[:, (frame.notna() & frame.ne("")).any()]
     return frame.to_string(float_format="{:.5g}".format, na_rep="-", max_rows=60) if len(frame) else "(nothing is learned)"

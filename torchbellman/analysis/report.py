@@ -12,7 +12,7 @@ from torchbellman.analysis.data import as_table, bind_table, wide_steps
 from torchbellman.analysis.diagnostics import Diagnostics, diagnose
 from torchbellman.analysis.estimates import coefficients, estimates_frame, natural_values
 from torchbellman.inference.forecasting import draw_y
-from torchbellman.inference.sampling import seeded
+from torchbellman.inference.sampling import check_count, seeded
 from torchbellman.layer import BellmanFilterLayer
 from torchbellman.maths.linalg import diagonal, matvec, sandwich
 from torchbellman.models.call import Inputs
@@ -141,9 +141,10 @@ class Report:
 
     def _forecast_bands(self, steps: int, future: Any) -> Bands:
         table = self.table
+        check_count(steps, "steps")
         with torch.no_grad():
-            future_inputs = _future_inputs(table, future, steps)
-            ahead = self.layer.forecast(table.y, steps, table.inputs, future_inputs=future_inputs, lengths=table.lengths, seed=0)
+            given = future_inputs(table, future, steps)
+            ahead = self.layer.forecast(table.y, steps, table.inputs, future_inputs=given, lengths=table.lengths, seed=0)
         parts = ahead.mean, *ahead.interval(self.level)
         return {name: Band(*[part[..., index] for part in parts]) for index, name in enumerate(table.columns)}
 
@@ -230,7 +231,7 @@ class Report:
         return self._canvas(series).diagnostics(self._diagnostics)
 
 
-def _future_inputs(table: Table, future: Any, steps: int) -> Inputs | None:
+def future_inputs(table: Table, future: Any, steps: int) -> Inputs | None:
     """The inputs of the `steps` after each series' last, matched by series and time."""
     if isinstance(future, str | os.PathLike | pd.DataFrame):
         future = read_table(future, **({"inputs": list(table.inputs), "time": False} | table.options), values=[])

@@ -25,11 +25,11 @@ def check_count(count: int, name: str, least: int = 1) -> None:
         raise ValueError(f"{name}: expected a whole number from {least} up, got {count!r}")
 
 
-def check_size(limit: int, **sizes: int) -> None:
+def check_size(limit: int, limit_name: str = "max_values", **sizes: int) -> None:
     total = math.prod(sizes.values())
     if total > limit:
         factors = " x ".join(f"{size:,} {name}" for name, size in sizes.items())
         raise ValueError(
             f"{factors} make {total:,} values ({total / 2**27:,.1f} GiB), above the limit of "
-            f"{limit:,}; ask for fewer, or raise max_values"
+            f"{limit:,}; ask for fewer, or raise {limit_name}"
         )

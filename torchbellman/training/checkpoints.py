@@ -1,0 +1,95 @@
+"""The checkpoint format: Lightning's, with one more entry that describes the model."""
+
+import pickle
+import zipfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch.plugins.io import TorchCheckpointIO
+from torch import nn
+
+from torchbellman.tables.writing import replacing
+from torchbellman.training.architecture import NotStorableError, describe, rebuild
+
+KEY = "torchbellman"
+FORMAT = 1
+
+
+def entry_for(network: nn.Module, settings: dict[str, Any]) -> dict[str, Any]:
+    frozen = [name for name, parameter in network.named_parameters() if not parameter.requires_grad]
+    entry = {"format": FORMAT, "settings": settings, "frozen": frozen}
+    try:
+        return entry | {"network": describe(network)}
+    except (NotStorableError, RecursionError) as error:
+        return entry | {"network": None, "obstacle": str(error)}
+
+
+def network_from(checkpoint: dict[str, Any], label: object = "the checkpoint") -> nn.Module:
+    """The network with the checkpoint's structure and dtypes. Its values are yet to be loaded."""
+    entry = checkpoint[KEY]
+    if entry.get("network") is None:
+        raise ValueError(
+            f"{label} holds the weights but not the network, since that has code in it "
+            f"({entry.get('obstacle')}); build it and pass it as `network`"
+        )
+    try:
+        network = rebuild(entry["network"])
+        for name, tensor in network.state_dict(keep_vars=True).items():
+            tensor.data = tensor.data.to(checkpoint["state_dict"][f"network.{name}"].dtype)
+        for name in entry["frozen"]:
+            network.get_parameter(name).requires_grad_(False)
+    except NotStorableError as error:
+        raise ValueError(f"{label} cannot be rebuilt: {error}") from None
+    except (KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
+        raise ValueError(f"{label} has a damaged description of its network ({error!r})") from error
+    return network
+
+
+def read(source: Any, map_location: Any = "cpu") -> dict[str, Any]:
+    """The checkpoint at a path or in a binary file, without running anything in it."""
+    try:
+        with zipfile.ZipFile(source) as archive:
+            damaged = archive.testzip()
+    except zipfile.BadZipFile:
+        raise ValueError(f"{source} is not a whole checkpoint: it is truncated, or another kind of file") from None
+    if damaged is not None:
+        raise ValueError(f"{source} is a damaged checkpoint: {damaged} fails its checksum")
+    if hasattr(source, "seek"):
+        source.seek(0)
+    try:
+        checkpoint = torch.load(source, map_location=map_location, weights_only=True)
+    except (pickle.UnpicklingError, RuntimeError):
+        raise ValueError(f"{source} is not a torchbellman checkpoint: it holds more than tensors and plain data") from None
+    entry = checkpoint.get(KEY) if isinstance(checkpoint, dict) else None
+    if not isinstance(entry, dict) or "state_dict" not in checkpoint or not isinstance(entry.get("settings"), dict):
+        raise ValueError(f"{source} is not a torchbellman checkpoint: it has no {KEY!r} entry")
+    if entry.get("format") != FORMAT:
+        raise ValueError(
+            f"{source} has checkpoint format {entry.get('format')!r}, and this release reads "
+            f"format {FORMAT}; upgrade torchbellman"
+        )
+    return checkpoint
+
+
+def write(checkpoint: dict[str, Any], path: Path) -> None:
+    with replacing(path) as file:
+        torch.save(checkpoint, file)
+
+
+class SafeCheckpointIO(TorchCheckpointIO):
+    """Local checkpoints that a kill cannot leave half written, and that load only as data."""
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        if "://" in str(path) or storage_options is not None:
+            super().save_checkpoint(checkpoint, path, storage_options)
+        else:
+            write(checkpoint, Path(path))
+
+    def load_checkpoint(
+        self, path: Any, map_location: Callable[..., Any] | None = None, weights_only: bool | None = None
+    ) -> dict[str, Any]:
+        if "://" in str(path):
+            return super().load_checkpoint(path, weights_only=True)
+        return read(path, map_location or "cpu")

@@ -1,0 +1,175 @@
+"""Batches of series, split in time."""
+
+import math
+import os
+from collections.abc import Iterator, Mapping
+from functools import partial
+from typing import Any, Literal
+
+import pandas as pd
+import torch
+from lightning.pytorch import LightningDataModule
+from torch import Tensor
+from torch.utils.data import DataLoader, DistributedSampler
+
+from torchbellman.analysis.data import as_table
+from torchbellman.inference.sampling import check_count
+from torchbellman.maths.linalg import select
+from torchbellman.tables.reading import read_table
+from torchbellman.tables.table import Table
+
+
+class _Cutter:
+    """Collates pieces, each a row of (series, first step, number of steps, first scored step)."""
+
+    def __init__(self, table: Table, pieces: Tensor) -> None:
+        # A last, empty piece evens out the processes' shares without counting anything twice.
+        self.table, self.pieces = table, torch.cat([pieces, pieces.new_zeros(1, 4)])
+
+    def __call__(self, chosen: list[int]) -> dict[str, Any]:
+        series, first, lengths, scored_from = self.pieces[chosen].unbind(1)
+        steps = torch.arange(max(int(lengths.max()), 1))
+        # Padding repeats a piece's last step, so that a network cannot see what comes after it.
+        times = first[:, None] + torch.minimum(steps, (lengths[:, None] - 1).clamp(min=0))
+
+        def cut(value: Tensor) -> Tensor:
+            if len(value) == 1 and (value.shape[1] == 1 or (times == times[0]).all()):
+                return value if value.shape[1] == 1 else value[:, times[0]]
+            return value[series[:, None] % len(value), times if value.shape[1] > 1 else times[:, :1] * 0]
+
+        y = select(steps < lengths[:, None], self.table.y[series[:, None], times], torch.nan)
+        batch = {"y": y, "inputs": {name: cut(value) for name, value in self.table.inputs.items()}, "lengths": lengths}
+        return batch | {"scored": steps >= scored_from[:, None]} if scored_from.any() else batch
+
+
+class _Order(DistributedSampler[int]):
+    """An order that depends only on the seed and the epoch, dealt out to the processes."""
+
+    def __init__(self, count: int, processes: int, rank: int, shuffle: bool, seed: int) -> None:
+        super().__init__(range(count), processes, rank, shuffle, seed)  # type: ignore[arg-type]
+        self.count = count
+
+    def __iter__(self) -> Iterator[int]:
+        order = list(range(self.count))
+        if self.shuffle:
+            order = torch.randperm(self.count, generator=torch.Generator().manual_seed(self.seed + self.epoch)).tolist()
+        return iter((order + [self.count] * (self.total_size - self.count))[self.rank :: self.num_replicas])
+
+
+class SeriesDataModule(LightningDataModule):
+    """Series from tensors or a table, with validation and test periods at the end of time.
+
+    All series are cut at the same dates. Training sees nothing after its cut. Validation and
+    test filter each series from its start, and score only their own steps, one step ahead.
+
+    Args:
+        source: y as for the layer; or a `Table`, a pandas frame, or a CSV or Parquet file.
+        inputs: Tensors by name; or, for a frame or file, the names of the input columns.
+        lengths: As for the layer.
+        mask: As for the layer.
+        values: As for `read_table`.
+        time: As for `read_table`.
+        series: As for `read_table`.
+        read_options: Any other options of `read_table`.
+        validation: The number of steps to hold out, or below 1 their share of the time.
+        test: The same, for the steps after those.
+        window: Train on pieces of at most this many steps, each filtered from the initial state.
+        stride: The steps between the starts of pieces; by default `window`.
+        batch_size: The series or pieces in a batch of one process; by default all.
+        seed: Seeds the order of the training batches.
+        num_workers: As for `DataLoader`.
+
+    Example:
+        >>> data = tb.SeriesDataModule(torch.ones(4, 100, 1), validation=20, window=40)
+        >>> next(iter(data.train_dataloader()))["y"].shape
+        torch.Size([8, 40, 1])
+    """
+
+    def __init__(
+        self,
+        source: Any,
+        inputs: Any = None,
+        *,
+        lengths: Any = None,
+        mask: Any = None,
+        values: str | list[str] | None = None,
+        time: str | Literal[False] | None = None,
+        series: str | None = None,
+        read_options: dict[str, Any] | None = None,
+        validation: float = 0,
+        test: float = 0,
+        window: int | None = None,
+        stride: int | None = None,
+        batch_size: int | None = None,
+        seed: int = 0,
+        num_workers: int = 0,
+    ) -> None:
+        super().__init__()
+        if isinstance(source, str | os.PathLike | pd.DataFrame | pd.Series):
+            names, inputs = ((), inputs) if isinstance(inputs, Mapping | None) else (inputs, None)
+            source = read_table(source, values=values, time=time, series=series, inputs=names, **(read_options or {}))
+        self.table = as_table(source, inputs, mask, lengths, torch.device("cpu"))
+        for name, value in self.table.inputs.items():
+            if value.ndim < 2 or any(n not in (1, own) for n, own in zip(value.shape[:2], self.table.y.shape, strict=False)):
+                raise ValueError(f"inputs[{name!r}]: expected shape (batch, time, ...) like y, got {tuple(value.shape)}")
+        for name, count in (("window", window), ("stride", stride), ("batch_size", batch_size)):
+            if count is not None:
+                check_count(count, name)
+        self.window, self.stride, self.batch_size = window, stride or window, batch_size
+        self.seed, self.num_workers = seed, num_workers
+        self._train_end, self._validation_end = _cuts(self.table, validation, test)
+        self.validation, self.test = validation, test
+        if not validation:
+            # Lightning skips validation when it finds its own method here.
+            self.val_dataloader = partial(LightningDataModule.val_dataloader, self)  # type: ignore[method-assign]
+
+    def _loader(self, pieces: Tensor, shuffle: bool = False) -> DataLoader[int]:
+        processes, rank = (1, 0) if self.trainer is None else (self.trainer.world_size, self.trainer.global_rank)
+        size = self.batch_size or max(math.ceil(len(pieces) / processes), 1)
+        return DataLoader(
+            range(len(pieces) + 1),  # type: ignore[arg-type]
+            size,
+            sampler=_Order(len(pieces), processes, rank, shuffle and size * processes < len(pieces), self.seed),
+            collate_fn=_Cutter(self.table, pieces),
+            num_workers=self.num_workers,
+        )
+
+    def _from_start(self, ends: Tensor, scored_from: Tensor) -> Tensor:
+        return torch.stack([torch.arange(len(ends)), torch.zeros_like(ends), ends, scored_from], 1)
+
+    def train_dataloader(self) -> DataLoader[int]:
+        ends = self._train_end
+        if self.window is None or self.stride is None:
+            return self._loader(self._from_start(ends, torch.zeros_like(ends)), shuffle=True)
+        firsts = torch.arange(0, int(ends.max()), self.stride)
+        # A piece is needed as long as the one before it stops short of the end.
+        needed = (firsts < ends[:, None]) & ((firsts == 0) | (firsts - self.stride + self.window < ends[:, None]))
+        series, index = needed.nonzero().unbind(1)
+        lengths = (ends[series] - firsts[index]).clamp(max=self.window)
+        return self._loader(torch.stack([series, firsts[index], lengths, torch.zeros_like(series)], 1), shuffle=True)
+
+    def val_dataloader(self) -> DataLoader[int]:
+        return self._loader(self._from_start(self._validation_end, self._train_end))
+
+    def test_dataloader(self) -> DataLoader[int]:
+        """The test steps; with none held out, all the data."""
+        return self._loader(self._from_start(self.table.lengths, self._validation_end * (self.test > 0)))
+
+    def predict_dataloader(self) -> DataLoader[int]:
+        return self._loader(self._from_start(self.table.lengths, torch.zeros_like(self.table.lengths)))
+
+
+def _cuts(table: Table, validation: float, test: float) -> tuple[Tensor, Tensor]:
+    """The step of each series at which training ends, and at which validation ends."""
+    if table.y.numel() == 0:
+        raise ValueError("source: expected at least one step of one series")
+    starts = torch.tensor(table.starts - table.starts.min())
+    span, counts = int((starts + table.lengths).max()), []
+    for name, size in (("validation", validation), ("test", test)):
+        if size < 0 or (size > 1 and size % 1):
+            raise ValueError(f"{name}: expected a share below 1 or a whole number of steps, got {size}")
+        counts.append(math.ceil(size * span - 1e-9) if size < 1 else int(size))
+    if sum(counts) >= span:
+        raise ValueError(f"validation and test: expected fewer than the {span} steps that there are, got {sum(counts)}")
+    first, second = [(span - held - starts).clamp(min=0).minimum(table.lengths) for held in (sum(counts), counts[1])]
+    return first, second

@@ -1,0 +1,87 @@
+"""Models from short texts such as `seasonal(12, sd=0)`, which are parsed and never run."""
+
+import ast
+import inspect
+import re
+from typing import Any
+
+import torch
+
+import torchbellman
+from torchbellman.layer import BellmanFilterLayer
+from torchbellman.models.components import Factors, Regression
+from torchbellman.models.family import Family
+from torchbellman.models.quantities import Input
+from torchbellman.models.structural import Component, Structural
+
+
+def _catalogue(base: type) -> dict[str, type]:
+    found = {name: kind for name, kind in vars(torchbellman).items() if isinstance(kind, type) and issubclass(kind, base)}
+    return {re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=T)(?=[A-Z][a-z])", "-", name).lower(): kind for name, kind in found.items()}
+
+
+FAMILIES, COMPONENTS = _catalogue(Family), _catalogue(Component)
+
+
+class Term:
+    """A class with its arguments. A name or string that is given for a quantity is a column."""
+
+    def __init__(self, text: str, catalogue: dict[str, type], role: str) -> None:
+        name, bracket, rest = text.strip().partition("(")
+        kinds = {key.replace("-", ""): kind for key, kind in catalogue.items()}
+        kind = kinds.get(re.sub(r"[-_ ]", "", name.lower()))
+        if kind is None:
+            raise ValueError(f"{role}: expected one of {', '.join(sorted(catalogue))}, got {name!r}")
+        self.text, self.kind = text, kind
+        self.columns: list[str] = []
+        try:
+            call = ast.parse(f"call({rest if bracket else ')'}", mode="eval").body
+            if not isinstance(call, ast.Call) or not isinstance(call.func, ast.Name):
+                raise SyntaxError("expected name(arguments)")
+            positional = [_literal(node) for node in call.args]
+            keywords = {str(keyword.arg): _literal(keyword.value) for keyword in call.keywords}
+            if kind is Regression:
+                positional = [self.columns]
+                self.columns += [str(_literal(node)) for node in call.args]
+            self.arguments = dict(inspect.signature(kind).bind_partial(*positional, **keywords).arguments)
+        except (SyntaxError, TypeError, ValueError) as error:
+            raise ValueError(f"{role}: cannot read {text!r} ({error}); quote names that are not single words") from None
+        for key, value in self.arguments.items():
+            if isinstance(value, str) and key not in ("name", "fixed"):
+                self.columns.append(value)
+                self.arguments[key] = Input(value)
+
+    def build(self, **defaults: Any) -> Any:
+        try:
+            return self.kind(**(defaults | self.arguments))
+        except TypeError as error:
+            raise ValueError(f"{self.text}: {str(error).partition('() ')[2] or error}") from None
+
+
+def _literal(node: ast.expr) -> Any:
+    if isinstance(node, ast.Name):
+        return {"true": True, "false": False, "none": None}.get(node.id, node.id)
+    return [_literal(item) for item in node.elts] if isinstance(node, ast.List) else ast.literal_eval(node)
+
+
+class Specification:
+    """A family and components. `columns` are the inputs that they name."""
+
+    def __init__(self, family: str, components: list[str]) -> None:
+        self.family = Term(family, FAMILIES, "family")
+        self.components = [Term(text, COMPONENTS, "components") for text in components]
+        self.columns = list(dict.fromkeys(name for term in (self.family, *self.components) for name in term.columns))
+
+    def build(self, columns: int, **options: Any) -> BellmanFilterLayer:
+        """The layer for this many columns of y."""
+        signals = max(columns // self.family.kind.columns_per_signal, 1)  # type: ignore[attr-defined]
+        for term in self.components:
+            if term.kind is Factors and "count" not in term.arguments and "columns" in term.arguments:
+                term.arguments["count"] = term.arguments.pop("columns")  # The table says how many columns.
+        parts = [term.build(**({"columns": signals} if term.kind is Factors else {})) for term in self.components]
+        has_level = any(isinstance(part, torchbellman.Level | torchbellman.Trend) for part in parts)
+        # Stationary components have mean zero, and several columns need a level each.
+        defaults: dict[str, Any] = {} if has_level and signals == 1 else {"intercept": torch.zeros(signals).squeeze()}
+        if signals > 1 and self.family.kind is torchbellman.Gaussian:
+            defaults["cov"] = torch.ones(signals)
+        return BellmanFilterLayer(Structural(parts), self.family.build(**defaults), **options).double()
