@@ -61,7 +61,8 @@ class BellmanFilterLayer(nn.Module):
         transition: How the state moves.
         observation: The law of y given the state.
         initial: x_{0|0} and P_{0|0}. If left out, the stationary law of the first step's
-            transition where there is one, and otherwise N(0, `wide_variance` I).
+            transition where there is one, and otherwise a wide prior with mean zero and the
+            standard deviation `wide_sd`, a buffer that is 1000 unless the units of y call for another.
         information: What the covariance update uses: `"fisher"`, `"observed"` or the weight on
             Fisher's. `None` is Fisher's where the model has it; the three families that are not
             log-concave take the least weight that is safe.
@@ -76,7 +77,7 @@ class BellmanFilterLayer(nn.Module):
         torch.Size([8, 50, 1])
     """
 
-    wide_variance: Tensor
+    wide_sd: Tensor
 
     def __init__(
         self,
@@ -103,7 +104,7 @@ class BellmanFilterLayer(nn.Module):
         self.information, self.estimate, self.solver = information, estimate, solver or Newton()
         self.engine, self.on_failure = engine, on_failure
         variance = wide_variance(transition, observation.signal_variance())
-        self.register_buffer("wide_variance", torch.tensor(variance, dtype=torch.float32))
+        self.register_buffer("wide_sd", torch.tensor(variance**0.5, dtype=torch.float32))
         self._model()
 
     def _model(self) -> Model:
@@ -111,25 +112,29 @@ class BellmanFilterLayer(nn.Module):
         _one_of("estimate", self.estimate, ("mode", "mean"))
         _one_of("engine", self.engine, ENGINES)
         _one_of("on_failure", self.on_failure, POLICIES)
-        parts = self.transition, self.observation, self.initial, self.wide_variance
+        parts = self.transition, self.observation, self.initial, self.wide_sd
         weight = _fisher_weight(self.information)
         return Model(*parts, weight, self.estimate == "mean", self.solver, self.engine, self.on_failure)
 
-    def _call(self, data: Data, compute: Callable[[Model, Data], Result]) -> Result:
+    def _call(self, data: Data, compute: Callable[[Model, Data], Result], traceable: bool = True) -> Result:
         """Run `compute` on checked data, outside autocast, and drop a batch axis that y lacked."""
-        device = data.y.device if isinstance(data.y, Tensor) else self.wide_variance.device
-        blind = self.solver.steps is not None and device.type != "cpu" and not torch.compiler.is_compiling()
+        model, compiling = self._model(), torch.compiler.is_compiling()
+        device = data.y.device if isinstance(data.y, Tensor) else self.wide_sd.device
+        if torch.compiler.is_dynamo_compiling() and (not traceable or model.searches_in_python(device)):
+            reason = "this search depends on the data; the filter can be traced with Newton(steps=...)"
+            return torch.compiler.disable(self._call, reason=reason)(data, compute, traceable)
+        blind = traceable and self.solver.steps is not None and device.type != "cpu" and not compiling
         casting = device.type != "meta" and torch.is_autocast_enabled(device.type)
         with (
             without_synchronisation() if blind else nullcontext(),
             torch.autocast(device.type, enabled=False) if casting else nullcontext(),
         ):
             data, batched = with_all_axes(data, device)
-            result = compute(self._model(), data)
+            result = compute(model, data)
         return result if batched else without_batch(result)
 
-    def _bound(self, data: Data, compute: Callable[[Bound], Result]) -> Result:
-        return self._call(data, lambda model, data: compute(bind(model, data)))
+    def _bound(self, data: Data, compute: Callable[[Bound], Result], traceable: bool = True) -> Result:
+        return self._call(data, lambda model, data: compute(bind(model, data)), traceable)
 
     def forward(
         self,
@@ -161,7 +166,7 @@ class BellmanFilterLayer(nn.Module):
 
         `inputs` are (batch, 1, ...). The result has no time axis; pass its `state` to the next step.
         """
-        y = as_tensor(y, "y", self.wide_variance.device)
+        y = as_tensor(y, "y", self.wide_sd.device)
         if y.ndim > 2:
             raise ValueError(f"y: expected one step, (batch, columns) or (columns,), got {tuple(y.shape)}")
         time = int(y.ndim == 2)
@@ -217,7 +222,7 @@ class BellmanFilterLayer(nn.Module):
                     value = refuse_derivative(value, filtering.log_likelihood(model, data)[0], message)
             return value.to(model.result_dtype(data))
 
-        return self._call(Data(y, inputs, mask, lengths, state), compute)
+        return self._call(Data(y, inputs, mask, lengths, state), compute, method == "bellman")
 
     def joint_mode(
         self,
@@ -230,7 +235,7 @@ class BellmanFilterLayer(nn.Module):
     ) -> JointMode:
         """The exact mode of all states given all of y. It needs a linear transition."""
         data = Data(y, inputs, mask, lengths, state)
-        return self._bound(data, lambda bound: convert(laplace.joint_mode(bound), bound.dtype))
+        return self._bound(data, lambda bound: convert(laplace.joint_mode(bound), bound.dtype), traceable=False)
 
     def sample_posterior(
         self,
@@ -253,7 +258,7 @@ class BellmanFilterLayer(nn.Module):
             with seeded(seed, bound.y.device):
                 return convert(importance.sample_posterior(bound, draws, True), bound.dtype)
 
-        return self._bound(Data(y, inputs, mask, lengths, state), compute)
+        return self._bound(Data(y, inputs, mask, lengths, state), compute, traceable=False)
 
     def forecast(
         self,
@@ -281,7 +286,7 @@ class BellmanFilterLayer(nn.Module):
             with seeded(seed, bound.y.device):
                 return forecasting.forecast(bound, steps, future_inputs, draws, max_values)
 
-        return self._bound(Data(y, inputs, mask, lengths, state), compute)
+        return self._bound(Data(y, inputs, mask, lengths, state), compute, traceable=False)
 
     @torch.no_grad()
     def simulate(
@@ -298,7 +303,7 @@ class BellmanFilterLayer(nn.Module):
         check_count(steps, "steps")
         check_count(batch, "batch")
         model = self._model()
-        call = Call(batch, steps, {}, model.result_dtype(Data(None, inputs)), self.wide_variance.device)
+        call = Call(batch, steps, {}, model.result_dtype(Data(None, inputs)), self.wide_sd.device)
         call.inputs = checked_inputs(inputs, call, None)
         dynamics, mean, cov = bind_states(model, call, state)
         check_size(max_values, series=batch, steps=steps, states=dynamics.size)

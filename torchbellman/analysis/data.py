@@ -61,7 +61,7 @@ def wide_steps(bound: Bound, result: FilterResult) -> Tensor:
     model, problem = bound.model, bound.problem
     if model.initial is not None or problem.steps == 0:
         return torch.zeros_like(result.converged)
-    wider = model.transition.default_start(problem.dynamics, 2 * model.wide.to(problem.cov), bound.setting.call)[1]
+    wider = model.transition.default_start(problem.dynamics, 2 * model.wide_sd.to(problem.cov) ** 2, bound.setting.call)[1]
     wide = diagonal(wider - problem.cov)
     fall = diagonal(result.predicted_cov) - diagonal(result.cov)
     informative = (torch.where(wide > 0, fall / wide, 0.0) > 1e-3).any(-1)

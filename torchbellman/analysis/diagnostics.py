@@ -64,7 +64,7 @@ def diagnose(
     step's prediction, and a residual cannot lie much beyond the quantile 1 / `draws`.
     """
     check_count(draws, "draws", 2)
-    bound = bind_table(layer, as_table(y, inputs, mask, lengths, layer.wide_variance.device))
+    bound = bind_table(layer, as_table(y, inputs, mask, lengths, layer.wide_sd.device))
     problem = bound.problem
     check_size(max_values, series=problem.batch, steps=problem.steps, covariances=problem.dynamics.size**2)
     run = filtering.run_filter(bound, Keep.MOMENTS)

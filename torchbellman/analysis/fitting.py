@@ -240,7 +240,7 @@ def fit(
         raise ValueError(f'method: expected "bellman" or "laplace", got {method!r}')
     if start not in ("data", "current"):
         raise ValueError(f'start: expected "data" or "current", got {start!r}')
-    table = as_table(y, inputs, mask, lengths, layer.wide_variance.device)
+    table = as_table(y, inputs, mask, lengths, layer.wide_sd.device)
     if bind_table(layer, table).y.isnan().all():
         raise ValueError("y: expected at least one observed value")
     before = copy.deepcopy(layer.state_dict())

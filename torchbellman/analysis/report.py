@@ -84,7 +84,7 @@ class Report:
         if not 0 < level < 1:
             raise ValueError(f"level: expected a number between 0 and 1, got {level}")
         self.layer, self.level = layer, level
-        self.table = as_table(y, inputs, mask, lengths, layer.wide_variance.device)
+        self.table = as_table(y, inputs, mask, lengths, layer.wide_sd.device)
         self._z = float(torch.special.ndtri(torch.tensor((1 + level) / 2, dtype=torch.float64)))
         with torch.no_grad():
             self._bound = bind_table(layer, self.table)

@@ -69,7 +69,7 @@ def scale_wide_prior(layer: BellmanFilterLayer, bound: Bound) -> None:
     located = [r for r in _readings(layer, bound, 1) if r.family.signal_variance() is not None]
     if located:
         change, square = max(float(r.change.max()) for r in located), max(float(r.square.max()) for r in located)
-        layer.wide_variance.fill_(min(max(1e6 * change**2, 1e4 * square), 1e11 * change**2, 1e38))
+        layer.wide_sd.fill_(min(max(1e3 * change, 1e2 * square**0.5), 3e5 * change))
     for part in layer.transition.modules():
         if isinstance(part, Regression) and bound.y.numel():
             sizes = torch.stack([bound.setting.call.inputs[name].abs().amax().double() for name in part.regressors])

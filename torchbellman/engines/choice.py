@@ -9,7 +9,6 @@ from torchbellman.engines.problem import DIVERGED, Keep, Options, Problem, Run, 
 from torchbellman.maths.associative import delayed, products_in_order, products_in_parallel, smooth_linear
 from torchbellman.maths.linalg import select
 from torchbellman.maths.tracing import can_read, is_transformed, known_true
-from torchbellman.models.likelihood import GaussianLikelihood
 
 ENGINES = ("auto", "loop", "fused", "scan")
 
@@ -41,12 +40,7 @@ def run(engine: str, problem: Problem, options: Options, keep: Keep) -> Run:
         return _nothing(problem)
     if engine == "fused":
         return fused.run(problem, options, keep)
-    runner = scan.run if engine == "scan" else loop.run
-    searches = options.solver.steps is None and not isinstance(problem.likelihood, GaussianLikelihood)
-    if searches and torch.compiler.is_dynamo_compiling():
-        reason = "the search for the mode depends on the data; use Newton(steps=...)"
-        return torch.compiler.disable(runner, reason=reason)(problem, options)
-    return runner(problem, options)
+    return (scan.run if engine == "scan" else loop.run)(problem, options)
 
 
 def _nothing(problem: Problem) -> Run:

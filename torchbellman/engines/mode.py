@@ -98,16 +98,14 @@ class _Search:
             near = self.direction(centre, pull, point).slope.abs() < far
         if known_true(near):
             return centre, pull
-        information, target = self.likelihood.guess()
-        residual = (target - matvec(information, centre))[..., None]
-        guessed = solve(plus_identity(matmul(information, spread)), residual)[..., 0]
+        information, slope = self.likelihood.guess(centre)
+        guessed = solve(plus_identity(matmul(information, spread)), slope[..., None])[..., 0]
         theta = centre + matvec(spread, guessed)
         with torch.no_grad():
             rival = self.objective(self.likelihood.value(theta), theta, guessed)
             better = ~near & rival.isfinite() & ~(rival <= point.value)
         return select(better, theta, centre), select(better, guessed, 0.0)
 
-    @torch.no_grad()
     def line_search(
         self, theta: Tensor, pull: Tensor, point: Point, step: _Step, active: Tensor
     ) -> tuple[Tensor, Point | None]:
@@ -175,7 +173,8 @@ class _Search:
             stopped = stopped | broken if fixed else stopped | broken | small
             if taken == (self.solver.steps or self.solver.max_steps) or known_true(stopped):
                 break
-            length, found = self.line_search(theta, pull, point, step, ~stopped)
+            with torch.no_grad():
+                length, found = self.line_search(theta, pull, point, step, ~stopped)
             moving = length > 0
             stopped = stopped if fixed else stopped | ~moving
             previous, gradient = theta, point.score - pull

@@ -123,7 +123,8 @@ class _FixedPoint(torch.autograd.Function):
                 ctx.saved_tensors, ctx.path, adjoint, retain_graph=True, materialize_grads=True
             )
             old, adjoint = adjoint, tuple(g + b for g, b in zip(given, back, strict=True))
-            if ctx.tolerance:
+            # Under `vmap` the cotangents have no values to read, so all the rounds are run.
+            if ctx.tolerance and torch._C._has_storage(adjoint[0]):
                 change = max(_relative_change(*pair) for pair in zip(old, adjoint, strict=True))
                 if not change > ctx.tolerance or last / 2 < change <= ROUNDING * ctx.tolerance >= last:
                     break

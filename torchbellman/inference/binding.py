@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchbellman.engines.problem import Options, Problem
-from torchbellman.engines.solvers import GaussNewton, Solver
+from torchbellman.engines.solvers import GaussNewton, Newton, Solver
 from torchbellman.inference.arguments import (
     Data,
     blank_gaps,
@@ -19,9 +19,12 @@ from torchbellman.inference.arguments import (
 )
 from torchbellman.models.call import Call
 from torchbellman.models.dynamics import Dynamics
+from torchbellman.models.family import BuiltIn
+from torchbellman.models.levels import Gaussian
+from torchbellman.models.structural import Structural
 from torchbellman.models.observation import Observation, Setting
 from torchbellman.models.quantities import as_square, as_vector, stated_size
-from torchbellman.models.transitions import InitialState, Transition
+from torchbellman.models.transitions import InitialState, LinearTransition, Transition
 
 
 class Model(NamedTuple):
@@ -30,7 +33,7 @@ class Model(NamedTuple):
     transition: Transition
     observation: Observation
     initial: InitialState | None
-    wide: Tensor
+    wide_sd: Tensor
     weight: float | None
     correct_mean: bool
     solver: Solver
@@ -51,6 +54,16 @@ class Model(NamedTuple):
                     return torch.float64
                 floating = True
         return torch.float32 if floating else torch.get_default_dtype()
+
+    def searches_in_python(self, device: torch.device) -> bool:
+        """Whether control flow will depend on the data, which no graph can hold."""
+        observation, solver = self.observation, self.solver
+        closed = isinstance(observation, BuiltIn) and not observation.is_overridden
+        if solver.steps is not None or (closed and isinstance(observation, Gaussian)):
+            return False
+        linear = isinstance(self.transition, LinearTransition | Structural)
+        newton = isinstance(solver, Newton) and solver.gradient == "implicit"
+        return not (closed and linear and newton and device.type == "cpu" and self.engine in ("auto", "fused"))
 
     def setting(self, call: Call, mean: Tensor, columns: int | None = None) -> Setting:
         weight = 1.0 if self.weight is None and isinstance(self.solver, GaussNewton) else self.weight
@@ -81,7 +94,7 @@ def bind_states(model: Model, call: Call, state: object) -> tuple[Dynamics, Tens
         moments = model.initial.bind(call)
     dynamics = model.transition.bind(call, None if moments is None else stated_size(*moments))
     if moments is None:
-        return dynamics, *model.transition.default_start(dynamics, model.wide.to(call.work), call)
+        return dynamics, *model.transition.default_start(dynamics, model.wide_sd.to(call.work) ** 2, call)
     mean = as_vector(moments[0], dynamics.size, f"{name} mean", call)
     cov = as_square(moments[1], dynamics.size, f"{name} cov")
     return dynamics, mean, cov if state is None else check_carried_cov(cov, dynamics.noise)

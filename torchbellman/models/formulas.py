@@ -72,6 +72,11 @@ def _times_exp(factor: Real, s: Real) -> Real:
     return factor * exp(where((factor == 0) & (s > 300), 300.0, s))
 
 
+def _bounded(s: Real) -> Real:
+    """Beyond this, the log density of Student's t is linear in s, and exp(s) nears overflow."""
+    return where(s > 300, 300.0, where(s < -300, -300.0, s))
+
+
 def _log_rising(x: Real, n: Real) -> Real:
     """lgamma(x + n) - lgamma(x), by Stirling's series where that difference would cancel."""
     series = (x - 0.5) * log1p(n / x) + n * log(x + n) - n - n / (12 * x * (x + n))
@@ -177,9 +182,11 @@ def _log_square(y: Real, a: Real, b: Real) -> Real:
 
 
 def _student_volatility(s: Real, y: Real, df: Real, b: Real) -> Terms:
-    f = _times_exp(y * y / (df - 2), -s)
+    near = _bounded(s)
+    f = y * y / (df - 2) * exp(-near)
     value, first, second, third, fourth = _student_form((df + 1) / 2, f, -f, f, -f, f)
-    return value - s / 2, first - 0.5, second, third, fourth, df / (2 * df + 6), 0.0
+    value = value + first * (s - near) - s / 2
+    return value, first - 0.5, second, third, fourth, df / (2 * df + 6), 0.0
 
 
 def _student_volatility_constant(y: Real, df: Real, b: Real) -> Real:
@@ -230,9 +237,11 @@ def _gaussian_dependence_constant(y: Real, other: Real, b: Real) -> Real:
 
 
 def _student_dependence(s: Real, y: Real, other: Real, df: Real) -> Terms:
-    form, odd, even = _pair_form(s, y, other)
+    near = _bounded(s)
+    form, odd, even = _pair_form(near, y, other)
     odd, even = odd / (df - 2), even / (df - 2)
-    student = _student_form((df + 2) / 2, form / (df - 2), odd, even, odd, even)
+    value, first, second, third, fourth = _student_form((df + 2) / 2, form / (df - 2), odd, even, odd, even)
+    student = value + first * (s - near), first, second, third, fourth
     return _with_pair_determinant(s, student, (2 + df) / (4 * df + 16), df / (4 * df + 16))
 
 

@@ -61,8 +61,8 @@ class SmoothLikelihood(ABC):
     def skew(self, theta: Tensor, spread: Tensor) -> Tensor:
         """The gradient of -tr(`spread` curvature(theta)) / 2."""
 
-    def guess(self) -> tuple[Tensor, Tensor]:
-        """Information and target of a quadratic that peaks where the data alone point."""
+    def guess(self, centre: Tensor) -> tuple[Tensor, Tensor]:
+        """Curvature and slope, at `centre`, of a quadratic that peaks where the data alone point."""
         raise NotImplementedError
 
     def rounding(self, theta: Tensor, point: Point) -> Tensor:

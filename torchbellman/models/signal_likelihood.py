@@ -140,10 +140,12 @@ class SignalLikelihood(SmoothLikelihood):
         variances = diagonal(spread) if rows.ndim == 2 else (matmul(rows, spread) * rows).sum(-1)
         return matvec(rows.mT, third * variances) / 2
 
-    def guess(self) -> tuple[Tensor, Tensor]:
+    def guess(self, centre: Tensor) -> tuple[Tensor, Tensor]:
         rows, signal = self._rows(), self.columns.guess()
-        weights = self.columns.terms(signal, SECOND)[0].abs()
-        return _gram(rows, weights), matvec(rows.mT, weights * (signal - self.intercept))
+        gap = signal - self.intercept - matvec(rows, centre)
+        # The wider the gap, the more the data count, or the compromise could still overflow.
+        weights = self.columns.terms(signal, SECOND)[0].abs() * (1 + gap.abs())
+        return _gram(rows, weights), matvec(rows.mT, weights * gap)
 
     def without(self, dropped: Tensor) -> "SignalLikelihood":
         return replace(self, y=select(~dropped, self.y, torch.nan))

@@ -84,4 +84,6 @@ class Specification:
         defaults: dict[str, Any] = {} if has_level and signals == 1 else {"intercept": torch.zeros(signals).squeeze()}
         if signals > 1 and self.family.kind is torchbellman.Gaussian:
             defaults["cov"] = torch.ones(signals)
+        if self.family.kind.curve == "standard deviation":  # type: ignore[attr-defined]
+            options["information"] = "observed"  # Fisher's is thrown by a zero return under a wide prior.
         return BellmanFilterLayer(Structural(parts), self.family.build(**defaults), **options).double()

@@ -73,7 +73,7 @@ def _shares_covariances(problem: Problem, tensors: list[Tensor]) -> bool:
 def _settings(problem: Problem, options: Options, keep: Keep, tensors: list[Tensor]) -> Settings:
     # An exported graph may be trained later, whatever required gradients when it was traced.
     tape = torch.is_grad_enabled() and (torch.compiler.is_exporting() or any(t.requires_grad for t in tensors))
-    common = Settings(keep=float(keep), tape=float(tape), limit=options.limit)
+    common = Settings(keep=float(keep.value), tape=float(tape), limit=options.limit)
     seen, solver = problem.likelihood, options.solver
     if not isinstance(seen, SignalLikelihood):
         return common._replace(shared=float(_shares_covariances(problem, tensors)))

@@ -19,6 +19,8 @@ class Layout:
     """Sizes read off a list of inputs. No `blocks` means Gaussian, or the smoother's evidence."""
 
     def __init__(self, inputs: list[Tensor], blocks: str) -> None:
+        if len(inputs) < slots.INPUTS or any(value.ndim != 3 for value in inputs):
+            raise ValueError(f"inputs: expected {slots.INPUTS} arrays of three axes")
         self.batch, self.steps, self.signals = inputs[slots.Y].shape
         self.states = inputs[slots.INITIAL_MEAN].shape[2]
         pairs = [block.split(":") for block in blocks.split()]

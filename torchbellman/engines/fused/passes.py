@@ -30,8 +30,14 @@ def _table(tensors: list[Tensor]) -> Arrays:
     return {index: _dense(tensor) for index, tensor in enumerate(tensors)}
 
 
+def _require_count(tensors: list[Tensor], count: int) -> None:
+    if len(tensors) != count:
+        raise ValueError(f"expected {count} arrays, got {len(tensors)}")
+
+
 def forward(inputs: list[Tensor], lengths: Tensor | None, blocks: str, options: list[float]) -> list[Tensor]:
     layout, settings = Layout(inputs, blocks), Settings(*options)
+    _require_count(inputs, slots.INPUTS)
     outputs = [_zeros(shape) for shape in layout.output_shapes(settings)]
     outputs[-1].fill_(-1)
     written = layout.kept(settings) | _ALWAYS_WRITTEN
@@ -54,6 +60,9 @@ def backward(
 ) -> list[Tensor]:
     """Gradients of the `wanted` input slots, from the cotangents of the `given` output slots."""
     layout, settings = Layout(saved, blocks), Settings(*options)
+    _require_count(saved, slots.INPUTS + len(OUTPUTS))
+    if not set(given) <= set(OUTPUTS) or not set(wanted) <= set(range(slots.INPUTS)):
+        raise ValueError("given and wanted: expected the slots of outputs and of inputs")
     bars = {slot: _dense(cotangent) for slot, cotangent in zip(given, cotangents, strict=True)}
     bars |= {slot: _zeros(layout.gradient_shape(slot, saved[slot])) for slot in wanted}
     between = [slots.INFORMATION, slots.TAPE] if layout.is_gaussian else []

@@ -17,6 +17,7 @@ import torch
 
 Job = Callable[[], None]
 _SAFE_STACK = 2**18
+_SOFT_PAUSE = 1
 _CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _stack_lock = threading.Lock()
 _importing_process = os.getpid()
@@ -25,9 +26,13 @@ _importing_process = os.getpid()
 @functools.cache
 def _openmp_parallel() -> Any:
     try:
-        entry = ctypes.CDLL(str(Path(torch.__file__).parent / "lib" / "libtorch_cpu.so")).GOMP_parallel
+        library = ctypes.CDLL(str(Path(torch.__file__).parent / "lib" / "libtorch_cpu.so"))
+        entry, pause = library.GOMP_parallel, library.omp_pause_resource_all
     except (OSError, AttributeError):
         return None
+    # A forked child would wait for ever on workers that it does not have, in torch's own
+    # operations too. Dismissed before the fork, they start again when next needed.
+    os.register_at_fork(before=lambda: pause(_SOFT_PAUSE))
     entry.argtypes, entry.restype = [_CALLBACK, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint], None
     return entry
 
@@ -49,14 +54,15 @@ def run_together(jobs: list[Job], stack: int) -> None:
         except BaseException as error:
             errors.append(error)
 
+    parallel = _openmp_parallel() if os.getpid() == _importing_process else None
     if stack > _SAFE_STACK:
         _on_fresh_threads(work, len(jobs), stack + 2**20)
     elif len(jobs) == 1:
         work()
-    elif os.getpid() == _importing_process and _openmp_parallel() is not None:
-        _openmp_parallel()(_CALLBACK(work), None, len(jobs), 0)
+    elif parallel is not None:
+        parallel(_CALLBACK(work), None, len(jobs), 0)
     else:
-        _on_fresh_threads(work, len(jobs), 0)  # OpenMP's workers do not exist after a fork.
+        _on_fresh_threads(work, len(jobs), 0)  # The parent may have had OpenMP workers.
     if errors or len(finished) != len(jobs):
         raise errors[0] if errors else KeyboardInterrupt
 

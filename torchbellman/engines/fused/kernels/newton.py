@@ -86,7 +86,7 @@ def _towards_guess(
     add(signal, -1.0, view(site.table, slots.OFFSET, site.b, site.t, p, 1))
     add_product(signal, -1.0, rows, centre)
     for i in range(p):
-        weights[i, 0] = abs(weights[i, 0])
+        weights[i, 0] = abs(weights[i, 0]) * (1 + abs(signal[i, 0]))
         signal[i, 0] *= weights[i, 0]
     add_product(clear(step), 1.0, rows.T, signal)
     _newton_solve(step, site, rows, weights, spread)
