@@ -39,11 +39,16 @@ SECTIONS = {
     "neighbours": [(case, "ours.gradient", peer, aim) for case, peer, aim in NEIGHBOURS],
     "forward": [
         (MAIN[4][0], "ours.forward", "kalman_filters.statsmodels_loglike", 2),
-        *[(case, "ours.forward", "dynamax_filters.conditional_moments", 1) for case, _, _ in MAIN[:4]],
+        *[
+            (case, "ours.forward", "dynamax_filters.conditional_moments", 1)
+            for case, _, _ in MAIN[:4]
+        ],
         *[(case, "ours.forward", "dynamax_filters.forward", 1) for case, _, _ in MAIN[4:]],
         *[(case, "ours.moments", "kalman_filters.torch_kf_moments", 1) for case, _, _ in MAIN[4:]],
     ],
-    "spatial": [(SPATIAL, ours, "jax_bellman.forward", 1) for ours in ("ours.forward", "ours.forward_bfgs")],
+    "spatial": [
+        (SPATIAL, ours, "jax_bellman.forward", 1) for ours in ("ours.forward", "ours.forward_bfgs")
+    ],
 }
 
 
@@ -51,16 +56,24 @@ def work(contender, case):
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:THREADS])
     module, name = contender.split(".")
-    function = getattr(importlib.import_module(f"benchmarks.peers.{module}"), name)(case, draw(case))
+    function = getattr(importlib.import_module(f"benchmarks.peers.{module}"), name)(
+        case, draw(case)
+    )
     answers = [np.asarray(answer).tolist() for answer in function()]
-    print(json.dumps({"answers": answers, "ns": 1e9 * seconds(function) / case.series / case.steps}))
+    print(
+        json.dumps({"answers": answers, "ns": 1e9 * seconds(function) / case.series / case.steps})
+    )
 
 
 def measure(contender, case, limit):
     command = [sys.executable, "-m", "benchmarks.speed", "--work", json.dumps([contender, case])]
-    threads = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), str(THREADS))
+    threads = dict.fromkeys(
+        ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), str(THREADS)
+    )
     try:
-        done = subprocess.run(command, capture_output=True, text=True, timeout=limit, env=os.environ | threads)
+        done = subprocess.run(
+            command, capture_output=True, text=True, timeout=limit, env=os.environ | threads
+        )
     except subprocess.TimeoutExpired:
         return None
     if done.returncode:
@@ -69,17 +82,35 @@ def measure(contender, case, limit):
 
 
 def compare(section, limit):
-    print_header(f"{section}: series x steps, states, columns", "ours", "ns a step", "peer", "ns a step", "ratio", "aim")
+    print_header(
+        f"{section}: series x steps, states, columns",
+        "ours",
+        "ns a step",
+        "peer",
+        "ns a step",
+        "ratio",
+        "aim",
+    )
     for case, ours, peer, aim in SECTIONS[section]:
         mine, theirs = measure(ours, case, limit), measure(peer, case, limit)
         if mine is None or theirs is None:
-            times = [f"{result['ns']:,.0f}" if result else f"over {limit} s" for result in (mine, theirs)]
+            times = [
+                f"{result['ns']:,.0f}" if result else f"over {limit} s" for result in (mine, theirs)
+            ]
             print_row(case, ours, times[0], peer, times[1], "-", f"{aim}x")
             continue
         for own, other in zip(mine["answers"], theirs["answers"], strict=False):
             np.testing.assert_allclose(own, other, rtol=0, atol=1e-6 * np.abs(other).max())
         ratio = theirs["ns"] / mine["ns"]
-        print_row(case, ours, f"{mine['ns']:,.0f}", peer, f"{theirs['ns']:,.0f}", f"{ratio:.1f}x", f"{aim}x")
+        print_row(
+            case,
+            ours,
+            f"{mine['ns']:,.0f}",
+            peer,
+            f"{theirs['ns']:,.0f}",
+            f"{ratio:.1f}x",
+            f"{aim}x",
+        )
 
 
 def main():

@@ -52,17 +52,26 @@ def random_layer(family="poisson", states=3, signals=2, seed=0, **options):
     def normal(*shape):
         return torch.tensor(rng.normal(size=shape), dtype=torch.get_default_dtype())
 
-    root, matrix = normal(states, states) / (3 * states**0.5), normal(states, states) / (5 * states**0.5)
-    transition = tb.LinearTransition(
-        0.6 * torch.eye(states) + matrix, root @ root.T + 0.01 * torch.eye(states), intercept=normal(states) / 10
+    root, matrix = (
+        normal(states, states) / (3 * states**0.5),
+        normal(states, states) / (5 * states**0.5),
     )
-    observation = FAMILIES[family](normal(signals, states) / states**0.5, intercept=normal(signals) / 5)
+    transition = tb.LinearTransition(
+        0.6 * torch.eye(states) + matrix,
+        root @ root.T + 0.01 * torch.eye(states),
+        intercept=normal(states) / 10,
+    )
+    observation = FAMILIES[family](
+        normal(signals, states) / states**0.5, intercept=normal(signals) / 5
+    )
     return tb.BellmanFilterLayer(transition, observation, **options)
 
 
 def scalar_layer(observation=None, initial=None, **options):
     transition = tb.LinearTransition(0.9, 0.1, intercept=0.05, stable=True)
-    return tb.BellmanFilterLayer(transition, tb.Poisson() if observation is None else observation, initial, **options)
+    return tb.BellmanFilterLayer(
+        transition, tb.Poisson() if observation is None else observation, initial, **options
+    )
 
 
 def with_gaps(y, share=0.2, seed=0):
@@ -74,13 +83,22 @@ def with_gaps(y, share=0.2, seed=0):
 def outputs(layer, y, inputs=None, **arguments):
     smoothed = layer.smooth(y, inputs, **arguments)
     result = smoothed.filtered
-    filtered = result.mean, result.cov, result.predicted_mean, result.predicted_cov, result.step_log_likelihood
+    filtered = (
+        result.mean,
+        result.cov,
+        result.predicted_mean,
+        result.predicted_cov,
+        result.step_log_likelihood,
+    )
     return (*filtered, smoothed.mean, smoothed.cov, smoothed.lag_cov)
 
 
 def blend(values):
     """One number that depends on every entry, with weights that are the same each time."""
-    return sum((value * torch.arange(value.numel()).reshape(value.shape).to(value).cos()).sum() for value in values)
+    return sum(
+        (value * torch.arange(value.numel()).reshape(value.shape).to(value).cos()).sum()
+        for value in values
+    )
 
 
 def values_and_gradients(layer, y, inputs=None, **arguments):
@@ -108,9 +126,13 @@ def of_parameters(layer, function):
     names = [name for name, _ in module.named_parameters()]
 
     def call(*values):
-        return torch.func.functional_call(module, dict(zip(names, values, strict=False)), values[len(names) :])
+        return torch.func.functional_call(
+            module, dict(zip(names, values, strict=False)), values[len(names) :]
+        )
 
-    return call, tuple(parameter.detach().clone().requires_grad_() for parameter in module.parameters())
+    return call, tuple(
+        parameter.detach().clone().requires_grad_() for parameter in module.parameters()
+    )
 
 
 def gradcheck(layer, function, *extra):

@@ -54,9 +54,17 @@ def dense_gaussian(y, c, T, Q, Z, d, H, x, P):
     error = (y - d).ravel()[seen] - design @ mean
     total = design @ cov @ design.T + np.kron(np.eye(steps), H)[np.ix_(seen, seen)]
     gain = cov @ design.T @ inv(total)
-    blocks, times = (cov - gain @ design @ cov).reshape(steps + 1, m, steps + 1, m), np.arange(1, steps + 1)
+    blocks, times = (
+        (cov - gain @ design @ cov).reshape(steps + 1, m, steps + 1, m),
+        np.arange(1, steps + 1),
+    )
     log_likelihood = stats.multivariate_normal(cov=total).logpdf(error)
-    return (mean + gain @ error).reshape(-1, m)[1:], blocks[times, :, times], blocks[times, :, times - 1], log_likelihood
+    return (
+        (mean + gain @ error).reshape(-1, m)[1:],
+        blocks[times, :, times],
+        blocks[times, :, times - 1],
+        log_likelihood,
+    )
 
 
 def iterated_extended_kalman(y, f, F, Q, h, jacobian, H, x, P, iterations):
@@ -101,7 +109,12 @@ def _student(df, sd):
 def _pairs(s, y, law, **shape):
     factor = (shape["df"] - 2) / shape["df"] if shape else 1
     pairs = zip(np.tanh(s / 2), y.reshape(-1, 2), strict=True)
-    return np.array([law([0, 0], factor * np.array([[1, r], [r, 1]]), **shape).logpdf(pair) for r, pair in pairs])
+    return np.array(
+        [
+            law([0, 0], factor * np.array([[1, r], [r, 1]]), **shape).logpdf(pair)
+            for r, pair in pairs
+        ]
+    )
 
 
 # SciPy's log densities of y given the signals s, at the shapes of `helpers.FAMILIES`.

@@ -14,7 +14,10 @@ INDEFINITE = [[1.0, 2.0], [2.0, 1.0]]
     [
         (lambda: tb.LinearTransition(0.5, INDEFINITE), "cov: expected a covariance"),
         (lambda: tb.LinearTransition(0.5, [[1.0, 0.5], [0.0, 1.0]]), "cov: .*symmetric"),
-        (lambda: tb.LinearTransition(0.5, [[1e6, 0.0], [0.0, -1e-3]]), "cov: expected a covariance"),
+        (
+            lambda: tb.LinearTransition(0.5, [[1e6, 0.0], [0.0, -1e-3]]),
+            "cov: expected a covariance",
+        ),
         (lambda: tb.LinearTransition(0.5, -1.0), "cov: expected"),
         (lambda: tb.LinearTransition(float("nan"), 1.0), "matrix: expected finite"),
         (lambda: tb.LinearTransition(1.0, 1.0, stable=True), "matrix: expected a stationary"),
@@ -67,7 +70,9 @@ def test_bad_inputs_are_named_with_their_series_and_step():
     with pytest.raises(ValueError, match=r"inputs: expected an entry 'Q'.*\['q'\]"):
         layer(y, {"q": noise})
     noise[1, 2] = torch.tensor(INDEFINITE)
-    with pytest.raises(ValueError, match=r"cov \(inputs\['Q'\]\): expected a covariance.*series 1, step 2"):
+    with pytest.raises(
+        ValueError, match=r"cov \(inputs\['Q'\]\): expected a covariance.*series 1, step 2"
+    ):
         layer(y, {"Q": noise})
     noise[0, 3, 1, 1] = torch.nan
     with pytest.raises(ValueError, match=r"inputs\['Q'\]: expected finite.*series 0, step 3"):
@@ -76,7 +81,11 @@ def test_bad_inputs_are_named_with_their_series_and_step():
 
 @pytest.mark.cpu
 @pytest.mark.parametrize(
-    "options", [{"observation": tb.CustomObservation(lambda x: torch.distributions.Poisson(x.exp()))}, {"solver": tb.BFGS()}]
+    "options",
+    [
+        {"observation": tb.CustomObservation(lambda x: torch.distributions.Poisson(x.exp()))},
+        {"solver": tb.BFGS()},
+    ],
 )
 def test_an_engine_that_cannot_serve_is_an_error(options):
     with pytest.raises(ValueError, match='"fused" cannot serve this model, since'):
@@ -97,7 +106,9 @@ def test_a_failed_solve_warns_or_raises_and_spares_the_other_series(engine):
     healthy, parameters = layer(y[::2]), list(layer.parameters())
     close(result.mean[::2], healthy.mean)
     close(result.mean[1, 2], result.predicted_mean[1, 2])
-    all_close(*[torch.autograd.grad(tb.BellmanLoss()(run), parameters) for run in (result, healthy)])
+    all_close(
+        *[torch.autograd.grad(tb.BellmanLoss()(run), parameters) for run in (result, healthy)]
+    )
     layer.on_failure = "raise"
     for call in (layer, layer.smooth, layer.log_likelihood):
         with pytest.raises(tb.ConvergenceError, match="series 1 at step 2"):

@@ -6,7 +6,15 @@ from torch import distributions as dist
 from torch import nn
 
 import torchbellman as tb
-from tests.helpers import all_close, close, gradcheck, outputs, scalar_layer, values_and_gradients, with_gaps
+from tests.helpers import (
+    all_close,
+    close,
+    gradcheck,
+    outputs,
+    scalar_layer,
+    values_and_gradients,
+    with_gaps,
+)
 
 torch_engines = pytest.mark.parametrize("engine", ["loop", "scan"])
 
@@ -25,7 +33,9 @@ def counts(state):
 
 
 def planar(observation, **options):
-    return tb.BellmanFilterLayer(tb.LinearTransition([0.9, 0.7], [0.1, 0.2]), observation, **options)
+    return tb.BellmanFilterLayer(
+        tb.LinearTransition([0.9, 0.7], [0.1, 0.2]), observation, **options
+    )
 
 
 class OwnCounts(tb.Observation):
@@ -65,7 +75,9 @@ def test_right_without_autograd(engine, mode):
 @torch_engines
 def test_a_density_may_take_inputs(engine):
     inputs = {"exposure": torch.rand(2, 7, 1) + 0.5}
-    custom = tb.CustomObservation(lambda state, inputs: dist.Poisson(inputs["exposure"] * state.exp()))
+    custom = tb.CustomObservation(
+        lambda state, inputs: dist.Poisson(inputs["exposure"] * state.exp())
+    )
     y = scalar_layer(custom).simulate(7, 2, inputs, seed=0).y
     expected = scalar_layer(tb.Poisson(intercept=tb.Input("d")))(y, {"d": inputs["exposure"].log()})
     close(scalar_layer(custom, engine=engine)(y, inputs).mean, expected.mean)
@@ -92,7 +104,9 @@ DENSITIES = {
     "multinomial": lambda x: dist.Multinomial(5, logits=x),
     "geometric": lambda x: dist.Geometric(logits=x),
     "von_mises": lambda x: dist.VonMises(x, 2.0),
-    "mixture": lambda x: dist.MixtureSameFamily(dist.Categorical(logits=torch.zeros_like(x)), dist.Normal(x, 1.0)),
+    "mixture": lambda x: dist.MixtureSameFamily(
+        dist.Categorical(logits=torch.zeros_like(x)), dist.Normal(x, 1.0)
+    ),
 }
 
 
@@ -122,14 +136,23 @@ def test_what_a_density_cannot_take_is_refused():
 
 @torch_engines
 def test_fisher_is_the_way_out_of_indefinite_curvature(engine):
-    y, built_in = torch.tensor([0.1, 2.0, -0.2, 9.0]), tb.StudentTLevel(df=3.0, scale=0.5 * 3**0.5, fixed=True)
+    y, built_in = (
+        torch.tensor([0.1, 2.0, -0.2, 9.0]),
+        tb.StudentTLevel(df=3.0, scale=0.5 * 3**0.5, fixed=True),
+    )
     heavy = tb.CustomObservation(lambda state: dist.StudentT(3.0, state, 0.5))
     observed = scalar_layer(heavy, engine=engine)(y)
     assert (observed.cov > 0).all()
     assert (observed.cov > observed.predicted_cov).any()
     expected = values_and_gradients(scalar_layer(built_in, information="fisher"), y)
-    all_close(values_and_gradients(scalar_layer(heavy, information="fisher", engine=engine), y), expected, 1e-7)
-    own = tb.CustomObservation(heavy.density, fisher=lambda state: torch.full((*state.shape, 1), 4 / 6 / 0.25))
+    all_close(
+        values_and_gradients(scalar_layer(heavy, information="fisher", engine=engine), y),
+        expected,
+        1e-7,
+    )
+    own = tb.CustomObservation(
+        heavy.density, fisher=lambda state: torch.full((*state.shape, 1), 4 / 6 / 0.25)
+    )
     all_close(values_and_gradients(scalar_layer(own, engine=engine), y), expected, 1e-7)
 
 
@@ -156,4 +179,7 @@ def test_a_subclass_of_a_family_gets_its_own_density():
             return dist.Poisson(2 * super().forward(state, inputs).rate)
 
     y = torch.tensor([3, 1, 4])
-    close(scalar_layer(Doubled())(y).mean, scalar_layer(tb.Poisson(intercept=torch.tensor(2.0).log()))(y).mean)
+    close(
+        scalar_layer(Doubled())(y).mean,
+        scalar_layer(tb.Poisson(intercept=torch.tensor(2.0).log()))(y).mean,
+    )

@@ -10,7 +10,16 @@ import pytest
 import torch
 
 import torchbellman as tb
-from tests.helpers import ROOT, all_close, close, outputs, random_layer, scalar_layer, values_and_gradients, with_gaps
+from tests.helpers import (
+    ROOT,
+    all_close,
+    close,
+    outputs,
+    random_layer,
+    scalar_layer,
+    values_and_gradients,
+    with_gaps,
+)
 from torchbellman.engines.fused import engine, launch, slots
 
 pytestmark = pytest.mark.cpu
@@ -28,15 +37,26 @@ def two_threads(monkeypatch):
 
 def run_python(code, **environment):
     return subprocess.Popen(
-        [sys.executable, "-c", code], env=os.environ | environment, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+        [sys.executable, "-c", code],
+        env=os.environ | environment,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
     )
 
 
 @pytest.mark.parametrize(
     ("family", "states", "signals", "estimate"),
-    [("poisson", 1, 1, "mode"), ("poisson", 5, 11, "mode"), ("joint", 2, 2, "mean"), ("gaussian", 4, 2, "mode")],
+    [
+        ("poisson", 1, 1, "mode"),
+        ("poisson", 5, 11, "mode"),
+        ("joint", 2, 2, "mean"),
+        ("gaussian", 4, 2, "mode"),
+    ],
 )
-def test_kernels_for_fixed_sizes_equal_the_general_ones(monkeypatch, family, states, signals, estimate):
+def test_kernels_for_fixed_sizes_equal_the_general_ones(
+    monkeypatch, family, states, signals, estimate
+):
     layer = random_layer(family, states, signals, estimate=estimate)
     y = with_gaps(layer.simulate(8, 3, seed=0).y)
     expected = values_and_gradients(layer, y)
@@ -46,7 +66,10 @@ def test_kernels_for_fixed_sizes_equal_the_general_ones(monkeypatch, family, sta
         all_close(outputs(layer, y), expected[:8], 1e-9)
 
 
-@pytest.mark.parametrize(("family", "states", "signals"), [("poisson", 150, 150), ("gamma", 31, 29), ("gaussian", 40, 70), ("poisson", 3, 300)])
+@pytest.mark.parametrize(
+    ("family", "states", "signals"),
+    [("poisson", 150, 150), ("gamma", 31, 29), ("gaussian", 40, 70), ("poisson", 3, 300)],
+)
 def test_large_sizes_equal_the_loop(family, states, signals):
     layers = [random_layer(family, states, signals, engine=name) for name in ("fused", "loop")]
     y = with_gaps(layers[0].simulate(3, 2, seed=0).y)
@@ -73,17 +96,29 @@ def test_transposed_expanded_and_sliced_tensors(family):
     layer = random_layer(family, 2, 3)
     layer.observation.quantities["design"] = tb.Input("Z")
     y = (torch.rand(3, 12, 8) + 0.1).permute(2, 1, 0)[::2, 1::2]
-    for design in (torch.rand(2, 3).T.expand(4, 6, 3, 2), torch.rand(2, 3, 6, 4).permute(3, 2, 1, 0), torch.rand(()).expand(4, 6, 3, 2)):
+    for design in (
+        torch.rand(2, 3).T.expand(4, 6, 3, 2),
+        torch.rand(2, 3, 6, 4).permute(3, 2, 1, 0),
+        torch.rand(()).expand(4, 6, 3, 2),
+    ):
         expected = values_and_gradients(layer, y.contiguous(), {"Z": design.contiguous()})
-        all_close(values_and_gradients(layer, y, {"Z": design}, lengths=torch.tensor([6, 0] * 4)[::2]), expected, 1e-11)
+        all_close(
+            values_and_gradients(layer, y, {"Z": design}, lengths=torch.tensor([6, 0] * 4)[::2]),
+            expected,
+            1e-11,
+        )
 
 
 def operator_arguments(layer, y, monkeypatch):
     found, apply = [], engine.EagerFilter.apply
     with monkeypatch.context() as patch:
-        patch.setattr(engine.EagerFilter, "apply", lambda *given: found.extend(given) or apply(*given))
+        patch.setattr(
+            engine.EagerFilter, "apply", lambda *given: found.extend(given) or apply(*given)
+        )
         layer(y, lengths=[y.shape[1]] * len(y))
-    return [value.detach().clone().requires_grad_(value.requires_grad) for value in found[2:]], *found[1]
+    return [
+        value.detach().clone().requires_grad_(value.requires_grad) for value in found[2:]
+    ], *found[1]
 
 
 @pytest.mark.parametrize("family", ["negative_binomial", "gaussian"])
@@ -95,31 +130,55 @@ def test_opcheck(monkeypatch, family):
     inputs = [value.detach() for value in inputs]
     results = operators.filter(inputs, *rest)
     cotangent = [torch.ones_like(results[slots.LOG_LIKELIHOOD - slots.INPUTS])]
-    torch.library.opcheck(operators.filter_backward, (inputs + results, cotangent, [slots.LOG_LIKELIHOOD], [slots.MATRIX, slots.Y], *rest))
-    torch.library.opcheck(operators.require, (torch.ones(1, 1, dtype=torch.bool), torch.ones(1, 1), "y", "ones"))
+    torch.library.opcheck(
+        operators.filter_backward,
+        (inputs + results, cotangent, [slots.LOG_LIKELIHOOD], [slots.MATRIX, slots.Y], *rest),
+    )
+    torch.library.opcheck(
+        operators.require, (torch.ones(1, 1, dtype=torch.bool), torch.ones(1, 1), "y", "ones")
+    )
     torch.library.opcheck(operators.report, (torch.tensor([-1]), "raise"))
 
 
 def test_the_operator_refuses_arrays_that_it_would_overrun(monkeypatch):
-    inputs, lengths, blocks, options = operator_arguments(random_layer(), torch.ones(3, 4, 2), monkeypatch)
+    inputs, lengths, blocks, options = operator_arguments(
+        random_layer(), torch.ones(3, 4, 2), monkeypatch
+    )
     call = torch.ops.torchbellman.filter
     for slot, value in enumerate(inputs):
-        for wrong in (value[..., :-1], value.float(), value[:1, :1].expand(2, 2, -1), value[:0], value[0]):
+        for wrong in (
+            value[..., :-1],
+            value.float(),
+            value[:1, :1].expand(2, 2, -1),
+            value[:0],
+            value[0],
+        ):
             with pytest.raises(ValueError, match="expected"):
                 call([*inputs[:slot], wrong, *inputs[slot + 1 :]], lengths, blocks, options)
-    for arguments in ((inputs[:-1], lengths, blocks), (inputs, lengths[:2], blocks), (inputs, lengths, "poisson:3"), (inputs, lengths, "")):
+    for arguments in (
+        (inputs[:-1], lengths, blocks),
+        (inputs, lengths[:2], blocks),
+        (inputs, lengths, "poisson:3"),
+        (inputs, lengths, ""),
+    ):
         with pytest.raises(ValueError, match="expected"):
             call(*arguments, options)
-    all_close(call(inputs, lengths + 10**9, blocks, options), call(inputs, lengths, blocks, options), 0)
+    all_close(
+        call(inputs, lengths + 10**9, blocks, options), call(inputs, lengths, blocks, options), 0
+    )
 
 
 def test_calls_from_several_threads(two_threads):
     layers = [random_layer(), random_layer("gaussian"), random_layer(states=30, signals=30)]
-    layers.append(scalar_layer(tb.CustomObservation(lambda state: torch.distributions.Poisson(state.exp()))))
+    layers.append(
+        scalar_layer(tb.CustomObservation(lambda state: torch.distributions.Poisson(state.exp())))
+    )
     jobs = [(layer, layer.simulate(6, 4, seed=seed).y) for layer in layers for seed in range(4)]
     expected = [values_and_gradients(*job) for job in jobs]
     with ThreadPoolExecutor(4) as pool:
-        for found, wanted in zip(pool.map(lambda job: values_and_gradients(*job), jobs), expected, strict=True):
+        for found, wanted in zip(
+            pool.map(lambda job: values_and_gradients(*job), jobs), expected, strict=True
+        ):
             all_close(found, wanted, 1e-12)
     assert torch.distributions.Distribution._validate_args
 
@@ -140,7 +199,10 @@ def test_a_forked_child_is_right():
 
 def test_processes_share_a_cold_cache_and_survive_a_damaged_one(tmp_path):
     def answers(count):
-        children = [run_python(SETUP + "print(likelihood())", NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(count)]
+        children = [
+            run_python(SETUP + "print(likelihood())", NUMBA_CACHE_DIR=str(tmp_path))
+            for _ in range(count)
+        ]
         return [child.communicate(timeout=300) for child in children]
 
     cold, (warm,) = answers(2), answers(1)
@@ -148,18 +210,29 @@ def test_processes_share_a_cold_cache_and_survive_a_damaged_one(tmp_path):
     assert "compiling" not in warm[1]
     for path in tmp_path.rglob("*.nbc"):
         path.write_bytes(path.read_bytes()[:100])
-    expected = tb.BellmanFilterLayer(tb.LinearTransition(0.9, 0.1), tb.Poisson()).log_likelihood(torch.arange(8000).reshape(8, 1000, 1) % 5)
+    expected = tb.BellmanFilterLayer(tb.LinearTransition(0.9, 0.1), tb.Poisson()).log_likelihood(
+        torch.arange(8000).reshape(8, 1000, 1) % 5
+    )
     for printed, _ in (*cold, warm, *answers(1)):
         close(float(printed), expected.sum(), 1e-6)
 
 
 def test_an_install_with_nowhere_to_cache_still_works(tmp_path):
     """Files stand where the cache folders would go, which stops even root."""
-    package = shutil.copytree(ROOT / "torchbellman", tmp_path / "torchbellman", ignore=shutil.ignore_patterns("__pycache__"))
-    for blocked in (*[path.parent / "__pycache__" for path in package.rglob("__init__.py")], tmp_path / "home"):
+    package = shutil.copytree(
+        ROOT / "torchbellman",
+        tmp_path / "torchbellman",
+        ignore=shutil.ignore_patterns("__pycache__"),
+    )
+    for blocked in (
+        *[path.parent / "__pycache__" for path in package.rglob("__init__.py")],
+        tmp_path / "home",
+    ):
         blocked.write_text("")
     home = str(tmp_path / "home")
     code = f"import sys; sys.path.insert(0, {str(tmp_path)!r})\n{SETUP}print(likelihood())"
-    printed, errors = run_python(code, HOME=home, XDG_CACHE_HOME=home, NUMBA_CACHE_DIR="").communicate(timeout=300)
+    printed, errors = run_python(
+        code, HOME=home, XDG_CACHE_HOME=home, NUMBA_CACHE_DIR=""
+    ).communicate(timeout=300)
     assert "cache cannot be used" in errors
     assert float(printed) < 0

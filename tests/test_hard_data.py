@@ -4,7 +4,16 @@ import pytest
 import torch
 
 import torchbellman as tb
-from tests.helpers import ENGINES, FAMILIES, all_close, close, outputs, random_layer, scalar_layer, values_and_gradients
+from tests.helpers import (
+    ENGINES,
+    FAMILIES,
+    all_close,
+    close,
+    outputs,
+    random_layer,
+    scalar_layer,
+    values_and_gradients,
+)
 
 each_engine = pytest.mark.parametrize("engine", ENGINES)
 COUNTS = ["poisson", "negative_binomial"]
@@ -17,7 +26,10 @@ CASES = {
     "fifty sigma": ([0.0, 1.0, -1.0, 0.0, 50.0, 0.0, 0.5], [*RETURNS, "gaussian", "t_level"]),
     "constant": ([1.0] * 10, [*COUNTS, *RETURNS, *DURATIONS, "bernoulli", "gaussian", "t_level"]),
     "twelve orders apart": ([1e-6, 1e6, 1e-6, 1.0], DURATIONS),
-    "identical pairs": ([[1.0, 1.0], [0.0, 0.0], [-50.0, -50.0], [2.0, -2.0]], ["gaussian_dependence", "t_dependence"]),
+    "identical pairs": (
+        [[1.0, 1.0], [0.0, 0.0], [-50.0, -50.0], [2.0, -2.0]],
+        ["gaussian_dependence", "t_dependence"],
+    ),
 }
 
 
@@ -36,7 +48,10 @@ def sound(layer, y, inputs=None):
 
 
 @each_engine
-@pytest.mark.parametrize(("case", "family"), [(case, family) for case, (_, families) in CASES.items() for family in families])
+@pytest.mark.parametrize(
+    ("case", "family"),
+    [(case, family) for case, (_, families) in CASES.items() for family in families],
+)
 def test_extreme_series_under_priors_from_tight_to_vague(engine, case, family):
     y = torch.tensor(CASES[case][0])
     y = y.reshape(1, len(y), -1).expand(3, -1, -1)
@@ -51,7 +66,9 @@ def test_extreme_series_under_priors_from_tight_to_vague(engine, case, family):
 @pytest.mark.parametrize("case", ["all zero", "nearly all zero", "a billion after zeros"])
 @pytest.mark.parametrize("family", COUNTS)
 def test_extreme_counts_with_a_trend_and_a_wide_prior(engine, case, family):
-    layer = tb.BellmanFilterLayer(tb.Structural([tb.Trend()]), FAMILIES[family](None), engine=engine)
+    layer = tb.BellmanFilterLayer(
+        tb.Structural([tb.Trend()]), FAMILIES[family](None), engine=engine
+    )
     assert (sound(layer, torch.tensor(CASES[case][0])).step_log_likelihood <= 0).all()
 
 
@@ -76,8 +93,14 @@ def test_missing_short_and_empty_data(engine, family):
         assert smoothed.cov.shape == (*empty.shape[:2], 3, 3)
         assert smoothed.filtered.state.mean.shape == (len(empty), 3)
         tb.BellmanLoss()(smoothed.filtered).backward()
-        assert not any(parameter.grad.any() for parameter in layer.parameters() if parameter.grad is not None)
-        assert layer.log_likelihood(empty).shape == layer.log_likelihood(empty, method="laplace").shape == (len(empty),)
+        assert not any(
+            parameter.grad.any() for parameter in layer.parameters() if parameter.grad is not None
+        )
+        assert (
+            layer.log_likelihood(empty).shape
+            == layer.log_likelihood(empty, method="laplace").shape
+            == (len(empty),)
+        )
 
 
 @each_engine
@@ -88,13 +111,21 @@ def test_units_change_only_the_jacobian(engine, unit, family):
         if family in ("gamma", "gaussian_volatility"):
             shift = torch.tensor(unit).log() * (1 if family == "gamma" else 2)
             return scalar_layer(FAMILIES[family](None, intercept=shift), engine=engine)
-        observation = tb.Gaussian(cov=unit**2) if family == "gaussian" else tb.StudentTLevel(scale=unit)
+        observation = (
+            tb.Gaussian(cov=unit**2) if family == "gaussian" else tb.StudentTLevel(scale=unit)
+        )
         start = tb.InitialState(0.0, 1e3 * unit**2)
-        return tb.BellmanFilterLayer(tb.Structural([tb.Trend(unit / 3, unit / 30)]), observation, start, engine=engine)
+        return tb.BellmanFilterLayer(
+            tb.Structural([tb.Trend(unit / 3, unit / 30)]), observation, start, engine=engine
+        )
 
     y = torch.rand(20) + 0.5
     expected = build(1.0)(y).log_likelihood - 20 * torch.tensor(unit).log()
-    close(sound(build(unit), unit * y).log_likelihood, expected, 1e-5 if y.dtype == torch.float32 else 1e-9)
+    close(
+        sound(build(unit), unit * y).log_likelihood,
+        expected,
+        1e-5 if y.dtype == torch.float32 else 1e-9,
+    )
 
 
 @each_engine
@@ -112,7 +143,9 @@ def test_learned_covariances_may_go_to_zero(engine, family):
 @pytest.mark.parametrize("root", [1.0, -1.0, 1.3])
 @pytest.mark.parametrize("family", ["poisson", "gaussian"])
 def test_unit_and_explosive_roots(engine, root, family):
-    layer = tb.BellmanFilterLayer(tb.LinearTransition(root, 0.1), FAMILIES[family](torch.ones(1, 1)), engine=engine)
+    layer = tb.BellmanFilterLayer(
+        tb.LinearTransition(root, 0.1), FAMILIES[family](torch.ones(1, 1)), engine=engine
+    )
     sound(layer, torch.poisson(torch.full((40,), 3.0)))
 
 
@@ -137,7 +170,10 @@ def test_a_diverging_series_poisons_nothing(engine, family, cause):
     assert smoothed.filtered.failed.tolist() == [False, True, False]
     assert smoothed.filtered.log_likelihood.isfinite().all()
     close(smoothed.mean[::2], healthy.mean, 1e-5)
-    losses = [run.filtered.log_likelihood.sum() + run.mean.sum() + run.cov.sum() for run in (smoothed, healthy)]
+    losses = [
+        run.filtered.log_likelihood.sum() + run.mean.sum() + run.cov.sum()
+        for run in (smoothed, healthy)
+    ]
     all_close(*[torch.autograd.grad(loss, list(layer.parameters())) for loss in losses], 1e-4)
 
 

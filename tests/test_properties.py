@@ -6,9 +6,23 @@ import torch
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from tests.helpers import FAMILIES, all_close, close, outputs, random_layer, values_and_gradients, with_gaps
+from tests.helpers import (
+    FAMILIES,
+    all_close,
+    close,
+    outputs,
+    random_layer,
+    values_and_gradients,
+    with_gaps,
+)
 
-quick = settings(max_examples=25, deadline=None, derandomize=True, database=None, suppress_health_check=list(HealthCheck))
+quick = settings(
+    max_examples=25,
+    deadline=None,
+    derandomize=True,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
 
 
 class Case(NamedTuple):
@@ -21,9 +35,16 @@ class Case(NamedTuple):
 @st.composite
 def cases(draw):
     family, seed = draw(st.sampled_from(sorted(FAMILIES))), draw(st.integers(0, 2**16))
-    states, signals, batch, steps = [draw(st.integers(*span)) for span in ((1, 4), (1, 4), (1, 3), (2, 12))]
-    options = {"estimate": draw(st.sampled_from(["mode", "mean"])), "information": draw(st.sampled_from([None, "fisher"]))}
-    layer = random_layer(family, states, signals, seed, engine=draw(st.sampled_from(["auto", "scan"])), **options)
+    states, signals, batch, steps = [
+        draw(st.integers(*span)) for span in ((1, 4), (1, 4), (1, 3), (2, 12))
+    ]
+    options = {
+        "estimate": draw(st.sampled_from(["mode", "mean"])),
+        "information": draw(st.sampled_from([None, "fisher"])),
+    }
+    layer = random_layer(
+        family, states, signals, seed, engine=draw(st.sampled_from(["auto", "scan"])), **options
+    )
     y = with_gaps(layer.simulate(steps, batch, seed=seed).y, draw(st.sampled_from([0, 0.3])), seed)
     lengths = torch.tensor(draw(st.lists(st.integers(0, steps), min_size=batch, max_size=batch)))
     return Case(layer, y, lengths, draw(st.integers(1, steps - 1)))
@@ -52,7 +73,11 @@ def test_chunks_equal_the_whole(case):
     layer, y, lengths, cut = case
     whole, first = layer(y, lengths=lengths), layer(y[:, :cut], lengths=lengths.clamp(max=cut))
     second = layer(y[:, cut:], lengths=(lengths - cut).clamp(min=0), state=first.state)
-    all_close((*second.state, first.log_likelihood + second.log_likelihood), (*whole.state, whole.log_likelihood), 1e-7)
+    all_close(
+        (*second.state, first.log_likelihood + second.log_likelihood),
+        (*whole.state, whole.log_likelihood),
+        1e-7,
+    )
 
 
 @quick

@@ -27,7 +27,8 @@ def test_stable_matrices_stay_stationary(size):
 
 
 @pytest.mark.parametrize(
-    ("cov", "rank"), [([[2.0, 0.5], [0.5, 1.0]], 2), ([[1.0, 2.0], [2.0, 4.0]], 1), ([[0.0, 0.0], [0.0, 3.0]], 1)]
+    ("cov", "rank"),
+    [([[2.0, 0.5], [0.5, 1.0]], 2), ([[1.0, 2.0], [2.0, 4.0]], 1), ([[0.0, 0.0], [0.0, 3.0]], 1)],
 )
 def test_covariances_keep_their_rank(cov, rank):
     transition = tb.LinearTransition(0.5, cov)
@@ -53,7 +54,11 @@ def test_arrays_keep_their_dtype_and_are_copied():
     given = np.array([[0.5]])
     transition = tb.LinearTransition(given, 1)
     shake(transition, 1)
-    assert (transition.matrix.dtype, transition.cov.dtype, given.item()) == (torch.float64, torch.float32, 0.5)
+    assert (transition.matrix.dtype, transition.cov.dtype, given.item()) == (
+        torch.float64,
+        torch.float32,
+        0.5,
+    )
 
 
 @pytest.mark.parametrize("size", [1, 3, 9])
@@ -61,7 +66,9 @@ def test_the_default_start_is_stationary(size):
     rng = np.random.default_rng(0)
     matrix, intercept = rng.normal(size=(size, size)), rng.normal(size=size)
     matrix *= 0.99 / np.abs(np.linalg.eigvals(matrix)).max()
-    layer = tb.BellmanFilterLayer(tb.LinearTransition(matrix, 0.3, intercept=intercept), tb.Gaussian())
+    layer = tb.BellmanFilterLayer(
+        tb.LinearTransition(matrix, 0.3, intercept=intercept), tb.Gaussian()
+    )
     result = layer(torch.zeros(1, size))
     close(result.predicted_cov[0], solve_discrete_lyapunov(matrix, 0.3 * np.eye(size)))
     close(result.predicted_mean[0], np.linalg.solve(np.eye(size) - matrix, intercept))
@@ -70,7 +77,9 @@ def test_the_default_start_is_stationary(size):
 
 def test_a_unit_root_starts_wide_even_when_float32_rounds_it_down():
     for angle in np.linspace(0.1, 3, 12):
-        rotation = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]], np.float32)
+        rotation = np.array(
+            [[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]], np.float32
+        )
         layer = tb.BellmanFilterLayer(tb.LinearTransition(rotation, 0.0), tb.Poisson([1.0, 0.0]))
         close(layer([1]).predicted_cov[0] / 1e6, np.eye(2), 1e-6)
 

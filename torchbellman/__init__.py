@@ -8,17 +8,51 @@ from torchbellman.engines.failure import ConvergenceError, ConvergenceWarning
 from torchbellman.engines.solvers import BFGS, GaussNewton, Newton
 from torchbellman.layer import BellmanFilterLayer
 from torchbellman.loss import BellmanLoss
-from torchbellman.models.components import ARMA, Cycle, Factors, Fourier, Level, Regression, Seasonal, Trend
-from torchbellman.models.discrete import Bernoulli, Binomial, Categorical, Multinomial, NegativeBinomial, Poisson
+from torchbellman.models.components import (
+    ARMA,
+    Cycle,
+    Factors,
+    Fourier,
+    Level,
+    Regression,
+    Seasonal,
+    Trend,
+)
+from torchbellman.models.discrete import (
+    Bernoulli,
+    Binomial,
+    Categorical,
+    Multinomial,
+    NegativeBinomial,
+    Poisson,
+)
 from torchbellman.models.durations import Exponential, Gamma, Weibull
 from torchbellman.models.family import Joint
 from torchbellman.models.levels import Gaussian, StudentTLevel
 from torchbellman.models.observation import CustomObservation, NonlinearGaussian, Observation
 from torchbellman.models.quantities import Input
-from torchbellman.models.returns import GaussianDependence, GaussianVolatility, StudentTDependence, StudentTVolatility
+from torchbellman.models.returns import (
+    GaussianDependence,
+    GaussianVolatility,
+    StudentTDependence,
+    StudentTVolatility,
+)
 from torchbellman.models.structural import Structural
-from torchbellman.models.transitions import InitialState, LinearTransition, NonlinearTransition, Transition
-from torchbellman.results import FilterResult, FilterState, Forecast, JointMode, PosteriorSample, Simulation, SmootherResult
+from torchbellman.models.transitions import (
+    InitialState,
+    LinearTransition,
+    NonlinearTransition,
+    Transition,
+)
+from torchbellman.results import (
+    FilterResult,
+    FilterState,
+    Forecast,
+    JointMode,
+    PosteriorSample,
+    Simulation,
+    SmootherResult,
+)
 
 if TYPE_CHECKING:
     from torchbellman.analysis.diagnostics import Diagnostics, diagnose
@@ -45,14 +79,63 @@ _LAZY = {
 }
 
 __all__ = [
-    "ARMA", "BFGS", "BellmanFilterLayer", "BellmanLoss", "BellmanModule", "Bernoulli", "Binomial", "Categorical",
-    "ConvergenceError", "ConvergenceWarning", "CustomObservation", "Cycle", "Diagnostics", "Exponential", "Factors",
-    "FilterResult", "FilterState", "Fit", "Forecast", "Fourier", "Gamma", "GaussNewton", "Gaussian", "GaussianDependence",
-    "GaussianVolatility", "InitialState", "Input", "Joint", "JointMode", "Level", "LinearTransition", "Multinomial",
-    "NegativeBinomial", "Newton", "NonlinearGaussian", "NonlinearTransition", "Observation", "Poisson", "PosteriorSample",
-    "Regression", "Report", "Seasonal", "SeriesDataModule", "Simulation", "SmootherResult", "Structural",
-    "StudentTDependence", "StudentTLevel", "StudentTVolatility", "Table", "Transition", "Trend", "Weibull", "diagnose", "fit",
-    "functional", "read_table",
+    "ARMA",
+    "BFGS",
+    "BellmanFilterLayer",
+    "BellmanLoss",
+    "BellmanModule",
+    "Bernoulli",
+    "Binomial",
+    "Categorical",
+    "ConvergenceError",
+    "ConvergenceWarning",
+    "CustomObservation",
+    "Cycle",
+    "Diagnostics",
+    "Exponential",
+    "Factors",
+    "FilterResult",
+    "FilterState",
+    "Fit",
+    "Forecast",
+    "Fourier",
+    "Gamma",
+    "GaussNewton",
+    "Gaussian",
+    "GaussianDependence",
+    "GaussianVolatility",
+    "InitialState",
+    "Input",
+    "Joint",
+    "JointMode",
+    "Level",
+    "LinearTransition",
+    "Multinomial",
+    "NegativeBinomial",
+    "Newton",
+    "NonlinearGaussian",
+    "NonlinearTransition",
+    "Observation",
+    "Poisson",
+    "PosteriorSample",
+    "Regression",
+    "Report",
+    "Seasonal",
+    "SeriesDataModule",
+    "Simulation",
+    "SmootherResult",
+    "Structural",
+    "StudentTDependence",
+    "StudentTLevel",
+    "StudentTVolatility",
+    "Table",
+    "Transition",
+    "Trend",
+    "Weibull",
+    "diagnose",
+    "fit",
+    "functional",
+    "read_table",
 ]
 
 

@@ -34,7 +34,9 @@ def predict(
     return moved if intercept is None else moved + intercept, sandwich(matrix, cov) + noise
 
 
-def stationary_moments(matrix: Tensor, noise: Tensor, intercept: Tensor | None = None) -> tuple[Tensor, Tensor]:
+def stationary_moments(
+    matrix: Tensor, noise: Tensor, intercept: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
     """The mean and covariance that `predict` leaves unchanged."""
     if not stationary.is_stationary(matrix).all():
         raise ValueError("matrix: expected all eigenvalues inside the unit circle")
@@ -48,14 +50,20 @@ def _same_rank(matrix: Tensor, intercept: Tensor, noise: Tensor) -> tuple[Tensor
     return matrix, intercept[..., 0], noise
 
 
-def update(mean: Tensor, cov: Tensor, y: Tensor, observation: Observation | Density, **options: Any) -> FilterResult:
+def update(
+    mean: Tensor, cov: Tensor, y: Tensor, observation: Observation | Density, **options: Any
+) -> FilterResult:
     """One update of predicted moments, (batch, states) and (batch, states, states), by y.
 
     `observation` is an observation model or a density, and `options` are the layer's.
     """
     still = torch.eye(mean.shape[-1], dtype=mean.dtype)
-    observation = observation if isinstance(observation, Observation) else CustomObservation(observation)
-    layer = BellmanFilterLayer(LinearTransition(still, 0.0, fixed=True).to(mean.device), observation, **options)
+    observation = (
+        observation if isinstance(observation, Observation) else CustomObservation(observation)
+    )
+    layer = BellmanFilterLayer(
+        LinearTransition(still, 0.0, fixed=True).to(mean.device), observation, **options
+    )
     return layer.step(y, state=FilterState(mean, cov))
 
 
@@ -73,10 +81,14 @@ def _assemble(
                 value = value[:, None]
             inputs[name] = value[None, None] if value.ndim <= axes else value
     named = {name: Input(name) for name in inputs}
-    transition = LinearTransition(named.pop("matrix"), named.pop("noise"), intercept=named.pop("intercept", None))
+    transition = LinearTransition(
+        named.pop("matrix"), named.pop("noise"), intercept=named.pop("intercept", None)
+    )
     initial = InitialState(named.pop("initial_mean"), named.pop("initial_cov"))
     if isinstance(family, type) and issubclass(family, Family):
-        observation: Observation = family(named.pop("design", None), intercept=named.pop("offset", None), **named)
+        observation: Observation = family(
+            named.pop("design", None), intercept=named.pop("offset", None), **named
+        )
     elif named:
         raise ValueError(f"{sorted(named)}: expected these only with a built-in family")
     else:
@@ -121,7 +133,13 @@ def bellman_filter(
         >>> tb.functional.bellman_filter(torch.tensor([3, 1]), tb.Poisson, **model).mean.shape
         torch.Size([2, 1])
     """
-    tensors = {"matrix": matrix, "noise": noise, "intercept": intercept, "design": design, "offset": offset}
+    tensors = {
+        "matrix": matrix,
+        "noise": noise,
+        "intercept": intercept,
+        "design": design,
+        "offset": offset,
+    }
     tensors |= {"initial_mean": initial_mean, "initial_cov": initial_cov, **(shapes or {})}
     layer, inputs = _assemble(family, tensors, options)
     return layer(y, inputs, lengths=lengths)

@@ -45,8 +45,14 @@ def _one_of(name: str, value: object, choices: tuple[str, ...]) -> None:
 def _fisher_weight(information: object) -> float | None:
     if information is None or information in ("fisher", "observed"):
         return None if information is None else float(information == "fisher")
-    if isinstance(information, bool) or not isinstance(information, int | float) or not 0 <= information <= 1:
-        raise ValueError(f'information: expected "fisher", "observed" or a weight from 0 to 1, got {information!r}')
+    if (
+        isinstance(information, bool)
+        or not isinstance(information, int | float)
+        or not 0 <= information <= 1
+    ):
+        raise ValueError(
+            f'information: expected "fisher", "observed" or a weight from 0 to 1, got {information!r}'
+        )
     return float(information)
 
 
@@ -65,7 +71,7 @@ class BellmanFilterLayer(nn.Module):
             standard deviation `wide_sd`, a buffer that is 1000 unless the units of y call for another.
         information: What the covariance update uses: `"fisher"`, `"observed"` or the weight on
             Fisher's. `None` is Fisher's where the model has it; the three families that are not
-            log-concave take the least weight that is safe.
+            log-concave take a weight that keeps the information from being negative.
         estimate: `"mode"`, or `"mean"` to correct the mode for the posterior's skewness.
         solver: `Newton` (the default), `GaussNewton` or `BFGS`.
         engine: `"loop"`, `"fused"`, `"scan"`, or `"auto"` for the fastest that applies.
@@ -98,7 +104,9 @@ class BellmanFilterLayer(nn.Module):
             ("initial", initial, InitialState),
             ("solver", solver, Solver),
         ):
-            if not isinstance(part, kind) and (part is not None or name in ("transition", "observation")):
+            if not isinstance(part, kind) and (
+                part is not None or name in ("transition", "observation")
+            ):
                 raise ValueError(f"{name}: expected an instance of {kind.__name__}, got {part!r}")
         self.transition, self.observation, self.initial = transition, observation, initial
         self.information, self.estimate, self.solver = information, estimate, solver or Newton()
@@ -114,16 +122,26 @@ class BellmanFilterLayer(nn.Module):
         _one_of("on_failure", self.on_failure, POLICIES)
         parts = self.transition, self.observation, self.initial, self.wide_sd
         weight = _fisher_weight(self.information)
-        return Model(*parts, weight, self.estimate == "mean", self.solver, self.engine, self.on_failure)
+        return Model(
+            *parts, weight, self.estimate == "mean", self.solver, self.engine, self.on_failure
+        )
 
-    def _call(self, data: Data, compute: Callable[[Model, Data], Result], traceable: bool = True) -> Result:
+    def _call(
+        self, data: Data, compute: Callable[[Model, Data], Result], traceable: bool = True
+    ) -> Result:
         """Run `compute` on checked data, outside autocast, and drop a batch axis that y lacked."""
         model, compiling = self._model(), torch.compiler.is_compiling()
         device = data.y.device if isinstance(data.y, Tensor) else self.wide_sd.device
-        if torch.compiler.is_dynamo_compiling() and (not traceable or model.searches_in_python(device)):
-            reason = "this search depends on the data; the filter can be traced with Newton(steps=...)"
+        if torch.compiler.is_dynamo_compiling() and (
+            not traceable or model.searches_in_python(device)
+        ):
+            reason = (
+                "this search depends on the data; the filter can be traced with Newton(steps=...)"
+            )
             return torch.compiler.disable(self._call, reason=reason)(data, compute, traceable)
-        blind = traceable and self.solver.steps is not None and device.type != "cpu" and not compiling
+        blind = (
+            traceable and self.solver.steps is not None and device.type != "cpu" and not compiling
+        )
         casting = device.type != "meta" and torch.is_autocast_enabled(device.type)
         with (
             without_synchronisation() if blind else nullcontext(),
@@ -133,7 +151,9 @@ class BellmanFilterLayer(nn.Module):
             result = compute(model, data)
         return result if batched else without_batch(result)
 
-    def _bound(self, data: Data, compute: Callable[[Bound], Result], traceable: bool = True) -> Result:
+    def _bound(
+        self, data: Data, compute: Callable[[Bound], Result], traceable: bool = True
+    ) -> Result:
         return self._call(data, lambda model, data: compute(bind(model, data)), traceable)
 
     def forward(
@@ -160,7 +180,12 @@ class BellmanFilterLayer(nn.Module):
         )
 
     def step(
-        self, y: Any, inputs: Inputs | None = None, *, mask: Any = None, state: FilterState | None = None
+        self,
+        y: Any,
+        inputs: Inputs | None = None,
+        *,
+        mask: Any = None,
+        state: FilterState | None = None,
     ) -> FilterResult:
         """Filter one observation: (batch, columns), (columns,) or a number.
 
@@ -168,11 +193,20 @@ class BellmanFilterLayer(nn.Module):
         """
         y = as_tensor(y, "y", self.wide_sd.device)
         if y.ndim > 2:
-            raise ValueError(f"y: expected one step, (batch, columns) or (columns,), got {tuple(y.shape)}")
+            raise ValueError(
+                f"y: expected one step, (batch, columns) or (columns,), got {tuple(y.shape)}"
+            )
         time = int(y.ndim == 2)
         mask = None if mask is None else as_tensor(mask, "mask", y.device).unsqueeze(time)
         result = self(y.unsqueeze(time), inputs, mask=mask, state=state)
-        timed = ("mean", "cov", "predicted_mean", "predicted_cov", "step_log_likelihood", "converged")
+        timed = (
+            "mean",
+            "cov",
+            "predicted_mean",
+            "predicted_cov",
+            "step_log_likelihood",
+            "converged",
+        )
         return replace(result, **{name: getattr(result, name).squeeze(time) for name in timed})
 
     def smooth(
@@ -216,10 +250,16 @@ class BellmanFilterLayer(nn.Module):
             else:
                 check_count(draws, "draws")
                 with seeded(seed, data.y.device):
-                    value = importance.sample_posterior(bind(model, data), draws, False).log_likelihood
+                    value = importance.sample_posterior(
+                        bind(model, data), draws, False
+                    ).log_likelihood
                 if torch.is_grad_enabled():
-                    message = 'method="importance" has no gradient; train with "bellman" or "laplace"'
-                    value = refuse_derivative(value, filtering.log_likelihood(model, data)[0], message)
+                    message = (
+                        'method="importance" has no gradient; train with "bellman" or "laplace"'
+                    )
+                    value = refuse_derivative(
+                        value, filtering.log_likelihood(model, data)[0], message
+                    )
             return value.to(model.result_dtype(data))
 
         return self._call(Data(y, inputs, mask, lengths, state), compute, method == "bellman")
@@ -235,7 +275,9 @@ class BellmanFilterLayer(nn.Module):
     ) -> JointMode:
         """The exact mode of all states given all of y. It needs a linear transition."""
         data = Data(y, inputs, mask, lengths, state)
-        return self._bound(data, lambda bound: convert(laplace.joint_mode(bound), bound.dtype), traceable=False)
+        return self._bound(
+            data, lambda bound: convert(laplace.joint_mode(bound), bound.dtype), traceable=False
+        )
 
     def sample_posterior(
         self,
@@ -254,7 +296,13 @@ class BellmanFilterLayer(nn.Module):
 
         def compute(bound: Bound) -> PosteriorSample:
             problem = bound.problem
-            check_size(max_values, draws=draws, series=problem.batch, steps=problem.steps, states=problem.dynamics.size)
+            check_size(
+                max_values,
+                draws=draws,
+                series=problem.batch,
+                steps=problem.steps,
+                states=problem.dynamics.size,
+            )
             with seeded(seed, bound.y.device):
                 return convert(importance.sample_posterior(bound, draws, True), bound.dtype)
 
@@ -311,4 +359,6 @@ class BellmanFilterLayer(nn.Module):
             return forecasting.simulate(model, call, dynamics, mean, cov)
 
     def extra_repr(self) -> str:
-        return f"information={self.information!r}, estimate={self.estimate!r}, engine={self.engine!r}"
+        return (
+            f"information={self.information!r}, estimate={self.estimate!r}, engine={self.engine!r}"
+        )

@@ -169,7 +169,9 @@ def _map(result: Any, function: Callable[[str, Tensor], Tensor], name: str = "")
     if isinstance(result, FilterState):
         return FilterState(function(name, result.mean), function(name, result.cov))
     if is_dataclass(result):
-        return type(result)(*[_map(getattr(result, f.name), function, f.name) for f in fields(result)])  # type: ignore[misc]
+        return type(result)(
+            *[_map(getattr(result, f.name), function, f.name) for f in fields(result)]
+        )  # type: ignore[misc]
     return result
 
 

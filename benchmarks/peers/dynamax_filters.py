@@ -2,7 +2,11 @@
 
 import jax
 import jax.numpy as jnp
-from dynamax.generalized_gaussian_ssm import EKFIntegrals, ParamsGGSSM, conditional_moments_gaussian_filter
+from dynamax.generalized_gaussian_ssm import (
+    EKFIntegrals,
+    ParamsGGSSM,
+    conditional_moments_gaussian_filter,
+)
 from dynamax.linear_gaussian_ssm import lgssm_filter
 from dynamax.linear_gaussian_ssm.inference import make_lgssm_params
 from tensorflow_probability.substrates.jax.distributions import Poisson
@@ -14,10 +18,16 @@ def _kalman(case, sample):
     def total(parameters, y):
         matrix, noise, design = parameters
         initial = jnp.zeros(case.states), jnp.asarray(sample.long_run)
-        model = make_lgssm_params(*initial, matrix, noise, design, jnp.asarray(sample.observation_cov))
+        model = make_lgssm_params(
+            *initial, matrix, noise, design, jnp.asarray(sample.observation_cov)
+        )
         return jax.vmap(lambda series: lgssm_filter(model, series).marginal_loglik)(y).sum()
 
-    return total, jax.device_put((sample.matrix, sample.noise, sample.design)), jnp.asarray(sample.y)
+    return (
+        total,
+        jax.device_put((sample.matrix, sample.noise, sample.design)),
+        jnp.asarray(sample.y),
+    )
 
 
 def gradient(case, sample):
@@ -51,7 +61,9 @@ def conditional_moments(case, sample):
     )
 
     def one(series):
-        return conditional_moments_gaussian_filter(model, EKFIntegrals(), series, num_iter=1).marginal_loglik
+        return conditional_moments_gaussian_filter(
+            model, EKFIntegrals(), series, num_iter=1
+        ).marginal_loglik
 
     compiled = jax.jit(lambda data: jax.vmap(one)(data).sum())
 

@@ -46,7 +46,9 @@ def update(centre, precision, rows, y):
 
     def slope(theta, centre, precision, rows):
         score = y - jnp.exp(signal(theta, rows))
-        return (score if rows is None else product(rows.T, score)) - product(precision, theta - centre)
+        return (score if rows is None else product(rows.T, score)) - product(
+            precision, theta - centre
+        )
 
     fixed = lax.stop_gradient((centre, precision, rows))
 
@@ -56,7 +58,10 @@ def update(centre, precision, rows, y):
         step = solve(hessian(theta, *fixed[1:]), gradient[:, None])[0][:, 0]
         trial = objective(theta + length * step, *fixed)
         better = trial >= value - 1e-14 * (1 + jnp.abs(value))
-        theta, value = jnp.where(better, theta + length * step, theta), jnp.where(better, trial, value)
+        theta, value = (
+            jnp.where(better, theta + length * step, theta),
+            jnp.where(better, trial, value),
+        )
         return theta, value, jnp.where(better, 1.0, length / 2), (gradient * step).sum(), count + 1
 
     # Convergence is quadratic, so stopping after a step this short matches a tolerance of 1e-9.
@@ -98,7 +103,11 @@ def _total(sample, identity_design):
 
         return one(y[0]) if len(y) == 1 else jax.vmap(one)(y).sum()
 
-    return total, jax.device_put((sample.matrix, sample.noise, sample.design)), jnp.asarray(sample.y)
+    return (
+        total,
+        jax.device_put((sample.matrix, sample.noise, sample.design)),
+        jnp.asarray(sample.y),
+    )
 
 
 def gradient(case, sample):

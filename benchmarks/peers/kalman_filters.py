@@ -6,7 +6,9 @@ import numpy as np
 def statsmodels_loglike(case, sample):
     from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 
-    model = KalmanFilter(case.columns, case.states, design=sample.design, obs_cov=sample.observation_cov)
+    model = KalmanFilter(
+        case.columns, case.states, design=sample.design, obs_cov=sample.observation_cov
+    )
     model["transition"], model["state_cov"] = sample.matrix, sample.noise
     model["selection"] = np.eye(case.states)
     model.bind(sample.y[0])

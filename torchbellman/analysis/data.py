@@ -20,7 +20,9 @@ from torchbellman.tables.reading import read_table
 from torchbellman.tables.table import Table
 
 
-def as_table(y: Any, inputs: Inputs | None, mask: Any, lengths: Any, device: torch.device | None = None) -> Table:
+def as_table(
+    y: Any, inputs: Inputs | None, mask: Any, lengths: Any, device: torch.device | None = None
+) -> Table:
     """A `Table` from one, from a pandas object or from the layer's own arguments."""
     if isinstance(y, pd.DataFrame | pd.Series):
         y = read_table(y)
@@ -30,7 +32,10 @@ def as_table(y: Any, inputs: Inputs | None, mask: Any, lengths: Any, device: tor
         lengths = named.lengths if lengths is None else lengths
     data, batched = with_all_axes(Data(y, inputs, mask, lengths), device)
     y = data.y.detach() if data.mask is None else torch.where(data.mask, data.y.detach(), torch.nan)
-    tensors = {key: as_tensor(value, f"inputs[{key!r}]").detach().to(y.device) for key, value in (inputs or {}).items()}
+    tensors = {
+        key: as_tensor(value, f"inputs[{key!r}]").detach().to(y.device)
+        for key, value in (inputs or {}).items()
+    }
     if named is not None:
         return replace(named, y=y, inputs=tensors, lengths=data.lengths)
     return Table.from_tensors(y, tensors, data.lengths, batched)
@@ -61,7 +66,9 @@ def wide_steps(bound: Bound, result: FilterResult) -> Tensor:
     model, problem = bound.model, bound.problem
     if model.initial is not None or problem.steps == 0:
         return torch.zeros_like(result.converged)
-    wider = model.transition.default_start(problem.dynamics, 2 * model.wide_sd.to(problem.cov) ** 2, bound.setting.call)[1]
+    wider = model.transition.default_start(
+        problem.dynamics, 2 * model.wide_sd.to(problem.cov) ** 2, bound.setting.call
+    )[1]
     wide = diagonal(wider - problem.cov)
     fall = diagonal(result.predicted_cov) - diagonal(result.cov)
     informative = (torch.where(wide > 0, fall / wide, 0.0) > 1e-3).any(-1)

@@ -15,7 +15,17 @@ from torchbellman.inference.forecasting import draw_y
 from torchbellman.inference.sampling import MAX_VALUES, check_count, check_size, seeded
 from torchbellman.layer import BellmanFilterLayer
 from torchbellman.maths.evidence import project
-from torchbellman.maths.linalg import diagonal, dot, log_det, matvec, plus_identity, sandwich, select, solve, square_root
+from torchbellman.maths.linalg import (
+    diagonal,
+    dot,
+    log_det,
+    matvec,
+    plus_identity,
+    sandwich,
+    select,
+    solve,
+    square_root,
+)
 from torchbellman.models.call import Inputs
 from torchbellman.models.distributions import draw_gaussian
 from torchbellman.models.likelihood import GaussianLikelihood, SmoothLikelihood
@@ -66,23 +76,33 @@ def diagnose(
     check_count(draws, "draws", 2)
     bound = bind_table(layer, as_table(y, inputs, mask, lengths, layer.wide_sd.device))
     problem = bound.problem
-    check_size(max_values, series=problem.batch, steps=problem.steps, covariances=problem.dynamics.size**2)
+    check_size(
+        max_values, series=problem.batch, steps=problem.steps, covariances=problem.dynamics.size**2
+    )
     run = filtering.run_filter(bound, Keep.MOMENTS)
-    result, predicted = filtering.filter_result(bound, run), (run.trace.predicted_mean, run.trace.predicted_cov)
+    result, predicted = (
+        filtering.filter_result(bound, run),
+        (run.trace.predicted_mean, run.trace.predicted_cov),
+    )
     left_out = wide_steps(bound, result) | ~result.converged
     if isinstance(problem.likelihood, GaussianLikelihood):
         residuals, crps = _gaussian(problem.likelihood, *predicted)
         log_score = run.trace.log_likelihood
     else:
         # Draws from a wide prior would overflow.
-        vague = (left_out | bound.y.isnan().all(-1)) 
+        vague = left_out | bound.y.isnan().all(-1)
         safe = select(~vague, predicted[0], problem.mean), select(~vague, predicted[1], 0.0)
         with seeded(seed, bound.y.device):
             residuals, crps = _simulated(bound, *safe, draws)
             log_score = _log_score(problem.likelihood.without(vague), *safe, run.trace.mean, draws)
     unseen = bound.y.isnan() | left_out[..., None]
-    values = residuals.masked_fill(unseen, math.nan), log_score.masked_fill(unseen.all(-1), math.nan)
-    return Diagnostics(*[value.to(bound.dtype) for value in (*values, crps.masked_fill(unseen, math.nan))])
+    values = (
+        residuals.masked_fill(unseen, math.nan),
+        log_score.masked_fill(unseen.all(-1), math.nan),
+    )
+    return Diagnostics(
+        *[value.to(bound.dtype) for value in (*values, crps.masked_fill(unseen, math.nan))]
+    )
 
 
 def _gaussian(likelihood: GaussianLikelihood, mean: Tensor, cov: Tensor) -> tuple[Tensor, Tensor]:
@@ -106,7 +126,9 @@ def _simulated(bound: Bound, mean: Tensor, cov: Tensor, draws: int) -> tuple[Ten
         sample = draw_y(law, draw_gaussian(mean.expand(count, *mean.shape), cov))[0].sort(0).values
         below, ties = below + (sample < y).sum(0), ties + (sample == y).sum(0)
         # Half the mean distance between two draws, from their order.
-        weights = (2 * torch.arange(count, device=y.device) - count + 1).to(y)[:, None, None, None] / (count - 1)
+        weights = (2 * torch.arange(count, device=y.device) - count + 1).to(y)[
+            :, None, None, None
+        ] / (count - 1)
         crps = crps + ((sample - y).abs() - weights * sample).sum(0)
     rank = (below + torch.rand_like(y) * (ties + 1)) / (sum(rounds) + 1)
     return torch.special.ndtri(rank), crps / sum(rounds)
@@ -125,14 +147,20 @@ def _log_score(
     point = likelihood.expand(peak)
     curvature = likelihood.absolute_curvature(peak, point)
     precision = plus_identity(sandwich(root.mT, curvature))
-    shift = solve(precision, matvec(root.mT, point.score + matvec(curvature, peak - centre))[..., None])[..., 0]
+    shift = solve(
+        precision, matvec(root.mT, point.score + matvec(curvature, peak - centre))[..., None]
+    )[..., 0]
     narrowing = torch.linalg.inv(square_root(precision)).mT
     total, rounds = torch.full_like(point.value, -math.inf), _rounds(draws // 2 + 1, mean)
     for count in rounds:
         noise = torch.randn(count, *shift.shape, dtype=shift.dtype, device=shift.device)
         v = torch.cat([noise, shift + matvec(narrowing, noise)])
         ratio = (dot(v, v) - dot(v - shift, matvec(precision, v - shift)) + log_det(precision)) / 2
-        terms = likelihood.value(centre + matvec(root, v)) - torch.logaddexp(ratio, torch.zeros_like(ratio))
+        terms = likelihood.value(centre + matvec(root, v)) - torch.logaddexp(
+            ratio, torch.zeros_like(ratio)
+        )
         total = torch.logaddexp(total, terms.nan_to_num(-math.inf).logsumexp(0))
     offset = getattr(likelihood, "offset", None)
-    return total - math.log(sum(rounds)) + likelihood.constant() + (0.0 if offset is None else offset)
+    return (
+        total - math.log(sum(rounds)) + likelihood.constant() + (0.0 if offset is None else offset)
+    )

@@ -70,7 +70,13 @@ class Fit:
 
     def summary(self) -> str:
         count, done = self.converged.numel(), int(self.converged.sum())
-        outcome = f"{done} of {count} series converged" if count > 1 else "converged" if done else "NOT converged"
+        outcome = (
+            f"{done} of {count} series converged"
+            if count > 1
+            else "converged"
+            if done
+            else "NOT converged"
+        )
         totals = [float(value.sum()) for value in (self.log_likelihood, self.aic, self.bic)]
         lines = [
             f"{self.method.capitalize()} likelihood of {int(self.observed.sum()):,} values: "
@@ -80,7 +86,10 @@ class Fit:
             as_text(self._frame),
         ]
         if any(flags.any() for flags in self.on_boundary.values()):
-            lines += ["", "An estimate on the boundary has no standard error; the others take it as known."]
+            lines += [
+                "",
+                "An estimate on the boundary has no standard error; the others take it as known.",
+            ]
         return "\n".join(lines)
 
     def __str__(self) -> str:
@@ -90,8 +99,14 @@ class Fit:
 class _Objective:
     """The negative log-likelihood and its gradient, for each set of parameters."""
 
-    def __init__(self, layer: BellmanFilterLayer, table: Table, vector: Vector, method: str) -> None:
-        self.model, self.vector, self.method = layer._model()._replace(on_failure="ignore"), vector, method
+    def __init__(
+        self, layer: BellmanFilterLayer, table: Table, vector: Vector, method: str
+    ) -> None:
+        self.model, self.vector, self.method = (
+            layer._model()._replace(on_failure="ignore"),
+            vector,
+            method,
+        )
         self.data = Data(table.y, table.inputs, None, table.lengths)
 
     def log_likelihood(self) -> Tensor:
@@ -112,9 +127,13 @@ class _Objective:
         self.vector.write(x)
         value = -self.log_likelihood().reshape(len(x), -1).sum(1)
         parameters = [entry.parameter for entry in self.vector.entries]
-        gradient = self.vector.join(list(torch.autograd.grad(value.sum(), parameters, materialize_grads=True)))
+        gradient = self.vector.join(
+            list(torch.autograd.grad(value.sum(), parameters, materialize_grads=True))
+        )
         sound = gradient.isfinite().all(1) & value.isfinite()
-        return torch.where(sound, value.detach(), torch.inf), torch.where(sound[:, None], gradient, 0.0)
+        return torch.where(sound, value.detach(), torch.inf), torch.where(
+            sound[:, None], gradient, 0.0
+        )
 
 
 @contextmanager
@@ -146,7 +165,9 @@ def _parameter_vector(layer: BellmanFilterLayer, table: Table, per_series: bool)
     return Vector(learned_entries(layer), len(table.y) if per_series else 1, table.y.device)
 
 
-def _best_start(layer: BellmanFilterLayer, table: Table, objective: _Objective, from_data: bool) -> Tensor:
+def _best_start(
+    layer: BellmanFilterLayer, table: Table, objective: _Objective, from_data: bool
+) -> Tensor:
     vector, tried = objective.vector, [objective.vector.read()]
     if from_data:
         bound = bind_table(layer, table)
@@ -166,11 +187,16 @@ def _off_plateau(objective: _Objective, point: Point, flat: Tensor) -> Point:
     best, value, direction = point.x, point.value - _GOOD_ENOUGH, -point.gradient.sign() * flat
     for distance in (1, 2, 4, 6, 9, 13) if flat.any() else ():
         trial = objective.value(point.x + distance * direction)
-        best, value = torch.where((trial < value)[:, None], point.x + distance * direction, best), trial.fmin(value)
+        best, value = (
+            torch.where((trial < value)[:, None], point.x + distance * direction, best),
+            trial.fmin(value),
+        )
     return point if best is point.x or torch.equal(best, point.x) else Point(best, *objective(best))
 
 
-def _maximise(objective: _Objective, x: Tensor, eps: float, limit: int, bar: Any) -> tuple[Point, Tensor, int]:
+def _maximise(
+    objective: _Objective, x: Tensor, eps: float, limit: int, bar: Any
+) -> tuple[Point, Tensor, int]:
     vector, point, iterations = objective.vector, Point(x, *objective(x)), 0
     free, active = vector.free(), point.value.isfinite()
     largest_move = torch.where(vector.constrained, 2.0, torch.inf)
@@ -189,8 +215,12 @@ def _maximise(objective: _Objective, x: Tensor, eps: float, limit: int, bar: Any
         else:
             scale = (1 + point.gradient.norm(dim=1, keepdim=True)).rsqrt() * free / 10
         before = point.value
-        point, promise = minimise(objective, point, scale, largest_move, active, eps, max(1e-10, eps), keep_going)
-        flat = vector.constrained & (point.gradient.abs() < 1e-2) & (point.gradient < 0) & (scale >= 1)
+        point, promise = minimise(
+            objective, point, scale, largest_move, active, eps, max(1e-10, eps), keep_going
+        )
+        flat = (
+            vector.constrained & (point.gradient.abs() < 1e-2) & (point.gradient < 0) & (scale >= 1)
+        )
         point = _off_plateau(objective, point, flat)
         active = active & (before - point.value > _GOOD_ENOUGH)
         if not active.any() or iterations > limit:
@@ -245,17 +275,36 @@ def fit(
         raise ValueError("y: expected at least one observed value")
     before = copy.deepcopy(layer.state_dict())
     try:
-        with _in_double(layer) as doubled, tqdm(desc="fit", delay=2, leave=False, disable=not progress) as bar:
+        with (
+            _in_double(layer) as doubled,
+            tqdm(desc="fit", delay=2, leave=False, disable=not progress) as bar,
+        ):
             if doubled:
-                wider = {key: value.double() if value.is_floating_point() else value for key, value in table.inputs.items()}
+                wider = {
+                    key: value.double() if value.is_floating_point() else value
+                    for key, value in table.inputs.items()
+                }
                 table = replace(table, y=table.y.double(), inputs=wider)
-            objective = _Objective(layer, table, _parameter_vector(layer, table, per_series), method)
-            result = _fit(layer, table, objective, start == "data", standard_errors, max_iterations, bar, per_series)
+            objective = _Objective(
+                layer, table, _parameter_vector(layer, table, per_series), method
+            )
+            result = _fit(
+                layer,
+                table,
+                objective,
+                start == "data",
+                standard_errors,
+                max_iterations,
+                bar,
+                per_series,
+            )
     except BaseException:
         layer.load_state_dict(before)
         raise
     if not result.converged.all():
-        which = f" for series {(~result.converged).nonzero()[:10, 0].tolist()}" if per_series else ""
+        which = (
+            f" for series {(~result.converged).nonzero()[:10, 0].tolist()}" if per_series else ""
+        )
         warnings.warn(f"the fit did not converge{which}", ConvergenceWarning, stacklevel=2)
     return result
 
@@ -272,19 +321,32 @@ def _fit(
 ) -> Fit:
     vector, free = objective.vector, objective.vector.free()
     bound = bind_table(layer, table)
-    eps = getattr(bound.problem.likelihood, "eps", 0.0) if bound.dtype == torch.float64 else torch.finfo(bound.dtype).eps
+    eps = (
+        getattr(bound.problem.likelihood, "eps", 0.0)
+        if bound.dtype == torch.float64
+        else torch.finfo(bound.dtype).eps
+    )
     eps = max(eps, torch.finfo(torch.float64).eps)
     x = _best_start(layer, table, objective, from_data)
-    unknown = Uncertainty(torch.full_like(x, torch.nan), torch.zeros_like(x, dtype=torch.bool), x.new_zeros(len(x)))
+    unknown = Uncertainty(
+        torch.full_like(x, torch.nan), torch.zeros_like(x, dtype=torch.bool), x.new_zeros(len(x))
+    )
     with_errors, iterations = with_errors and 0 < free.sum() <= MAX_HESSIAN, 0
     if free.any():
         point, promise, iterations = _maximise(objective, x, eps, limit, bar)
-        x, unknown = point.x, assess(objective, point, vector, free, eps) if with_errors else unknown._replace(promise=promise)
+        x, unknown = (
+            point.x,
+            assess(objective, point, vector, free, eps)
+            if with_errors
+            else unknown._replace(promise=promise),
+        )
     value = -objective.value(x)
 
     with torch.no_grad():
         bound = bind_table(layer, table)
-        result = filtering.filter_result(bound, filtering.run_filter(bound, filtering.Keep.MOMENTS, quiet=True))
+        result = filtering.filter_result(
+            bound, filtering.run_filter(bound, filtering.Keep.MOMENTS, quiet=True)
+        )
     wide = wide_steps(bound, result)
     value = value - (result.step_log_likelihood * wide).reshape(vector.sets, -1).sum(1)
     observed = (~bound.y.isnan() & ~wide[..., None]).reshape(vector.sets, -1).sum(1)
@@ -294,10 +356,28 @@ def _fit(
         return values if per_series else values[0]
 
     def by_name(values: Tensor) -> dict[str, Tensor]:
-        return {entry.name: piece for entry, piece in zip(vector.entries, vector.split(shaped(values)), strict=True)}
+        return {
+            entry.name: piece
+            for entry, piece in zip(vector.entries, vector.split(shaped(values)), strict=True)
+        }
 
     estimates, varying = natural_values(layer)
     errors, boundary = by_name(unknown.standard_error), by_name(unknown.on_boundary)
-    frame = estimates_frame(table, estimates, varying, coefficients(layer, result), errors if with_errors else None, boundary)
-    criteria = value, 2 * count - 2 * value, count * observed.clamp(min=1).double().log() - 2 * value, observed, converged
-    return Fit(estimates, errors, boundary, *map(shaped, criteria), iterations, objective.method, frame)  # type: ignore[call-arg, arg-type]
+    frame = estimates_frame(
+        table,
+        estimates,
+        varying,
+        coefficients(layer, result),
+        errors if with_errors else None,
+        boundary,
+    )
+    criteria = (
+        value,
+        2 * count - 2 * value,
+        count * observed.clamp(min=1).double().log() - 2 * value,
+        observed,
+        converged,
+    )
+    return Fit(
+        estimates, errors, boundary, *map(shaped, criteria), iterations, objective.method, frame
+    )  # type: ignore[call-arg, arg-type]

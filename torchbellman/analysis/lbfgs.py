@@ -23,10 +23,14 @@ class Point(NamedTuple):
     gradient: Tensor
 
     def where(self, chosen: Tensor, other: "Point") -> "Point":
-        return Point(*[select(chosen, own, theirs) for own, theirs in zip(self, other, strict=True)])
+        return Point(
+            *[select(chosen, own, theirs) for own, theirs in zip(self, other, strict=True)]
+        )
 
 
-def _direction(gradient: Tensor, history: deque[tuple[Tensor, Tensor, Tensor]], metric: Tensor) -> Tensor:
+def _direction(
+    gradient: Tensor, history: deque[tuple[Tensor, Tensor, Tensor]], metric: Tensor
+) -> Tensor:
     shares = []
     for step, change, rate in reversed(history):
         shares.append(rate * dot(step, gradient)[:, None])
@@ -38,12 +42,21 @@ def _direction(gradient: Tensor, history: deque[tuple[Tensor, Tensor, Tensor]], 
 
 
 def _line_search(
-    objective: Objective, start: Point, direction: Tensor, longest: Tensor, active: Tensor, noise: Tensor
+    objective: Objective,
+    start: Point,
+    direction: Tensor,
+    longest: Tensor,
+    active: Tensor,
+    noise: Tensor,
 ) -> tuple[Point, Tensor]:
     """A point that meets the weak Wolfe conditions, or at least descends; and where one was found."""
     slope = dot(start.gradient, direction)
     best, found, done = start, torch.zeros_like(active), ~active
-    low, high, length = torch.zeros_like(slope), torch.full_like(slope, torch.inf), longest.clamp(max=1)
+    low, high, length = (
+        torch.zeros_like(slope),
+        torch.full_like(slope, torch.inf),
+        longest.clamp(max=1),
+    )
     for _ in range(_TRIALS):
         x = select(done, best.x, start.x + length[:, None] * direction)
         trial = Point(x, *objective(x))
@@ -54,7 +67,9 @@ def _line_search(
         best, found = trial.where(descends, best), found | descends
         done = done | (descends & ((trial_slope >= 0.9 * slope) | (length >= longest)))
         low, high = torch.where(descends, length, low), torch.where(descends, high, length)
-        length = torch.where(high.isinf(), torch.minimum(4 * length, longest), low + (high - low) / 3)
+        length = torch.where(
+            high.isinf(), torch.minimum(4 * length, longest), low + (high - low) / 3
+        )
         if (done := done | (-slope * (high - low) < noise / 100)).all():
             break
     return best, found

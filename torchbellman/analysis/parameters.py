@@ -42,7 +42,13 @@ def learned_entries(network: nn.Module) -> list[Entry]:
             holder, _, quantity = path.removesuffix(".raw").rpartition("quantities.")
             part = modules[holder.removesuffix(".")]
             path = f"{part.name}.{quantity}" if isinstance(part, Component) else holder + quantity
-        entries.append(Entry(path.replace("quantities.", ""), parameter, owner if isinstance(owner, Value) else None))
+        entries.append(
+            Entry(
+                path.replace("quantities.", ""),
+                parameter,
+                owner if isinstance(owner, Value) else None,
+            )
+        )
     return entries
 
 
@@ -53,11 +59,18 @@ class Vector:
         self.entries, self.sets = entries, sets
         self.sizes = [math.prod(entry.shape) for entry in entries]
         self.empty = torch.zeros(sets, 0, dtype=torch.float64, device=device)
-        flags = [entry.is_constrained for entry, size in zip(entries, self.sizes, strict=True) for _ in range(size)]
+        flags = [
+            entry.is_constrained
+            for entry, size in zip(entries, self.sizes, strict=True)
+            for _ in range(size)
+        ]
         self.constrained = torch.tensor(flags, dtype=torch.bool, device=device)
 
     def join(self, tensors: list[Tensor]) -> Tensor:
-        return torch.cat([self.empty, *[tensor.detach().reshape(self.sets, -1).double() for tensor in tensors]], 1)
+        return torch.cat(
+            [self.empty, *[tensor.detach().reshape(self.sets, -1).double() for tensor in tensors]],
+            1,
+        )
 
     def read(self) -> Tensor:
         return self.join([entry.parameter for entry in self.entries])
@@ -84,7 +97,11 @@ class Vector:
         """Which raw entries matter: the upper triangle of a covariance, for one, does not."""
         masks = []
         for entry in self.entries:
-            probe = torch.linspace(0.1, 0.3, math.prod(entry.shape), dtype=torch.float64, device=self.empty.device)
-            total = torch.func.grad(lambda raw, entry=entry: entry.natural(raw).sum())(probe.reshape(entry.shape))  # type: ignore[misc]
+            probe = torch.linspace(
+                0.1, 0.3, math.prod(entry.shape), dtype=torch.float64, device=self.empty.device
+            )
+            total = torch.func.grad(lambda raw, entry=entry: entry.natural(raw).sum())(
+                probe.reshape(entry.shape)
+            )  # type: ignore[misc]
             masks.append(total.reshape(-1) != 0)
         return torch.cat([self.constrained[:0], *masks])

@@ -30,16 +30,24 @@ class Canvas:
     def _figure(self, width: float, height: float) -> Figure:
         figure = Figure(figsize=(width, height), layout="constrained", dpi=110)
         if self.table.series is not None and len(self.table.series) > 1:
-            figure.suptitle(f"{self.table.series_name}: {self.table.series[self.series]}", parse_math=False)
+            figure.suptitle(
+                f"{self.table.series_name}: {self.table.series[self.series]}", parse_math=False
+            )
         return figure
 
     def _panels(self, names: list[str], height: float) -> tuple[Figure, dict[str, Axes]]:
         shown = names[:_MOST_PANELS]
         figure = self._figure(9, 0.8 + height * len(shown))
-        panels = dict(zip(shown, figure.subplots(len(shown), sharex=True, squeeze=False)[:, 0], strict=True))
+        panels = dict(
+            zip(shown, figure.subplots(len(shown), sharex=True, squeeze=False)[:, 0], strict=True)
+        )
         for name, axes in panels.items():
             self._dress(axes, name, over_time=True)
-        more = f" (the first {len(shown)} of {len(names)} are shown)" if len(names) > len(shown) else ""
+        more = (
+            f" (the first {len(shown)} of {len(names)} are shown)"
+            if len(names) > len(shown)
+            else ""
+        )
         panels[shown[-1]].set_xlabel(self.table.time_name + more, parse_math=False)
         return figure, panels
 
@@ -49,17 +57,29 @@ class Canvas:
         axes.grid(alpha=0.25, linewidth=0.5)
         if over_time and isinstance(self.times, pd.DatetimeIndex):
             locator = matplotlib.dates.AutoDateLocator()
-            axes.xaxis.set(major_locator=locator, major_formatter=matplotlib.dates.ConciseDateFormatter(locator))
+            axes.xaxis.set(
+                major_locator=locator,
+                major_formatter=matplotlib.dates.ConciseDateFormatter(locator),
+            )
 
     def _band(self, axes: Axes, times: Any, band: list[np.ndarray], label: str) -> None:
         axes.plot(times, band[0], color=_INK, linewidth=1.3, label=label)
-        axes.fill_between(times, band[1], band[2], color=_INK, alpha=0.2, linewidth=0, label=self.band_label)
+        axes.fill_between(
+            times, band[1], band[2], color=_INK, alpha=0.2, linewidth=0, label=self.band_label
+        )
 
     def _dots(self, axes: Axes, times: Any, values: np.ndarray, label: str = "data") -> None:
-        axes.plot(times, values, ".", color=_DATA, markersize=4 if len(values) < 500 else 1.5, label=label)
+        axes.plot(
+            times, values, ".", color=_DATA, markersize=4 if len(values) < 500 else 1.5, label=label
+        )
 
     def _finish(self, figure: Figure) -> Figure:
-        figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
+        figure.legend(
+            *figure.axes[0].get_legend_handles_labels(),
+            loc="outside lower center",
+            ncols=4,
+            frameon=False,
+        )
         return figure
 
     def fit(self, observed: dict[str, Tensor], bands: Bands, shown: str) -> Figure:
@@ -67,18 +87,33 @@ class Canvas:
         for name, axes in panels.items():
             if name in observed:
                 values = self._own(observed[name])
-                self._dots(axes, self.times, *((values, "data") if shown == "mean" else (abs(values), "absolute data")))
-            self._band(axes, self.times, [self._own(part) for part in bands[name]], f"smoothed {shown}")
+                self._dots(
+                    axes,
+                    self.times,
+                    *((values, "data") if shown == "mean" else (abs(values), "absolute data")),
+                )
+            self._band(
+                axes, self.times, [self._own(part) for part in bands[name]], f"smoothed {shown}"
+            )
         return self._finish(figure)
 
     def paths(self, bands: Bands, filtered: dict[str, Tensor]) -> Figure:
         # A dummy seasonal's other states are its first one, delayed.
-        figure, panels = self._panels([name for name in bands if "_lag" not in name or name.split("_lag")[0] not in bands], 1.9)
+        figure, panels = self._panels(
+            [name for name in bands if "_lag" not in name or name.split("_lag")[0] not in bands],
+            1.9,
+        )
         for name, axes in panels.items():
             self._band(axes, self.times, [self._own(part) for part in bands[name]], "smoothed")
             if name in filtered:
                 low, high = axes.get_ylim()
-                axes.plot(self.times, self._own(filtered[name]), color=_SECOND, linewidth=0.8, label="filtered")
+                axes.plot(
+                    self.times,
+                    self._own(filtered[name]),
+                    color=_SECOND,
+                    linewidth=0.8,
+                    label="filtered",
+                )
                 axes.set_ylim(low - (high - low) / 4, high + (high - low) / 4)
         return self._finish(figure)
 
@@ -88,10 +123,16 @@ class Canvas:
         past, ahead = self.times[recent], self.table.times(self.series, steps)
         if ahead.hasnans:  # Uneven times have no future.
             past, ahead = pd.RangeIndex(1 - len(past), 1), pd.RangeIndex(1, steps + 1)
-            figure.axes[-1].xaxis.set(major_locator=AutoLocator(), major_formatter=ScalarFormatter(), label_text="steps ahead")
+            figure.axes[-1].xaxis.set(
+                major_locator=AutoLocator(),
+                major_formatter=ScalarFormatter(),
+                label_text="steps ahead",
+            )
         for name, axes in panels.items():
             self._dots(axes, past, self._own(observed[name])[recent])
-            self._band(axes, ahead, [part[self.series].cpu().numpy() for part in bands[name]], "forecast")
+            self._band(
+                axes, ahead, [part[self.series].cpu().numpy() for part in bands[name]], "forecast"
+            )
         return self._finish(figure)
 
     def diagnostics(self, found: Diagnostics) -> Figure:
@@ -112,5 +153,9 @@ class Canvas:
             memory.vlines(range(1, lags + 1), 0, correlations[:, index], color=_DATA)
             self._dress(shape, "against normal quantiles")
             shape.axline((0, 0), slope=1, color=_INK, linewidth=1)
-            self._dots(shape, torch.special.ndtri((torch.arange(len(ordered)) + 0.5) / len(ordered)).numpy(), ordered)
+            self._dots(
+                shape,
+                torch.special.ndtri((torch.arange(len(ordered)) + 0.5) / len(ordered)).numpy(),
+                ordered,
+            )
         return figure

@@ -42,7 +42,11 @@ Bands = dict[str, Band]
 
 def _columns(bands: Bands, suffix: str = "") -> dict[str, Tensor]:
     ends = ("", "_lower", "_upper")
-    return {f"{name}{suffix}{end}": part for name, band in bands.items() for end, part in zip(ends, band, strict=True)}
+    return {
+        f"{name}{suffix}{end}": part
+        for name, band in bands.items()
+        for end, part in zip(ends, band, strict=True)
+    }
 
 
 def _plots() -> Any:
@@ -106,7 +110,9 @@ class Report:
         }
 
     def _state_bands(self, moments: Any) -> Bands:
-        return self._bands(self.layer.transition.state_names(moments.mean.shape[-1]), moments.mean, moments.cov)
+        return self._bands(
+            self.layer.transition.state_names(moments.mean.shape[-1]), moments.mean, moments.cov
+        )
 
     @torch.no_grad()
     def _component_bands(self) -> Bands:
@@ -118,23 +124,52 @@ class Report:
             own, signals = slice(start, start + rows.shape[-1]), rows.shape[2]
             columns = self.table.columns if signals == len(self.table.columns) else range(signals)
             names = [part.name] if signals == 1 else [f"{part.name}_{column}" for column in columns]
-            bands |= self._bands(names, matvec(rows, smoothed.mean[..., own]), sandwich(rows, smoothed.cov[..., own, own]))
+            bands |= self._bands(
+                names,
+                matvec(rows, smoothed.mean[..., own]),
+                sandwich(rows, smoothed.cov[..., own, own]),
+            )
             start = own.stop
         return bands
 
     @cached_property
     @torch.no_grad()
     def _fitted_bands(self) -> Bands:
-        observation, setting, columns = self.layer.observation, self._bound.setting, self.table.columns
-        mean, cov = self._smoothed.mean.to(setting.call.work), self._smoothed.cov.to(setting.call.work)
-        curves = observation.curves(setting, mean, cov, self._z) if isinstance(observation, Family) else None
+        observation, setting, columns = (
+            self.layer.observation,
+            self._bound.setting,
+            self.table.columns,
+        )
+        mean, cov = (
+            self._smoothed.mean.to(setting.call.work),
+            self._smoothed.cov.to(setting.call.work),
+        )
+        curves = (
+            observation.curves(setting, mean, cov, self._z)
+            if isinstance(observation, Family)
+            else None
+        )
         if curves is None:
             with seeded(0, mean.device):
-                means = draw_y(observation.law(setting), draw_gaussian(mean.expand(_DRAWS, *mean.shape), cov))[1].sort(0).values
-            curves = [means[int(_DRAWS * share)] for share in (0.5, (1 - self.level) / 2, (1 + self.level) / 2)]
+                means = (
+                    draw_y(
+                        observation.law(setting),
+                        draw_gaussian(mean.expand(_DRAWS, *mean.shape), cov),
+                    )[1]
+                    .sort(0)
+                    .values
+                )
+            curves = [
+                means[int(_DRAWS * share)]
+                for share in (0.5, (1 - self.level) / 2, (1 + self.level) / 2)
+            ]
         every = len(columns) // curves[0].shape[-1]
-        names = ["/".join(columns[start : start + every]) for start in range(0, len(columns), every)]
-        return {name: Band(*[curve[..., index] for curve in curves]) for index, name in enumerate(names)}
+        names = [
+            "/".join(columns[start : start + every]) for start in range(0, len(columns), every)
+        ]
+        return {
+            name: Band(*[curve[..., index] for curve in curves]) for index, name in enumerate(names)
+        }
 
     def _observed(self) -> dict[str, Tensor]:
         return dict(zip(self.table.columns, self._bound.y.unbind(-1), strict=True))
@@ -144,20 +179,34 @@ class Report:
         check_count(steps, "steps")
         with torch.no_grad():
             given = future_inputs(table, future, steps)
-            ahead = self.layer.forecast(table.y, steps, table.inputs, future_inputs=given, lengths=table.lengths, seed=0)
+            ahead = self.layer.forecast(
+                table.y, steps, table.inputs, future_inputs=given, lengths=table.lengths, seed=0
+            )
         parts = ahead.mean, *ahead.interval(self.level)
-        return {name: Band(*[part[..., index] for part in parts]) for index, name in enumerate(table.columns)}
+        return {
+            name: Band(*[part[..., index] for part in parts])
+            for index, name in enumerate(table.columns)
+        }
 
     def estimates(self) -> pd.DataFrame:
         """The learned quantities on their natural scale, and any fixed regression coefficients."""
-        return estimates_frame(self.table, *natural_values(self.layer), coefficients(self.layer, self._smoothed.filtered))
+        return estimates_frame(
+            self.table,
+            *natural_values(self.layer),
+            coefficients(self.layer, self._smoothed.filtered),
+        )
 
     def states(self) -> pd.DataFrame:
         """Each state, filtered and smoothed, with bands."""
-        filtered, smoothed = self._state_bands(self._smoothed.filtered), self._state_bands(self._smoothed)
+        filtered, smoothed = (
+            self._state_bands(self._smoothed.filtered),
+            self._state_bands(self._smoothed),
+        )
         columns: dict[str, Tensor] = {}
         for name in smoothed:
-            columns |= _columns({name: filtered[name]}, "_filtered") | _columns({name: smoothed[name]}, "_smoothed")
+            columns |= _columns({name: filtered[name]}, "_filtered") | _columns(
+                {name: smoothed[name]}, "_smoothed"
+            )
         return self.table.frame(columns)
 
     def components(self) -> pd.DataFrame:
@@ -183,7 +232,10 @@ class Report:
         """The quantile residuals, CRPS and log score of each step. See `diagnose`."""
         found, columns = self._diagnostics, {}
         for index, name in enumerate(self.table.columns):
-            columns |= {f"{name}_residual": found.residuals[..., index], f"{name}_crps": found.crps[..., index]}
+            columns |= {
+                f"{name}_residual": found.residuals[..., index],
+                f"{name}_crps": found.crps[..., index],
+            }
         return self.table.frame(columns | {"log_score": found.log_score})
 
     def scores(self) -> pd.DataFrame:
@@ -201,9 +253,13 @@ class Report:
 
     def _canvas(self, series: Any) -> Any:
         names = self.table.series or []
-        position = series if isinstance(series, int) else names.index(series) if series in names else None
+        position = (
+            series if isinstance(series, int) else names.index(series) if series in names else None
+        )
         if position is None or not 0 <= position < len(self.table.y):
-            raise ValueError(f"series: expected a position below {len(self.table.y)} or a name, got {series!r}")
+            raise ValueError(
+                f"series: expected a position below {len(self.table.y)} or a name, got {series!r}"
+            )
         return _plots().Canvas(self.table, position, self.level)
 
     def plot_fit(self, series: Any = 0) -> "Figure":
@@ -215,7 +271,10 @@ class Report:
         """The smoothed states with bands, and the filtered ones."""
         filtered = self._smoothed.filtered
         settled = ~wide_steps(self._bound, filtered)
-        lines = {name: band.centre.masked_fill(~settled, torch.nan) for name, band in self._state_bands(filtered).items()}
+        lines = {
+            name: band.centre.masked_fill(~settled, torch.nan)
+            for name, band in self._state_bands(filtered).items()
+        }
         return self._canvas(series).paths(self._state_bands(self._smoothed), lines)
 
     def plot_components(self, series: Any = 0) -> "Figure":
@@ -224,7 +283,9 @@ class Report:
 
     def plot_forecast(self, steps: int, future: Any = None, series: Any = 0) -> "Figure":
         """The recent data and what `forecast` gives."""
-        return self._canvas(series).forecast(self._observed(), self._forecast_bands(steps, future), steps)
+        return self._canvas(series).forecast(
+            self._observed(), self._forecast_bands(steps, future), steps
+        )
 
     def plot_diagnostics(self, series: Any = 0) -> "Figure":
         """The residuals over time, their autocorrelation, and their quantiles against the normal's."""
@@ -234,16 +295,33 @@ class Report:
 def future_inputs(table: Table, future: Any, steps: int) -> Inputs | None:
     """The inputs of the `steps` after each series' last, matched by series and time."""
     if isinstance(future, str | os.PathLike | pd.DataFrame):
-        future = read_table(future, **({"inputs": list(table.inputs), "time": False} | table.options), values=[])
+        options = {"inputs": list(table.inputs), "time": False} | table.options
+        try:
+            future = read_table(future, **options, values=[])
+        except ValueError as error:
+            if f"no column is named {options.get('series')!r}" not in str(error):
+                raise
+            future = read_table(
+                future, **options | {"series": None}, values=[]
+            )  # One future for all.
     if not isinstance(future, Table):
         return future
-    given = future.frame({name: value.expand(len(future.y), -1) for name, value in future.inputs.items()})
+    given = future.frame(
+        {name: value.expand(len(future.y), -1) for name, value in future.inputs.items()}
+    )
     wanted = table.frame({"": torch.zeros(len(table.y), steps)}, ahead=True).index
     if not table.is_named:
         given = given.iloc[: len(wanted)].set_axis(wanted[: len(given)])
-    matched = given.reindex(wanted if given.index.nlevels == wanted.nlevels else wanted.get_level_values(-1))
+    matched = given.reindex(
+        wanted if given.index.nlevels == wanted.nlevels else wanted.get_level_values(-1)
+    )
     absent = matched.isna().any(axis=1).to_numpy()
     if absent.any():
         series, step = divmod(int(absent.argmax()), steps)
-        raise ValueError(f"future: expected inputs for {table.place(series, int(table.lengths[series]) + step)}")
-    return {name: torch.tensor(matched[name].to_numpy()).reshape(-1, steps).to(table.y.device) for name in matched}
+        raise ValueError(
+            f"future: expected inputs for {table.place(series, int(table.lengths[series]) + step)}"
+        )
+    return {
+        name: torch.tensor(matched[name].to_numpy()).reshape(-1, steps).to(table.y.device)
+        for name in matched
+    }

@@ -1,6 +1,7 @@
 """Starting values from the data."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -13,13 +14,18 @@ from torchbellman.models.family import Family, Joint
 from torchbellman.models.quantities import Quantities, Value
 from torchbellman.models.transitions import LinearTransition
 
-# The shares of a typical change in the signal that are tried as the noise of the state.
-SHARES = (0.03, 0.15, 0.6)
+# What is tried: the state's noise as a share of a typical change in the signal, and the
+# persistence of a single state that goes with it.
+STARTS = ((0.03, 0.98), (0.15, 0.9), (0.6, 0.6))
 
 
 def _learned(holder: object, name: str) -> Value | None:
     source = holder.source(name) if isinstance(holder, Quantities) else None
-    return source if isinstance(source, Value) and source.learned and source.raw.requires_grad else None
+    return (
+        source
+        if isinstance(source, Value) and source.learned and source.raw.requires_grad
+        else None
+    )
 
 
 def _assign(value: Value | None, guess: Tensor) -> None:
@@ -59,7 +65,9 @@ def _readings(layer: BellmanFilterLayer, bound: Bound, sets: int) -> list[_Readi
         return [_Reading(observation, bound.y, sets)]
     if isinstance(observation, Joint):
         pieces = bound.y.split(observation.widths(bound.setting), -1)
-        return [_Reading(family, y, sets) for family, y in zip(observation.parts(), pieces, strict=True)]
+        return [
+            _Reading(family, y, sets) for family, y in zip(observation.parts(), pieces, strict=True)
+        ]
     return []
 
 
@@ -68,11 +76,16 @@ def scale_wide_prior(layer: BellmanFilterLayer, bound: Bound) -> None:
     """Make the wide prior wide in the units of these data and their regressors."""
     located = [r for r in _readings(layer, bound, 1) if r.family.signal_variance() is not None]
     if located:
-        change, square = max(float(r.change.max()) for r in located), max(float(r.square.max()) for r in located)
+        change, square = (
+            max(float(r.change.max()) for r in located),
+            max(float(r.square.max()) for r in located),
+        )
         layer.wide_sd.fill_(min(max(1e3 * change, 1e2 * square**0.5), 3e5 * change))
     for part in layer.transition.modules():
         if isinstance(part, Regression) and bound.y.numel():
-            sizes = torch.stack([bound.setting.call.inputs[name].abs().amax().double() for name in part.regressors])
+            sizes = torch.stack(
+                [bound.setting.call.inputs[name].abs().amax().double() for name in part.regressors]
+            )
             part.regressor_size.copy_(torch.where(sizes > 0, sizes, 1.0))
 
 
@@ -82,26 +95,43 @@ def candidates(layer: BellmanFilterLayer, bound: Bound, sets: int) -> Iterator[N
     if not readings:
         return
     change = torch.cat([reading.change for reading in readings], 1).mean(1, keepdim=True)
-    for share in SHARES:
+    for share, persistence in STARTS:
         with torch.no_grad():
             for reading in readings:
-                _start_family(layer, reading, share)
+                _start_family(reading, share)
+            # Several states would all start alike, and stay so.
+            if bound.problem.dynamics.size == 1 and isinstance(layer.transition, LinearTransition):
+                _start_single_state(layer, readings[0], bound, persistence)
             for part in layer.transition.modules():
                 _start_noise(part, share * change)
         yield
 
 
-def _start_family(layer: BellmanFilterLayer, reading: _Reading, share: float) -> None:
-    family, transition = reading.family, layer.transition
+def _start_family(reading: _Reading, share: float) -> None:
+    family = reading.family
     _assign(_learned(family, "cov"), (1 - share) * reading.change**2 / 2)
     _assign(_learned(family, "scale"), reading.change / 2)
     _assign(_learned(family, "intercept"), reading.level)
-    if family.source("intercept") is not None or family.source("design") is not None:
-        return
-    _assign(_learned(layer.initial, "mean"), reading.level)
-    matrix = transition.source("matrix") if isinstance(transition, LinearTransition) else None
-    if isinstance(matrix, Value) and matrix.start.numel() == 1:
-        _assign(_learned(transition, "intercept"), reading.level * (1 - matrix().reshape(-1, 1)))
+
+
+def _start_single_state(
+    layer: BellmanFilterLayer, reading: _Reading, bound: Bound, persistence: float
+) -> None:
+    """Put the state where the signal has the level of the data."""
+    design, intercept = reading.family.signal_map(replace(bound.setting, columns=None))
+    slope, level = design[..., 0].mean((0, 1)), reading.level
+    gap = (
+        level - intercept.mean(1)
+        if level.shape[1] == len(slope)
+        else torch.zeros_like(level[:, :1])
+    )
+    centre = ((gap * slope).sum(1, keepdim=True) / slope.square().sum()).nan_to_num(0, 0, 0)
+    centre = centre if len(centre) == len(level) else centre.mean(0, keepdim=True)
+    _assign(_learned(layer.initial, "mean"), centre)
+    _assign(_learned(layer.transition, "matrix"), torch.full_like(centre, persistence))
+    matrix = layer.transition.source("matrix")
+    if isinstance(matrix, Value):
+        _assign(_learned(layer.transition, "intercept"), centre * (1 - matrix().reshape(-1, 1)))
 
 
 def _start_noise(part: object, sd: Tensor) -> None:

@@ -23,18 +23,24 @@ class Uncertainty(NamedTuple):
     promise: Tensor
 
 
-def hessian(objective: Objective, point: Point, steps: Tensor, free: Tensor, central: bool) -> Tensor:
+def hessian(
+    objective: Objective, point: Point, steps: Tensor, free: Tensor, central: bool
+) -> Tensor:
     """Differences of the exact gradient. Each costs one pass, for all series at once."""
     rows = torch.zeros(*point.x.shape, point.x.shape[1], dtype=point.x.dtype, device=point.x.device)
     for index in free.nonzero()[:, 0].tolist():
         shift = torch.zeros_like(point.x)
         shift[:, index] = steps[:, index]
         before = objective(point.x - shift)[1] if central else point.gradient
-        rows[:, index] = (objective(point.x + shift)[1] - before) / ((1 + central) * steps[:, index, None])
+        rows[:, index] = (objective(point.x + shift)[1] - before) / (
+            (1 + central) * steps[:, index, None]
+        )
     return rows
 
 
-def typical_scale(objective: Objective, point: Point, vector: Vector, free: Tensor, eps: float) -> Tensor:
+def typical_scale(
+    objective: Objective, point: Point, vector: Vector, free: Tensor, eps: float
+) -> Tensor:
     """About one conditional standard error of each raw parameter."""
     size = torch.where(vector.constrained, 1.0, point.x.abs().clamp(min=1e-2))
     curvature = diagonal(hessian(objective, point, max(1e-3, eps**0.25) * size, free, False)).abs()
@@ -42,7 +48,9 @@ def typical_scale(objective: Objective, point: Point, vector: Vector, free: Tens
     return torch.where(vector.constrained, scale.clamp(max=1 + point.x.abs() / 4), scale) * free
 
 
-def assess(objective: Objective, point: Point, vector: Vector, free: Tensor, eps: float) -> Uncertainty:
+def assess(
+    objective: Objective, point: Point, vector: Vector, free: Tensor, eps: float
+) -> Uncertainty:
     scale = typical_scale(objective, point, vector, free, eps)
     curvature = symmetrise(hessian(objective, point, max(3e-3, 10 * eps**0.25) * scale, free, True))
     boundary = vector.constrained & free & (diagonal(curvature).abs() * (1 + point.x**2) < _FLAT)
@@ -67,5 +75,8 @@ def assess(objective: Objective, point: Point, vector: Vector, free: Tensor, eps
 def _mirrored(vector: Vector, flags: Tensor) -> Tensor:
     """The flags of a covariance's lower triangle, in its upper one."""
     pieces = zip(vector.entries, vector.split(flags), strict=True)
-    square = [piece.mT if entry.name.endswith("cov") and len(entry.shape) == 2 else piece for entry, piece in pieces]
+    square = [
+        piece.mT if entry.name.endswith("cov") and len(entry.shape) == 2 else piece
+        for entry, piece in pieces
+    ]
     return vector.join(square).bool()

@@ -6,7 +6,12 @@ from torch import Tensor
 from torchbellman.engines import loop, scan
 from torchbellman.engines.fused import engine as fused
 from torchbellman.engines.problem import DIVERGED, Keep, Options, Problem, Run, Trace, evidence_of
-from torchbellman.maths.associative import delayed, products_in_order, products_in_parallel, smooth_linear
+from torchbellman.maths.associative import (
+    delayed,
+    products_in_order,
+    products_in_parallel,
+    smooth_linear,
+)
 from torchbellman.maths.linalg import select
 from torchbellman.maths.tracing import can_read, is_transformed, known_true
 
@@ -55,7 +60,11 @@ def smooth(engine: str, problem: Problem, trace: Trace) -> tuple[Tensor, Tensor,
     """Smoothed means, covariances and lag-one covariances from a run that kept its evidence."""
     if problem.steps == 0 or problem.batch == 0:
         return trace.mean, trace.cov, trace.cov
-    previous, held, padding = delayed(problem.mean, trace.mean), trace.status == DIVERGED, problem.padding()
+    previous, held, padding = (
+        delayed(problem.mean, trace.mean),
+        trace.status == DIVERGED,
+        problem.padding(),
+    )
     linear = problem.dynamics.linearise(select(~held, previous, 0.0))
     held = held if padding is None else held | padding
     if not known_true(~held):
@@ -65,4 +74,6 @@ def smooth(engine: str, problem: Problem, trace: Trace) -> tuple[Tensor, Tensor,
         return fused.smooth(linear.matrix, linear.noise, evidence, trace, problem.cov)
     predicted, filtered = (trace.predicted_mean, trace.predicted_cov), (trace.mean, trace.cov)
     products = products_in_order if engine == "loop" else products_in_parallel
-    return smooth_linear(linear.matrix, linear.noise, evidence, predicted, filtered, problem.cov, products)
+    return smooth_linear(
+        linear.matrix, linear.noise, evidence, predicted, filtered, problem.cov, products
+    )

@@ -38,7 +38,9 @@ def complain(message: str, policy: str) -> None:
 def _tell(failure: Tensor, policy: str) -> None:
     failed = (failure >= 0).nonzero()[:, 0].tolist()
     if failed:
-        places = ", ".join(f"series {series} at step {int(failure[series])}" for series in failed[:5])
+        places = ", ".join(
+            f"series {series} at step {int(failure[series])}" for series in failed[:5]
+        )
         complain(
             f"the update failed in {len(failed)} of {len(failure)} series, first in {places}: the "
             "solver did not converge, a covariance was singular or the state diverged. Failed "

@@ -148,7 +148,9 @@ class _Search:
         pulled = matvec(self.resolvent, fall)
         moved = matvec(self.prior.spread, pulled)
         along = rate * ((rate * dot(fall, moved)[..., None] + 1) * move - moved)
-        change = pull[..., None] * along[..., None, :] - (rate * pulled)[..., None] * move[..., None, :]
+        change = (
+            pull[..., None] * along[..., None, :] - (rate * pulled)[..., None] * move[..., None, :]
+        )
         self.resolvent = self.resolvent + select(usable, change, 0.0)
 
     def run(self) -> Mode:

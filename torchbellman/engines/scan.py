@@ -108,7 +108,9 @@ class _FixedPoint(torch.autograd.Function):
     """
 
     @staticmethod
-    def forward(ctx: Any, mean: Tensor, cov: Tensor, path: Path, tolerance: float, count: int) -> Path:
+    def forward(
+        ctx: Any, mean: Tensor, cov: Tensor, path: Path, tolerance: float, count: int
+    ) -> Path:
         ctx.save_for_backward(mean, cov)
         ctx.path, ctx.tolerance, ctx.count = path, tolerance, count
         return path[0].detach(), path[1].detach()
@@ -126,7 +128,10 @@ class _FixedPoint(torch.autograd.Function):
             # Under `vmap` the cotangents have no values to read, so all the rounds are run.
             if ctx.tolerance and torch._C._has_storage(adjoint[0]):
                 change = max(_relative_change(*pair) for pair in zip(old, adjoint, strict=True))
-                if not change > ctx.tolerance or last / 2 < change <= ROUNDING * ctx.tolerance >= last:
+                if (
+                    not change > ctx.tolerance
+                    or last / 2 < change <= ROUNDING * ctx.tolerance >= last
+                ):
                     break
                 last = change
         return *adjoint, None, None, None
@@ -162,11 +167,16 @@ def _run_fixed(problem: Problem, options: Options) -> Trace:
 
 def _cut(problem: Problem, at: int) -> tuple[Problem, Problem]:
     sizes = [at, problem.steps - at]
-    dynamics, likelihoods = split_in_time(problem.dynamics, sizes), split_in_time(problem.likelihood, sizes)
+    dynamics, likelihoods = (
+        split_in_time(problem.dynamics, sizes),
+        split_in_time(problem.likelihood, sizes),
+    )
     later = None if problem.lengths is None else problem.lengths - at
     return (
         replace(problem, dynamics=dynamics[0], likelihood=likelihoods[0], steps=at),
-        replace(problem, dynamics=dynamics[1], likelihood=likelihoods[1], steps=sizes[1], lengths=later),
+        replace(
+            problem, dynamics=dynamics[1], likelihood=likelihoods[1], steps=sizes[1], lengths=later
+        ),
     )
 
 

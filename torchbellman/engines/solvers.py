@@ -38,7 +38,12 @@ class Solver:
                 raise ValueError(f"{name}: expected a whole number from 1 up, got {count!r}")
         if gradient not in ("implicit", "unrolled"):
             raise ValueError(f'gradient: expected "implicit" or "unrolled", got {gradient!r}')
-        self.tolerance, self.max_steps, self.steps, self.sweeps = tolerance, max_steps, steps, sweeps
+        self.tolerance, self.max_steps, self.steps, self.sweeps = (
+            tolerance,
+            max_steps,
+            steps,
+            sweeps,
+        )
         self.gradient, self.damped = gradient, damped
 
     def __repr__(self) -> str:

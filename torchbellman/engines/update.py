@@ -150,10 +150,18 @@ def _bellman(
         )
     if torch.is_grad_enabled() or is_transformed():
         unrolled = solver.gradient == "unrolled"
-        mode = find_mode(likelihood, prior, options) if unrolled else attach_implicitly(likelihood, prior, mode)
+        mode = (
+            find_mode(likelihood, prior, options)
+            if unrolled
+            else attach_implicitly(likelihood, prior, mode)
+        )
     theta, pull = mode.theta, mode.pull
     if isinstance(solver, GaussNewton) and solver.steps is not None:
-        at = mode.previous if solver.gradient == "unrolled" else theta + (mode.previous - theta).detach()
+        at = (
+            mode.previous
+            if solver.gradient == "unrolled"
+            else theta + (mode.previous - theta).detach()
+        )
         point, information = likelihood.expand(at, second=False), likelihood.information(at)
         value = point.value + dot(theta - at, point.score - matvec(information, theta - at) / 2)
     else:
@@ -161,7 +169,9 @@ def _bellman(
     after = condition_cov(cov, prior, likelihood.loading, information, noisy=False)
     penalty = dot(pull, theta - prior.centre) + log_det(after.system)
     log_likelihood = value + likelihood.constant() - penalty / 2
-    valid = torch.ones_like(failed) if likelihood.concave else is_positive(prior.spread, information)
+    valid = (
+        torch.ones_like(failed) if likelihood.concave else is_positive(prior.spread, information)
+    )
     if options.correct_mean:
         pull = pull + _skewness_pull(likelihood, prior, theta)
     updated = mean + matvec(prior.cross.mT, pull)

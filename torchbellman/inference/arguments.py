@@ -27,9 +27,13 @@ def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tens
         try:
             value = value.to_numpy() if hasattr(value, "to_numpy") else value
             # A copy, since torch takes neither read-only arrays nor negative strides.
-            value = torch.as_tensor(value.copy() if hasattr(value, "strides") else value, device=device)
+            value = torch.as_tensor(
+                value.copy() if hasattr(value, "strides") else value, device=device
+            )
         except (TypeError, ValueError, RuntimeError) as error:
-            raise ValueError(f"{name}: expected a tensor or an array of numbers ({error})") from error
+            raise ValueError(
+                f"{name}: expected a tensor or an array of numbers ({error})"
+            ) from error
     if value.is_complex():
         raise ValueError(f"{name}: expected real numbers, got {value.dtype}")
     return value
@@ -45,7 +49,9 @@ def with_all_axes(data: Data, device: torch.device | None) -> tuple[Data, bool]:
     mask, lengths, batched = data.mask, data.lengths, y.ndim == 3
     if mask is not None:
         mask = as_tensor(mask, "mask", y.device)
-        if mask.dtype != torch.bool or (mask.shape != y.shape and (y.ndim == 1 or mask.shape != y.shape[:-1])):
+        if mask.dtype != torch.bool or (
+            mask.shape != y.shape and (y.ndim == 1 or mask.shape != y.shape[:-1])
+        ):
             raise ValueError(
                 f"mask: expected booleans, true where observed, in the shape of y, {tuple(y.shape)}, "
                 f"or without its columns; got {mask.dtype} {tuple(mask.shape)}"
@@ -56,14 +62,20 @@ def with_all_axes(data: Data, device: torch.device | None) -> tuple[Data, bool]:
     if lengths is not None:
         lengths = as_tensor(lengths, "lengths", y.device).to(y.device)
         lengths = lengths if batched else lengths.reshape(-1)
-        if lengths.shape != y.shape[:1] or (lengths.is_floating_point() and len(y)) or lengths.dtype == torch.bool:
+        if (
+            lengths.shape != y.shape[:1]
+            or (lengths.is_floating_point() and len(y))
+            or lengths.dtype == torch.bool
+        ):
             raise ValueError(
                 f"lengths: expected {y.shape[0]} integers, one for each series, "
                 f"got {lengths.dtype} {tuple(lengths.shape)}"
             )
         lengths = lengths.long()
         valid = (lengths >= 0) & (lengths <= y.shape[1])
-        require(valid[:, None], lengths[:, None], "lengths", "numbers from 0 to the number of steps")
+        require(
+            valid[:, None], lengths[:, None], "lengths", "numbers from 0 to the number of steps"
+        )
     return data._replace(y=y, mask=mask, lengths=lengths), batched
 
 
@@ -79,12 +91,16 @@ def blank_gaps(data: Data, call: Call) -> Tensor:
     return y
 
 
-def checked_inputs(inputs: Inputs | None, call: Call, lengths: Tensor | None, label: str = "inputs") -> dict[str, Tensor]:
+def checked_inputs(
+    inputs: Inputs | None, call: Call, lengths: Tensor | None, label: str = "inputs"
+) -> dict[str, Tensor]:
     """`inputs` as finite tensors, with their padding overwritten by real entries."""
     if inputs is None:
         return {}
     if not isinstance(inputs, Mapping):
-        raise ValueError(f"{label}: expected a mapping of names to tensors, got {type(inputs).__name__}")
+        raise ValueError(
+            f"{label}: expected a mapping of names to tensors, got {type(inputs).__name__}"
+        )
     checked = {}
     for key, given in inputs.items():
         name = f"{label}[{key!r}]"
@@ -97,7 +113,9 @@ def checked_inputs(inputs: Inputs | None, call: Call, lengths: Tensor | None, la
         if lengths is not None and value.shape[1] > 1 and call.batch > 0:
             own = lengths if len(value) > 1 else lengths.amax(0, keepdim=True)
             filler = value.detach()[:, :1].index_select(0, own.argmax(0, keepdim=True))
-            value = select(torch.arange(call.steps, device=call.device) < own[:, None], value, filler)
+            value = select(
+                torch.arange(call.steps, device=call.device) < own[:, None], value, filler
+            )
         if value.is_floating_point():
             require(value.isfinite(), value, name, "finite numbers; only y may have gaps")
         checked[key] = value
@@ -107,11 +125,17 @@ def checked_inputs(inputs: Inputs | None, call: Call, lengths: Tensor | None, la
 def checked_state(state: Any, call: Call) -> tuple[Tensor, Tensor]:
     """A `FilterState` as initial moments."""
     if not isinstance(state, tuple | list) or len(state) != 2:
-        raise ValueError(f"state: expected the `state` of an earlier result, got {type(state).__name__}")
+        raise ValueError(
+            f"state: expected the `state` of an earlier result, got {type(state).__name__}"
+        )
     mean, cov = [as_tensor(part, "state", call.device).to(call.device, call.work) for part in state]
     if mean.ndim == 1:
         mean, cov = mean[None], cov[None]
-    if mean.ndim != 2 or (len(mean) != 1 and mean.shape[0] != call.batch) or cov.shape != (*mean.shape, mean.shape[1]):
+    if (
+        mean.ndim != 2
+        or (len(mean) != 1 and mean.shape[0] != call.batch)
+        or cov.shape != (*mean.shape, mean.shape[1])
+    ):
         raise ValueError(
             f"state: expected a mean ({call.batch}, states) and a cov ({call.batch}, states, states), "
             f"got {tuple(mean.shape)} and {tuple(cov.shape)}"
@@ -123,8 +147,15 @@ def checked_state(state: Any, call: Call) -> tuple[Tensor, Tensor]:
 
 def check_carried_cov(cov: Tensor, noise: Tensor) -> Tensor:
     """A filter's own covariance may be rounding alone, so the noise helps to set its scale."""
-    scale = diagonal(cov.detach()).abs().amax(-1) + diagonal(noise[:, :1].detach()).sum(-1).sum(1, keepdim=True)
+    scale = diagonal(cov.detach()).abs().amax(-1) + diagonal(noise[:, :1].detach()).sum(-1).sum(
+        1, keepdim=True
+    )
     slack = (1e-7 * scale + 1e-9)[..., None, None] * identity_like(cov)
     valid = is_covariance(cov + slack, torch.finfo(cov.dtype).eps)
-    require(valid, cov.expand(len(valid), -1, -1, -1), "state.cov", "a positive semi-definite covariance")
+    require(
+        valid,
+        cov.expand(len(valid), -1, -1, -1),
+        "state.cov",
+        "a positive semi-definite covariance",
+    )
     return symmetrise(cov)

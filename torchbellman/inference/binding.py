@@ -41,7 +41,9 @@ class Model(NamedTuple):
     on_failure: str
 
     def modules(self) -> list[nn.Module]:
-        return [part for part in (self.transition, self.observation, self.initial) if part is not None]
+        return [
+            part for part in (self.transition, self.observation, self.initial) if part is not None
+        ]
 
     def result_dtype(self, data: Data) -> torch.dtype:
         """float64 if the data or the model have any, else float32: half precision is upcast."""
@@ -63,10 +65,18 @@ class Model(NamedTuple):
             return False
         linear = isinstance(self.transition, LinearTransition | Structural)
         newton = isinstance(solver, Newton) and solver.gradient == "implicit"
-        return not (closed and linear and newton and device.type == "cpu" and self.engine in ("auto", "fused"))
+        return not (
+            closed
+            and linear
+            and newton
+            and device.type == "cpu"
+            and self.engine in ("auto", "fused")
+        )
 
     def setting(self, call: Call, mean: Tensor, columns: int | None = None) -> Setting:
-        weight = 1.0 if self.weight is None and isinstance(self.solver, GaussNewton) else self.weight
+        weight = (
+            1.0 if self.weight is None and isinstance(self.solver, GaussNewton) else self.weight
+        )
         return Setting(call, mean, self.transition.default_design, weight, columns)
 
 
@@ -94,7 +104,9 @@ def bind_states(model: Model, call: Call, state: object) -> tuple[Dynamics, Tens
         moments = model.initial.bind(call)
     dynamics = model.transition.bind(call, None if moments is None else stated_size(*moments))
     if moments is None:
-        return dynamics, *model.transition.default_start(dynamics, model.wide_sd.to(call.work) ** 2, call)
+        return dynamics, *model.transition.default_start(
+            dynamics, model.wide_sd.to(call.work) ** 2, call
+        )
     mean = as_vector(moments[0], dynamics.size, f"{name} mean", call)
     cov = as_square(moments[1], dynamics.size, f"{name} cov")
     return dynamics, mean, cov if state is None else check_carried_cov(cov, dynamics.noise)
@@ -108,5 +120,7 @@ def bind(model: Model, data: Data) -> Bound:
     y = blank_gaps(data, call)
     dynamics, mean, cov = bind_states(model, call, data.state)
     setting = model.setting(call, mean, y.shape[2])
-    problem = Problem(dynamics, model.observation.bind(y, setting), mean, cov, data.lengths, batch, steps)
+    problem = Problem(
+        dynamics, model.observation.bind(y, setting), mean, cov, data.lengths, batch, steps
+    )
     return Bound(model, setting, problem, Options(model.solver, model.correct_mean, call.dtype), y)

@@ -34,7 +34,9 @@ class Filtered(NamedTuple):
         return select(healthy, value, value.detach())
 
     def last_state(self, bound: Bound) -> FilterState:
-        mean, cov = (self.trace.mean, self.trace.cov) if bound.problem.steps else bound.problem.start()
+        mean, cov = (
+            (self.trace.mean, self.trace.cov) if bound.problem.steps else bound.problem.start()
+        )
         # Copies, so that a stored state does not keep the whole run alive.
         return FilterState(self.sealed(mean[:, -1]).clone(), self.sealed(cov[:, -1]).clone())
 
@@ -47,7 +49,11 @@ def run_filter(bound: Bound, keep: Keep, quiet: bool = False) -> Filtered:
         report(failure, bound.model.on_failure)
     offset = problem.likelihood.offset if isinstance(problem.likelihood, SignalLikelihood) else None
     if offset is not None:
-        offset = offset if trace.log_likelihood.shape[1] == problem.steps else offset.sum(1, keepdim=True)
+        offset = (
+            offset
+            if trace.log_likelihood.shape[1] == problem.steps
+            else offset.sum(1, keepdim=True)
+        )
         trace = trace._replace(log_likelihood=trace.log_likelihood + offset)
     return Filtered(trace, failure, engine)
 
@@ -76,13 +82,20 @@ def filter_result(bound: Bound, run: Filtered) -> FilterResult:
 
 def smoother_result(bound: Bound) -> SmootherResult:
     run = run_filter(bound, Keep.EVIDENCE)
-    mean, cov, lag = [run.sealed(m).to(bound.dtype) for m in choice.smooth(run.engine, bound.problem, run.trace)]
+    mean, cov, lag = [
+        run.sealed(m).to(bound.dtype) for m in choice.smooth(run.engine, bound.problem, run.trace)
+    ]
     return SmootherResult(mean, cov, lag, filter_result(bound, run))
 
 
 def log_likelihood(model: Model, data: Data) -> tuple[Tensor, Tensor]:
     """Each series' log-likelihood in working precision, and its first failed step or -1."""
-    if not torch.is_grad_enabled() and can_read() and data.y.numel() > BLOCK and _is_memoryless(model):
+    if (
+        not torch.is_grad_enabled()
+        and can_read()
+        and data.y.numel() > BLOCK
+        and _is_memoryless(model)
+    ):
         try:
             return _in_blocks(model, data)
         except ValueError:
@@ -103,15 +116,24 @@ def _in_blocks(model: Model, data: Data) -> tuple[Tensor, Tensor]:
     size = max(BLOCK // (batch * columns), 1)
     if not isinstance(data.inputs, Mapping | None):
         raise ValueError("inputs: expected a mapping")
-    inputs = {key: as_tensor(value, key, data.y.device) for key, value in (data.inputs or {}).items()}
+    inputs = {
+        key: as_tensor(value, key, data.y.device) for key, value in (data.inputs or {}).items()
+    }
     if any(value.ndim < 2 or value.shape[1] not in (1, steps) for value in inputs.values()):
         raise ValueError("inputs: expected shapes (batch, time, ...)")
-    total, failure, state = torch.zeros(()), torch.full((batch,), -1, device=data.y.device), data.state
+    total, failure, state = (
+        torch.zeros(()),
+        torch.full((batch,), -1, device=data.y.device),
+        data.state,
+    )
     for start in range(0, steps if data.lengths is None else max(int(data.lengths.max()), 1), size):
         window = slice(start, start + size)
         block = Data(
             data.y[:, window],
-            {key: value[:, window] if value.shape[1] > 1 else value for key, value in inputs.items()},
+            {
+                key: value[:, window] if value.shape[1] > 1 else value
+                for key, value in inputs.items()
+            },
             None if data.mask is None else data.mask[:, window],
             None if data.lengths is None else (data.lengths - start).clamp(0, size),
             state,

@@ -26,9 +26,13 @@ def draw_states(dynamics: Dynamics, mean: Tensor, cov: Tensor, steps: int) -> Te
     """Paths (..., batch, steps, states) from initial moments whose `mean` has that shape."""
     state, path = draw_gaussian(mean, cov), []
     if isinstance(dynamics, LinearDynamics):
-        shocks = torch.randn(*mean.shape[:-2], steps, dynamics.size, dtype=mean.dtype, device=mean.device)
+        shocks = torch.randn(
+            *mean.shape[:-2], steps, dynamics.size, dtype=mean.dtype, device=mean.device
+        )
         shocks = dynamics.intercept + matvec(square_root(dynamics.noise), shocks)
-        for matrix, shock in zip(split_in_time(dynamics.matrix, [1] * steps), shocks.split(1, -2), strict=True):
+        for matrix, shock in zip(
+            split_in_time(dynamics.matrix, [1] * steps), shocks.split(1, -2), strict=True
+        ):
             state = matvec(matrix, state) + shock
             path.append(state)
     else:
@@ -82,7 +86,9 @@ def _future_call(bound: Bound, steps: int, future_inputs: Inputs | None) -> Call
     return call
 
 
-def _append(past: Tensor, future: Tensor, ends: Tensor, before: int, after: int, key: str) -> Tensor:
+def _append(
+    past: Tensor, future: Tensor, ends: Tensor, before: int, after: int, key: str
+) -> Tensor:
     """The future placed right after each series' own end."""
     if past.shape[2:] != future.shape[2:]:
         raise ValueError(
@@ -92,18 +98,31 @@ def _append(past: Tensor, future: Tensor, ends: Tensor, before: int, after: int,
     batch, entry = max(len(past), len(future), len(ends)), past.shape[2:]
     both = torch.cat([past.expand(batch, before, *entry), future.expand(batch, after, *entry)], 1)
     times = torch.arange(before + after, device=past.device)
-    index = torch.where(times < ends[:, None], times, (times - ends[:, None] + before).clamp(max=len(times) - 1))
+    index = torch.where(
+        times < ends[:, None], times, (times - ends[:, None] + before).clamp(max=len(times) - 1)
+    )
     return both[torch.arange(batch, device=past.device)[:, None], index]
 
 
-def forecast(bound: Bound, steps: int, future_inputs: Inputs | None, draws: int, limit: int) -> Forecast:
+def forecast(
+    bound: Bound, steps: int, future_inputs: Inputs | None, draws: int, limit: int
+) -> Forecast:
     model, problem = bound.model, bound.problem
     width = problem.dynamics.size + bound.y.shape[2]
-    check_size(limit, draws=max(draws, problem.dynamics.size), series=problem.batch, steps=steps, columns=width)
+    check_size(
+        limit,
+        draws=max(draws, problem.dynamics.size),
+        series=problem.batch,
+        steps=steps,
+        columns=width,
+    )
     call = _future_call(bound, steps, future_inputs)
     setting = model.setting(call, problem.mean, bound.y.shape[2])
     try:
-        dynamics, law = model.transition.bind(call, problem.dynamics.size), model.observation.law(setting)
+        dynamics, law = (
+            model.transition.bind(call, problem.dynamics.size),
+            model.observation.law(setting),
+        )
     except AbsentInputError as error:
         raise ValueError(f"future_{error}") from None
     run = run_filter(bound, Keep.MOMENTS if torch.is_grad_enabled() else Keep.LIKELIHOOD)
@@ -115,7 +134,9 @@ def forecast(bound: Bound, steps: int, future_inputs: Inputs | None, draws: int,
         means.append(mean)
         covs.append(cov)
     mean, cov = torch.cat(means, 1), torch.cat(covs, 1)
-    paths, conditional = draw_y(law, draw_states(dynamics, start[0].expand(draws, -1, -1, -1), start[1], steps))
+    paths, conditional = draw_y(
+        law, draw_states(dynamics, start[0].expand(draws, -1, -1, -1), start[1], steps)
+    )
     expected, sd = None, None
     if isinstance(dynamics, LinearDynamics) and isinstance(problem.likelihood, GaussianLikelihood):
         ahead = model.observation.bind(paths.new_zeros(paths.shape[1:]), setting)

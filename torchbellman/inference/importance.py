@@ -34,7 +34,9 @@ class _MarkovChain:
         self.root = sd[..., None] * _power(cov - gain @ lag_cov.mT, sd, 0.5)
 
     def draw(self, count: int) -> Tensor:
-        paths = self.root @ torch.randn(*self.mean.shape, count, dtype=self.mean.dtype, device=self.mean.device)
+        paths = self.root @ torch.randn(
+            *self.mean.shape, count, dtype=self.mean.dtype, device=self.mean.device
+        )
         for t in range(1, paths.shape[1]):
             paths[:, t] += self.gain[:, t] @ paths[:, t - 1]
         return self.mean + paths.movedim(-1, 0)
@@ -60,7 +62,9 @@ def sample_posterior(bound: Bound, draws: int, keep_paths: bool) -> PosteriorSam
         excess = torch.zeros_like(paths[..., 0])
         if path is not None:
             gap = path.theta(paths) - theta
-            quadratic = fit.point.value + dot(gap, fit.point.score - matvec(fit.evidence.matrix, gap) / 2)
+            quadratic = fit.point.value + dot(
+                gap, fit.point.score - matvec(fit.evidence.matrix, gap) / 2
+            )
             excess = path.likelihood.value(theta + gap) - quadratic
         log_weights.append(torch.where(usable, excess.sum(-1).nan_to_num(-math.inf), 0.0))
         kept.append(paths if keep_paths else paths[:0].clone())

@@ -54,11 +54,16 @@ class PathProblem:
         self.problem, self.likelihood = bound.problem, likelihood
         self.reference = run.trace.mean.detach(), run.trace.cov.detach()
         self.previous = delayed(self.problem.mean, self.reference[0])
-        self.linear, padding = self.problem.dynamics.linearise(self.previous), self.problem.padding()
+        self.linear, padding = (
+            self.problem.dynamics.linearise(self.previous),
+            self.problem.padding(),
+        )
         # A failed series is held still, so that it cannot overflow.
         held = (run.failure >= 0)[:, None].expand(-1, self.problem.steps)
         if padding is not None or not known_true(~held):
-            self.linear = self.linear.holding(held if padding is None else held | padding, self.previous)
+            self.linear = self.linear.holding(
+                held if padding is None else held | padding, self.previous
+            )
 
     def theta(self, states: Tensor) -> Tensor:
         loading = self.likelihood.loading
@@ -70,16 +75,26 @@ class PathProblem:
         curvature = point.curvature
         assert curvature is not None
         if reflected is not None and not self.likelihood.concave:
-            curvature = select(reflected, self.likelihood.absolute_curvature(theta, point), curvature)
-        evidence = Evidence(self.likelihood.loading, curvature, point.score + matvec(curvature, theta))
-        mean, cov = filter_linear(linear.matrix, linear.noise, linear.mean, evidence, self.problem.cov, *self.reference)
-        predicted_mean = linear.mean + matvec(linear.matrix, delayed(self.problem.mean, mean) - self.previous)
+            curvature = select(
+                reflected, self.likelihood.absolute_curvature(theta, point), curvature
+            )
+        evidence = Evidence(
+            self.likelihood.loading, curvature, point.score + matvec(curvature, theta)
+        )
+        mean, cov = filter_linear(
+            linear.matrix, linear.noise, linear.mean, evidence, self.problem.cov, *self.reference
+        )
+        predicted_mean = linear.mean + matvec(
+            linear.matrix, delayed(self.problem.mean, mean) - self.previous
+        )
         predicted = predicted_mean, linear.cov_from(delayed(self.problem.cov, cov))
         return Linear(theta, point, evidence, predicted, (mean, cov))
 
     def smooth(self, fit: Linear) -> tuple[Tensor, Tensor, Tensor]:
         linear = self.linear
-        return smooth_linear(linear.matrix, linear.noise, fit.evidence, fit.predicted, fit.filtered, self.problem.cov)
+        return smooth_linear(
+            linear.matrix, linear.noise, fit.evidence, fit.predicted, fit.filtered, self.problem.cov
+        )
 
     def is_concave(self, fit: Linear) -> Tensor:
         spread = project(*fit.predicted, self.likelihood.loading).spread
@@ -94,7 +109,12 @@ class PathProblem:
         # In terms of the filtered mean, where the quadratic is small, so that nothing cancels.
         shift = matvec(spread, pull)
         quadratic = dot(gap + shift, score - matvec(curvature, gap + shift) / 2)
-        steps = fit.point.value + self.likelihood.constant() + quadratic - (dot(pull, shift) + log_det(system)) / 2
+        steps = (
+            fit.point.value
+            + self.likelihood.constant()
+            + quadratic
+            - (dot(pull, shift) + log_det(system)) / 2
+        )
         offset = getattr(self.likelihood, "offset", None)
         return (steps if offset is None else steps + offset).sum(1)
 
@@ -111,10 +131,14 @@ class PathProblem:
             residual = fit.point.score - pull
             step = residual - matvec(fit.evidence.matrix, move)
             slope = dot(residual, move).sum(1)
-            small = (slope.abs() <= tolerance**2) | ((slope.abs() < 1e6 * self.likelihood.eps) & (slope.abs() >= last))
+            small = (slope.abs() <= tolerance**2) | (
+                (slope.abs() < 1e6 * self.likelihood.eps) & (slope.abs() >= last)
+            )
             active = ~(converged | stuck)
             converged, last = converged | (small & active), slope.abs()
-            length = torch.where(small, 1.0, self._line_search(fit, pull, move, step, slope, small | ~active))
+            length = torch.where(
+                small, 1.0, self._line_search(fit, pull, move, step, slope, small | ~active)
+            )
             stuck = stuck | (active & (length == 0))
             moving = active & (length > 0)
             theta = select(moving, theta + length[:, None, None] * move, theta)
@@ -123,16 +147,24 @@ class PathProblem:
                 break
         return theta.detach(), converged
 
-    def _line_search(self, fit: Linear, pull: Tensor, move: Tensor, step: Tensor, slope: Tensor, done: Tensor) -> Tensor:
+    def _line_search(
+        self, fit: Linear, pull: Tensor, move: Tensor, step: Tensor, slope: Tensor, done: Tensor
+    ) -> Tensor:
         linear, square = dot(pull, move).sum(1), dot(step, move).sum(1)
-        slack, length = self.likelihood.rounding(fit.theta, fit.point).sum(1), torch.zeros_like(slope)
+        slack, length = (
+            self.likelihood.rounding(fit.theta, fit.point).sum(1),
+            torch.zeros_like(slope),
+        )
         done = done | ~slope.isfinite()
         for backtrack in range(BACKTRACKS):
             if known_true(done):
                 break
             trial = step_length(backtrack)
             rise = (self.likelihood.value(fit.theta + trial * move) - fit.point.value).sum(1)
-            accepted = rise - trial * linear - trial**2 * square / 2 >= SUFFICIENT_RISE * trial * slope - slack
+            accepted = (
+                rise - trial * linear - trial**2 * square / 2
+                >= SUFFICIENT_RISE * trial * slope - slack
+            )
             length, done = torch.where(accepted & ~done, trial, length), done | accepted
         return length
 
@@ -142,7 +174,9 @@ def search(bound: Bound, run: Filtered) -> tuple[PathProblem, Tensor, Tensor]:
     problem, healthy = bound.problem, run.failure < 0
     assert isinstance(problem.likelihood, SmoothLikelihood)
     if not isinstance(problem.dynamics, LinearDynamics):
-        raise ValueError("transition: the joint mode and what builds on it need a linear transition")
+        raise ValueError(
+            "transition: the joint mode and what builds on it need a linear transition"
+        )
     path = PathProblem(bound, run, problem.likelihood.without(~healthy[:, None]))
     with torch.no_grad():
         evidence = evidence_of(problem.likelihood, run.trace)
@@ -151,7 +185,10 @@ def search(bound: Bound, run: Filtered) -> tuple[PathProblem, Tensor, Tensor]:
     theta, converged = path.find_mode(theta, pull, max(1e-7, 1e3 * problem.likelihood.eps))
     if not known_true(converged):
         lost = torch.func.debug_unwrap(~converged).flatten().nonzero()[:5, 0].tolist()
-        complain(f"the search for the joint mode did not converge in series {lost}", bound.model.on_failure)
+        complain(
+            f"the search for the joint mode did not converge in series {lost}",
+            bound.model.on_failure,
+        )
     return path, theta, converged & healthy
 
 
@@ -170,7 +207,9 @@ def joint_mode(bound: Bound, moments: bool = True) -> JointMode:
     if isinstance(bound.problem.likelihood, GaussianLikelihood) or bound.y.numel() == 0:
         if moments:
             mean, cov, lag = choice.smooth(run.engine, bound.problem, trace)
-        return JointMode(*map(run.sealed, (mean, cov, lag, trace.log_likelihood.sum(1))), run.failure < 0)  # type: ignore[call-arg, arg-type]
+        return JointMode(
+            *map(run.sealed, (mean, cov, lag, trace.log_likelihood.sum(1))), run.failure < 0
+        )  # type: ignore[call-arg, arg-type]
     path, theta, converged = search(bound, run)
     if torch.is_grad_enabled() or is_transformed():
         # Two Newton steps from the mode carry its first and second derivatives.
@@ -182,5 +221,11 @@ def joint_mode(bound: Bound, moments: bool = True) -> JointMode:
     if moments:
         mean, cov, lag = path.smooth(fit)
     # Where there is no mode, the filter's own figures stand in, flagged and without gradient.
-    pairs = zip((mean, cov, lag, path.log_likelihood(fit)), (trace.mean, trace.cov, trace.cov, trace.log_likelihood.sum(1)), strict=True)
-    return JointMode(*[select(converged, found, other.detach()) for found, other in pairs], converged)  # type: ignore[call-arg, arg-type]
+    pairs = zip(
+        (mean, cov, lag, path.log_likelihood(fit)),
+        (trace.mean, trace.cov, trace.cov, trace.log_likelihood.sum(1)),
+        strict=True,
+    )
+    return JointMode(
+        *[select(converged, found, other.detach()) for found, other in pairs], converged
+    )  # type: ignore[call-arg, arg-type]

@@ -76,9 +76,7 @@ def condition_cov(
     )
 
 
-def condition(
-    mean: Tensor, cov: Tensor, evidence: Evidence
-) -> tuple[Tensor, Tensor, Conditioned]:
+def condition(mean: Tensor, cov: Tensor, evidence: Evidence) -> tuple[Tensor, Tensor, Conditioned]:
     """The posterior mean, the score u of the evidence at the prior mean, and the covariance."""
     loading, matrix, target, noisy = evidence
     prior = project(mean, cov, loading)

@@ -11,5 +11,8 @@ def gauss_hermite(count: int, like: Tensor) -> tuple[Tensor, Tensor]:
     # From the polynomials, not the eigenvectors, whose tiny outer entries are only rounding.
     previous, current = torch.zeros_like(nodes), torch.ones_like(nodes)
     for degree in range(count - 1):
-        previous, current = current, (nodes * current - degree**0.5 * previous) / (degree + 1) ** 0.5
+        previous, current = (
+            current,
+            (nodes * current - degree**0.5 * previous) / (degree + 1) ** 0.5,
+        )
     return nodes.to(like), (1 / (count * current**2)).to(like)

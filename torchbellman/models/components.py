@@ -69,7 +69,14 @@ class Trend(Component):
         fixed: Fixed = (),
     ) -> None:
         super().__init__(name)
-        self.declare({"sd": (sd, _SD, 0), "slope_sd": (slope_sd, _SD, 0), "damping": (damping, Fraction(), 0)}, fixed)
+        self.declare(
+            {
+                "sd": (sd, _SD, 0),
+                "slope_sd": (slope_sd, _SD, 0),
+                "damping": (damping, Fraction(), 0),
+            },
+            fixed,
+        )
 
     def state_names(self) -> list[str]:
         return [self.name, f"{self.name}_slope"]
@@ -80,13 +87,17 @@ class Trend(Component):
     def block(self, call: Call) -> Block:
         damping = self.number("damping", call) if self.stationary()[1] else call.eye(1)
         matrix = block_diagonal([call.eye(1), damping]) + call.eye(2).roll(1, -1).triu()
-        return Block(matrix, block_diagonal([self.number("sd", call), self.number("slope_sd", call)]) ** 2)
+        return Block(
+            matrix, block_diagonal([self.number("sd", call), self.number("slope_sd", call)]) ** 2
+        )
 
 
 class Seasonal(Component):
     """An effect for each of `period` seasons; they sum to noise of standard deviation `sd`."""
 
-    def __init__(self, period: int, sd: Quantity = 0.01, *, name: str = "seasonal", fixed: Fixed = ()) -> None:
+    def __init__(
+        self, period: int, sd: Quantity = 0.01, *, name: str = "seasonal", fixed: Fixed = ()
+    ) -> None:
         super().__init__(name)
         self.period = _whole(period, "period", 2)
         self.declare({"sd": (sd, _SD, 0)}, fixed)
@@ -116,18 +127,24 @@ class Fourier(Component):
         self.period = period
         self.harmonics = _whole(period // 2 if harmonics is None else harmonics, "harmonics", 1)
         if not 2 * self.harmonics <= period:
-            raise ValueError(f"harmonics: expected at most half the period {period}, got {harmonics}")
+            raise ValueError(
+                f"harmonics: expected at most half the period {period}, got {harmonics}"
+            )
         self.declare({"sd": (sd, _SD, 0)}, fixed)
 
     def state_names(self) -> list[str]:
-        names = [f"{self.name}_{wave}{k + 1}" for k in range(self.harmonics) for wave in ("cos", "sin")]
+        names = [
+            f"{self.name}_{wave}{k + 1}" for k in range(self.harmonics) for wave in ("cos", "sin")
+        ]
         # The sine at half the period is zero at every step.
         return names[:-1] if 2 * self.harmonics == self.period else names
 
     def block(self, call: Call) -> Block:
         size, base = len(self.state_names()), 2 * math.pi / self.period
         waves = [_rotation(call.zeros(1, 1) + base * (k + 1)) for k in range(self.harmonics)]
-        return Block(block_diagonal(waves)[..., :size, :size], self.number("sd", call) ** 2 * call.eye(size))
+        return Block(
+            block_diagonal(waves)[..., :size, :size], self.number("sd", call) ** 2 * call.eye(size)
+        )
 
     def loadings_on_states(self, call: Call) -> Tensor:
         return constant([[float(index % 2 == 0) for index in range(len(self.state_names()))]], call)
@@ -146,7 +163,14 @@ class Cycle(Component):
         fixed: Fixed = (),
     ) -> None:
         super().__init__(name)
-        self.declare({"period": (period, Above(2), 0), "sd": (sd, _SD, 0), "damping": (damping, Fraction(), 0)}, fixed)
+        self.declare(
+            {
+                "period": (period, Above(2), 0),
+                "sd": (sd, _SD, 0),
+                "damping": (damping, Fraction(), 0),
+            },
+            fixed,
+        )
 
     def state_names(self) -> list[str]:
         return [self.name, f"{self.name}_quadrature"]
@@ -184,7 +208,10 @@ class ARMA(Component):
         if not all(hasattr(terms, "__len__") for terms in (ar, ma)):
             raise ValueError(f"ar and ma: expected lists of coefficients, got {ar!r} and {ma!r}")
         self.size = max(len(ar), len(ma) + 1)
-        lags = {"ar": (ar if len(ar) else None, LagPolynomial(1), 1), "ma": (ma if len(ma) else None, LagPolynomial(-1), 1)}
+        lags = {
+            "ar": (ar if len(ar) else None, LagPolynomial(1), 1),
+            "ma": (ma if len(ma) else None, LagPolynomial(-1), 1),
+        }
         self.declare({**lags, "sd": (sd, _SD, 0)}, fixed)
 
     def state_names(self) -> list[str]:
@@ -215,7 +242,12 @@ class Regression(Component):
     regressor_size: Tensor
 
     def __init__(
-        self, regressors: str | Sequence[str], sd: Quantity = 0.0, *, name: str = "regression", fixed: Fixed = ()
+        self,
+        regressors: str | Sequence[str],
+        sd: Quantity = 0.0,
+        *,
+        name: str = "regression",
+        fixed: Fixed = (),
     ) -> None:
         super().__init__(name)
         self.regressors = [regressors] if isinstance(regressors, str) else list(regressors)
@@ -223,7 +255,9 @@ class Regression(Component):
             raise ValueError("regressors: expected at least one name")
         self.declare({"sd": (sd, _SD, 1)}, fixed)
         # Set by `fit`, so that the prior is equally wide whatever the regressors' units.
-        self.register_buffer("regressor_size", torch.ones(len(self.regressors), dtype=torch.float32))
+        self.register_buffer(
+            "regressor_size", torch.ones(len(self.regressors), dtype=torch.float32)
+        )
 
     def prior_scale(self, call: Call) -> Tensor:
         return self.regressor_size.to(call.work)[None, None] ** -2
@@ -245,7 +279,9 @@ class Regression(Component):
                 raise shape_error(f"inputs[{name!r}]", "a number, or one for each signal", value)
             columns.append(value[..., None, None] if value.ndim == 2 else value[..., None])
         signals = max(column.shape[2] for column in columns)
-        return concatenate([c.expand(-1, -1, signals, -1) if c.shape[2] == 1 else c for c in columns], 3)
+        return concatenate(
+            [c.expand(-1, -1, signals, -1) if c.shape[2] == 1 else c for c in columns], 3
+        )
 
 
 class Factors(Component):
@@ -271,7 +307,13 @@ class Factors(Component):
         if loadings is None:
             loadings = (0.1 + 0.2 * torch.eye(self.columns, self.count)).tril()
         persistence = [0.8] * self.count if persistence is None else persistence
-        self.declare({"loadings": (loadings, LowerTriangular(), 2), "persistence": (persistence, Stable(), 1)}, fixed)
+        self.declare(
+            {
+                "loadings": (loadings, LowerTriangular(), 2),
+                "persistence": (persistence, Stable(), 1),
+            },
+            fixed,
+        )
 
     def state_names(self) -> list[str]:
         return [f"{self.name}_{index + 1}" for index in range(self.count)]

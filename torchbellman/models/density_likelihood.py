@@ -111,7 +111,9 @@ class DensityLikelihood(SmoothLikelihood):
         self.eps = torch.finfo(self.y.dtype).eps
 
     def _state(self, theta: Tensor) -> Tensor:
-        return torch.where(self.observed.any(-1, keepdim=True), theta, self.resting).to(self.y.dtype)
+        return torch.where(self.observed.any(-1, keepdim=True), theta, self.resting).to(
+            self.y.dtype
+        )
 
     def _law(self, theta: Tensor) -> tuple[Distribution, Tensor, Tensor]:
         """The law, y in its shape, and which of its batch entries count."""
@@ -165,7 +167,9 @@ class DensityLikelihood(SmoothLikelihood):
             law, _, observed = self._law(theta)
 
             def divergence(other: Tensor) -> Tensor:
-                return self._total(_local_divergence(law, self._law(other)[0]), law, observed, other)
+                return self._total(
+                    _local_divergence(law, self._law(other)[0]), law, observed, other
+                )
 
             return symmetrise(gradient_hessian_value(divergence, theta)[1])
 
@@ -197,7 +201,9 @@ class DensityLikelihood(SmoothLikelihood):
         # The value has its normalising terms in it, which cancel terms of about this size.
         curvature = point.curvature
         hidden = dot(theta, point.score if curvature is None else matvec(curvature, theta)).abs()
-        return super().rounding(theta, point) + (4 * self.eps * hidden + 1e3 * self.eps).clamp(max=1)
+        return super().rounding(theta, point) + (4 * self.eps * hidden + 1e3 * self.eps).clamp(
+            max=1
+        )
 
     def without(self, dropped: Tensor) -> "DensityLikelihood":
         # The data go too: an extreme value could overflow even at the resting state.

@@ -19,7 +19,11 @@ from torchbellman.models.signal_likelihood import SignalLikelihood
 def _is_count(y: Tensor) -> Tensor:
     """Where y is a whole number from 0 up, or NaN."""
     excess = y.detach().abs().floor_().sub_(y.detach()).abs_()
-    return torch.ones((), dtype=torch.bool, device=y.device) if known_true(excess.nansum() == 0) else ~(excess > 0)
+    return (
+        torch.ones((), dtype=torch.bool, device=y.device)
+        if known_true(excess.nansum() == 0)
+        else ~(excess > 0)
+    )
 
 
 def _never_learning_trials(fixed: Fixed) -> Fixed:

@@ -108,7 +108,9 @@ class Counts(Distribution):
     @property
     def trials(self) -> Tensor:
         if self._trials is None:
-            raise ValueError("trials: expected Multinomial(trials=...) in order to draw or forecast")
+            raise ValueError(
+                "trials: expected Multinomial(trials=...) in order to draw or forecast"
+            )
         return self._trials
 
     @property

@@ -66,7 +66,9 @@ class NonlinearDynamics:
                 f"transition: expected the next state in the shape of the state, "
                 f"{tuple(state.shape)}, got {tuple(mean.shape)}"
             )
-        return mean.to(state.dtype), (self.noise.clone() if noise is None else noise.to(state.dtype))
+        return mean.to(state.dtype), (
+            self.noise.clone() if noise is None else noise.to(state.dtype)
+        )
 
     def linearise(self, state: Tensor) -> Linearised:
         return Linearised(*value_and_jacobian(self.moments, state))

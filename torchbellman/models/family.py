@@ -72,7 +72,11 @@ class Family(BuiltIn):
         self._declare_family(design, intercept, fixed)
 
     def _declare_family(
-        self, design: Quantity, intercept: Quantity, fixed: Fixed, **shapes: tuple[Quantity, Constraint]
+        self,
+        design: Quantity,
+        intercept: Quantity,
+        fixed: Fixed,
+        **shapes: tuple[Quantity, Constraint],
     ) -> None:
         given = {"design": (design, FINITE, 2), "intercept": (intercept, FINITE, 1)}
         for name, (value, constraint) in shapes.items():
@@ -151,12 +155,16 @@ class Family(BuiltIn):
             return None
         centre, sd = self._signal_moments(setting, mean, cov)
         shapes = self.shape_values(setting.call, centre.shape[-1])
-        middle, below, above = [self.curve_at(centre + side * z * sd, *shapes) for side in (0, -1, 1)]
+        middle, below, above = [
+            self.curve_at(centre + side * z * sd, *shapes) for side in (0, -1, 1)
+        ]
         return [middle, torch.minimum(below, above), torch.maximum(below, above)]
 
     def _signal_moments(self, setting: Setting, mean: Tensor, cov: Tensor) -> tuple[Tensor, Tensor]:
         design, intercept = self.signal_map(setting)
-        return intercept + matvec(design, mean), diagonal(sandwich(design, cov)).clamp(min=1e-300).sqrt()
+        return intercept + matvec(design, mean), diagonal(sandwich(design, cov)).clamp(
+            min=1e-300
+        ).sqrt()
 
     def closed_form(self, y: Tensor, setting: Setting) -> Likelihood:
         return self.signal_form(y, setting, *self.signal_map(setting))
@@ -209,12 +217,16 @@ class Joint(BuiltIn):
     def widths(self, setting: Setting) -> list[int]:
         """How many columns each family takes."""
         setting = replace(setting, columns=None)
-        return [family.columns_for(family.signal_map(setting)[0].shape[2]) for family in self.parts()]
+        return [
+            family.columns_for(family.signal_map(setting)[0].shape[2]) for family in self.parts()
+        ]
 
     def closed_form(self, y: Tensor, setting: Setting) -> SignalLikelihood:
         families, setting = self.parts(), replace(setting, columns=None)
         maps = [family.signal_map(setting) for family in families]
-        widths = [f.columns_for(design.shape[2]) for f, (design, _) in zip(families, maps, strict=True)]
+        widths = [
+            f.columns_for(design.shape[2]) for f, (design, _) in zip(families, maps, strict=True)
+        ]
         if sum(widths) != y.shape[-1]:
             raise ValueError(
                 f"y: expected {sum(widths)} columns, {widths} for the families, got {y.shape[-1]}"

@@ -240,7 +240,9 @@ def _student_dependence(s: Real, y: Real, other: Real, df: Real) -> Terms:
     near = _bounded(s)
     form, odd, even = _pair_form(near, y, other)
     odd, even = odd / (df - 2), even / (df - 2)
-    value, first, second, third, fourth = _student_form((df + 2) / 2, form / (df - 2), odd, even, odd, even)
+    value, first, second, third, fourth = _student_form(
+        (df + 2) / 2, form / (df - 2), odd, even, odd, even
+    )
     student = value + first * (s - near), first, second, third, fourth
     return _with_pair_determinant(s, student, (2 + df) / (4 * df + 16), df / (4 * df + 16))
 
@@ -265,7 +267,9 @@ FORMULAS = {
     "gaussian_volatility": Formula(_gaussian_volatility, _gaussian_constant, _log_square),
     "student_volatility": Formula(_student_volatility, _student_volatility_constant, _log_square),
     "student_level": Formula(_student_level, _student_level_constant, _itself, False),
-    "gaussian_dependence": Formula(_gaussian_dependence, _gaussian_dependence_constant, _zero, False),
+    "gaussian_dependence": Formula(
+        _gaussian_dependence, _gaussian_dependence_constant, _zero, False
+    ),
     "student_dependence": Formula(_student_dependence, _student_dependence_constant, _zero, False),
 }
 

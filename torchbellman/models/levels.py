@@ -52,7 +52,9 @@ class Gaussian(Family):
 
     def closed_form(self, y: Tensor, setting: Setting) -> GaussianLikelihood:
         design, intercept = self.signal_map(setting)
-        return GaussianLikelihood(design, intercept, self.shape_values(setting.call, y.shape[-1])[0], y)
+        return GaussianLikelihood(
+            design, intercept, self.shape_values(setting.call, y.shape[-1])[0], y
+        )
 
     def signal_form(
         self, y: Tensor, setting: Setting, design: Tensor, intercept: Tensor
@@ -63,7 +65,9 @@ class Gaussian(Family):
         assert rows is not None
         root, fault = torch.linalg.cholesky_ex(cov)
         require(fault == 0, cov, "cov", "a positive definite covariance inside Joint")
-        white = torch.linalg.solve_triangular(root, torch.cat([rows, target[..., None]], -1), upper=False)
+        white = torch.linalg.solve_triangular(
+            root, torch.cat([rows, target[..., None]], -1), upper=False
+        )
         zeros = setting.call.zeros(y.shape[-1])
         y = torch.where(y.isnan(), torch.nan, white[..., -1])
         blocks = ((self.formula, y.shape[-1]),)
@@ -81,8 +85,8 @@ class Gaussian(Family):
 class StudentTLevel(Family):
     """Student's t with the location s, the standard deviation `scale` and `df` above 2.
 
-    It is not log-concave. The default weight on Fisher's information, (3 + df) / (3 + 9 df),
-    is the least that keeps the information from being negative.
+    It is not log-concave. A weight of (3 + df) / (3 + 9 df) on Fisher's information keeps the
+    information from being negative; the default of 1/2 is above that, and fits better.
     """
 
     formula = "student_level"
@@ -103,8 +107,8 @@ class StudentTLevel(Family):
     def distribution(self, signal: Tensor, *shapes: Tensor) -> Distribution:
         return unit_student(shapes[0], signal, shapes[1])
 
-    def safe_weight(self, *shapes: Tensor) -> Tensor:
-        return (3 + shapes[0]) / (3 + 9 * shapes[0])
+    def safe_weight(self, *shapes: Tensor) -> float:
+        return 0.5
 
     def signal_from(self, y: Tensor) -> Tensor:
         return y

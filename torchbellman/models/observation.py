@@ -83,10 +83,14 @@ class Observation(Quantities):
             state = resting.expand(*y.shape[:2], -1).to(dtype)
             filler = check_support(unchecked(lambda: self._density(state, inputs)), state, y)
         fisher = self._fisher if getattr(self, "fisher", None) is not None else None
-        weight = self.default_weight(fisher is not None) if setting.weight is None else setting.weight
+        weight = (
+            self.default_weight(fisher is not None) if setting.weight is None else setting.weight
+        )
         observed = ~y.isnan()
         y = torch.where(observed, y, filler)
-        return DensityLikelihood(self._density, fisher, inputs, y, filler, observed, resting, weight)
+        return DensityLikelihood(
+            self._density, fisher, inputs, y, filler, observed, resting, weight
+        )
 
     def default_weight(self, has_fisher: bool) -> float:
         return float(has_fisher)

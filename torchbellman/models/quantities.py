@@ -196,7 +196,9 @@ class Quantities(nn.Module):
         constraint, ndim = self.constraints[name], value.ndim - 2
         is_matrix = isinstance(constraint, Covariance) and ndim >= 2
         if is_matrix and (ndim > 2 or value.shape[-1] != value.shape[-2]):
-            raise shape_error(label, "(batch, time, n, n), (batch, time, n) or (batch, time)", value)
+            raise shape_error(
+                label, "(batch, time, n, n), (batch, time, n) or (batch, time)", value
+            )
         require(constraint.holds(value, ndim), value, label, constraint.expected)
         return symmetrise(value.to(call.work)) if is_matrix else value.to(call.work)
 
@@ -248,7 +250,7 @@ def as_square(value: Tensor, size: int, name: str) -> Tensor:
     if value.shape[2:] == (size,):
         return value[..., None] if size == 1 else value.diag_embed()
     if value.shape[2:] != (size, size):
-        raise shape_error(name, f"a number, {size} diagonal entries or a {size} x {size} matrix", value)
+        raise shape_error(
+            name, f"a number, {size} diagonal entries or a {size} x {size} matrix", value
+        )
     return value
-
-

@@ -57,7 +57,9 @@ class Columns:
             if self.formulas[index].normalised:
                 log_share = torch.where(seen, signals[index], -1e30).log_softmax(-1)
                 signals[index] = log_share + self.data[index][1].log()
-                designs[index] = designs[index] - matmul(log_share.exp()[..., None, :], designs[index])
+                designs[index] = designs[index] - matmul(
+                    log_share.exp()[..., None, :], designs[index]
+                )
         designs = [block.expand(*signal.shape[:-1], -1, -1) for block in designs]
         return self.join(signals), self.join(designs, -2)
 

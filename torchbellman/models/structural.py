@@ -86,7 +86,9 @@ class Structural(GaussianTransition):
         return list(self.components)  # type: ignore[arg-type]
 
     def __add__(self, other: "Component | Structural") -> "Structural":
-        return Structural(self.parts() + (other.parts() if isinstance(other, Structural) else [other]))
+        return Structural(
+            self.parts() + (other.parts() if isinstance(other, Structural) else [other])
+        )
 
     def __getitem__(self, name: str) -> Component:
         """The component of this name."""
@@ -108,7 +110,9 @@ class Structural(GaussianTransition):
         cov = (wide * scale * (1 - stationary)).diag_embed()
         if any(flags):
             inside = stationary[..., None] * stationary[..., None, :]
-            cov = cov + stationary_cov(dynamics.matrix[:, :1] * inside, dynamics.noise[:, :1] * inside)
+            cov = cov + stationary_cov(
+                dynamics.matrix[:, :1] * inside, dynamics.noise[:, :1] * inside
+            )
         return call.zeros(dynamics.size), cov
 
     def default_design(self, call: Call, signals: int | None) -> Tensor:

@@ -43,9 +43,17 @@ class Clock:
             else:
                 months = np.datetime64(day.date(), "M") + units
                 last = (months + 1).astype("datetime64[D]") - 1
-                days = last if self.month_end else np.minimum(months.astype("datetime64[D]") + day.day - 1, last)
+                days = (
+                    last
+                    if self.month_end
+                    else np.minimum(months.astype("datetime64[D]") + day.day - 1, last)
+                )
             times = pd.DatetimeIndex(days).as_unit(self.origin.unit) + (self.origin - day)
-        return times if self.zone is None else times.tz_localize(self.zone, nonexistent="shift_forward")
+        return (
+            times
+            if self.zone is None
+            else times.tz_localize(self.zone, nonexistent="shift_forward")
+        )
 
 
 def place_in_time(times: pd.Series, frequency: str | float | None) -> tuple[Clock, np.ndarray]:
@@ -74,7 +82,10 @@ def _usual_step(units: np.ndarray) -> Any:
         return 1
     if units.dtype.kind == "f":
         # Rounded decimals, such as years in twelfths: the whole span gives the step exactly.
-        return gaps.sum() / np.maximum(np.round(gaps / np.mean(gaps[gaps < 1.5 * gaps.min()])), 1).sum()
+        return (
+            gaps.sum()
+            / np.maximum(np.round(gaps / np.mean(gaps[gaps < 1.5 * gaps.min()])), 1).sum()
+        )
     values, counts = np.unique(gaps, return_counts=True)
     # A single odd spacing among many is a stray time, not a finer clock.
     is_finest = not (values % values[0]).any() and counts[0] >= 0.1 * counts.max()
@@ -88,7 +99,9 @@ def _number_clock(times: pd.Series, frequency: str | float | None) -> tuple[Cloc
     except ValueError:
         step = 0
     if not step > 0:
-        raise ValueError(f"frequency: expected a positive number, since the times are numbers, got {frequency!r}")
+        raise ValueError(
+            f"frequency: expected a positive number, since the times are numbers, got {frequency!r}"
+        )
     return Clock("number", times.min(), int(step) if step % 1 == 0 else step), units
 
 
@@ -97,18 +110,32 @@ def _date_clock(times: pd.Series, frequency: str | float | None) -> tuple[Clock,
     if is_daily:
         times = times.dt.tz_localize(None)  # Local days are even, although their hours are not.
     month_end = bool(times.dt.is_month_end.all())
-    unit, step = _asked_for(frequency) if frequency is not None else (_unit_of(times, is_daily, month_end), None)
+    unit, step = (
+        _asked_for(frequency)
+        if frequency is not None
+        else (_unit_of(times, is_daily, month_end), None)
+    )
     origin = times.min()
     if unit == "month":
-        units = ((times.dt.year - origin.year) * 12 + times.dt.month - origin.month).to_numpy(np.int64)
+        units = ((times.dt.year - origin.year) * 12 + times.dt.month - origin.month).to_numpy(
+            np.int64
+        )
     elif unit == "weekday":
-        if (times.dt.weekday > 4).any():
-            raise ValueError(f'{place(times, times.dt.weekday > 4)}, a weekend day; set `frequency` to "D"')
-        units = np.busday_count(np.datetime64(origin.date()), times.dt.tz_localize(None).to_numpy("datetime64[D]"))
+        if (times.dt.day_of_week > 4).any():
+            raise ValueError(
+                f'{place(times, times.dt.day_of_week > 4)}, a weekend day; set `frequency` to "D"'
+            )
+        units = np.busday_count(
+            np.datetime64(origin.date()), times.dt.tz_localize(None).to_numpy("datetime64[D]")
+        )
     else:
         units = ((times - origin) // _MICROSECOND).to_numpy(np.int64)
     if step is None:
-        step = _usual_step(units) if units.any() or unit != "time" else pd.Timedelta(days=1) // _MICROSECOND
+        step = (
+            _usual_step(units)
+            if units.any() or unit != "time"
+            else pd.Timedelta(days=1) // _MICROSECOND
+        )
     return Clock(unit, origin, step, month_end, zone if is_daily else None), units
 
 
@@ -120,9 +147,14 @@ def _unit_of(times: pd.Series, is_daily: bool, month_end: bool) -> Unit:
     if month_end or distinct.dt.day.nunique() == 1:
         return "month"
     # Such as the last working day of each month; four-weekly data are not.
-    if gaps.between(26, 35).mean() > 0.7 and gaps.min() >= 26 and distinct.dt.weekday.nunique() > 1 and (gaps % gaps.min()).any():
+    if (
+        gaps.between(26, 35).mean() > 0.7
+        and gaps.min() >= 26
+        and distinct.dt.day_of_week.nunique() > 1
+        and (gaps % gaps.min()).any()
+    ):
         return "month"
-    skips_weekends = (distinct.dt.weekday < 5).all() and gaps.min() == 1 and gaps.sum() >= 7
+    skips_weekends = (distinct.dt.day_of_week < 5).all() and gaps.min() == 1 and gaps.sum() >= 7
     return "weekday" if skips_weekends else "time"
 
 
@@ -141,4 +173,6 @@ def _asked_for(frequency: str | float) -> tuple[Unit, int]:
                 return "time", (start + offset - start) // _MICROSECOND
     except ValueError:
         pass
-    raise ValueError(f'frequency: expected one like "15min", "h", "D", "B", "W", "M", "Q", "Y" or "rows", got {frequency!r}')
+    raise ValueError(
+        f'frequency: expected one like "15min", "h", "D", "B", "W", "M", "Q", "Y" or "rows", got {frequency!r}'
+    )

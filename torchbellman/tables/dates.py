@@ -26,10 +26,14 @@ def to_times(cells: pd.Series, date_format: str | None, dayfirst: bool | None) -
     if date_format is not None:
         dates = pd.to_datetime(text, format=date_format, errors="coerce")
         if dates.isna().any():
-            raise ValueError(f"{place(cells, dates.isna())}, which does not fit date_format {date_format!r}")
+            raise ValueError(
+                f"{place(cells, dates.isna())}, which does not fit date_format {date_format!r}"
+            )
         return dates
     if looks_numeric(cells) and not text.str.fullmatch(r"(?:0[1-9]|1[0-2])\.\d{4}").all():
-        return _numeric_times(pd.Series(to_numbers([cells], None, None)[0], cells.index, name=cells.name))
+        return _numeric_times(
+            pd.Series(to_numbers([cells], None, None)[0], cells.index, name=cells.name)
+        )
     return _parse(cells, text, dayfirst)
 
 
@@ -72,7 +76,9 @@ def _try(text: pd.Series, spellings: tuple[str, ...]) -> pd.Series:
     for spelling in (day + clock for day in spellings for clock in clocks):
         left = dates.isna()
         if left.any():
-            dates[left] = pd.to_datetime(text[left], format=spelling, errors="coerce").dt.as_unit("us")
+            dates[left] = pd.to_datetime(text[left], format=spelling, errors="coerce").dt.as_unit(
+                "us"
+            )
     return dates
 
 
@@ -85,11 +91,19 @@ def _standard(text: pd.Series) -> pd.Series:
         return pd.to_datetime(text.str.replace("-", "") + "1", format="%GW%V%u", errors="coerce")
     text = text.where(text.str.match(r"\d{4}-\d\d"), "")
     zone = r"(:\d\d(?:\.\d+)?) ?(?:Z|UTC|[-+]\d\d:?\d\d|[-+]\d\d)$"
-    local = pd.to_datetime(text.str.replace(zone, r"\1", regex=True), format="ISO8601", errors="coerce")
+    local = pd.to_datetime(
+        text.str.replace(zone, r"\1", regex=True), format="ISO8601", errors="coerce"
+    )
     # Daily data keep their local dates; within a day, only UTC survives a change of the clocks.
-    if local.isna().any() or local.dt.time.nunique() == 1 or not text.str.contains(zone.replace("(:", "(?::", 1)).any():
+    if (
+        local.isna().any()
+        or local.dt.time.nunique() == 1
+        or not text.str.contains(zone.replace("(:", "(?::", 1)).any()
+    ):
         return local
-    return pd.to_datetime(text.str.replace(" ?UTC$", "Z", regex=True), format="ISO8601", errors="coerce", utc=True)
+    return pd.to_datetime(
+        text.str.replace(" ?UTC$", "Z", regex=True), format="ISO8601", errors="coerce", utc=True
+    )
 
 
 def _parse(cells: pd.Series, text: pd.Series, dayfirst: bool | None) -> pd.Series:
@@ -100,8 +114,12 @@ def _parse(cells: pd.Series, text: pd.Series, dayfirst: bool | None) -> pd.Serie
     known = dates.dt.as_unit("us").fillna(_try(even, _UNAMBIGUOUS))
     if dayfirst is None and text[known.isna()].str.match(r"\d\d?\. ?\d\d?\.").all():
         dayfirst = True  # Nobody writes the month first with dots.
-    orders = [("%d %m %Y", "%d %m %y")] * (dayfirst is not False) + [("%m %d %Y", "%m %d %y")] * (not dayfirst)
-    readings = sorted((known.fillna(_try(even, order)) for order in orders), key=lambda dates: dates.isna().sum())
+    orders = [("%d %m %Y", "%d %m %y")] * (dayfirst is not False) + [("%m %d %Y", "%m %d %y")] * (
+        not dayfirst
+    )
+    readings = sorted(
+        (known.fillna(_try(even, order)) for order in orders), key=lambda dates: dates.isna().sum()
+    )
     best = readings[0]
     if best.isna().any():
         raise ValueError(
@@ -115,5 +133,7 @@ def _parse(cells: pd.Series, text: pd.Series, dayfirst: bool | None) -> pd.Serie
         )
     two_digit_years = ~text.str.contains(r"\d{4}")
     if (two_digit_years & (best.dt.year >= 2050)).any():
-        raise ValueError(f"{place(cells, best.dt.year >= 2050)}, whose century is unclear; write years with four digits")
+        raise ValueError(
+            f"{place(cells, best.dt.year >= 2050)}, whose century is unclear; write years with four digits"
+        )
     return best

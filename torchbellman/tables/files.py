@@ -36,7 +36,9 @@ def name_key(name: object) -> str:
     return re.sub(r"[\s_]+", " ", tidy(name).casefold())
 
 
-def read_file(path: Path, names: Sequence[str], encoding: str | None, separator: str | None) -> tuple[pd.DataFrame, str | None]:
+def read_file(
+    path: Path, names: Sequence[str], encoding: str | None, separator: str | None
+) -> tuple[pd.DataFrame, str | None]:
     """The table in a CSV or Parquet file, and its separator. `names` help to find the header."""
     if not path.is_file():
         raise FileNotFoundError(f"{path}: no such file")
@@ -52,7 +54,7 @@ def read_file(path: Path, names: Sequence[str], encoding: str | None, separator:
     declared = re.match(r'"?sep=(.)"?\n', text)
     separators = [separator] if separator else [declared[1]] if declared else _SEPARATORS
     try:
-        _, separator, header = max((*_judge(text, sep, names), ) for sep in separators)
+        _, separator, header = max((*_judge(text, sep, names),) for sep in separators)
         width = max(map(len, _rows(text, separator)), default=0)
         if header < 0:
             raise ValueError("found no header line with data under it")
@@ -68,7 +70,9 @@ def read_file(path: Path, names: Sequence[str], encoding: str | None, separator:
     except (ValueError, csv.Error) as error:
         raise ValueError(f"{path}: {error}") from error
     cells.index += 1
-    return _under_header(cells.fillna("").apply(lambda column: column.str.strip()), header, path), separator
+    return _under_header(
+        cells.fillna("").apply(lambda column: column.str.strip()), header, path
+    ), separator
 
 
 def _decode(data: bytes, path: Path, names: Sequence[str], encoding: str | None) -> str:
@@ -79,20 +83,35 @@ def _decode(data: bytes, path: Path, names: Sequence[str], encoding: str | None)
         return data.decode(encoding or "utf-8").lstrip("\ufeff")
     except (UnicodeDecodeError, LookupError) as error:
         if encoding is not None:
-            raise ValueError(f"{path}: cannot be read as {encoding} ({error}); set `encoding`") from error
+            raise ValueError(
+                f"{path}: cannot be read as {encoding} ({error}); set `encoding`"
+            ) from error
     # The detector judges best on the lines that are not plain ASCII.
     unusual = b"\n".join(dict.fromkeys(line for line in data.splitlines() if not line.isascii()))
     matches = charset_normalizer.from_bytes(unusual)
     found = [name for match in matches for name in match.could_be_from_charset if "utf" not in name]
     # Short texts fit many code pages; Western Windows is by far the commonest.
-    ranked = sorted(found, key=lambda name: name != "cp1252") + ["cp1252", "cp1250", "cp1251", "mac_roman", "cp850"]
+    ranked = sorted(found, key=lambda name: name != "cp1252") + [
+        "cp1252",
+        "cp1250",
+        "cp1251",
+        "mac_roman",
+        "cp850",
+    ]
     wanted = [name_key(name) for name in names if not name.isascii()]
     texts = {name: data.decode(name, errors="replace") for name in dict.fromkeys(ranked)}
     whole = [name for name, text in texts.items() if "\ufffd" not in text]
-    confirmed = [name for name in whole if wanted and all(key in name_key(texts[name][:20000]) for key in wanted)]
+    confirmed = [
+        name
+        for name in whole
+        if wanted and all(key in name_key(texts[name][:20000]) for key in wanted)
+    ]
     chosen = (confirmed or whole)[0]
     if not confirmed:
-        warnings.warn(f"{path} is not UTF-8 and was read as {chosen}; if names look wrong, set `encoding`", stacklevel=2)
+        warnings.warn(
+            f"{path} is not UTF-8 and was read as {chosen}; if names look wrong, set `encoding`",
+            stacklevel=2,
+        )
     return texts[chosen]
 
 
@@ -102,7 +121,10 @@ def _rows(text: str, separator: str) -> "csv.Reader":  # type: ignore[name-defin
 
 def _judge(text: str, separator: str, names: Sequence[str]) -> tuple[tuple[float, ...], str, int]:
     """How well a separator fits, itself, and the row of the header under it (or -1)."""
-    rows = [[cell.strip() for cell in row] for row in itertools.islice(_rows(text, separator), _LINES_TO_JUDGE)]
+    rows = [
+        [cell.strip() for cell in row]
+        for row in itertools.islice(_rows(text, separator), _LINES_TO_JUDGE)
+    ]
     wanted = set(map(name_key, names))
     filled = [index for index, row in enumerate(rows) if any(row)]
     if len(filled) < 2:
@@ -110,7 +132,9 @@ def _judge(text: str, separator: str, names: Sequence[str]) -> tuple[tuple[float
     usual = Counter(sum(map(bool, rows[index])) for index in filled[1:]).most_common(1)[0][0]
     named = [index for index in filled if wanted and wanted <= set(map(name_key, rows[index]))]
     texts = [index for index in filled if not any(map(_NUMBER_OR_DATE.fullmatch, rows[index]))]
-    data = [index for index in filled if index not in texts and sum(map(bool, rows[index])) >= usual]
+    data = [
+        index for index in filled if index not in texts and sum(map(bool, rows[index])) >= usual
+    ]
     above = [index for index in texts if data and index < data[0]]
     # A title may happen to hold a column's name; the header is the widest such row.
     candidates = named or above[::-1] or ([] if filled[0] in data else filled[:1])
@@ -120,7 +144,11 @@ def _judge(text: str, separator: str, names: Sequence[str]) -> tuple[tuple[float
     width = len(rows[header])
     body = [rows[index] for index in filled if index > header]
     fitting = sum(len(row) >= width and not any(row[width:]) for row in body) / max(len(body), 1)
-    return (bool(named), fitting > 0.7 and width > 1, fitting, width), separator, header if body else -1
+    return (
+        (bool(named), fitting > 0.7 and width > 1, fitting, width),
+        separator,
+        header if body else -1,
+    )
 
 
 def _under_header(cells: pd.DataFrame, header: int, path: Path) -> pd.DataFrame:

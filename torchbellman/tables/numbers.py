@@ -4,8 +4,38 @@ import numpy as np
 import pandas as pd
 
 _MISSING = {
-    *("", "na", "n/a", "n.a.", "n.a", "nan", "-nan", "null", "none", "nil", "missing", "<na>", "nat", "\\n"),
-    *("#n/a", "#na", "#n/a n/a", "#null!", "#nv", "-", "--", "\u2013", "\u2014", ".", "..", "...", "?", ":"),
+    *(
+        "",
+        "na",
+        "n/a",
+        "n.a.",
+        "n.a",
+        "nan",
+        "-nan",
+        "null",
+        "none",
+        "nil",
+        "missing",
+        "<na>",
+        "nat",
+        "\\n",
+    ),
+    *(
+        "#n/a",
+        "#na",
+        "#n/a n/a",
+        "#null!",
+        "#nv",
+        "-",
+        "--",
+        "\u2013",
+        "\u2014",
+        ".",
+        "..",
+        "...",
+        "?",
+        ":",
+    ),
 }
 _TRUTHS = {"true": "1", "false": "0", "yes": "1", "no": "0"}
 _OTHER_MARK = {".": ",", ",": "."}
@@ -45,7 +75,9 @@ def looks_numeric(cells: pd.Series) -> bool:
     return bool(_fits(text, ".").all() or _fits(text, ",").all())
 
 
-def to_numbers(columns: list[pd.Series], decimal: str | None, separator: str | None) -> list[np.ndarray]:
+def to_numbers(
+    columns: list[pd.Series], decimal: str | None, separator: str | None
+) -> list[np.ndarray]:
     """Each column as floats, with NaN where missing. One decimal mark serves the whole file."""
     if decimal not in (None, ".", ","):
         raise ValueError(f'decimal: expected "." or ",", got {decimal!r}')
@@ -57,12 +89,16 @@ def to_numbers(columns: list[pd.Series], decimal: str | None, separator: str | N
         if index in texts:
             fits = _fits(texts[index], mark)
             if not fits.all():
-                raise ValueError(f"{place(cells, ~fits)}; expected a number with the decimal mark {mark!r}, or an empty cell")
+                raise ValueError(
+                    f"{place(cells, ~fits)}; expected a number with the decimal mark {mark!r}, or an empty cell"
+                )
             values = texts[index].str.replace(_OTHER_MARK[mark], "").str.replace(mark, ".")
             values = values.astype(float).mask(is_missing(cells))
         array = values.to_numpy(dtype=float, na_value=np.nan)
         if np.isinf(array).any():
-            raise ValueError(f"{place(cells, pd.Series(np.isinf(array)))}; expected a finite number")
+            raise ValueError(
+                f"{place(cells, pd.Series(np.isinf(array)))}; expected a finite number"
+            )
         numbers.append(array)
     return numbers
 

@@ -16,7 +16,21 @@ from torchbellman.tables.numbers import is_missing, looks_numeric, place, to_num
 from torchbellman.tables.table import Table
 
 MAX_CELLS = 50_000_000
-_TIME_NAMES = {"time", "date", "datetime", "timestamp", "period", "year", "quarter", "month", "week", "day", "step", "t", "ds"}
+_TIME_NAMES = {
+    "time",
+    "date",
+    "datetime",
+    "timestamp",
+    "period",
+    "year",
+    "quarter",
+    "month",
+    "week",
+    "day",
+    "step",
+    "t",
+    "ds",
+}
 _MERGES = ("sum", "mean", "first", "last")
 Names = str | Sequence[str]
 
@@ -77,11 +91,15 @@ def read_table(
         source, separator = read_file(Path(source), named, encoding, separator)
     frame, time = _with_plain_index(source, time, series)
     roles = [_find(frame, name) for name in (series, *inputs, *(values or ())) if name is not None]
-    at = _guess_time(frame, roles) if time is None else None if time is False else _find(frame, time)
+    at = (
+        _guess_time(frame, roles) if time is None else None if time is False else _find(frame, time)
+    )
     others = [i for i, name in enumerate(frame.columns) if i not in (*roles, at) and name != ""]
     observed = others if values is None else [_find(frame, name) for name in values]
     if frame.empty or not (observed or (inputs and values == [])):
-        raise ValueError(f"the table has no rows or no column of values; its columns are {list(frame.columns)}")
+        raise ValueError(
+            f"the table has no rows or no column of values; its columns are {list(frame.columns)}"
+        )
     used = [frame.iloc[:, index] for index in (*observed, *[_find(frame, name) for name in inputs])]
     numbers = np.stack(to_numbers(used, decimal, separator), 1)
     _require_inputs(used[len(observed) :], numbers[:, : len(observed)], numbers[:, len(observed) :])
@@ -89,7 +107,9 @@ def read_table(
     labels = None if series is None else frame.iloc[:, _find(frame, series)]
     clock, periods = Clock(), None
     if at is not None:
-        clock, periods = place_in_time(to_times(frame.iloc[:, at], date_format, dayfirst), frequency)
+        clock, periods = place_in_time(
+            to_times(frame.iloc[:, at], date_format, dayfirst), frequency
+        )
     codes, names = _series_codes(labels, periods, len(frame))
     periods = pd.Series(codes).groupby(codes).cumcount().to_numpy() if periods is None else periods
     rows = pd.DataFrame(numbers, pd.MultiIndex.from_arrays([codes, periods]))
@@ -99,7 +119,10 @@ def read_table(
     grid, starts, lengths = _spread(rows, clock, max_cells)
     table = Table(
         torch.from_numpy(np.ascontiguousarray(grid[..., : len(observed)])),
-        {name: _filled(grid[..., len(observed) + index], name) for index, name in enumerate(inputs)},
+        {
+            name: _filled(grid[..., len(observed) + index], name)
+            for index, name in enumerate(inputs)
+        },
         torch.from_numpy(lengths),
         [str(frame.columns[index]) for index in observed],
         names,
@@ -108,7 +131,12 @@ def read_table(
         "time" if at is None else str(frame.columns[at]) or "time",
         "series" if labels is None else str(labels.name),
         {"time": at is not None and (frame.columns[at] or None), "series": series, "inputs": inputs}
-        | {"frequency": "rows", "dayfirst": dayfirst, "date_format": date_format, "decimal": decimal},
+        | {
+            "frequency": "rows",
+            "dayfirst": dayfirst,
+            "date_format": date_format,
+            "decimal": decimal,
+        },
     )
     return _columns_to_series(table) if columns_as_series else table
 
@@ -122,7 +150,9 @@ def _with_plain_index(source: Any, time: Any, series: str | None) -> tuple[pd.Da
     if isinstance(source, pd.Series):
         source = source.to_frame("y" if source.name is None else source.name)
     if not isinstance(source, pd.DataFrame):
-        raise ValueError(f"source: expected a pandas frame or series, or a path, got {type(source).__name__}")
+        raise ValueError(
+            f"source: expected a pandas frame or series, or a path, got {type(source).__name__}"
+        )
     index = source.index
     if index.name == "line":
         return source, time
@@ -138,7 +168,9 @@ def _with_plain_index(source: Any, time: Any, series: str | None) -> tuple[pd.Da
 
 def _find(frame: pd.DataFrame, name: Any) -> int:
     exact = [index for index, column in enumerate(frame.columns) if column == name]
-    found = exact or [i for i, column in enumerate(frame.columns) if name_key(column) == name_key(name)]
+    found = exact or [
+        i for i, column in enumerate(frame.columns) if name_key(column) == name_key(name)
+    ]
     if len(found) != 1:
         problem = "several columns are" if found else "no column is"
         raise ValueError(f"{problem} named {name!r}; the columns are {list(frame.columns)}")
@@ -150,7 +182,9 @@ def _guess_time(frame: pd.DataFrame, taken: list[int]) -> int | None:
     dated = [index for index in free if _holds_dates(frame.iloc[:, index])]
     found = dated or [index for index in free if name_key(frame.columns[index]) in _TIME_NAMES]
     if len(found) > 1:
-        raise ValueError(f"time: any of {list(frame.columns[found])} could be the time; name one, or set `time` to false")
+        raise ValueError(
+            f"time: any of {list(frame.columns[found])} could be the time; name one, or set `time` to false"
+        )
     return found[0] if found else None
 
 
@@ -172,10 +206,14 @@ def _require_inputs(columns: list[pd.Series], y: np.ndarray, inputs: np.ndarray)
     needed = ~np.isnan(y).all(1) if y.shape[1] else np.ones(len(y), bool)
     for cells, gaps in zip(columns, np.isnan(inputs).T, strict=True):
         if (gaps & needed).any():
-            raise ValueError(f"{place(cells, pd.Series(gaps & needed))}; expected a number, since this column is an input")
+            raise ValueError(
+                f"{place(cells, pd.Series(gaps & needed))}; expected a number, since this column is an input"
+            )
 
 
-def _series_codes(labels: pd.Series | None, periods: np.ndarray | None, count: int) -> tuple[np.ndarray, list[Any] | None]:
+def _series_codes(
+    labels: pd.Series | None, periods: np.ndarray | None, count: int
+) -> tuple[np.ndarray, list[Any] | None]:
     if labels is None:
         return np.zeros(count, np.int64), None
     blank = labels.isna() | labels.astype(str).str.strip().eq("")
@@ -189,7 +227,9 @@ def _series_codes(labels: pd.Series | None, periods: np.ndarray | None, count: i
         merged = pd.factorize(names.map(key), sort=True)[0][codes]
         if periods is None or not pd.MultiIndex.from_arrays([merged, periods]).has_duplicates:
             break
-    spellings = pd.Series(names.map(tidy)[codes]).groupby(merged).agg(lambda group: group.mode().iloc[0])
+    spellings = (
+        pd.Series(names.map(tidy)[codes]).groupby(merged).agg(lambda group: group.mode().iloc[0])
+    )
     return merged, list(spellings)
 
 
@@ -204,10 +244,14 @@ def _merge(rows: pd.DataFrame, how: str | None, observed: int, times: pd.Series)
     if how != "sum":
         return groups.agg(how)
     # Observations add up, but their regressors do not.
-    return pd.concat([groups.sum(min_count=1).iloc[:, :observed], groups.mean().iloc[:, observed:]], axis=1)
+    return pd.concat(
+        [groups.sum(min_count=1).iloc[:, :observed], groups.mean().iloc[:, observed:]], axis=1
+    )
 
 
-def _spread(rows: pd.DataFrame, clock: Clock, max_cells: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _spread(
+    rows: pd.DataFrame, clock: Clock, max_cells: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     codes, periods = [rows.index.get_level_values(level).to_numpy() for level in (0, 1)]
     spans = pd.Series(periods).groupby(codes).agg(["min", "max"])
     starts, lengths = spans["min"].to_numpy(), (spans["max"] - spans["min"] + 1).to_numpy(copy=True)
@@ -226,7 +270,9 @@ def _spread(rows: pd.DataFrame, clock: Clock, max_cells: int) -> tuple[np.ndarra
 def _filled(values: np.ndarray, name: str) -> torch.Tensor:
     filled = pd.DataFrame(values.T).ffill().bfill().to_numpy().T
     if np.isnan(filled).any():
-        raise ValueError(f"column {name!r} is empty for a whole series; expected numbers, since it is an input")
+        raise ValueError(
+            f"column {name!r} is empty for a whole series; expected numbers, since it is an input"
+        )
     return torch.from_numpy(filled.copy())
 
 
@@ -234,6 +280,10 @@ def _columns_to_series(table: Table) -> Table:
     if table.series is not None:
         raise ValueError("columns_as_series: expected a wide table, but `series` names a column")
     count = len(table.columns)
-    table.y, table.series, table.columns = table.y.permute(2, 1, 0).contiguous(), table.columns, ["value"]
+    table.y, table.series, table.columns = (
+        table.y.permute(2, 1, 0).contiguous(),
+        table.columns,
+        ["value"],
+    )
     table.lengths, table.starts = table.lengths.repeat(count), table.starts.repeat(count)
     return table

@@ -73,8 +73,17 @@ class Table:
         return f"{named}{self.time_name} {time}"
 
     @classmethod
-    def from_tensors(cls, y: Tensor, inputs: dict[str, Tensor], lengths: Tensor | None, batched: bool) -> "Table":
+    def from_tensors(
+        cls, y: Tensor, inputs: dict[str, Tensor], lengths: Tensor | None, batched: bool
+    ) -> "Table":
         batch, steps, width = y.shape
         lengths = torch.full((batch,), steps, device=y.device) if lengths is None else lengths
         columns = ["y"] if width == 1 else [f"y_{index}" for index in range(width)]
-        return cls(y, inputs, lengths, columns, list(range(batch)) if batched else None, np.zeros(batch, int))
+        return cls(
+            y,
+            inputs,
+            lengths,
+            columns,
+            list(range(batch)) if batched else None,
+            np.zeros(batch, int),
+        )

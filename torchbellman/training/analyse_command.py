@@ -7,6 +7,7 @@ from typing import NoReturn
 from torchbellman.analysis.fitting import fit
 from torchbellman.analysis.report import Report, future_inputs
 from torchbellman.inference.sampling import check_count, check_size
+from torchbellman.models.discrete import Multinomial
 from torchbellman.tables.reading import MAX_CELLS, read_table
 from torchbellman.tables.writing import replacing, write_csv
 from torchbellman.training.specification import COMPONENTS, FAMILIES, Specification
@@ -27,48 +28,113 @@ def _truth(text: str) -> bool:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="torchbellman analyse", description="Fit a model to a table, check it and forecast.")
+    parser = _Parser(
+        prog="torchbellman analyse", description="Fit a model to a table, check it and forecast."
+    )
     parser.add_argument("table", help="a CSV or Parquet file")
-    parser.add_argument("--out", type=Path, default=Path("results"), help="the folder to write to (default: results)")
+    parser.add_argument(
+        "--out",
+        type=Path,
+        default=Path("results"),
+        help="the folder to write to (default: results)",
+    )
 
     model = parser.add_argument_group("the model").add_argument
-    model("--family", required=True, help=f"{', '.join(FAMILIES)}; with arguments as in 'binomial(trials=n)'")
-    model("--components", nargs="+", default=["level"], help=f"{', '.join(COMPONENTS)}; as in level 'seasonal(12)' 'regression(price)'")
-    model("--method", choices=["bellman", "laplace"], default="bellman", help="the likelihood to maximise")
-    model("--estimate", choices=["mode", "mean"], default="mode", help="whether the filter corrects for skewness")
+    model(
+        "--family",
+        required=True,
+        help=f"{', '.join(FAMILIES)}; with arguments as in 'binomial(trials=n)'",
+    )
+    model(
+        "--components",
+        nargs="+",
+        default=["level"],
+        help=f"{', '.join(COMPONENTS)}; as in level 'seasonal(12)' 'regression(price)'",
+    )
+    model(
+        "--method",
+        choices=["bellman", "laplace"],
+        default="bellman",
+        help="the likelihood to maximise",
+    )
+    model(
+        "--estimate",
+        choices=["mode", "mean"],
+        default="mode",
+        help="whether the filter corrects for skewness",
+    )
     model("--per-series", action="store_true", help="give each series its own parameters")
-    model("--forecast", type=int, help="steps to forecast (default: 12, if no future inputs are lacking; 0 for none)")
+    model(
+        "--forecast",
+        type=int,
+        help="steps to forecast (default: 12, if no future inputs are lacking; 0 for none)",
+    )
     model("--future", help="a table of the inputs in the steps to forecast")
     model("--level", type=float, default=0.9, help="the probability of the bands (default: 0.9)")
 
     table = parser.add_argument_group("the table").add_argument
     table("--values", nargs="+", help="the observed columns (default: all without another role)")
-    table("--time", type=lambda text: False if text.lower() == "false" else text, help="the time column, or false for row order")
+    table(
+        "--time",
+        type=lambda text: False if text.lower() == "false" else text,
+        help="the time column, or false for row order",
+    )
     table("--series", help="in a long table, the column that names the series")
-    table("--columns-as-series", action="store_true", help="in a wide table, each column is a series")
+    table(
+        "--columns-as-series", action="store_true", help="in a wide table, each column is a series"
+    )
     table("--frequency", help="a number, an alias such as D, B, M or Q, or rows")
-    table("--duplicates", choices=["sum", "mean", "first", "last"], help="how to merge rows of the same time")
-    table("--dayfirst", type=_truth, nargs="?", const=True, help="true if 01/02/2024 is in February, else false")
+    table(
+        "--duplicates",
+        choices=["sum", "mean", "first", "last"],
+        help="how to merge rows of the same time",
+    )
+    table(
+        "--dayfirst",
+        type=_truth,
+        nargs="?",
+        const=True,
+        help="true if 01/02/2024 is in February, else false",
+    )
     table("--date-format", help="such as %%d.%%m.%%Y")
     table("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark")
-    table("--separator", type=lambda text: "\t" if text in ("tab", r"\t") else text, help="the character between fields")
+    table(
+        "--separator",
+        type=lambda text: "\t" if text in ("tab", r"\t") else text,
+        help="the character between fields",
+    )
     table("--encoding", help="such as cp1252")
-    table("--max-cells", type=int, default=MAX_CELLS, help="the most numbers in the table, gaps included")
+    table(
+        "--max-cells",
+        type=int,
+        default=MAX_CELLS,
+        help="the most numbers in the table, gaps included",
+    )
     return parser
 
 
 def run(arguments: list[str]) -> None:
     options = _parser().parse_args(arguments)
     specification, folder = Specification(options.family, options.components), options.out
-    table = read_table(options.table, inputs=specification.columns, **{name: getattr(options, name) for name in _READING})
-    layer = specification.build(len(table.columns), estimate=options.estimate)
+    table = read_table(
+        options.table,
+        inputs=specification.columns,
+        **{name: getattr(options, name) for name in _READING},
+    )
+    layer = specification.build(table.y, estimate=options.estimate)
 
     # Everything that can be refused is refused before the fit.
     lacks_future = bool(table.inputs) and options.future is None
+    if isinstance(layer.observation, Multinomial) and layer.observation.trials is None:
+        raise ValueError(
+            "family: the totals vary, so name their column, as in 'multinomial(trials=total)'"
+        )
     steps = (0 if lacks_future else 12) if options.forecast is None else options.forecast
     check_count(steps, "--forecast", 0)
     if steps and lacks_future:
-        raise ValueError(f"a forecast needs the future of {list(table.inputs)}; give it as --future")
+        raise ValueError(
+            f"a forecast needs the future of {list(table.inputs)}; give it as --future"
+        )
     check_size(options.max_cells, "--max-cells", series=len(table.y), steps=steps)
     future = future_inputs(table, options.future, steps) if steps else None
     Report(layer, table, level=options.level)

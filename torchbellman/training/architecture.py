@@ -66,7 +66,10 @@ class _Writer:
         if type(value) in _SEQUENCES.values():
             return [type(value).__name__, [self.write(item) for item in value]]
         if type(value) in _MAPPINGS.values():
-            return [type(value).__name__, [[self.write(k), self.write(v)] for k, v in value.items()]]
+            return [
+                type(value).__name__,
+                [[self.write(k), self.write(v)] for k, v in value.items()],
+            ]
         if id(value) in self.seen:
             return ["same", self.seen[id(value)][0]]
         description = self._write_object(value)
@@ -88,7 +91,9 @@ class _Writer:
                 return ["function", name]
         if kind.__module__ == "numpy" and getattr(value, "ndim", 1) == 0:
             return ["number", value.item()]
-        raise NotStorableError(getattr(value, "__qualname__", f"an object of type {kind.__qualname__}"))
+        raise NotStorableError(
+            getattr(value, "__qualname__", f"an object of type {kind.__qualname__}")
+        )
 
 
 def _is_allowed(kind: type) -> bool:

@@ -53,7 +53,9 @@ def read(source: Any, map_location: Any = "cpu") -> dict[str, Any]:
         with zipfile.ZipFile(source) as archive:
             damaged = archive.testzip()
     except zipfile.BadZipFile:
-        raise ValueError(f"{source} is not a whole checkpoint: it is truncated, or another kind of file") from None
+        raise ValueError(
+            f"{source} is not a whole checkpoint: it is truncated, or another kind of file"
+        ) from None
     if damaged is not None:
         raise ValueError(f"{source} is a damaged checkpoint: {damaged} fails its checksum")
     if hasattr(source, "seek"):
@@ -61,9 +63,15 @@ def read(source: Any, map_location: Any = "cpu") -> dict[str, Any]:
     try:
         checkpoint = torch.load(source, map_location=map_location, weights_only=True)
     except (pickle.UnpicklingError, RuntimeError):
-        raise ValueError(f"{source} is not a torchbellman checkpoint: it holds more than tensors and plain data") from None
+        raise ValueError(
+            f"{source} is not a torchbellman checkpoint: it holds more than tensors and plain data"
+        ) from None
     entry = checkpoint.get(KEY) if isinstance(checkpoint, dict) else None
-    if not isinstance(entry, dict) or "state_dict" not in checkpoint or not isinstance(entry.get("settings"), dict):
+    if (
+        not isinstance(entry, dict)
+        or "state_dict" not in checkpoint
+        or not isinstance(entry.get("settings"), dict)
+    ):
         raise ValueError(f"{source} is not a torchbellman checkpoint: it has no {KEY!r} entry")
     if entry.get("format") != FORMAT:
         raise ValueError(
@@ -81,14 +89,19 @@ def write(checkpoint: dict[str, Any], path: Path) -> None:
 class SafeCheckpointIO(TorchCheckpointIO):
     """Local checkpoints that a kill cannot leave half written, and that load only as data."""
 
-    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+    def save_checkpoint(
+        self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
+    ) -> None:
         if "://" in str(path) or storage_options is not None:
             super().save_checkpoint(checkpoint, path, storage_options)
         else:
             write(checkpoint, Path(path))
 
     def load_checkpoint(
-        self, path: Any, map_location: Callable[..., Any] | None = None, weights_only: bool | None = None
+        self,
+        path: Any,
+        map_location: Callable[..., Any] | None = None,
+        weights_only: bool | None = None,
     ) -> dict[str, Any]:
         if "://" in str(path):
             return super().load_checkpoint(path, weights_only=True)

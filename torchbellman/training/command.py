@@ -14,7 +14,11 @@ def _one_line(error: BaseException) -> str:
     lines = [line.strip() for line in str(error).splitlines() if line.strip()]
     text = " ".join(dict.fromkeys(lines))
     # The parser's messages nest, with the cause at the end.
-    return text if len(text) <= _LONGEST else f"{text[: _LONGEST // 3]} ... {text[-2 * _LONGEST // 3 :]}"
+    return (
+        text
+        if len(text) <= _LONGEST
+        else f"{text[: _LONGEST // 3]} ... {text[-2 * _LONGEST // 3 :]}"
+    )
 
 
 def _is_mistake(error: Exception) -> bool:

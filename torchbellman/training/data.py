@@ -35,10 +35,16 @@ class _Cutter:
         def cut(value: Tensor) -> Tensor:
             if len(value) == 1 and (value.shape[1] == 1 or (times == times[0]).all()):
                 return value if value.shape[1] == 1 else value[:, times[0]]
-            return value[series[:, None] % len(value), times if value.shape[1] > 1 else times[:, :1] * 0]
+            return value[
+                series[:, None] % len(value), times if value.shape[1] > 1 else times[:, :1] * 0
+            ]
 
         y = select(steps < lengths[:, None], self.table.y[series[:, None], times], torch.nan)
-        batch = {"y": y, "inputs": {name: cut(value) for name, value in self.table.inputs.items()}, "lengths": lengths}
+        batch = {
+            "y": y,
+            "inputs": {name: cut(value) for name, value in self.table.inputs.items()},
+            "lengths": lengths,
+        }
         return batch | {"scored": steps >= scored_from[:, None]} if scored_from.any() else batch
 
 
@@ -52,8 +58,12 @@ class _Order(DistributedSampler[int]):
     def __iter__(self) -> Iterator[int]:
         order = list(range(self.count))
         if self.shuffle:
-            order = torch.randperm(self.count, generator=torch.Generator().manual_seed(self.seed + self.epoch)).tolist()
-        return iter((order + [self.count] * (self.total_size - self.count))[self.rank :: self.num_replicas])
+            order = torch.randperm(
+                self.count, generator=torch.Generator().manual_seed(self.seed + self.epoch)
+            ).tolist()
+        return iter(
+            (order + [self.count] * (self.total_size - self.count))[self.rank :: self.num_replicas]
+        )
 
 
 class SeriesDataModule(LightningDataModule):
@@ -107,11 +117,23 @@ class SeriesDataModule(LightningDataModule):
         super().__init__()
         if isinstance(source, str | os.PathLike | pd.DataFrame | pd.Series):
             names, inputs = ((), inputs) if isinstance(inputs, Mapping | None) else (inputs, None)
-            source = read_table(source, values=values, time=time, series=series, inputs=names, **(read_options or {}))
+            source = read_table(
+                source,
+                values=values,
+                time=time,
+                series=series,
+                inputs=names,
+                **(read_options or {}),
+            )
         self.table = as_table(source, inputs, mask, lengths, torch.device("cpu"))
         for name, value in self.table.inputs.items():
-            if value.ndim < 2 or any(n not in (1, own) for n, own in zip(value.shape[:2], self.table.y.shape, strict=False)):
-                raise ValueError(f"inputs[{name!r}]: expected shape (batch, time, ...) like y, got {tuple(value.shape)}")
+            if value.ndim < 2 or any(
+                n not in (1, own)
+                for n, own in zip(value.shape[:2], self.table.y.shape, strict=False)
+            ):
+                raise ValueError(
+                    f"inputs[{name!r}]: expected shape (batch, time, ...) like y, got {tuple(value.shape)}"
+                )
         for name, count in (("window", window), ("stride", stride), ("batch_size", batch_size)):
             if count is not None:
                 check_count(count, name)
@@ -124,12 +146,16 @@ class SeriesDataModule(LightningDataModule):
             self.val_dataloader = partial(LightningDataModule.val_dataloader, self)  # type: ignore[method-assign]
 
     def _loader(self, pieces: Tensor, shuffle: bool = False) -> DataLoader[int]:
-        processes, rank = (1, 0) if self.trainer is None else (self.trainer.world_size, self.trainer.global_rank)
+        processes, rank = (
+            (1, 0) if self.trainer is None else (self.trainer.world_size, self.trainer.global_rank)
+        )
         size = self.batch_size or max(math.ceil(len(pieces) / processes), 1)
         return DataLoader(
             range(len(pieces) + 1),  # type: ignore[arg-type]
-            size,
-            sampler=_Order(len(pieces), processes, rank, shuffle and size * processes < len(pieces), self.seed),
+            batch_size=size,
+            sampler=_Order(
+                len(pieces), processes, rank, shuffle and size * processes < len(pieces), self.seed
+            ),
             collate_fn=_Cutter(self.table, pieces),
             num_workers=self.num_workers,
         )
@@ -143,20 +169,28 @@ class SeriesDataModule(LightningDataModule):
             return self._loader(self._from_start(ends, torch.zeros_like(ends)), shuffle=True)
         firsts = torch.arange(0, int(ends.max()), self.stride)
         # A piece is needed as long as the one before it stops short of the end.
-        needed = (firsts < ends[:, None]) & ((firsts == 0) | (firsts - self.stride + self.window < ends[:, None]))
+        needed = (firsts < ends[:, None]) & (
+            (firsts == 0) | (firsts - self.stride + self.window < ends[:, None])
+        )
         series, index = needed.nonzero().unbind(1)
         lengths = (ends[series] - firsts[index]).clamp(max=self.window)
-        return self._loader(torch.stack([series, firsts[index], lengths, torch.zeros_like(series)], 1), shuffle=True)
+        return self._loader(
+            torch.stack([series, firsts[index], lengths, torch.zeros_like(series)], 1), shuffle=True
+        )
 
     def val_dataloader(self) -> DataLoader[int]:
         return self._loader(self._from_start(self._validation_end, self._train_end))
 
     def test_dataloader(self) -> DataLoader[int]:
         """The test steps; with none held out, all the data."""
-        return self._loader(self._from_start(self.table.lengths, self._validation_end * (self.test > 0)))
+        return self._loader(
+            self._from_start(self.table.lengths, self._validation_end * (self.test > 0))
+        )
 
     def predict_dataloader(self) -> DataLoader[int]:
-        return self._loader(self._from_start(self.table.lengths, torch.zeros_like(self.table.lengths)))
+        return self._loader(
+            self._from_start(self.table.lengths, torch.zeros_like(self.table.lengths))
+        )
 
 
 def _cuts(table: Table, validation: float, test: float) -> tuple[Tensor, Tensor]:
@@ -167,9 +201,16 @@ def _cuts(table: Table, validation: float, test: float) -> tuple[Tensor, Tensor]
     span, counts = int((starts + table.lengths).max()), []
     for name, size in (("validation", validation), ("test", test)):
         if size < 0 or (size > 1 and size % 1):
-            raise ValueError(f"{name}: expected a share below 1 or a whole number of steps, got {size}")
+            raise ValueError(
+                f"{name}: expected a share below 1 or a whole number of steps, got {size}"
+            )
         counts.append(math.ceil(size * span - 1e-9) if size < 1 else int(size))
     if sum(counts) >= span:
-        raise ValueError(f"validation and test: expected fewer than the {span} steps that there are, got {sum(counts)}")
-    first, second = [(span - held - starts).clamp(min=0).minimum(table.lengths) for held in (sum(counts), counts[1])]
+        raise ValueError(
+            f"validation and test: expected fewer than the {span} steps that there are, got {sum(counts)}"
+        )
+    first, second = [
+        (span - held - starts).clamp(min=0).minimum(table.lengths)
+        for held in (sum(counts), counts[1])
+    ]
     return first, second

@@ -34,8 +34,12 @@ class _Command(LightningCLI):
         """Lightning would build the classes that a checkpoint names. We only check the file."""
         config = self.config[self.config["subcommand"]]
         if config.get("ckpt_path") is None and config.model.network is None:
-            raise ValueError("expected a model: give --config with model.network in it, or --ckpt_path")
-        if config.get("ckpt_path") not in (None, "last", "best") and "://" not in str(config.ckpt_path):
+            raise ValueError(
+                "expected a model: give --config with model.network in it, or --ckpt_path"
+            )
+        if config.get("ckpt_path") not in (None, "last", "best") and "://" not in str(
+            config.ckpt_path
+        ):
             checkpoints.read(config.ckpt_path)
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
@@ -64,7 +68,10 @@ def run(arguments: list[str]) -> None:
         SeriesDataModule,
         args=arguments,
         parser_class=_Parser,
-        parser_kwargs={"prog": "torchbellman", "description": "Train from a config. For a table alone, see `torchbellman analyse -h`."},
+        parser_kwargs={
+            "prog": "torchbellman",
+            "description": "Train from a config. For a table alone, see `torchbellman analyse -h`.",
+        },
         save_config_kwargs={"overwrite": True},
         seed_everything_default=0,
         auto_configure_optimizers=False,

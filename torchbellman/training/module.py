@@ -56,7 +56,9 @@ class BellmanModule(LightningModule):
         if method not in ("bellman", "laplace"):
             raise ValueError(f'method: expected "bellman" or "laplace", got {method!r}')
         if method == "laplace" and not isinstance(network, BellmanFilterLayer | None):
-            raise ValueError('method: "laplace" needs a bare layer; give it the network as modules for its quantities')
+            raise ValueError(
+                'method: "laplace" needs a bare layer; give it the network as modules for its quantities'
+            )
         self.network = network
         self.optimizer, self.lr, self.method = optimizer, None if lr is None else float(lr), method
         self._before_step: tuple[float, float] | None = None
@@ -67,9 +69,13 @@ class BellmanModule(LightningModule):
         for module in self.modules():
             if isinstance(module, BellmanFilterLayer):
                 return module
-        raise ValueError("network: expected a BellmanFilterLayer, a module that holds one, or a `ckpt_path`")
+        raise ValueError(
+            "network: expected a BellmanFilterLayer, a module that holds one, or a `ckpt_path`"
+        )
 
-    def forward(self, y: Tensor, inputs: Mapping[str, Tensor] | None = None, **options: Any) -> FilterResult:
+    def forward(
+        self, y: Tensor, inputs: Mapping[str, Tensor] | None = None, **options: Any
+    ) -> FilterResult:
         """The network's `FilterResult`. `options` are `mask` and `lengths`."""
         network = self.layer if self.network is None else self.network
         taken = inspect.signature(network.forward).parameters
@@ -78,17 +84,31 @@ class BellmanModule(LightningModule):
             y = _blanked(y, **{name: value for name, value in options.items() if name not in taken})
             options = {name: value for name, value in options.items() if name in taken}
         y, inputs = self._in_own_dtype(y, inputs)
-        wants_inputs = inputs or ("inputs" in taken and taken["inputs"].default is inspect.Parameter.empty)
+        wants_inputs = inputs or (
+            "inputs" in taken and taken["inputs"].default is inspect.Parameter.empty
+        )
         output = network(y, inputs, **options) if wants_inputs else network(y, **options)
-        found = output.values() if isinstance(output, Mapping) else output if isinstance(output, tuple | list) else [output]
+        found = (
+            output.values()
+            if isinstance(output, Mapping)
+            else output
+            if isinstance(output, tuple | list)
+            else [output]
+        )
         for result in found:
             if isinstance(result, FilterResult):
                 return result
-        raise ValueError(f"network: expected it to return a FilterResult, got {type(output).__name__}")
+        raise ValueError(
+            f"network: expected it to return a FilterResult, got {type(output).__name__}"
+        )
 
-    def _in_own_dtype(self, y: Tensor, inputs: Mapping[str, Tensor] | None) -> tuple[Tensor, dict[str, Tensor]]:
+    def _in_own_dtype(
+        self, y: Tensor, inputs: Mapping[str, Tensor] | None
+    ) -> tuple[Tensor, dict[str, Tensor]]:
         """Tables are float64, which the layer takes but a user's float32 modules do not."""
-        theirs = (p.dtype for m in self.modules() if not isinstance(m, Value) for p in m.parameters(False))
+        theirs = (
+            p.dtype for m in self.modules() if not isinstance(m, Value) for p in m.parameters(False)
+        )
         dtype = next(theirs, None)
 
         def cast(value: Tensor) -> Tensor:
@@ -122,12 +142,17 @@ class BellmanModule(LightningModule):
             total, count, failed = self._totals(batch)
         sums, processes = torch.stack([total.detach().double(), count, failed]), 1
         if self._trainer is not None:
-            sums, processes = self.trainer.strategy.reduce(sums, reduce_op="sum"), self.trainer.world_size
+            sums, processes = (
+                self.trainer.strategy.reduce(sums, reduce_op="sum"),
+                self.trainer.world_size,
+            )
         overall, count, failed = sums[0] / sums[1].clamp(min=1), sums[1].clamp(min=1), sums[2]
         if self._before_step is not None and failed > self._before_step[1]:
             overall = overall.clamp(min=self._before_step[0] + 1)  # Losing a series is no gain.
         if not is_trial and self._trainer is not None:
-            self._before_step = (float(overall), float(failed)) if self.optimizer == "lbfgs" else None
+            self._before_step = (
+                (float(overall), float(failed)) if self.optimizer == "lbfgs" else None
+            )
             self.log("train_loss", overall, prog_bar=True, batch_size=1)
             self.log("train_failed", failed, batch_size=1)
         # DDP averages the gradients, and L-BFGS needs the same value in every process.
@@ -136,7 +161,9 @@ class BellmanModule(LightningModule):
 
     def _evaluate(self, batch: Any, name: str) -> None:
         total, count, _ = self._totals(batch)
-        self.log(name, total / count.clamp(min=1), prog_bar=True, batch_size=int(count), sync_dist=True)
+        self.log(
+            name, total / count.clamp(min=1), prog_bar=True, batch_size=int(count), sync_dist=True
+        )
 
     def validation_step(self, batch: Any, batch_idx: int = 0) -> None:
         self._evaluate(batch, "val_loss")
@@ -155,7 +182,9 @@ class BellmanModule(LightningModule):
         if self.optimizer == "adam":
             return torch.optim.Adam(parameters, lr=0.01 if self.lr is None else self.lr)
         limits = {"max_iter": 5, "max_eval": 30, "tolerance_grad": 1e-9, "tolerance_change": 1e-12}
-        return torch.optim.LBFGS(parameters, lr=self.lr or 1.0, line_search_fn="strong_wolfe", **limits)  # type: ignore[arg-type]
+        return torch.optim.LBFGS(
+            parameters, lr=self.lr or 1.0, line_search_fn="strong_wolfe", **limits
+        )  # type: ignore[arg-type]
 
     def setup(self, stage: str) -> None:
         if type(self.trainer.strategy.checkpoint_io) is TorchCheckpointIO:
@@ -163,17 +192,24 @@ class BellmanModule(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         settings = {name: getattr(self, name) for name in _SETTINGS}
-        checkpoint[checkpoints.KEY] = checkpoints.entry_for(self.layer if self.network is None else self.network, settings)
+        checkpoint[checkpoints.KEY] = checkpoints.entry_for(
+            self.layer if self.network is None else self.network, settings
+        )
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if self.network is None:
             self.network = checkpoints.network_from(checkpoint)
             for name in _SETTINGS:
                 setattr(self, name, checkpoint[checkpoints.KEY]["settings"][name])
+        if self._trainer is not None and self.trainer.precision == "64-true":
+            self.double()  # Lightning converts only after loading, which would round the values.
 
     def save(self, path: str | Path) -> None:
         """Write a checkpoint without a `Trainer`, such as after `fit`. Training cannot resume from it."""
-        checkpoint = {"state_dict": self.state_dict(), "pytorch-lightning_version": lightning.__version__}
+        checkpoint = {
+            "state_dict": self.state_dict(),
+            "pytorch-lightning_version": lightning.__version__,
+        }
         self.on_save_checkpoint(checkpoint)
         checkpoints.write(checkpoint, Path(path))
 
@@ -194,20 +230,32 @@ class BellmanModule(LightningModule):
         imported already. A `network` that holds code, such as a lambda, must be passed again.
         """
         checkpoint = checkpoints.read(checkpoint_path)
-        network = checkpoints.network_from(checkpoint, checkpoint_path) if network is None else network
+        network = (
+            checkpoints.network_from(checkpoint, checkpoint_path) if network is None else network
+        )
         stored = checkpoint[checkpoints.KEY]["settings"]
-        module = cls(network, **({name: stored[name] for name in _SETTINGS if name in stored} | settings))
+        module = cls(
+            network, **({name: stored[name] for name in _SETTINGS if name in stored} | settings)
+        )
         module.load_state_dict(checkpoint["state_dict"], strict=strict)
         return module.to(map_location) if isinstance(map_location, str | torch.device) else module
 
 
-def _unpack(batch: Any) -> tuple[Tensor, Mapping[str, Tensor] | None, dict[str, Tensor], Tensor | None]:
+def _unpack(
+    batch: Any,
+) -> tuple[Tensor, Mapping[str, Tensor] | None, dict[str, Tensor], Tensor | None]:
     if isinstance(batch, Tensor):
         batch = {"y": batch}
     elif isinstance(batch, tuple | list) and 1 <= len(batch) <= 2:
         batch = dict(zip(("y", "inputs"), batch, strict=False))
-    if not isinstance(batch, Mapping) or "y" not in batch or not isinstance(batch.get("inputs"), Mapping | None):
-        raise ValueError("batch: expected y, a pair (y, inputs by name), or a mapping with the key 'y'")
+    if (
+        not isinstance(batch, Mapping)
+        or "y" not in batch
+        or not isinstance(batch.get("inputs"), Mapping | None)
+    ):
+        raise ValueError(
+            "batch: expected y, a pair (y, inputs by name), or a mapping with the key 'y'"
+        )
     options = {name: batch[name] for name in ("mask", "lengths") if batch.get(name) is not None}
     return batch["y"], batch.get("inputs"), options, batch.get("scored")
 
@@ -217,7 +265,9 @@ def _blanked(y: Tensor, mask: Tensor | None = None, lengths: Tensor | None = Non
     if mask is not None:
         y = torch.where(mask if mask.ndim == y.ndim else mask[..., None], y, torch.nan)
     if lengths is not None:
-        y = torch.where((torch.arange(y.shape[1], device=y.device) < lengths[:, None])[..., None], y, torch.nan)
+        y = torch.where(
+            (torch.arange(y.shape[1], device=y.device) < lengths[:, None])[..., None], y, torch.nan
+        )
     return y
 
 

@@ -16,10 +16,18 @@ from torchbellman.models.structural import Component, Structural
 
 
 def _catalogue(base: type) -> dict[str, type]:
-    found = {name: kind for name, kind in vars(torchbellman).items() if isinstance(kind, type) and issubclass(kind, base)}
-    return {re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=T)(?=[A-Z][a-z])", "-", name).lower(): kind for name, kind in found.items()}
+    found = {
+        name: kind
+        for name, kind in vars(torchbellman).items()
+        if isinstance(kind, type) and issubclass(kind, base)
+    }
+    return {
+        re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=T)(?=[A-Z][a-z])", "-", name).lower(): kind
+        for name, kind in found.items()
+    }
 
 
+_MOST_CLASSES = 1000
 FAMILIES, COMPONENTS = _catalogue(Family), _catalogue(Component)
 
 
@@ -31,7 +39,9 @@ class Term:
         kinds = {key.replace("-", ""): kind for key, kind in catalogue.items()}
         kind = kinds.get(re.sub(r"[-_ ]", "", name.lower()))
         if kind is None:
-            raise ValueError(f"{role}: expected one of {', '.join(sorted(catalogue))}, got {name!r}")
+            raise ValueError(
+                f"{role}: expected one of {', '.join(sorted(catalogue))}, got {name!r}"
+            )
         self.text, self.kind = text, kind
         self.columns: list[str] = []
         try:
@@ -43,9 +53,13 @@ class Term:
             if kind is Regression:
                 positional = [self.columns]
                 self.columns += [str(_literal(node)) for node in call.args]
-            self.arguments = dict(inspect.signature(kind).bind_partial(*positional, **keywords).arguments)
+            self.arguments = dict(
+                inspect.signature(kind).bind_partial(*positional, **keywords).arguments
+            )
         except (SyntaxError, TypeError, ValueError) as error:
-            raise ValueError(f"{role}: cannot read {text!r} ({error}); quote names that are not single words") from None
+            raise ValueError(
+                f"{role}: cannot read {text!r} ({error}); quote names that are not single words"
+            ) from None
         for key, value in self.arguments.items():
             if isinstance(value, str) and key not in ("name", "fixed"):
                 self.columns.append(value)
@@ -61,7 +75,11 @@ class Term:
 def _literal(node: ast.expr) -> Any:
     if isinstance(node, ast.Name):
         return {"true": True, "false": False, "none": None}.get(node.id, node.id)
-    return [_literal(item) for item in node.elts] if isinstance(node, ast.List) else ast.literal_eval(node)
+    return (
+        [_literal(item) for item in node.elts]
+        if isinstance(node, ast.List)
+        else ast.literal_eval(node)
+    )
 
 
 class Specification:
@@ -70,20 +88,50 @@ class Specification:
     def __init__(self, family: str, components: list[str]) -> None:
         self.family = Term(family, FAMILIES, "family")
         self.components = [Term(text, COMPONENTS, "components") for text in components]
-        self.columns = list(dict.fromkeys(name for term in (self.family, *self.components) for name in term.columns))
+        self.columns = list(
+            dict.fromkeys(name for term in (self.family, *self.components) for name in term.columns)
+        )
 
-    def build(self, columns: int, **options: Any) -> BellmanFilterLayer:
-        """The layer for this many columns of y."""
-        signals = max(columns // self.family.kind.columns_per_signal, 1)  # type: ignore[attr-defined]
+    def build(self, y: torch.Tensor, **options: Any) -> BellmanFilterLayer:
+        """The layer for these data."""
+        signals = max(y.shape[-1] // self.family.kind.columns_per_signal, 1)  # type: ignore[attr-defined]
+        defaults: dict[str, Any] = {}
+        if self.family.kind is torchbellman.Categorical:
+            signals = int(y.nan_to_num().clamp(1, _MOST_CLASSES - 1).max()) + 1
+        if self.family.kind is torchbellman.Multinomial:
+            totals = y.sum(-1)
+            totals = totals[~totals.isnan()].unique()
+            if len(totals) == 1:
+                defaults["trials"] = float(totals)
+        if self.family.kind in (torchbellman.Categorical, torchbellman.Multinomial) and not any(
+            term.kind is Factors for term in self.components
+        ):
+            raise ValueError(
+                "components: categories move only with 'factors(1)'; the others shift all of them alike"
+            )
         for term in self.components:
-            if term.kind is Factors and "count" not in term.arguments and "columns" in term.arguments:
-                term.arguments["count"] = term.arguments.pop("columns")  # The table says how many columns.
-        parts = [term.build(**({"columns": signals} if term.kind is Factors else {})) for term in self.components]
+            if (
+                term.kind is Factors
+                and "count" not in term.arguments
+                and "columns" in term.arguments
+            ):
+                term.arguments["count"] = term.arguments.pop(
+                    "columns"
+                )  # The table says how many columns.
+        parts = [
+            term.build(**({"columns": signals} if term.kind is Factors else {}))
+            for term in self.components
+        ]
         has_level = any(isinstance(part, torchbellman.Level | torchbellman.Trend) for part in parts)
         # Stationary components have mean zero, and several columns need a level each.
-        defaults: dict[str, Any] = {} if has_level and signals == 1 else {"intercept": torch.zeros(signals).squeeze()}
+        if signals > 1 or not has_level:
+            defaults["intercept"] = torch.zeros(signals).squeeze()
         if signals > 1 and self.family.kind is torchbellman.Gaussian:
             defaults["cov"] = torch.ones(signals)
         if self.family.kind.curve == "standard deviation":  # type: ignore[attr-defined]
-            options["information"] = "observed"  # Fisher's is thrown by a zero return under a wide prior.
-        return BellmanFilterLayer(Structural(parts), self.family.build(**defaults), **options).double()
+            options["information"] = (
+                "observed"  # Fisher's is thrown by a zero return under a wide prior.
+            )
+        return BellmanFilterLayer(
+            Structural(parts), self.family.build(**defaults), **options
+        ).double()

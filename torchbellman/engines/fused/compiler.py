@@ -21,7 +21,9 @@ from torchbellman.engines.fused.settings import Settings
 _log = logging.getLogger("torchbellman")
 _lock = threading.RLock()
 # A child forked in the middle of a compilation would inherit locks that nobody releases.
-os.register_at_fork(before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release)
+os.register_at_fork(
+    before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
+)
 
 PASSES = {
     "bellman": bellman.forward,
@@ -53,7 +55,9 @@ class _Announcer(event.Listener):
 
     def on_start(self, _: Any) -> None:
         if self.name is not None:
-            _log.warning("torchbellman: compiling the kernel %s, once; it is then cached", self.name)
+            _log.warning(
+                "torchbellman: compiling the kernel %s, once; it is then cached", self.name
+            )
             self.name = None
 
     def on_end(self, _: Any) -> None:
@@ -71,7 +75,9 @@ def _compile(function: Any, name: str, decorator: Callable[..., Any]) -> Any:
             return decorator(cache=False)(function)
 
 
-def _over_series(name: str, fixed_states: int, fixed_signals: int, plain: bool) -> Callable[..., None]:
+def _over_series(
+    name: str, fixed_states: int, fixed_signals: int, plain: bool
+) -> Callable[..., None]:
     one_series = PASSES[name]
 
     def over_series(
@@ -96,15 +102,26 @@ def _over_series(name: str, fixed_states: int, fixed_signals: int, plain: bool) 
 
 
 @functools.cache
-def kernel(name: str, states: int = 0, signals: int = 0, plain: bool = False) -> Callable[..., None]:
+def kernel(
+    name: str, states: int = 0, signals: int = 0, plain: bool = False
+) -> Callable[..., None]:
     """A pass over a range of series, for any size or for fixed ones.
 
     A `plain` one leaves out the code for the last three settings: it is concave, has no
     multinomial block and does not correct the mean.
     """
     label = f"{name}_{states}x{signals}{'' if plain else '_full'}" if states else name
-    options = {"nogil": True, "no_cfunc_wrapper": True, "pipeline_class": pipeline(flatten=states > 0), **FLAGS}
-    return _compile(_over_series(name, states, signals, plain), label, functools.partial(numba.njit, _SIGNATURE, **options))
+    options = {
+        "nogil": True,
+        "no_cfunc_wrapper": True,
+        "pipeline_class": pipeline(flatten=states > 0),
+        **FLAGS,
+    }
+    return _compile(
+        _over_series(name, states, signals, plain),
+        label,
+        functools.partial(numba.njit, _SIGNATURE, **options),
+    )
 
 
 _formulas: dict[str, Any] = {}

@@ -57,12 +57,22 @@ def _with_tensors(problem: Problem, tensors: list[Tensor]) -> Problem:
         seen = SignalLikelihood(seen.blocks, design, offset, y, a, b, weight)
     else:
         seen = GaussianLikelihood(design, offset, a, y)
-    return replace(problem, dynamics=LinearDynamics(matrix, intercept, noise), likelihood=seen, mean=mean, cov=cov)
+    return replace(
+        problem,
+        dynamics=LinearDynamics(matrix, intercept, noise),
+        likelihood=seen,
+        mean=mean,
+        cov=cov,
+    )
 
 
 def _shares_covariances(problem: Problem, tensors: list[Tensor]) -> bool:
     used = (slots.MATRIX, slots.NOISE, slots.INITIAL_COV, slots.DESIGN, slots.A)
-    if torch.compiler.is_compiling() or problem.batch == 1 or any(len(tensors[s]) > 1 for s in used):
+    if (
+        torch.compiler.is_compiling()
+        or problem.batch == 1
+        or any(len(tensors[s]) > 1 for s in used)
+    ):
         return False
     if problem.lengths is not None and not known_true(problem.lengths == problem.lengths[0]):
         return False
@@ -72,7 +82,9 @@ def _shares_covariances(problem: Problem, tensors: list[Tensor]) -> bool:
 
 def _settings(problem: Problem, options: Options, keep: Keep, tensors: list[Tensor]) -> Settings:
     # An exported graph may be trained later, whatever required gradients when it was traced.
-    tape = torch.is_grad_enabled() and (torch.compiler.is_exporting() or any(t.requires_grad for t in tensors))
+    tape = torch.is_grad_enabled() and (
+        torch.compiler.is_exporting() or any(t.requires_grad for t in tensors)
+    )
     common = Settings(keep=float(keep.value), tape=float(tape), limit=options.limit)
     seen, solver = problem.likelihood, options.solver
     if not isinstance(seen, SignalLikelihood):
@@ -136,7 +148,19 @@ def smooth(
     m, target = matrix.shape[-1], evidence.target
     loading = identity(m, matrix)[None, None] if evidence.loading is None else evidence.loading
     mean = trace.mean  # Stands in for the slots of its width that the smoother does not read.
-    inputs = [matrix, mean, noise, mean, initial_cov, loading, target, target, evidence.matrix, target, target]
+    inputs = [
+        matrix,
+        mean,
+        noise,
+        mean,
+        initial_cov,
+        loading,
+        target,
+        target,
+        evidence.matrix,
+        target,
+        target,
+    ]
     tensors = [tensor.detach().flatten(2) for tensor in (*inputs, *trace[:4])]
     mean, cov, lag = passes.smooth(tensors, list(Settings(noisy=float(evidence.noisy))))
     return mean, cov.unflatten(2, (m, m)), lag.unflatten(2, (m, m))

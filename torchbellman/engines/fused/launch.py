@@ -28,7 +28,14 @@ class Launcher:
     `bars` are the cotangents of outputs, and zeros to which gradients of inputs are added.
     """
 
-    def __init__(self, layout: Layout, lengths: Tensor | None, settings: Settings, arrays: Arrays, bars: Arrays) -> None:
+    def __init__(
+        self,
+        layout: Layout,
+        lengths: Tensor | None,
+        settings: Settings,
+        arrays: Arrays,
+        bars: Arrays,
+    ) -> None:
         self.layout, self.settings, self.arrays, self.bars = layout, settings, arrays, bars
         batch, steps, m, p = layout.batch, layout.steps, layout.states, layout.signals
         if lengths is not None and lengths.shape != (batch,):
@@ -36,7 +43,9 @@ class Launcher:
         given = np.full(batch, steps) if lengths is None else lengths.numpy().clip(0, steps)
         self.lengths = np.array(given, dtype=np.int64)
         small = m <= _LARGEST_FIXED[0] and p <= _LARGEST_FIXED[1]
-        plain = layout.is_gaussian or (settings.concave and not (settings.normalised or settings.correct_mean))
+        plain = layout.is_gaussian or (
+            settings.concave and not (settings.normalised or settings.correct_mean)
+        )
         self.variant = (m, p, bool(plain)) if small and batch * steps >= SPECIALISE_FROM else ()
         self.stack = 8 * (80 * max(m, p if layout.is_gaussian else 0) ** 2 + 40 * p * (m + 8))
         self.formulas = _formula_table(layout)
@@ -75,7 +84,17 @@ class Launcher:
                     bar_table[slot, slots.ADDRESS] = own.ctypes.data
                     private.append((total, own))
             sizes = start, stop, layout.steps, layout.states, layout.signals
-            jobs.append(partial(kernel, self.table, bar_table, self.formulas, self.settings, self.lengths, *sizes))
+            jobs.append(
+                partial(
+                    kernel,
+                    self.table,
+                    bar_table,
+                    self.formulas,
+                    self.settings,
+                    self.lengths,
+                    *sizes,
+                )
+            )
         run_together(jobs, self.stack)
         for total, own in private:
             total += own

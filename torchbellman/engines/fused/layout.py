@@ -27,7 +27,9 @@ class Layout:
         self.blocks = [(name, int(width)) for name, width in pairs]
         self.is_gaussian = not self.blocks
         m, p = self.states, self.signals
-        if self.blocks and (sum(w for _, w in self.blocks) != p or min(w for _, w in self.blocks) < 1):
+        if self.blocks and (
+            sum(w for _, w in self.blocks) != p or min(w for _, w in self.blocks) < 1
+        ):
             raise ValueError(f"blocks: expected {p} signals in all, got {blocks!r}")
         q = p if self.is_gaussian else min(m, p)
         squares = (slots.MATRIX, slots.NOISE, slots.INITIAL_COV, slots.COV, slots.PREDICTED_COV)
@@ -73,7 +75,9 @@ class Layout:
         """The outputs that are stored for every step."""
         kept = {slots.INFORMATION, slots.TAPE} if self.is_gaussian else set()
         if settings.tape:
-            kept |= {slots.MEAN, slots.COV, slots.TAPE} | ({slots.PULL} if self.is_gaussian else set())
+            kept |= {slots.MEAN, slots.COV, slots.TAPE} | (
+                {slots.PULL} if self.is_gaussian else set()
+            )
         if settings.keep >= Keep.MOMENTS:
             kept |= set(range(slots.MEAN, slots.STATUS + 1))
         if settings.keep >= Keep.EVIDENCE:
@@ -82,9 +86,17 @@ class Layout:
 
     def output_shapes(self, settings: Settings) -> list[tuple[int, int, int]]:
         kept = self.kept(settings)
-        shared = (slots.COV, slots.PREDICTED_COV, slots.INFORMATION, slots.TAPE) if settings.shared else ()
+        shared = (
+            (slots.COV, slots.PREDICTED_COV, slots.INFORMATION, slots.TAPE)
+            if settings.shared
+            else ()
+        )
         return [
-            (1 if slot in shared else self.batch, self.steps if slot in kept else 1, self.widths[slot])
+            (
+                1 if slot in shared else self.batch,
+                self.steps if slot in kept else 1,
+                self.widths[slot],
+            )
             for slot in OUTPUTS
         ]
 

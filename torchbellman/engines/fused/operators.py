@@ -23,12 +23,16 @@ def _passes() -> Any:
 
 
 @torch.library.custom_op("torchbellman::filter", mutates_args=(), device_types="cpu")
-def filter_op(inputs: list[Tensor], lengths: Tensor | None, blocks: str, options: list[float]) -> list[Tensor]:
+def filter_op(
+    inputs: list[Tensor], lengths: Tensor | None, blocks: str, options: list[float]
+) -> list[Tensor]:
     return _passes().forward(inputs, lengths, blocks, options)
 
 
 @filter_op.register_fake
-def _(inputs: list[Tensor], lengths: Tensor | None, blocks: str, options: list[float]) -> list[Tensor]:
+def _(
+    inputs: list[Tensor], lengths: Tensor | None, blocks: str, options: list[float]
+) -> list[Tensor]:
     shapes = Layout(inputs, blocks).output_shapes(Settings(*options))
     return [inputs[0].new_empty(shape) for shape in shapes]
 
@@ -73,7 +77,9 @@ def _remember(ctx: Any, inputs: tuple[Any, ...], output: list[Tensor]) -> None:
     tensors, ctx.lengths, ctx.blocks, ctx.options = inputs
     ctx.differentiable = _differentiable(Layout(tensors, ctx.blocks), Settings(*ctx.options))
     ctx.needed = [slot for slot, tensor in enumerate(tensors) if tensor.requires_grad]
-    ctx.mark_non_differentiable(*[t for s, t in zip(OUTPUTS, output, strict=True) if s not in ctx.differentiable])
+    ctx.mark_non_differentiable(
+        *[t for s, t in zip(OUTPUTS, output, strict=True) if s not in ctx.differentiable]
+    )
     ctx.set_materialize_grads(False)
     ctx.save_for_backward(*tensors, *output)
 
@@ -82,24 +88,36 @@ def _gradients(ctx: Any, cotangents: Any, run: Callable[..., list[Tensor]]) -> l
     saved = list(ctx.saved_tensors)
     if not Settings(*ctx.options).tape:
         raise RuntimeError("this graph was traced without gradients, so it kept nothing for them")
-    given = {s: c for s, c in zip(OUTPUTS, cotangents, strict=True) if c is not None and s in ctx.differentiable}
+    given = {
+        s: c
+        for s, c in zip(OUTPUTS, cotangents, strict=True)
+        if c is not None and s in ctx.differentiable
+    }
     local = [slot for slot in ctx.needed if slot in _DATA] if ctx.blocks else []
     wanted = [slot for slot in ctx.needed if slot not in local] + ([slots.Y] if local else [])
-    results = run(saved, list(given.values()), list(given), wanted, ctx.lengths, ctx.blocks, ctx.options)
+    results = run(
+        saved, list(given.values()), list(given), wanted, ctx.lengths, ctx.blocks, ctx.options
+    )
     gradients = dict(zip(wanted, results, strict=True))
     if local:
         gradients |= _through_formulas(saved, ctx.blocks, gradients.pop(slots.Y), local)
     return [gradients.get(slot) for slot in range(slots.INPUTS)]
 
 
-def _through_formulas(saved: list[Tensor], blocks: str, local: Tensor, needed: list[int]) -> dict[int, Tensor]:
+def _through_formulas(
+    saved: list[Tensor], blocks: str, local: Tensor, needed: list[int]
+) -> dict[int, Tensor]:
     """Gradients of y and the shapes, from the cotangents of the formulas' terms at the modes."""
     signal, value_bar, *others = local.unflatten(-1, (-1, slots.LOCALS)).unbind(-1)
     healthy = saved[slots.FAILURE] < 0
 
     def terms(*varied: Tensor) -> list[Tensor]:
-        y, a, b = ({slot: saved[slot] for slot in _DATA} | dict(zip(needed, varied, strict=True))).values()
-        columns = Columns(tuple(Layout(saved, blocks).blocks), torch.where(healthy, y, torch.nan), a, b)
+        y, a, b = (
+            {slot: saved[slot] for slot in _DATA} | dict(zip(needed, varied, strict=True))
+        ).values()
+        columns = Columns(
+            tuple(Layout(saved, blocks).blocks), torch.where(healthy, y, torch.nan), a, b
+        )
         value, *rest = columns.terms(signal, VALUE, SCORE, SECOND, THIRD, FISHER)
         return [value + columns.constant(), *rest]
 
@@ -123,7 +141,9 @@ class EagerFilter(torch.autograd.Function):
     """
 
     @staticmethod
-    def forward(ctx: Any, reference: Reference, arguments: tuple[Any, ...], *inputs: Tensor) -> tuple[Tensor, ...]:
+    def forward(
+        ctx: Any, reference: Reference, arguments: tuple[Any, ...], *inputs: Tensor
+    ) -> tuple[Tensor, ...]:
         outputs = _passes().forward(list(inputs), *arguments)
         _remember(ctx, (list(inputs), *arguments), outputs)
         ctx.reference = reference
@@ -145,6 +165,8 @@ class EagerFilter(torch.autograd.Function):
             return (None,) * (2 + slots.INPUTS)
         values, bars = zip(*pairs, strict=True)
         needed = [inputs[slot] for slot in ctx.needed]
-        found = torch.autograd.grad(values, needed, bars, create_graph=keep_graph, allow_unused=True)
+        found = torch.autograd.grad(
+            values, needed, bars, create_graph=keep_graph, allow_unused=True
+        )
         gradients = dict(zip(ctx.needed, found, strict=True))
         return None, None, *[gradients.get(slot) for slot in range(slots.INPUTS)]

@@ -35,13 +35,17 @@ def _require_count(tensors: list[Tensor], count: int) -> None:
         raise ValueError(f"expected {count} arrays, got {len(tensors)}")
 
 
-def forward(inputs: list[Tensor], lengths: Tensor | None, blocks: str, options: list[float]) -> list[Tensor]:
+def forward(
+    inputs: list[Tensor], lengths: Tensor | None, blocks: str, options: list[float]
+) -> list[Tensor]:
     layout, settings = Layout(inputs, blocks), Settings(*options)
     _require_count(inputs, slots.INPUTS)
     outputs = [_zeros(shape) for shape in layout.output_shapes(settings)]
     outputs[-1].fill_(-1)
     written = layout.kept(settings) | _ALWAYS_WRITTEN
-    arrays = _table(inputs) | {s: array for s, array in zip(OUTPUTS, outputs, strict=True) if s in written}
+    arrays = _table(inputs) | {
+        s: array for s, array in zip(OUTPUTS, outputs, strict=True) if s in written
+    }
     launcher = Launcher(layout, lengths, settings, arrays, {})
     if layout.is_gaussian:
         launcher.run("covariances", 1 if settings.shared else layout.batch)
@@ -68,7 +72,9 @@ def backward(
     between = [slots.INFORMATION, slots.TAPE] if layout.is_gaussian else []
     bars |= {slot: _zeros(saved[slot].shape) for slot in between}
     launcher = Launcher(layout, lengths, settings, _table(saved), bars)
-    launcher.run("means_back" if layout.is_gaussian else "bellman_back", layout.batch, wanted + between)
+    launcher.run(
+        "means_back" if layout.is_gaussian else "bellman_back", layout.batch, wanted + between
+    )
     if layout.is_gaussian:
         launcher.run("covariances_back", 1 if settings.shared else layout.batch, wanted)
     return [bars[slot] for slot in wanted]
@@ -79,5 +85,7 @@ def smooth(tensors: list[Tensor], options: list[float]) -> list[Tensor]:
     layout = Layout(tensors, "")
     results = (slots.SMOOTHED_MEAN, slots.SMOOTHED_COV, slots.LAG_COV)
     outputs = {slot: _zeros((layout.batch, layout.steps, layout.widths[slot])) for slot in results}
-    Launcher(layout, None, Settings(*options), _table(tensors) | outputs, {}).run("smoother", layout.batch)
+    Launcher(layout, None, Settings(*options), _table(tensors) | outputs, {}).run(
+        "smoother", layout.batch
+    )
     return list(outputs.values())

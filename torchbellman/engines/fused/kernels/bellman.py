@@ -33,7 +33,14 @@ from torchbellman.engines.fused.kernels.recursion import (
     shrink,
     store,
 )
-from torchbellman.engines.fused.kernels.signals import TERMS, Site, ask, chosen_information, locate, total
+from torchbellman.engines.fused.kernels.signals import (
+    TERMS,
+    Site,
+    ask,
+    chosen_information,
+    locate,
+    total,
+)
 from torchbellman.engines.fused.settings import Settings
 from torchbellman.engines.problem import CONVERGED, DIVERGED, FAILED
 
@@ -49,7 +56,9 @@ def split_design(loading: Matrix, rows: Matrix, design: Matrix) -> None:
 
 
 @helper
-def _shrink(cov: Matrix, loading: Matrix, information: Matrix, spread: Matrix, cross: Matrix) -> float:
+def _shrink(
+    cov: Matrix, loading: Matrix, information: Matrix, spread: Matrix, cross: Matrix
+) -> float:
     """The covariance update. Returns log det(I + J S)."""
     q, m = cross.shape
     factor = zeros(q, q)
@@ -62,7 +71,13 @@ def _shrink(cov: Matrix, loading: Matrix, information: Matrix, spread: Matrix, c
 
 @helper
 def _update(
-    mean: Matrix, cov: Matrix, pull: Matrix, information: Matrix, site: Site, settings: Settings, p: int
+    mean: Matrix,
+    cov: Matrix,
+    pull: Matrix,
+    information: Matrix,
+    site: Site,
+    settings: Settings,
+    p: int,
 ) -> tuple[float, int]:
     """Turn predicted moments into filtered ones; return the log-likelihood and the status."""
     m, q = mean.shape[0], pull.shape[0]
@@ -128,7 +143,15 @@ def _step(mean: Matrix, cov: Matrix, site: Site, settings: Settings, p: int, liv
 
 @helper
 def forward(
-    table: Table, bars: Table, formulas: Any, settings: Settings, b: int, length: int, steps: int, m: int, p: int
+    table: Table,
+    bars: Table,
+    formulas: Any,
+    settings: Settings,
+    b: int,
+    length: int,
+    steps: int,
+    m: int,
+    p: int,
 ) -> None:
     mean = copy(zeros(m, 1), view(table, slots.INITIAL_MEAN, b, 0, m, 1))
     cov = copy(zeros(m, m), view(table, slots.INITIAL_COV, b, 0, m, m))

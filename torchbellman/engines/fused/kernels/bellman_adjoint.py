@@ -62,7 +62,14 @@ def _differ(left: Matrix, right: Matrix) -> bool:
 
 @helper
 def _update_back(
-    mean_bar: Matrix, cov_bar: Matrix, mean: Matrix, cov: Matrix, site: Site, bars: Table, settings: Settings, p: int
+    mean_bar: Matrix,
+    cov_bar: Matrix,
+    mean: Matrix,
+    cov: Matrix,
+    site: Site,
+    bars: Table,
+    settings: Settings,
+    p: int,
 ) -> None:
     """Turn the cotangents of the filtered moments into those of the predicted `mean` and `cov`."""
     table, b, t = site.table, site.b, site.t
@@ -77,7 +84,10 @@ def _update_back(
     theta = add_product(add_product(zeros(q, 1), 1.0, loading, mean), 1.0, spread, pull)
     terms, signal, centred = zeros(p, TERMS), zeros(p, 1), copy(zeros(p, q), rows)
     evaluate(terms, signal, centred, site, rows, theta)
-    weights, curvatures = chosen_information(zeros(p, 1), site, terms), column(zeros(p, 1), -1.0, terms, SECOND)
+    weights, curvatures = (
+        chosen_information(zeros(p, 1), site, terms),
+        column(zeros(p, 1), -1.0, terms, SECOND),
+    )
     information = add_gram(zeros(q, q), centred, weights)
     resolvent = resolve(zeros(q, q), information, spread, zeros(q, q))
     precision = symmetrise(add_product(zeros(q, q), 1.0, resolvent, information))
@@ -95,34 +105,56 @@ def _update_back(
     second_bar, third_bar, fisher_bar = zeros(p, 1), zeros(p, 1), zeros(p, 1)
     for i in range(p):
         chosen_bar = row_dot(bent, centred, i)
-        fisher_bar[i, 0], second_bar[i, 0] = weight[i, 0] * chosen_bar, (weight[i, 0] - 1) * chosen_bar
+        fisher_bar[i, 0], second_bar[i, 0] = (
+            weight[i, 0] * chosen_bar,
+            (weight[i, 0] - 1) * chosen_bar,
+        )
         weight_bar[i, 0] += chosen_bar * (terms[i, FISHER] + terms[i, SECOND])
     accumulate(bars, slots.WEIGHT, b, t, 1.0, weight_bar)
 
     # The mean. From here on J is the observed information.
     if _differ(weights, curvatures):
-        resolve(clear(resolvent), add_gram(clear(information), centred, curvatures), spread, zeros(q, q))
+        resolve(
+            clear(resolvent), add_gram(clear(information), centred, curvatures), spread, zeros(q, q)
+        )
     pull_bar = add_product(add_cotangent(zeros(q, 1), bars, slots.PULL, b, t), 1.0, cross, mean_bar)
     carried = copy(zeros(q, 1), pull)
     if settings.correct_mean:
         skewness.correct_back(
-            carried, second_bar, third_bar, rows_bar, spread_bar, pull_bar, terms, centred, spread, information, resolvent
+            carried,
+            second_bar,
+            third_bar,
+            rows_bar,
+            spread_bar,
+            pull_bar,
+            terms,
+            centred,
+            spread,
+            information,
+            resolvent,
         )
     add_product(cross_bar, 1.0, carried, mean_bar.T)
 
     # The mode.
     signal_bar = zeros(p, 1)
     for i in range(p):
-        signal_bar[i, 0] = fisher_bar[i, 0] * terms[i, FISHER_SLOPE] + second_bar[i, 0] * terms[i, THIRD]
+        signal_bar[i, 0] = (
+            fisher_bar[i, 0] * terms[i, FISHER_SLOPE] + second_bar[i, 0] * terms[i, THIRD]
+        )
         signal_bar[i, 0] += third_bar[i, 0] * terms[i, FOURTH]
     if site.normalised:
         normalise_back(signal_bar, rows_bar, site, terms, centred)
     centre_bar = add_product(zeros(q, 1), 1.0, centred.T, signal_bar)
-    adjoint = add_product(zeros(q, 1), 1.0, resolvent.T, add_product(pull_bar, 1.0, spread, centre_bar))
+    adjoint = add_product(
+        zeros(q, 1), 1.0, resolvent.T, add_product(pull_bar, 1.0, spread, centre_bar)
+    )
     add_product(centre_bar, -1.0, information, adjoint)
     add_product(spread_bar, 1.0, add(centre_bar, value_bar / 2, pull), pull.T)
     add(centre_bar, value_bar / 2, pull)
-    score, score_bar = column(zeros(p, 1), 1.0, terms, SCORE), add_product(zeros(p, 1), 1.0, centred, adjoint)
+    score, score_bar = (
+        column(zeros(p, 1), 1.0, terms, SCORE),
+        add_product(zeros(p, 1), 1.0, centred, adjoint),
+    )
     add(add_scaled_rows(signal_bar, -1.0, curvatures, score_bar), value_bar, score)
     add_product(add_product(rows_bar, 1.0, score, adjoint.T), 1.0, signal_bar, theta.T)
     accumulate(bars, slots.OFFSET, b, t, 1.0, signal_bar)
@@ -136,13 +168,25 @@ def _update_back(
         local = view(bars, slots.Y, b, t, p, slots.LOCALS)
         for i in range(p):
             local[i, slots.LOCAL_SIGNAL], local[i, slots.LOCAL_VALUE] = signal[i, 0], value_bar
-            local[i, slots.LOCAL_SCORE], local[i, slots.LOCAL_SECOND] = score_bar[i, 0], second_bar[i, 0]
-            local[i, slots.LOCAL_THIRD], local[i, slots.LOCAL_FISHER] = third_bar[i, 0], fisher_bar[i, 0]
+            local[i, slots.LOCAL_SCORE], local[i, slots.LOCAL_SECOND] = (
+                score_bar[i, 0],
+                second_bar[i, 0],
+            )
+            local[i, slots.LOCAL_THIRD], local[i, slots.LOCAL_FISHER] = (
+                third_bar[i, 0],
+                fisher_bar[i, 0],
+            )
 
 
 @helper
 def _step_back(
-    mean_bar: Matrix, cov_bar: Matrix, site: Site, bars: Table, settings: Settings, p: int, live: bool
+    mean_bar: Matrix,
+    cov_bar: Matrix,
+    site: Site,
+    bars: Table,
+    settings: Settings,
+    p: int,
+    live: bool,
 ) -> None:
     table, b, t = site.table, site.b, site.t
     m = mean_bar.shape[0]
@@ -151,7 +195,10 @@ def _step_back(
     mean = load_previous(zeros(m, 1), table, slots.MEAN, slots.INITIAL_MEAN, b, t)
     cov = load_previous(zeros(m, m), table, slots.COV, slots.INITIAL_COV, b, t)
     if live:
-        predicted_mean, predicted_cov = predict_mean(zeros(m, 1), table, b, t, mean), predict_cov(zeros(m, m), table, b, t, cov)
+        predicted_mean, predicted_cov = (
+            predict_mean(zeros(m, 1), table, b, t, mean),
+            predict_cov(zeros(m, m), table, b, t, cov),
+        )
         _update_back(mean_bar, cov_bar, predicted_mean, predicted_cov, site, bars, settings, p)
     add_cotangent(mean_bar, bars, slots.PREDICTED_MEAN, b, t)
     symmetrise(add_cotangent(cov_bar, bars, slots.PREDICTED_COV, b, t))
@@ -162,7 +209,15 @@ def _step_back(
 
 @helper
 def backward(
-    table: Table, bars: Table, formulas: Any, settings: Settings, b: int, length: int, steps: int, m: int, p: int
+    table: Table,
+    bars: Table,
+    formulas: Any,
+    settings: Settings,
+    b: int,
+    length: int,
+    steps: int,
+    m: int,
+    p: int,
 ) -> None:
     if view(table, slots.FAILURE, b, 0, 1, 1)[0, 0] >= 0:
         return

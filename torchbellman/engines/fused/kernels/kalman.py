@@ -51,7 +51,9 @@ def _constant(table: Table, b: int, t: int, m: int, p: int) -> float:
 
 
 @helper
-def _update_cov(cov: Matrix, gain: Matrix, precision: Matrix, table: Table, b: int, t: int) -> float:
+def _update_cov(
+    cov: Matrix, gain: Matrix, precision: Matrix, table: Table, b: int, t: int
+) -> float:
     p, m = gain.shape
     design, noise = view(table, slots.DESIGN, b, t, p, m), view(table, slots.A, b, t, p, p)
     y = view(table, slots.Y, b, t, p, 1)
@@ -73,7 +75,9 @@ def _update_cov(cov: Matrix, gain: Matrix, precision: Matrix, table: Table, b: i
 
 
 @helper
-def _cov_step(cov: Matrix, table: Table, settings: Settings, b: int, t: int, p: int, live: bool) -> None:
+def _cov_step(
+    cov: Matrix, table: Table, settings: Settings, b: int, t: int, p: int, live: bool
+) -> None:
     m = cov.shape[0]
     gain, precision, constant = zeros(p, m), zeros(p, p), 0.0
     if live:
@@ -92,7 +96,9 @@ def _cov_step(cov: Matrix, table: Table, settings: Settings, b: int, t: int, p: 
 
 
 @helper
-def _mean_step(mean: Matrix, table: Table, settings: Settings, b: int, t: int, p: int, live: bool) -> None:
+def _mean_step(
+    mean: Matrix, table: Table, settings: Settings, b: int, t: int, p: int, live: bool
+) -> None:
     m = mean.shape[0]
     pull, log_likelihood, status = zeros(p, 1), 0.0, CONVERGED
     constant, new = _constant(table, b, t, m, p), zeros(m, 1)
@@ -122,7 +128,9 @@ def _mean_step(mean: Matrix, table: Table, settings: Settings, b: int, t: int, p
 
 
 @helper
-def _mean_step_back(mean_bar: Matrix, table: Table, bars: Table, b: int, t: int, p: int, live: bool) -> None:
+def _mean_step_back(
+    mean_bar: Matrix, table: Table, bars: Table, b: int, t: int, p: int, live: bool
+) -> None:
     """Leaves the cotangents of Z P and of Z P Z' + H in `bars`, for the covariance pass."""
     m = mean_bar.shape[0]
     add_cotangent(mean_bar, bars, slots.MEAN, b, t)
@@ -147,12 +155,17 @@ def _mean_step_back(mean_bar: Matrix, table: Table, bars: Table, b: int, t: int,
 
 
 @helper
-def _cov_step_back(cov_bar: Matrix, table: Table, bars: Table, b: int, t: int, p: int, live: bool) -> None:
+def _cov_step_back(
+    cov_bar: Matrix, table: Table, bars: Table, b: int, t: int, p: int, live: bool
+) -> None:
     m = cov_bar.shape[0]
     symmetrise(add_cotangent(cov_bar, bars, slots.COV, b, t))
     cov = load_previous(zeros(m, m), table, slots.COV, slots.INITIAL_COV, b, t)
     if live:
-        design, predicted = view(table, slots.DESIGN, b, t, p, m), predict_cov(zeros(m, m), table, b, t, cov)
+        design, predicted = (
+            view(table, slots.DESIGN, b, t, p, m),
+            predict_cov(zeros(m, m), table, b, t, cov),
+        )
         cross = add_product(zeros(p, m), 1.0, design, predicted)
         cross_bar = copy(zeros(p, m), view(bars, slots.TAPE, b, t, p, m))
         system_bar = copy(zeros(p, p), view(bars, slots.INFORMATION, b, t, p, p))
@@ -168,7 +181,15 @@ def _cov_step_back(cov_bar: Matrix, table: Table, bars: Table, b: int, t: int, p
 
 @helper
 def covariances(
-    table: Table, bars: Table, formulas: Any, settings: Settings, b: int, length: int, steps: int, m: int, p: int
+    table: Table,
+    bars: Table,
+    formulas: Any,
+    settings: Settings,
+    b: int,
+    length: int,
+    steps: int,
+    m: int,
+    p: int,
 ) -> None:
     cov = copy(zeros(m, m), view(table, slots.INITIAL_COV, b, 0, m, m))
     for t in range(steps):
@@ -177,7 +198,15 @@ def covariances(
 
 @helper
 def means(
-    table: Table, bars: Table, formulas: Any, settings: Settings, b: int, length: int, steps: int, m: int, p: int
+    table: Table,
+    bars: Table,
+    formulas: Any,
+    settings: Settings,
+    b: int,
+    length: int,
+    steps: int,
+    m: int,
+    p: int,
 ) -> None:
     mean = copy(zeros(m, 1), view(table, slots.INITIAL_MEAN, b, 0, m, 1))
     for t in range(steps):
@@ -186,7 +215,15 @@ def means(
 
 @helper
 def means_back(
-    table: Table, bars: Table, formulas: Any, settings: Settings, b: int, length: int, steps: int, m: int, p: int
+    table: Table,
+    bars: Table,
+    formulas: Any,
+    settings: Settings,
+    b: int,
+    length: int,
+    steps: int,
+    m: int,
+    p: int,
 ) -> None:
     if view(table, slots.FAILURE, b, 0, 1, 1)[0, 0] >= 0:
         return
@@ -198,7 +235,15 @@ def means_back(
 
 @helper
 def covariances_back(
-    table: Table, bars: Table, formulas: Any, settings: Settings, b: int, length: int, steps: int, m: int, p: int
+    table: Table,
+    bars: Table,
+    formulas: Any,
+    settings: Settings,
+    b: int,
+    length: int,
+    steps: int,
+    m: int,
+    p: int,
 ) -> None:
     cov_bar = zeros(m, m)
     for t in range(steps - 1, -1, -1):

@@ -6,7 +6,12 @@ half the work of an LU one and runs in tiles.
 
 import math
 
-from torchbellman.engines.fused.kernels.matrices import add_product, add_scaled_rows, log_det, symmetrise
+from torchbellman.engines.fused.kernels.matrices import (
+    add_product,
+    add_scaled_rows,
+    log_det,
+    symmetrise,
+)
 from torchbellman.engines.fused.kernels.memory import Matrix, zeros
 from torchbellman.engines.fused.kernels.pipeline import helper
 from torchbellman.engines.fused.kernels.tiles import PANEL, add_panel, add_row
@@ -66,7 +71,9 @@ def solve(residual: Matrix, weights: Matrix, spread: Matrix) -> None:
     size = spread.shape[0]
     factor, roots = zeros(size, size), zeros(size, 1)
     _factorise(factor, roots, weights, spread)
-    inner = add_scaled_rows(zeros(size, 1), 1.0, roots, add_product(zeros(size, 1), 1.0, spread, residual))
+    inner = add_scaled_rows(
+        zeros(size, 1), 1.0, roots, add_product(zeros(size, 1), 1.0, spread, residual)
+    )
     _eliminate(inner, factor, False)
     for i in range(size - 1, -1, -1):
         for j in range(size - 1, i, -1):

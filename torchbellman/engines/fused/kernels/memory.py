@@ -83,7 +83,9 @@ FORMULA_SIGNATURE = types.void(types.intp, *[types.float64] * 4, types.CPointer(
 
 
 @intrinsic
-def call_formula(_: Any, address: Any, ask: Any, s: Any, y: Any, a: Any, b: Any, out: Any, row: Any) -> Any:
+def call_formula(
+    _: Any, address: Any, ask: Any, s: Any, y: Any, a: Any, b: Any, out: Any, row: Any
+) -> Any:
     """Call the compiled formula at `address`, which writes its answer to a `row` of `out`."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:

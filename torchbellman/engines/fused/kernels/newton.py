@@ -45,12 +45,24 @@ def _newton_solve(out: Matrix, site: Site, rows: Matrix, weights: Matrix, spread
     elif site.diagonal:
         solve(out, add_scaled_rows(add_identity(zeros(q, q)), 1.0, weights, spread))
     else:
-        solve(out, add_product(add_identity(zeros(q, q)), 1.0, add_gram(zeros(q, q), rows, weights), spread))
+        solve(
+            out,
+            add_product(
+                add_identity(zeros(q, q)), 1.0, add_gram(zeros(q, q), rows, weights), spread
+            ),
+        )
 
 
 @helper
 def _direction(
-    step: Matrix, move: Matrix, site: Site, terms: Matrix, rows: Matrix, spread: Matrix, pull: Matrix, check: bool
+    step: Matrix,
+    move: Matrix,
+    site: Site,
+    terms: Matrix,
+    rows: Matrix,
+    spread: Matrix,
+    pull: Matrix,
+    check: bool,
 ) -> tuple[float, bool]:
     """The change of u and of theta; returns its slope and whether the objective is concave."""
     p, q = rows.shape
@@ -155,7 +167,9 @@ def find_mode(
         for i in range(q):
             objective -= pull[i, 0] * (theta[i, 0] - centre[i, 0]) / 2
         if length > 0 and settings.damped:
-            if not (math.isfinite(objective) and objective >= floor + SUFFICIENT_RISE * length * slope):
+            if not (
+                math.isfinite(objective) and objective >= floor + SUFFICIENT_RISE * length * slope
+            ):
                 backtrack += 1
                 if backtrack < backtracks and not guessing:
                     length = _step_length(backtrack)
@@ -166,7 +180,9 @@ def find_mode(
                 else:
                     return FAILED
                 continue
-        slope, concave = _direction(step, move, site, terms, centred, spread, pull, not settings.concave)
+        slope, concave = _direction(
+            step, move, site, terms, centred, spread, pull, not settings.concave
+        )
         copy(base_theta, theta)
         copy(base_pull, pull)
         length, backtrack, size = 1.0, 0, abs(slope)
@@ -184,7 +200,11 @@ def find_mode(
                 size <= tolerance**2
                 or _is_negligible(move, theta)
                 or last_slope <= size < 1e3 * EPS
-                or (settings.shortcut and size <= tolerance and _is_quadratic_over(terms, change, tolerance))
+                or (
+                    settings.shortcut
+                    and size <= tolerance
+                    and _is_quadratic_over(terms, change, tolerance)
+                )
             ):
                 if not concave:
                     return UNCONVERGED if settings.fixed else FAILED

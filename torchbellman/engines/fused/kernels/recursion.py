@@ -25,7 +25,9 @@ def accumulate(bars: Table, slot: int, b: int, t: int, scale: float, value: Matr
 
 
 @helper
-def accumulate_product(bars: Table, slot: int, b: int, t: int, scale: float, left: Matrix, right: Matrix) -> None:
+def accumulate_product(
+    bars: Table, slot: int, b: int, t: int, scale: float, left: Matrix, right: Matrix
+) -> None:
     if bars[slot, slots.WANTED]:
         add_product(view(bars, slot, b, t, left.shape[0], right.shape[1]), scale, left, right)
 

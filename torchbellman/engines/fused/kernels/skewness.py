@@ -82,7 +82,9 @@ def correct_back(
     add_product(spread_bar, -1.0, add_product(zeros(q, 1), 1.0, observed, back), change.T)
     add_sandwich(spread_bar, resolvent, posterior_bar)
     # This is minus the cotangent of the observed J, so the cotangent of the Hessian.
-    hessian_bar = add_sandwich(add_product(zeros(q, q), 1.0, back, shift.T), posterior, posterior_bar)
+    hessian_bar = add_sandwich(
+        add_product(zeros(q, q), 1.0, back, shift.T), posterior, posterior_bar
+    )
     bent = add_product(zeros(p, q), 1.0, rows, hessian_bar)
     for i in range(p):
         second_bar[i, 0] += row_dot(bent, rows, i)

@@ -30,10 +30,14 @@ from torchbellman.maths.associative import ANCHOR
 
 
 @helper
-def _invert(resolvent: Matrix, precision: Matrix, evidence: Matrix, spread: Matrix, noisy: float) -> None:
+def _invert(
+    resolvent: Matrix, precision: Matrix, evidence: Matrix, spread: Matrix, noisy: float
+) -> None:
     q = spread.shape[0]
     if noisy:
-        copy(precision, solve(add_identity(resolvent), add(copy(zeros(q, q), spread), 1.0, evidence)))
+        copy(
+            precision, solve(add_identity(resolvent), add(copy(zeros(q, q), spread), 1.0, evidence))
+        )
     else:
         add_product(precision, 1.0, resolve(resolvent, evidence, spread, zeros(q, q)), evidence)
     symmetrise(precision)
@@ -54,7 +58,12 @@ def _write_smoothed(
     add(remaining, -ANCHOR / (1 - ANCHOR), add_identity(zeros(m, m)))
     symmetrise(add_product(clear(view(table, slots.SMOOTHED_COV, b, t, m, m)), 1.0, remaining, cov))
 
-    loading, cross, spread, precision = view(table, slots.DESIGN, b, t, q, m), zeros(q, m), zeros(q, q), zeros(q, q)
+    loading, cross, spread, precision = (
+        view(table, slots.DESIGN, b, t, q, m),
+        zeros(q, m),
+        zeros(q, q),
+        zeros(q, q),
+    )
     project(cross, spread, loading, view(table, slots.PREDICTED_COV, b, t, m, m))
     _invert(zeros(q, q), precision, view(table, slots.A, b, t, q, q), spread, noisy)
     previous = load_previous(zeros(m, m), table, slots.COV, slots.INITIAL_COV, b, t)
@@ -65,7 +74,9 @@ def _write_smoothed(
 
 
 @helper
-def _step_back(score: Matrix, information: Matrix, table: Table, b: int, t: int, q: int, noisy: float) -> None:
+def _step_back(
+    score: Matrix, information: Matrix, table: Table, b: int, t: int, q: int, noisy: float
+) -> None:
     m = score.shape[0]
     loading, evidence = view(table, slots.DESIGN, b, t, q, m), view(table, slots.A, b, t, q, q)
     mean = copy(zeros(m, 1), view(table, slots.PREDICTED_MEAN, b, t, m, 1))
@@ -77,7 +88,10 @@ def _step_back(score: Matrix, information: Matrix, table: Table, b: int, t: int,
     project(cross, spread, loading, cov)
     _invert(resolvent, precision, evidence, spread, noisy)
     gain, cross_after = add_product(zeros(q, m), 1.0, precision, cross), zeros(q, m)
-    residual, centre = copy(zeros(q, 1), view(table, slots.Y, b, t, q, 1)), add_product(zeros(q, 1), 1.0, loading, mean)
+    residual, centre = (
+        copy(zeros(q, 1), view(table, slots.Y, b, t, q, 1)),
+        add_product(zeros(q, 1), 1.0, loading, mean),
+    )
     if noisy:
         add_product(cross_after, 1.0, evidence, gain)
         add(residual, -1.0, centre)
@@ -103,7 +117,15 @@ def _step_back(score: Matrix, information: Matrix, table: Table, b: int, t: int,
 
 @helper
 def smooth(
-    table: Table, bars: Table, formulas: Any, settings: Settings, b: int, length: int, steps: int, m: int, p: int
+    table: Table,
+    bars: Table,
+    formulas: Any,
+    settings: Settings,
+    b: int,
+    length: int,
+    steps: int,
+    m: int,
+    p: int,
 ) -> None:
     score, information = zeros(m, 1), zeros(m, m)
     for t in range(steps - 1, -1, -1):

@@ -34,11 +34,17 @@ def _tile(height: int, width: int) -> Any:
 
         def load_row(which: int, row: Any) -> Any:
             if signature.args[which].layout == "C":
-                return builder.load(builder.bitcast(pointer(which, row, j), vector.as_pointer()), align=8)
-            return gather([builder.load(pointer(which, row, builder.add(j, j.type(n)))) for n in range(width)])
+                return builder.load(
+                    builder.bitcast(pointer(which, row, j), vector.as_pointer()), align=8
+                )
+            return gather(
+                [builder.load(pointer(which, row, builder.add(j, j.type(n)))) for n in range(width)]
+            )
 
         def multiply_add(total: Any, factor: Any, row: Any) -> Any:
-            return builder.fadd(total, builder.fmul(gather([factor] * width), row, flags=_FUSE), flags=_FUSE)
+            return builder.fadd(
+                total, builder.fmul(gather([factor] * width), row, flags=_FUSE), flags=_FUSE
+            )
 
         rows = [builder.add(i, i.type(n)) for n in range(height)]
         sums = [cgutils.alloca_once_value(builder, vector(None)) for _ in rows]
@@ -49,10 +55,16 @@ def _tile(height: int, width: int) -> Any:
                 builder.store(multiply_add(builder.load(total), factor, right), total)
         for row, total in zip(rows, sums, strict=True):
             target = builder.bitcast(pointer(0, row, j), vector.as_pointer())
-            builder.store(multiply_add(builder.load(target, align=8), scale, builder.load(total)), target, align=8)
+            builder.store(
+                multiply_add(builder.load(target, align=8), scale, builder.load(total)),
+                target,
+                align=8,
+            )
 
     @intrinsic
-    def tile(_: Any, out: Any, scale: Any, left: Any, right: Any, i: Any, j: Any, inner: Any) -> Any:
+    def tile(
+        _: Any, out: Any, scale: Any, left: Any, right: Any, i: Any, j: Any, inner: Any
+    ) -> Any:
         assert out.layout == "C"
         return types.void(out, types.float64, left, right, *[types.intp] * 3), generate
 
@@ -62,7 +74,9 @@ def _tile(height: int, width: int) -> Any:
 def _strip(height: int) -> Any:
     wide, half, pair, single = [_tile(height, width) for width in (8, 4, 2, 1)]
 
-    def strip(out: Matrix, scale: float, left: Matrix, right: Matrix, i: int, start: int, inner: int) -> None:
+    def strip(
+        out: Matrix, scale: float, left: Matrix, right: Matrix, i: int, start: int, inner: int
+    ) -> None:
         columns = out.shape[1] - start
         for tile in range(columns >> 3):
             wide(out, scale, left, right, i, start + 8 * tile, inner)

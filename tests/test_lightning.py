@@ -1,0 +1,191 @@
+"""Training, evaluation and batching with Lightning."""
+
+import os
+import subprocess
+import sys
+
+import lightning
+import pytest
+import torch
+from torch.utils.data import DataLoader, TensorDataset
+
+import torchbellman as tb
+from tests.helpers import DATA, ROOT, all_close, close, scalar_layer
+from tests.networks import Counts, Forecaster, ragged_panel
+from tests.train_in_processes import train
+
+pytestmark = [
+    pytest.mark.cpu,
+    pytest.mark.filterwarnings(
+        "ignore:.*(many workers|val_dataloader|LeafSpec|exists and is not empty)"
+    ),
+]
+
+
+def trainer(**options):
+    quiet = dict.fromkeys(
+        ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False
+    )
+    return lightning.Trainer(accelerator="cpu", **quiet | options)
+
+
+@pytest.mark.parametrize(
+    ("optimizer", "epochs", "method"),
+    [("lbfgs", 6, "bellman"), ("lbfgs", 4, "laplace"), ("adam", 250, "bellman")],
+)
+def test_training_reaches_the_maximum(optimizer, epochs, method):
+    y, layer = scalar_layer().simulate(60, 8, seed=0).y, scalar_layer()
+    module = tb.BellmanModule(
+        layer, optimizer=optimizer, lr=0.05 if optimizer == "adam" else None, method=method
+    )
+    trainer(max_epochs=epochs).fit(module, tb.SeriesDataModule(y))
+    close(
+        layer.log_likelihood(y, method=method).sum(),
+        tb.fit(scalar_layer(), y, method=method).log_likelihood,
+        1e-6,
+    )
+
+
+def test_plain_dataloaders_work():
+    y, module = scalar_layer().simulate(10, 4, seed=0).y, tb.BellmanModule(scalar_layer())
+    for loader in (DataLoader(y, 3), DataLoader(TensorDataset(y), 2)):
+        close(
+            trainer().validate(module, loader, verbose=False)[0]["val_loss"],
+            tb.BellmanLoss()(module(y)),
+        )
+
+
+def test_validation_and_test_score_only_their_own_steps_with_a_custom_density():
+    layer, (y, _, lengths) = scalar_layer(Counts()), ragged_panel()
+    data, module = (
+        tb.SeriesDataModule(y, lengths=lengths, validation=6, test=0.25, batch_size=3),
+        tb.BellmanModule(layer),
+    )
+    result, seen = layer(y, lengths=lengths), torch.arange(20) < lengths[:, None]
+    for run, name, steps in (
+        (trainer().validate, "val_loss", slice(9, 15)),
+        (trainer().test, "test_loss", slice(15, 20)),
+    ):
+        close(
+            run(module, data, verbose=False)[0][name],
+            -result.step_log_likelihood[:, steps].sum() / seen[:, steps].sum(),
+        )
+    predictions = trainer().predict(module, data)
+    close(predictions[0].mean, result.mean[:3])
+    close(torch.cat([batch.log_likelihood for batch in predictions]), result.log_likelihood)
+
+
+@pytest.mark.parametrize("window", [None, 5])
+def test_held_out_steps_never_reach_training(window):
+    fitted = []
+    for change in (0, 50):
+        (y, inputs, lengths), _ = ragged_panel(), torch.manual_seed(0)
+        y[:, 14:] += change
+        inputs["x"][:, 14:] += change
+        module, data = (
+            tb.BellmanModule(Forecaster()),
+            tb.SeriesDataModule(y, inputs, lengths=lengths, validation=6, window=window),
+        )
+        assert all(batch["inputs"]["x"].max() < 10 for batch in data.train_dataloader())
+        trainer(max_epochs=2, limit_val_batches=0).fit(module, data)
+        fitted.append(list(module.parameters()))
+    all_close(*fitted, 0)
+
+
+def test_a_panel_is_cut_at_one_date(tmp_path):
+    rows = [("early", year) for year in range(2000, 2006)] + [
+        ("late", year) for year in range(2004, 2010)
+    ]
+    (tmp_path / "panel.csv").write_text(
+        "id,year,y\n" + "".join(f"{name},{year},{year}\n" for name, year in rows)
+    )
+    batch = next(
+        iter(
+            tb.SeriesDataModule(
+                tmp_path / "panel.csv", series="id", validation=5
+            ).train_dataloader()
+        )
+    )
+    assert batch["lengths"].tolist() == [5, 1]
+    assert batch["y"].nan_to_num().max() == 2004
+
+
+def test_windows_cover_each_step_once_or_overlap_by_the_stride():
+    y = torch.arange(11.0)
+    for stride, starts in ((None, [0, 4, 8]), (3, [0, 3, 6, 9])):
+        (batch,) = tb.SeriesDataModule(
+            y, {"x": y[None]}, window=4, stride=stride
+        ).train_dataloader()
+        assert batch["y"][:, 0, 0].tolist() == starts
+        assert batch["y"].nan_to_num().max() == 10
+        assert torch.equal(batch["inputs"]["x"][0], batch["y"][0, :, 0])
+
+
+def test_a_file_feeds_a_float32_network_through_workers():
+    torch.set_default_dtype(torch.float32)
+    table = tb.read_table(DATA / "van_drivers.csv", inputs="law")
+    table.inputs = {"x": table.inputs["law"]}
+    run = trainer(max_epochs=1)
+    run.fit(
+        tb.BellmanModule(Forecaster()),
+        tb.SeriesDataModule(table, window=48, batch_size=2, num_workers=1),
+    )
+    assert run.global_step == 2
+    assert run.callback_metrics["train_loss"].isfinite()
+
+
+@pytest.mark.parametrize("optimizer", ["adam", "lbfgs"])
+def test_training_goes_on_without_a_diverging_series_and_says_so(optimizer):
+    y, fitted = torch.randn(4, 12, 1), []
+    y[2, 5] = 1e200
+    for data in (y[[0, 1, 3]], y):
+        module, run = (
+            tb.BellmanModule(scalar_layer(tb.GaussianVolatility()), optimizer=optimizer),
+            trainer(max_epochs=2),
+        )
+        if len(data) == 4:
+            with pytest.warns(tb.ConvergenceWarning, match="series 2 at step 5"):
+                run.fit(module, tb.SeriesDataModule(data))
+        else:
+            run.fit(module, tb.SeriesDataModule(data))
+        assert run.callback_metrics["train_failed"] == len(data) - 3
+        fitted.append(list(module.parameters()))
+    all_close(*fitted)
+
+
+@pytest.mark.parametrize(("optimizer", "batch_size"), [("adam", 3), ("lbfgs", None)])
+def test_resuming_equals_the_unbroken_run(tmp_path, optimizer, batch_size):
+    def run(epochs, **resume):
+        torch.manual_seed(0)
+        module, (y, inputs, lengths) = (
+            tb.BellmanModule(Forecaster(), optimizer=optimizer),
+            ragged_panel(),
+        )
+        runner = trainer(max_epochs=epochs, enable_checkpointing=True, default_root_dir=tmp_path)
+        runner.fit(
+            module, tb.SeriesDataModule(y, inputs, lengths=lengths, batch_size=batch_size), **resume
+        )
+        return runner.checkpoint_callback.best_model_path, list(module.parameters())
+
+    all_close(run(4, ckpt_path=run(2)[0])[1], run(4)[1], 1e-12)
+
+
+@pytest.mark.parametrize(("optimizer", "batch_size"), [("adam", 4), ("lbfgs", None)])
+def test_two_processes_reach_the_parameters_of_one(tmp_path, optimizer, batch_size):
+    command = [
+        sys.executable,
+        "-m",
+        "tests.train_in_processes",
+        optimizer,
+        str(batch_size or 0),
+        str(tmp_path),
+    ]
+    subprocess.run(
+        command, cwd=ROOT, env=os.environ | {"MASTER_ADDR": "127.0.0.1"}, check=True, timeout=200
+    )
+    torch.set_default_dtype(torch.float32)
+    *parameters, validation = train(1, optimizer, batch_size)[1]
+    for rank in (0, 1):
+        *found, found_validation = torch.load(tmp_path / f"{rank}.pt")
+        all_close(found, parameters, 1e-8)
+        close(found_validation, validation, 1e-6)  # Lightning logs in float32.
