@@ -122,6 +122,22 @@ def test_frames_and_parquet(tmp_path):
         assert_clean(tb.read_table(source, values="größe", inputs="price"))
 
 
+@pytest.mark.parametrize(
+    ("encoding", "names"),
+    [("cp1252", ["Café Nord", "Zürich Süd"]), ("cp1251", ["Москва центр", "Санкт-Петербург север"]), ("cp932", ["東京の本店です", "大阪のお店はここ"])],
+)
+def test_common_code_pages_are_recognised(tmp_path, encoding, names):
+    text = "shop,day,sales\n" + "".join(f"{name},{day},3\n" for name in names for day in range(5))
+    with pytest.warns(UserWarning, match="not UTF-8"):
+        assert set(read(tmp_path, text.encode(encoding), series="shop").series) == set(names)
+
+
+def test_a_header_is_not_confused_with_units_or_data(tmp_path):
+    assert read(tmp_path, "year,101,102\n2000,1,2\n").columns == ["101", "102"]
+    with pytest.raises(ValueError, match="line 2"):
+        read(tmp_path, "day,return\nnumber,percent\n1,0.5\n2,0.7\n")
+
+
 def test_a_guessed_code_page_is_announced(tmp_path):
     text = "shop,day,sales\nМосква центр,1,3\nСанкт-Петербург север,1,4\n"
     with pytest.warns(UserWarning, match="not UTF-8"):
@@ -220,6 +236,8 @@ def test_what_is_ambiguous_names_the_option_that_settles_it(
     [
         ("", "no header"),
         ("1,2,3\n4,5,6\n", "no header"),
+        (CLEAN.encode().replace(b"1200", b"12\xff"), "line 4: not UTF-8"),
+        ("date,Größe,price\n2024-01-11,,1\n", "hold no values"),
         (b"PK\x03\x04", "workbook"),
         (b"PAR1 cut short", "Parquet"),
         (CLEAN.replace("price", "cost"), "no column is named 'price'; the columns are"),

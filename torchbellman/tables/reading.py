@@ -11,26 +11,11 @@ import torch
 
 from torchbellman.tables.clock import Clock, place_in_time
 from torchbellman.tables.dates import to_times
-from torchbellman.tables.files import name_key, read_file, tidy
+from torchbellman.tables.files import TIME_NAMES, name_key, read_file, tidy
 from torchbellman.tables.numbers import is_missing, looks_numeric, place, to_numbers
 from torchbellman.tables.table import Table
 
 MAX_CELLS = 50_000_000
-_TIME_NAMES = {
-    "time",
-    "date",
-    "datetime",
-    "timestamp",
-    "period",
-    "year",
-    "quarter",
-    "month",
-    "week",
-    "day",
-    "step",
-    "t",
-    "ds",
-}
 _MERGES = ("sum", "mean", "first", "last")
 Names = str | Sequence[str]
 
@@ -103,6 +88,9 @@ def read_table(
     used = [frame.iloc[:, index] for index in (*observed, *[_find(frame, name) for name in inputs])]
     numbers = np.stack(to_numbers(used, decimal, separator), 1)
     _require_inputs(used[len(observed) :], numbers[:, : len(observed)], numbers[:, len(observed) :])
+
+    if observed and np.isnan(numbers[:, : len(observed)]).all():
+        raise ValueError(f"the columns {[str(cells.name) for cells in used[: len(observed)]]} hold no values")
 
     labels = None if series is None else frame.iloc[:, _find(frame, series)]
     clock, periods = Clock(), None
@@ -180,7 +168,7 @@ def _find(frame: pd.DataFrame, name: Any) -> int:
 def _guess_time(frame: pd.DataFrame, taken: list[int]) -> int | None:
     free = [index for index in range(frame.shape[1]) if index not in taken]
     dated = [index for index in free if _holds_dates(frame.iloc[:, index])]
-    found = dated or [index for index in free if name_key(frame.columns[index]) in _TIME_NAMES]
+    found = dated or [index for index in free if name_key(frame.columns[index]) in TIME_NAMES]
     if len(found) > 1:
         raise ValueError(
             f"time: any of {list(frame.columns[found])} could be the time; name one, or set `time` to false"

@@ -1,5 +1,6 @@
 """The `fit`, `validate`, `test` and `predict` commands."""
 
+import logging
 import warnings
 from pathlib import Path
 from typing import Any, NoReturn
@@ -63,6 +64,8 @@ class _Command(LightningCLI):
 def run(arguments: list[str]) -> None:
     for message in _NOISE:
         warnings.filterwarnings("ignore", f".*{message}")
+    for library in ("lightning.pytorch", "lightning.fabric"):
+        logging.getLogger(library).setLevel(logging.WARNING)
     _Command(
         BellmanModule,
         SeriesDataModule,

@@ -1,0 +1,1 @@
+"""Examples to copy. Run them from the top folder, as `python -m examples.<name>`."""
