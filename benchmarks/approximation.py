@@ -20,16 +20,35 @@ def model(family, **options):
 
 @torch.no_grad()
 def main():
-    print_header("log-likelihood of 250 steps, less the importance estimate", "filter", 'filter, "mean"', "Laplace", "Monte Carlo error")
+    print_header(
+        "log-likelihood of 250 steps, less the importance estimate",
+        "filter",
+        'filter, "mean"',
+        "Laplace",
+        "Monte Carlo error",
+    )
     for name, family in FAMILIES.items():
         layer = model(family)
         y = layer.simulate(250, 40, seed=0).y
         sample = layer.sample_posterior(y, draws=2000, seed=0)
-        values = layer.log_likelihood(y), model(family, estimate="mean").log_likelihood(y), layer.log_likelihood(y, method="laplace")
+        values = (
+            layer.log_likelihood(y),
+            model(family, estimate="mean").log_likelihood(y),
+            layer.log_likelihood(y, method="laplace"),
+        )
         errors = [value - sample.log_likelihood for value in values]
-        print_row(name, *[f"{error.mean():+.2f} (sd {error.std():.2f})" for error in errors], f"{sample.standard_error.mean():.3f}")
+        print_row(
+            name,
+            *[f"{error.mean():+.2f} (sd {error.std():.2f})" for error in errors],
+            f"{sample.standard_error.mean():.3f}",
+        )
 
-    print_header("coverage of 90% intervals", "1 step ahead", "10 steps ahead", "randomised at the ends, 1 and 10")
+    print_header(
+        "coverage of 90% intervals",
+        "1 step ahead",
+        "10 steps ahead",
+        "randomised at the ends, 1 and 10",
+    )
     for name, family in FAMILIES.items():
         if family is tb.Bernoulli:
             continue
@@ -38,7 +57,9 @@ def main():
         lower, upper = ahead.interval(0.9)
         covered = ((lower <= future) & (future <= upper)).double().mean((0, 2))
         # Whole numbers cannot split their probability, unless ties are broken at random.
-        ties = torch.rand(future.shape, generator=torch.Generator().manual_seed(0)) * ((ahead.paths == future).sum(0) + 1)
+        ties = torch.rand(future.shape, generator=torch.Generator().manual_seed(0)) * (
+            (ahead.paths == future).sum(0) + 1
+        )
         rank = ((ahead.paths < future).sum(0) + ties) / 1001
         fair = ((rank > 0.05) & (rank < 0.95)).double().mean((0, 2))
         print_row(name, f"{covered[0]:.1%}", f"{covered[-1]:.1%}", f"{fair[0]:.1%}, {fair[-1]:.1%}")

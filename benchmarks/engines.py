@@ -23,7 +23,9 @@ def prepared(case, engine, custom):
     layer, y = build(case, sample, engine=engine)
     if custom:
         design = torch.from_numpy(sample.design)
-        layer.observation = tb.CustomObservation(lambda state: torch.distributions.Poisson((state @ design.T).exp()))
+        layer.observation = tb.CustomObservation(
+            lambda state: torch.distributions.Poisson((state @ design.T).exp())
+        )
     return lambda: train_step(layer, y)
 
 
@@ -34,7 +36,9 @@ def timed(case, engine, custom):
 def headlines():
     print_header("loss and gradient, 1 x 5,000", "engine", "seconds", "loop, seconds", "ratio")
     for label, engine, custom in (("Poisson", "fused", False), ("CustomObservation", "auto", True)):
-        fast, slow = [timed(Case("Poisson", 1, 5000, 1, 1), name, custom) for name in (engine, "loop")]
+        fast, slow = [
+            timed(Case("Poisson", 1, 5000, 1, 1), name, custom) for name in (engine, "loop")
+        ]
         print_row(label, engine, f"{fast:.4f}", f"{slow:.1f}", f"{slow / fast:,.0f}x")
     print_header("steps", "operations that scan dispatches")
     for steps in (512, 8192):
@@ -46,10 +50,27 @@ def headlines():
 
 def grid():
     lengths = (8, 16, 32, 128)
-    print_header("loop's time over scan's: series, states", *[f"{steps} steps" for steps in lengths])
-    for series, states in ((1, 1), (256, 1), (1024, 1), (4096, 1), (1, 4), (16, 4), (64, 4), (256, 4), (1, 16), (4, 16), (16, 16)):
+    print_header(
+        "loop's time over scan's: series, states", *[f"{steps} steps" for steps in lengths]
+    )
+    for series, states in (
+        (1, 1),
+        (256, 1),
+        (1024, 1),
+        (4096, 1),
+        (1, 4),
+        (16, 4),
+        (64, 4),
+        (256, 4),
+        (1, 16),
+        (4, 16),
+        (16, 16),
+    ):
         cases = [Case("Poisson", series, steps, states, states) for steps in lengths]
-        print_row(f"{series}, {states}", *[f"{timed(case, 'loop', True) / timed(case, 'scan', True):.1f}" for case in cases])
+        print_row(
+            f"{series}, {states}",
+            *[f"{timed(case, 'loop', True) / timed(case, 'scan', True):.1f}" for case in cases],
+        )
 
 
 def main():

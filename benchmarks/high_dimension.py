@@ -14,7 +14,9 @@ from benchmarks.peers.ours import build
 def bootstrap_filter(sample, y, particles):
     """The filtered means of one series, with multinomial resampling at every step."""
     matrix, y = torch.from_numpy(sample.matrix), torch.from_numpy(y)
-    root, start = [torch.from_numpy(np.linalg.cholesky(cov)) for cov in (sample.noise, sample.long_run)]
+    root, start = [
+        torch.from_numpy(np.linalg.cholesky(cov)) for cov in (sample.noise, sample.long_run)
+    ]
     states, means = torch.randn(particles, len(matrix), dtype=y.dtype) @ start.T, []
     for counts in y:
         states = states @ matrix.T + torch.randn_like(states) @ root.T
@@ -39,7 +41,9 @@ def main():
         layer(sample.y[0, :2])
         filters[f"Bellman, {name}"] = lambda y, layer=layer: layer(y).mean
     for count in arguments.particles:
-        filters[f"bootstrap, {count:,} particles"] = lambda y, count=count: bootstrap_filter(sample, y, count)
+        filters[f"bootstrap, {count:,} particles"] = lambda y, count=count: bootstrap_filter(
+            sample, y, count
+        )
     print_header("filter", "MAE", "seconds a series")
     for name, run in filters.items():
         start = time.perf_counter()

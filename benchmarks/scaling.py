@@ -13,13 +13,18 @@ import torchbellman as tb
 from benchmarks.common import Case, draw, print_header, print_row, seconds
 from benchmarks.peers.ours import build, train_step
 
-BATCHES = [Case("Poisson", 1024, 1000, 1, 1), Case("Poisson", 256, 200, 4, 2), Case("Poisson", 64, 200, 8, 32)]
+BATCHES = [
+    Case("Poisson", 1024, 1000, 1, 1),
+    Case("Poisson", 256, 200, 4, 2),
+    Case("Poisson", 64, 200, 8, 32),
+]
 BATCHES += [Case("Gaussian", 256, 200, 4, 2), Case("Gaussian", 2048, 500, 4, 2)]
 START = """
 import time, torch
 start = time.perf_counter()
 import torchbellman as tb
-layer = tb.BellmanFilterLayer(tb.LinearTransition(0.9 * torch.eye({m}), 0.1), tb.Poisson(torch.ones({p}, {m}) / 4))
+transition = tb.LinearTransition(0.9 * torch.eye({m}), 0.1)
+layer = tb.BellmanFilterLayer(transition, tb.Poisson(torch.ones({p}, {m}) / 4))
 layer.log_likelihood(torch.ones(1, {steps}, {p})).sum().backward()
 print(time.perf_counter() - start)
 """
@@ -33,10 +38,18 @@ def nanoseconds(case, call, dtype=torch.float64, threads=2):
 
 
 def threads_and_precision():
-    print_header("loss and gradient", "ns a step", "gain from a second thread", "float32's time over float64's")
+    print_header(
+        "loss and gradient",
+        "ns a step",
+        "gain from a second thread",
+        "float32's time over float64's",
+    )
     for case in BATCHES:
         base = nanoseconds(case, train_step)
-        single, narrow = nanoseconds(case, train_step, threads=1), nanoseconds(case, train_step, torch.float32)
+        single, narrow = (
+            nanoseconds(case, train_step, threads=1),
+            nanoseconds(case, train_step, torch.float32),
+        )
         print_row(case, f"{base:,.0f}", f"{single / base:.2f}x", f"{narrow / base:.2f}")
 
 
@@ -56,18 +69,31 @@ def outputs():
 def sparsity():
     torch.manual_seed(0)
     y, times = torch.poisson(torch.full((16, 1000, 1), 5.0, dtype=torch.float64)), []
-    print_header("loss and gradient with a fixed T", "seasonal, ns a step", "dense, ns a step", "ratio")
+    print_header(
+        "loss and gradient with a fixed T", "seasonal, ns a step", "dense, ns a step", "ratio"
+    )
     for period in (13, 52):
         seasonal = torch.eye(period).roll(1, 0)
         for matrix in (seasonal, torch.linalg.qr(torch.randn(period, period)).Q):
             transition = tb.LinearTransition(matrix, 1e-3, fixed="matrix")
-            layer = tb.BellmanFilterLayer(transition, tb.Poisson(torch.eye(period)[0]), tb.InitialState(0.0, 1.0))
+            layer = tb.BellmanFilterLayer(
+                transition, tb.Poisson(torch.eye(period)[0]), tb.InitialState(0.0, 1.0)
+            )
             times.append(1e9 * seconds(lambda layer=layer: train_step(layer, y)) / y.numel())
-        print_row(f"{period} states", f"{times[-2]:,.0f}", f"{times[-1]:,.0f}", f"{times[-1] / times[-2]:.1f}x")
+        print_row(
+            f"{period} states",
+            f"{times[-2]:,.0f}",
+            f"{times[-1]:,.0f}",
+            f"{times[-1] / times[-2]:.1f}x",
+        )
 
 
 def _status(field):
-    line = next(line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith(field))
+    line = next(
+        line
+        for line in Path("/proc/self/status").read_text().splitlines()
+        if line.startswith(field)
+    )
     return int(line.split()[1]) / 1024
 
 
@@ -87,26 +113,52 @@ def one_size(series, steps):
     light = peak_megabytes(torch.no_grad()(lambda: layer.log_likelihood(y)))
     heavy = peak_megabytes(lambda: train_step(layer, y))
     time = seconds(lambda: train_step(layer, y))
-    print_row(f"{series:,} x {steps:,}", f"{1e3 * time:,.0f}", f"{y.nbytes / 2**20:.0f}", f"{heavy:.0f}", f"{light:.0f}")
+    print_row(
+        f"{series:,} x {steps:,}",
+        f"{1e3 * time:,.0f}",
+        f"{y.nbytes / 2**20:.0f}",
+        f"{heavy:.0f}",
+        f"{light:.0f}",
+    )
 
 
 def growth():
-    print_header("Poisson, 4 states, 2 columns", "loss and gradient, ms", "data, MB", "peak with gradients, MB", "peak without, MB")
+    print_header(
+        "Poisson, 4 states, 2 columns",
+        "loss and gradient, ms",
+        "data, MB",
+        "peak with gradients, MB",
+        "peak without, MB",
+    )
     for size in ((512, 1000), (512, 10_000), (5120, 1000)):
-        subprocess.run([sys.executable, "-c", f"from benchmarks.scaling import one_size; one_size{size}"], check=True)
+        subprocess.run(
+            [sys.executable, "-c", f"from benchmarks.scaling import one_size; one_size{size}"],
+            check=True,
+        )
 
 
 def start():
     print_header("seconds from importing torch to a first gradient", "cold cache", "warm cache")
     for steps, m, p in ((100, 1, 1), (5000, 1, 1), (5000, 8, 32)):
         with tempfile.TemporaryDirectory() as cache:
-            command, environment = [sys.executable, "-c", START.format(steps=steps, m=m, p=p)], os.environ | {"NUMBA_CACHE_DIR": cache}
-            times = [float(subprocess.run(command, env=environment, capture_output=True, check=True).stdout) for _ in range(2)]
+            command, environment = (
+                [sys.executable, "-c", START.format(steps=steps, m=m, p=p)],
+                os.environ | {"NUMBA_CACHE_DIR": cache},
+            )
+            times = [
+                float(
+                    subprocess.run(command, env=environment, capture_output=True, check=True).stdout
+                )
+                for _ in range(2)
+            ]
         print_row(f"{steps:,} steps, {m}, {p}", *[f"{time:.1f}" for time in times])
 
 
 def main():
-    sections = {section.__name__: section for section in (threads_and_precision, outputs, sparsity, growth, start)}
+    sections = {
+        section.__name__: section
+        for section in (threads_and_precision, outputs, sparsity, growth, start)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", default=list(sections), help=", ".join(sections))
     for name in parser.parse_args().sections:

@@ -46,7 +46,9 @@ class Encoder(nn.Module):
         self.recurrent, self.head = nn.GRU(5, hidden, batch_first=True), nn.Linear(hidden, 4)
 
     def forward(self, inputs):
-        offset, concentration, persistence, sd = self.head(self.recurrent(inputs["features"])[0]).unbind(-1)
+        offset, concentration, persistence, sd = self.head(
+            self.recurrent(inputs["features"])[0]
+        ).unbind(-1)
         return {
             "offset": inputs["exposure"] + offset,
             "concentration": (concentration + 2).exp(),
@@ -61,7 +63,9 @@ class DeepState(nn.Module):
         self.encoder = Encoder(hidden)
         self.layer = tb.BellmanFilterLayer(
             tb.LinearTransition(tb.Input("persistence"), tb.Input("variance")),
-            tb.NegativeBinomial(intercept=tb.Input("offset"), concentration=tb.Input("concentration")),
+            tb.NegativeBinomial(
+                intercept=tb.Input("offset"), concentration=tb.Input("concentration")
+            ),
             estimate="mean",
         )
 
@@ -71,7 +75,9 @@ class DeepState(nn.Module):
 
 def layer_alone():
     transition = tb.LinearTransition(0.9, 0.05, intercept=0.0, stable=True)
-    return tb.BellmanFilterLayer(transition, tb.NegativeBinomial(intercept=tb.Input("exposure")), estimate="mean")
+    return tb.BellmanFilterLayer(
+        transition, tb.NegativeBinomial(intercept=tb.Input("exposure")), estimate="mean"
+    )
 
 
 class NetworkAlone(lightning.LightningModule):
@@ -82,7 +88,9 @@ class NetworkAlone(lightning.LightningModule):
     def forward(self, y, inputs):
         found = self.encoder(inputs)
         logits = found["offset"] - found["concentration"].log()
-        return torch.distributions.NegativeBinomial(found["concentration"], logits=logits).log_prob(y[..., 0])
+        return torch.distributions.NegativeBinomial(found["concentration"], logits=logits).log_prob(
+            y[..., 0]
+        )
 
     def training_step(self, batch):
         return -self(batch["y"], batch["inputs"]).mean()
@@ -108,15 +116,22 @@ def main(
         torch.manual_seed(seed)
         module = build()
         options = {"logger": False, "enable_checkpointing": False, "enable_model_summary": False}
-        lightning.Trainer(max_epochs=2 if quick else epochs, limit_val_batches=0, **options).fit(module, data)
+        lightning.Trainer(max_epochs=2 if quick else epochs, limit_val_batches=0, **options).fit(
+            module, data
+        )
         return module.cpu()
 
     both = train(lambda: tb.BellmanModule(DeepState(hidden), lr=lr)).network
-    network, layer = train(lambda: NetworkAlone(hidden, lr)), train(lambda: tb.BellmanModule(layer_alone(), lr=3 * lr)).layer
+    network, layer = (
+        train(lambda: NetworkAlone(hidden, lr)),
+        train(lambda: tb.BellmanModule(layer_alone(), lr=3 * lr)).layer,
+    )
     with torch.no_grad():
         # `diagnose` integrates over the state, so all three are true predictive densities.
         scores = {
-            "network and layer": tb.diagnose(both.layer, y, both.encoder(inputs), draws=400).log_score,
+            "network and layer": tb.diagnose(
+                both.layer, y, both.encoder(inputs), draws=400
+            ).log_score,
             "network alone": network(y, inputs),
             "layer alone": tb.diagnose(layer, y, inputs, draws=400).log_score,
         }
@@ -127,7 +142,10 @@ def main(
     for name, score in scores.items():
         gain = (score - baseline)[:, -held_out:].mean(1)
         error = gain.std() / len(gain) ** 0.5
-        print(f"{name:18} {score[:, -held_out:].mean():.4f}   over the layer alone: {gain.mean():+.4f} (se {error:.4f})")
+        print(
+            f"{name:18} {score[:, -held_out:].mean():.4f}   over the layer alone: "
+            f"{gain.mean():+.4f} (se {error:.4f})"
+        )
         axes.plot(years[1:], (score - baseline).mean(0)[1:], "o-", markersize=3, label=name)
     axes.axvspan(years[-held_out] - 0.5, years[-1] + 0.5, color="0.9", label="held out")
     axes.set(title="Log score one year ahead, relative to the layer alone", xlabel="year")

@@ -17,11 +17,17 @@ from matplotlib.figure import Figure
 
 import torchbellman as tb
 
-WORLD = tb.BellmanFilterLayer(tb.LinearTransition(0.95, 0.02, intercept=0.1), tb.NegativeBinomial(concentration=20.0))
+WORLD = tb.BellmanFilterLayer(
+    tb.LinearTransition(0.95, 0.02, intercept=0.1), tb.NegativeBinomial(concentration=20.0)
+)
 
 
 def make_checkpoint(path):
-    layer = tb.BellmanFilterLayer(tb.LinearTransition(0.5, 0.1, intercept=0.0, stable=True), tb.NegativeBinomial(), estimate="mean")
+    layer = tb.BellmanFilterLayer(
+        tb.LinearTransition(0.5, 0.1, intercept=0.0, stable=True),
+        tb.NegativeBinomial(),
+        estimate="mean",
+    )
     tb.fit(layer, WORLD.simulate(200, 50).y)
     tb.BellmanModule(layer).save(path)
 
@@ -32,7 +38,9 @@ def known(states):
 
 
 def peak_megabytes():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        2**20 if sys.platform == "darwin" else 2**10
+    )
 
 
 def main(
@@ -46,12 +54,19 @@ def main(
     quick: bool = False,
 ):
     torch.manual_seed(seed)
-    series, history, stream, batch_size = (300, 20, 6, 100) if quick else (series, history, stream, batch_size)
+    series, history, stream, batch_size = (
+        (300, 20, 6, 100) if quick else (series, history, stream, batch_size)
+    )
     make_checkpoint(out / "model.ckpt")
     layer = tb.BellmanModule.load_from_checkpoint(out / "model.ckpt", device).layer
 
     with torch.inference_mode():
-        state = tb.FilterState(*[torch.empty(series, *shape, dtype=torch.float64, device=device) for shape in ((1,), (1, 1))])
+        state = tb.FilterState(
+            *[
+                torch.empty(series, *shape, dtype=torch.float64, device=device)
+                for shape in ((1,), (1, 1))
+            ]
+        )
         truth, memory, busy = torch.empty(series, 1), [], 0.0
         for rows in torch.arange(series).split(batch_size):
             y, states = WORLD.simulate(history, len(rows))  # A database would give these.
@@ -60,7 +75,10 @@ def main(
             truth[rows], busy = states[:, -1], busy + time.perf_counter() - start
             memory.append(peak_megabytes())
         print(f"filtered {series:,} x {history} steps in {busy:.1f} s")
-        print(f"peak memory {memory[0]:.0f} MB after the first batch, {memory[-1]:.0f} MB after the last")
+        print(
+            f"peak memory {memory[0]:.0f} MB after the first batch, {memory[-1]:.0f} MB after "
+            "the last"
+        )
 
         alerts, busy = [], 0.0
         for step in range(stream):
@@ -71,12 +89,20 @@ def main(
             result = layer.step(y[:, 0].to(device), state=state)
             state, truth, busy = result.state, states[:, 0], busy + time.perf_counter() - start
             alerts.append(int((result.log_likelihood < -10).sum()))
-        print(f"streamed {stream} steps of all series at {1e3 * busy / stream:.0f} ms a step; most alerts in a step: {max(alerts)}")
+        print(
+            f"streamed {stream} steps of all series at {1e3 * busy / stream:.0f} ms a step; "
+            f"most alerts in a step: {max(alerts)}"
+        )
 
     figure = Figure(figsize=(8, 3), layout="constrained")
     left, right = figure.subplots(1, 2)
     left.plot(torch.arange(1, len(memory) + 1) * batch_size, memory)
-    left.set(title="Peak memory of the process", xlabel="series filtered", ylabel="MB", ylim=(0, 1.2 * memory[-1]))
+    left.set(
+        title="Peak memory of the process",
+        xlabel="series filtered",
+        ylabel="MB",
+        ylim=(0, 1.2 * memory[-1]),
+    )
     right.bar(range(stream), alerts)
     right.set(title="Alerts, with a surge halfway", xlabel="streamed step")
     figure.savefig(out / "serving.png", dpi=100)

@@ -34,7 +34,9 @@ def true_model(neurons):
     tuning, threshold = 1.5 * torch.randn(2, neurons), torch.randn(neurons)
     return tb.BellmanFilterLayer(
         tb.LinearTransition(DECAY * torch.tensor([[cos, -sin], [sin, cos]]), 1 - DECAY**2),
-        tb.CustomObservation(lambda x: torch.distributions.Poisson(0.1 + 3 * (x @ tuning + threshold).sigmoid())),
+        tb.CustomObservation(
+            lambda x: torch.distributions.Poisson(0.1 + 3 * (x @ tuning + threshold).sigmoid())
+        ),
     )
 
 
@@ -61,7 +63,10 @@ def main(
         tb.CustomObservation(Decoder(neurons, hidden)),
         information="fisher",
     )
-    module, data = tb.BellmanModule(layer, lr=lr), tb.SeriesDataModule(training.y, batch_size=16, seed=seed)
+    module, data = (
+        tb.BellmanModule(layer, lr=lr),
+        tb.SeriesDataModule(training.y, batch_size=16, seed=seed),
+    )
     options = {"logger": False, "enable_checkpointing": False, "enable_model_summary": False}
     lightning.Trainer(max_epochs=epochs, limit_val_batches=0, **options).fit(module, data)
 
@@ -71,8 +76,14 @@ def main(
         aligned = found @ torch.linalg.lstsq(found.flatten(0, 1), new.states.flatten(0, 1)).solution
         root = torch.linalg.eigvals(layer.transition.matrix)[0]
         for name, states in (("learned model", aligned), ("true model", truth.smooth(new.y).mean)):
-            print(f"{name}: explains {1 - (states - new.states).var() / new.states.var():.1%} of the state's variance")
-    print(f"period {2 * math.pi / root.angle().abs():.1f} (true {PERIOD}), decay {root.abs():.3f} (true {DECAY})")
+            print(
+                f"{name}: explains {1 - (states - new.states).var() / new.states.var():.1%} of "
+                "the state's variance"
+            )
+    print(
+        f"period {2 * math.pi / root.angle().abs():.1f} (true {PERIOD}), decay {root.abs():.3f} "
+        f"(true {DECAY})"
+    )
 
     figure = Figure(figsize=(8, 5), layout="constrained")
     raster, *rows = figure.subplots(3, sharex=True)
@@ -83,7 +94,9 @@ def main(
         axes.plot(aligned[0, :, index], label="smoothed")
         axes.set(ylabel=f"state {index + 1}")
     rows[-1].set(xlabel="time bin")
-    figure.legend(*rows[0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
+    figure.legend(
+        *rows[0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False
+    )
     out.mkdir(parents=True, exist_ok=True)
     figure.savefig(out / "spikes.png", dpi=100)
 

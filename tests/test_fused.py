@@ -193,7 +193,8 @@ likelihood = torch.no_grad()(lambda: layer.log_likelihood(y).sum().item())
 
 
 def test_a_forked_child_is_right():
-    code = "before = likelihood()\nif not os.fork(): os._exit(int(likelihood() != before))\nprint(os.wait()[1])"
+    code = "before = likelihood()\nif not os.fork(): os._exit(int(likelihood() != before))\n"
+    code += "print(os.wait()[1])"
     assert run_python(SETUP + code).communicate(timeout=200)[0].strip() == "0"
 
 

@@ -23,13 +23,6 @@ from tests.references import dense_gaussian
 pytestmark = pytest.mark.parametrize("engine", ENGINES)
 
 
-def smooth_both_ways(layer, y, inputs=None):
-    """With and without gradients, since the fused engine has a smoother for each."""
-    yield layer.smooth(y, inputs)
-    with torch.no_grad():
-        yield layer.smooth(y, inputs)
-
-
 def test_time_varying_model_with_gaps_equals_statsmodels(engine):
     rng, n, m, p = np.random.default_rng(1), 40, 3, 2
     T, R, Z = rng.normal(size=(n, m, m)) / 2, rng.normal(size=(n, m, 2)), rng.normal(size=(n, p, m))
@@ -70,17 +63,17 @@ def test_time_varying_model_with_gaps_equals_statsmodels(engine):
     inputs = {
         name: value[None] for name, value in zip("TQcRZdH", (T, Q, c, R, Z, d, H), strict=True)
     }
-    for smoothed in smooth_both_ways(layer, torch.tensor(y), inputs):
-        result = smoothed.filtered
-        assert result.engine == engine
-        close(result.mean, expected.filtered_state.T)
-        close(result.cov, expected.filtered_state_cov.T)
-        close(result.predicted_mean, expected.predicted_state.T[:-1])
-        close(result.predicted_cov, expected.predicted_state_cov.T[:-1])
-        close(result.step_log_likelihood, expected.llf_obs)
-        close(smoothed.mean, expected.smoothed_state.T)
-        close(smoothed.cov, expected.smoothed_state_cov.T)
-        close(smoothed.lag_cov[1:], np.moveaxis(expected.smoothed_state_autocov, -1, 0)[:-1])
+    smoothed = layer.smooth(torch.tensor(y), inputs)
+    result = smoothed.filtered
+    assert result.engine == engine
+    close(result.mean, expected.filtered_state.T)
+    close(result.cov, expected.filtered_state_cov.T)
+    close(result.predicted_mean, expected.predicted_state.T[:-1])
+    close(result.predicted_cov, expected.predicted_state_cov.T[:-1])
+    close(result.step_log_likelihood, expected.llf_obs)
+    close(smoothed.mean, expected.smoothed_state.T)
+    close(smoothed.cov, expected.smoothed_state_cov.T)
+    close(smoothed.lag_cov[1:], np.moveaxis(expected.smoothed_state_autocov, -1, 0)[:-1])
 
 
 def test_arma_without_observation_noise_equals_statsmodels(engine):
@@ -90,11 +83,11 @@ def test_arma_without_observation_noise_equals_statsmodels(engine):
     expected = peer.smooth([0.5, -0.3, 0.4, 0.2, 1.7])
     transition = tb.LinearTransition(peer["transition"], 1.7, selection=peer["selection"])
     layer = tb.BellmanFilterLayer(transition, tb.Gaussian(peer["design"], cov=0.0), engine=engine)
-    for smoothed in smooth_both_ways(layer, torch.tensor(y)):
-        close(smoothed.filtered.step_log_likelihood, expected.llf_obs)
-        close(smoothed.filtered.mean, expected.filtered_state.T)
-        close(smoothed.mean, expected.smoothed_state.T)
-        close(smoothed.cov, expected.smoothed_state_cov.T)
+    smoothed = layer.smooth(torch.tensor(y))
+    close(smoothed.filtered.step_log_likelihood, expected.llf_obs)
+    close(smoothed.filtered.mean, expected.filtered_state.T)
+    close(smoothed.mean, expected.smoothed_state.T)
+    close(smoothed.cov, expected.smoothed_state_cov.T)
 
 
 DENSE = {
@@ -134,9 +127,9 @@ def test_equals_a_dense_joint_gaussian(engine, case):
         engine=engine,
     )
     y = with_gaps(layer.simulate(12, seed=0).y)[0]
-    for smoothed in smooth_both_ways(layer, y):
-        found = smoothed.mean, smoothed.cov, smoothed.lag_cov, smoothed.filtered.log_likelihood
-        all_close(found, dense_gaussian(array(y), c, T, Q, Z, d, H, x, P))
+    smoothed = layer.smooth(y)
+    found = smoothed.mean, smoothed.cov, smoothed.lag_cov, smoothed.filtered.log_likelihood
+    all_close(found, dense_gaussian(array(y), c, T, Q, Z, d, H, x, P))
 
 
 def test_smoother_keeps_its_digits_under_a_wide_prior(engine):
@@ -152,9 +145,9 @@ def test_smoother_keeps_its_digits_under_a_wide_prior(engine):
     with mpmath.workdps(40):
         exact = mpmath.matrix(regressors.T @ regressors / 0.1 + np.eye(3) / 1e8) ** -1
     cov = np.array(exact.tolist(), float)
-    for smoothed in smooth_both_ways(layer, torch.tensor(y), {"x": regressors[None]}):
-        close(smoothed.cov, np.broadcast_to(cov, (30, 3, 3)), 1e-6)
-        close(smoothed.mean, np.broadcast_to(cov @ regressors.T @ y / 0.1, (30, 3)), 1e-6)
+    smoothed = layer.smooth(torch.tensor(y), {"x": regressors[None]})
+    close(smoothed.cov, np.broadcast_to(cov, (30, 3, 3)), 1e-6)
+    close(smoothed.mean, np.broadcast_to(cov @ regressors.T @ y / 0.1, (30, 3)), 1e-6)
 
 
 @pytest.mark.parametrize("same_gaps", [True, False])

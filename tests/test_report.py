@@ -32,8 +32,7 @@ def test_frames_keep_dates_and_names(roads):
     states, components, fitted = roads.states(), roads.components(), roads.fitted()
     assert states.index.names == ["group", "month"]
     assert states.index[192] == ("front seat", pd.Timestamp("1969-01-01"))
-    with torch.no_grad():
-        smoothed = roads.layer.smooth(roads.table.y, roads.table.inputs)
+    smoothed = roads.layer.smooth(roads.table.y, roads.table.inputs)
     close(states["level_smoothed"], smoothed.mean[..., 0].flatten())
     close(
         states["law_filtered_upper"],

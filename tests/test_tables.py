@@ -124,7 +124,11 @@ def test_frames_and_parquet(tmp_path):
 
 @pytest.mark.parametrize(
     ("encoding", "names"),
-    [("cp1252", ["Café Nord", "Zürich Süd"]), ("cp1251", ["Москва центр", "Санкт-Петербург север"]), ("cp932", ["東京の本店です", "大阪のお店はここ"])],
+    [
+        ("cp1252", ["Café Nord", "Zürich Süd"]),
+        ("cp1251", ["Москва центр", "Санкт-Петербург север"]),
+        ("cp932", ["東京の本店です", "大阪のお店はここ"]),
+    ],
 )
 def test_common_code_pages_are_recognised(tmp_path, encoding, names):
     text = "shop,day,sales\n" + "".join(f"{name},{day},3\n" for name in names for day in range(5))

@@ -56,8 +56,9 @@ from torchbellman.results import (
 
 if TYPE_CHECKING:
     from torchbellman.analysis.diagnostics import Diagnostics, diagnose
-    from torchbellman.analysis.fitting import Fit, fit
+    from torchbellman.analysis.fitting import fit
     from torchbellman.analysis.report import Report
+    from torchbellman.analysis.summary import Fit
     from torchbellman.tables.reading import read_table
     from torchbellman.tables.table import Table
     from torchbellman.training.data import SeriesDataModule
@@ -69,7 +70,7 @@ __version__ = "0.1.0"
 _LAZY = {
     "Diagnostics": "analysis.diagnostics",
     "diagnose": "analysis.diagnostics",
-    "Fit": "analysis.fitting",
+    "Fit": "analysis.summary",
     "fit": "analysis.fitting",
     "Report": "analysis.report",
     "read_table": "tables.reading",

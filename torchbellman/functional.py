@@ -6,7 +6,7 @@ states) for `matrix`, or have (batch, time) before that, where batch or time may
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -80,7 +80,7 @@ def _assemble(
             if name.startswith("initial_") and value.ndim == axes + 1:
                 value = value[:, None]
             inputs[name] = value[None, None] if value.ndim <= axes else value
-    named = {name: Input(name) for name in inputs}
+    named: dict[str, Any] = {name: Input(name) for name in inputs}
     transition = LinearTransition(
         named.pop("matrix"), named.pop("noise"), intercept=named.pop("intercept", None)
     )
@@ -92,7 +92,7 @@ def _assemble(
     elif named:
         raise ValueError(f"{sorted(named)}: expected these only with a built-in family")
     else:
-        observation = CustomObservation(family)
+        observation = CustomObservation(cast(Density, family))
     return BellmanFilterLayer(transition, observation, initial, **options), inputs
 
 
@@ -129,7 +129,7 @@ def bellman_filter(
 
     Example:
         >>> one = torch.ones(1, 1)
-        >>> model = dict(matrix=0.9 * one, noise=0.1 * one, initial_mean=0 * one[0], initial_cov=one)
+        >>> model = dict(matrix=one, noise=0.1 * one, initial_mean=one[0], initial_cov=one)
         >>> tb.functional.bellman_filter(torch.tensor([3, 1]), tb.Poisson, **model).mean.shape
         torch.Size([2, 1])
     """

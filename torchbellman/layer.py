@@ -51,7 +51,8 @@ def _fisher_weight(information: object) -> float | None:
         or not 0 <= information <= 1
     ):
         raise ValueError(
-            f'information: expected "fisher", "observed" or a weight from 0 to 1, got {information!r}'
+            'information: expected "fisher", "observed" or a weight from 0 to 1, got '
+            f"{information!r}"
         )
     return float(information)
 
@@ -68,7 +69,7 @@ class BellmanFilterLayer(nn.Module):
         observation: The law of y given the state.
         initial: x_{0|0} and P_{0|0}. If left out, the stationary law of the first step's
             transition where there is one, and otherwise a wide prior with mean zero and the
-            standard deviation `wide_sd`, a buffer that is 1000 unless the units of y call for another.
+            standard deviation `wide_sd`, a buffer: 1000, unless y's units call for another.
         information: What the covariance update uses: `"fisher"`, `"observed"` or the weight on
             Fisher's. `None` is Fisher's where the model has it; the three families that are not
             log-concave take a weight that keeps the information from being negative.
@@ -189,7 +190,7 @@ class BellmanFilterLayer(nn.Module):
     ) -> FilterResult:
         """Filter one observation: (batch, columns), (columns,) or a number.
 
-        `inputs` are (batch, 1, ...). The result has no time axis; pass its `state` to the next step.
+        `inputs` are (batch, 1, ...). The result has no time axis; pass its `state` on.
         """
         y = as_tensor(y, "y", self.wide_sd.device)
         if y.ndim > 2:

@@ -49,7 +49,7 @@ def _line_search(
     active: Tensor,
     noise: Tensor,
 ) -> tuple[Point, Tensor]:
-    """A point that meets the weak Wolfe conditions, or at least descends; and where one was found."""
+    """A point that meets the weak Wolfe conditions, or else descends; and where there is one."""
     slope = dot(start.gradient, direction)
     best, found, done = start, torch.zeros_like(active), ~active
     low, high, length = (

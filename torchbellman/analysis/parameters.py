@@ -102,6 +102,6 @@ class Vector:
             )
             total = torch.func.grad(lambda raw, entry=entry: entry.natural(raw).sum())(
                 probe.reshape(entry.shape)
-            )  # type: ignore[misc]
+            )
             masks.append(total.reshape(-1) != 0)
         return torch.cat([self.constrained[:0], *masks])

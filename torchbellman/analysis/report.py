@@ -116,7 +116,8 @@ class Report:
 
     @torch.no_grad()
     def _component_bands(self) -> Bands:
-        transition, smoothed, bands, start = self.layer.transition, self._smoothed, {}, 0
+        transition, smoothed, start = self.layer.transition, self._smoothed, 0
+        bands: Bands = {}
         if not isinstance(transition, Structural):
             raise ValueError("components: expected a Structural transition")
         for part in transition.parts():
@@ -230,7 +231,8 @@ class Report:
 
     def residuals(self) -> pd.DataFrame:
         """The quantile residuals, CRPS and log score of each step. See `diagnose`."""
-        found, columns = self._diagnostics, {}
+        found = self._diagnostics
+        columns: dict[str, Tensor] = {}
         for index, name in enumerate(self.table.columns):
             columns |= {
                 f"{name}_residual": found.residuals[..., index],
@@ -239,7 +241,7 @@ class Report:
         return self.table.frame(columns | {"log_score": found.log_score})
 
     def scores(self) -> pd.DataFrame:
-        """For each series, the mean log score and CRPS and the residuals' sd and first autocorrelation."""
+        """Each series' mean log score and CRPS, and its residuals' sd and autocorrelation."""
         found = self._diagnostics
         centred = found.residuals - found.residuals.nanmean(1, keepdim=True)
         columns = {
@@ -288,14 +290,14 @@ class Report:
         )
 
     def plot_diagnostics(self, series: Any = 0) -> "Figure":
-        """The residuals over time, their autocorrelation, and their quantiles against the normal's."""
+        """The residuals over time, their autocorrelation, and a normal quantile plot."""
         return self._canvas(series).diagnostics(self._diagnostics)
 
 
 def future_inputs(table: Table, future: Any, steps: int) -> Inputs | None:
     """The inputs of the `steps` after each series' last, matched by series and time."""
     if isinstance(future, str | os.PathLike | pd.DataFrame):
-        options = {"inputs": list(table.inputs), "time": False} | table.options
+        options: dict[str, Any] = {"inputs": list(table.inputs), "time": False} | table.options
         try:
             future = read_table(future, **options, values=[])
         except ValueError as error:

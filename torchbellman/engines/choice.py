@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchbellman.engines import loop, scan
 from torchbellman.engines.fused import engine as fused
+from torchbellman.engines.fused import smoothing
 from torchbellman.engines.problem import DIVERGED, Keep, Options, Problem, Run, Trace, evidence_of
 from torchbellman.maths.associative import (
     delayed,
@@ -19,7 +20,7 @@ ENGINES = ("auto", "loop", "fused", "scan")
 
 # Measured by `benchmarks/engines.py`. `scan` repeats the arithmetic in every sweep, so on a CPU
 # it wins only while the overhead of a step of `loop` outweighs that step's arithmetic.
-SCAN_FROM_STEPS = 32
+SCAN_FROM_STEPS = 16
 SCAN_UP_TO_CPU_WORK = 2048
 
 
@@ -37,7 +38,8 @@ def choose(requested: str, problem: Problem, options: Options) -> str:
         return "loop"
     if not problem.mean.is_cpu or torch.compiler.is_compiling():
         return "scan"
-    return "scan" if problem.batch * problem.dynamics.size**2 <= SCAN_UP_TO_CPU_WORK else "loop"
+    work = problem.batch * problem.dynamics.size**2
+    return "scan" if work <= min(SCAN_FROM_STEPS * problem.steps, SCAN_UP_TO_CPU_WORK) else "loop"
 
 
 def run(engine: str, problem: Problem, options: Options, keep: Keep) -> Run:
@@ -70,10 +72,10 @@ def smooth(engine: str, problem: Problem, trace: Trace) -> tuple[Tensor, Tensor,
     if not known_true(~held):
         linear = linear.holding(held, previous)
     evidence = evidence_of(problem.likelihood, trace)
-    if engine == "fused" and can_read() and not trace.mean.requires_grad:
-        return fused.smooth(linear.matrix, linear.noise, evidence, trace, problem.cov)
-    predicted, filtered = (trace.predicted_mean, trace.predicted_cov), (trace.mean, trace.cov)
-    products = products_in_order if engine == "loop" else products_in_parallel
+    moments = (trace.predicted_mean, trace.predicted_cov), (trace.mean, trace.cov)
+    arguments = linear.matrix, linear.noise, evidence, *moments, problem.cov
+    if engine == "fused" and can_read() and not is_transformed():
+        return smoothing.smooth(*arguments)
     return smooth_linear(
-        linear.matrix, linear.noise, evidence, predicted, filtered, problem.cov, products
+        *arguments, products_in_order if engine == "loop" else products_in_parallel
     )

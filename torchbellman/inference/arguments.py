@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchbellman.maths.checks import is_covariance, require
 from torchbellman.maths.linalg import diagonal, identity_like, select, symmetrise
-from torchbellman.maths.tracing import known_true
+from torchbellman.maths.tracing import can_read, is_transformed, known_true
 from torchbellman.models.call import Call, Inputs
 
 
@@ -44,7 +44,8 @@ def with_all_axes(data: Data, device: torch.device | None) -> tuple[Data, bool]:
     y = as_tensor(data.y, "y", device)
     if not 1 <= y.ndim <= 3 or (y.ndim > 1 and y.shape[-1] == 0):
         raise ValueError(
-            f"y: expected shape (batch, time, columns), (time, columns) or (time,), got {tuple(y.shape)}"
+            "y: expected shape (batch, time, columns), (time, columns) or (time,), got "
+            f"{tuple(y.shape)}"
         )
     mask, lengths, batched = data.mask, data.lengths, y.ndim == 3
     if mask is not None:
@@ -53,7 +54,8 @@ def with_all_axes(data: Data, device: torch.device | None) -> tuple[Data, bool]:
             mask.shape != y.shape and (y.ndim == 1 or mask.shape != y.shape[:-1])
         ):
             raise ValueError(
-                f"mask: expected booleans, true where observed, in the shape of y, {tuple(y.shape)}, "
+                "mask: expected booleans, true where observed, in the shape of y, "
+                f"{tuple(y.shape)}, "
                 f"or without its columns; got {mask.dtype} {tuple(mask.shape)}"
             )
         mask = mask if mask.ndim == y.ndim > 1 else mask[..., None]
@@ -79,9 +81,18 @@ def with_all_axes(data: Data, device: torch.device | None) -> tuple[Data, bool]:
     return data._replace(y=y, mask=mask, lengths=lengths), batched
 
 
+def _widened(y: Tensor, dtype: torch.dtype) -> Tensor:
+    if can_read() and not is_transformed() and y.is_cpu and y.dtype != dtype and y.numel() > 2**18:
+        import numpy
+
+        # NumPy asks for huge pages; faulting in torch's small ones would take longer than the copy.
+        return torch.from_numpy(numpy.empty(y.shape)).copy_(y)
+    return y.to(dtype)
+
+
 def blank_gaps(data: Data, call: Call) -> Tensor:
     """y in working precision, with NaN wherever it is masked or padding."""
-    y = data.y.to(call.work)
+    y = _widened(data.y, call.work)
     if data.mask is not None:
         y = torch.where(data.mask, y, torch.nan)
     if data.lengths is not None:
@@ -137,7 +148,8 @@ def checked_state(state: Any, call: Call) -> tuple[Tensor, Tensor]:
         or cov.shape != (*mean.shape, mean.shape[1])
     ):
         raise ValueError(
-            f"state: expected a mean ({call.batch}, states) and a cov ({call.batch}, states, states), "
+            f"state: expected a mean ({call.batch}, states) and a cov ({call.batch}, states, "
+            "states), "
             f"got {tuple(mean.shape)} and {tuple(cov.shape)}"
         )
     mean, cov = mean[:, None], cov[:, None]

@@ -21,9 +21,9 @@ from torchbellman.models.call import Call
 from torchbellman.models.dynamics import Dynamics
 from torchbellman.models.family import BuiltIn
 from torchbellman.models.levels import Gaussian
-from torchbellman.models.structural import Structural
 from torchbellman.models.observation import Observation, Setting
 from torchbellman.models.quantities import as_square, as_vector, stated_size
+from torchbellman.models.structural import Structural
 from torchbellman.models.transitions import InitialState, LinearTransition, Transition
 
 

@@ -146,4 +146,4 @@ def forecast(
     elif isinstance(dynamics, LinearDynamics):
         expected = model.observation.expected_y(setting, mean, cov)
     expected = conditional.mean(0) if expected is None else expected
-    return Forecast(*[part.to(call.dtype) for part in (mean, cov, expected, paths)], sd)  # type: ignore[call-arg, arg-type]
+    return Forecast(*[part.to(call.dtype) for part in (mean, cov, expected, paths)], sd)  # type: ignore[call-arg]

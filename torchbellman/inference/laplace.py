@@ -209,7 +209,7 @@ def joint_mode(bound: Bound, moments: bool = True) -> JointMode:
             mean, cov, lag = choice.smooth(run.engine, bound.problem, trace)
         return JointMode(
             *map(run.sealed, (mean, cov, lag, trace.log_likelihood.sum(1))), run.failure < 0
-        )  # type: ignore[call-arg, arg-type]
+        )  # type: ignore[call-arg]
     path, theta, converged = search(bound, run)
     if torch.is_grad_enabled() or is_transformed():
         # Two Newton steps from the mode carry its first and second derivatives.
@@ -228,4 +228,4 @@ def joint_mode(bound: Bound, moments: bool = True) -> JointMode:
     )
     return JointMode(
         *[select(converged, found, other.detach()) for found, other in pairs], converged
-    )  # type: ignore[call-arg, arg-type]
+    )  # type: ignore[call-arg]

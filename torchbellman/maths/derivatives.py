@@ -53,7 +53,7 @@ class _UnknownBeyond(torch.autograd.Function):
         ctx.order, ctx.message = inputs[1:]
 
     @staticmethod
-    def jvp(ctx: Any, tangent: Tensor, *_: None) -> Tensor:  # type: ignore[override]
+    def jvp(ctx: Any, tangent: Tensor, *_: None) -> Tensor:
         if ctx.order == 0:
             raise RuntimeError(ctx.message)
         return tangent * _UnknownBeyond.apply(ctx.saved_tensors[0], ctx.order - 1, ctx.message)

@@ -1,4 +1,4 @@
-"""Families for counts and categories. All take `design`, `intercept` and `fixed` as `Poisson` does."""
+"""Families for counts and categories."""
 
 import torch
 from torch import Tensor

@@ -62,7 +62,7 @@ class SmoothLikelihood(ABC):
         """The gradient of -tr(`spread` curvature(theta)) / 2."""
 
     def guess(self, centre: Tensor) -> tuple[Tensor, Tensor]:
-        """Curvature and slope, at `centre`, of a quadratic that peaks where the data alone point."""
+        """Curvature and slope, at `centre`, of a quadratic that peaks where the data point."""
         raise NotImplementedError
 
     def rounding(self, theta: Tensor, point: Point) -> Tensor:

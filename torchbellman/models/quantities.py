@@ -93,9 +93,9 @@ class Value(nn.Module):
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
         stored = state_dict.get(prefix + "raw")
-        if self.learned and stored is not None and stored.shape != self.raw.shape:
-            if self.start.shape in (stored.shape, stored.shape[1:]):
-                self.raw = nn.Parameter(self.raw.new_empty(stored.shape), self.raw.requires_grad)
+        fits = stored is not None and self.start.shape in (stored.shape, stored.shape[1:])
+        if self.learned and fits and stored.shape != self.raw.shape:
+            self.raw = nn.Parameter(self.raw.new_empty(stored.shape), self.raw.requires_grad)
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def extra_repr(self) -> str:

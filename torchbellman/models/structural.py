@@ -42,7 +42,7 @@ class Component(Quantities):
         raise NotImplementedError
 
     def loadings_on_states(self, call: Call) -> Tensor:
-        """(batch or 1, time or 1, signals or 1, size). By default all signals see the first state."""
+        """(batch or 1, time or 1, signals or 1, size). By default, the first state."""
         return call.eye(len(self.state_names()))[:, :, :1]
 
     def stationary(self) -> list[bool]:

@@ -31,7 +31,7 @@ class Clock:
     def labels(self, periods: np.ndarray) -> pd.Index:
         if self.unit == "row":
             return self.origin.insert(len(self.origin), None)[np.minimum(periods, len(self.origin))]
-        units = periods * self.step
+        units: Any = periods * self.step
         if self.unit == "number":
             return pd.Index(self.origin + units)
         if self.unit == "time":
@@ -70,7 +70,8 @@ def place_in_time(times: pd.Series, frequency: str | float | None) -> tuple[Cloc
     if astray.any():
         raise ValueError(
             f"{place(times, pd.Series(astray))}, which lies between the periods of the other rows; "
-            'mend it, or set `frequency` to a finer one (such as "D") or to "rows" for one step a time'
+            'mend it, or set `frequency` to a finer one (such as "D") or to "rows" for one '
+            "step a time"
         )
     return clock, periods.astype(np.int64)
 
@@ -174,5 +175,6 @@ def _asked_for(frequency: str | float) -> tuple[Unit, int]:
     except ValueError:
         pass
     raise ValueError(
-        f'frequency: expected one like "15min", "h", "D", "B", "W", "M", "Q", "Y" or "rows", got {frequency!r}'
+        'frequency: expected one like "15min", "h", "D", "B", "W", "M", "Q", "Y" or "rows", '
+        f"got {frequency!r}"
     )

@@ -134,6 +134,7 @@ def _parse(cells: pd.Series, text: pd.Series, dayfirst: bool | None) -> pd.Serie
     two_digit_years = ~text.str.contains(r"\d{4}")
     if (two_digit_years & (best.dt.year >= 2050)).any():
         raise ValueError(
-            f"{place(cells, best.dt.year >= 2050)}, whose century is unclear; write years with four digits"
+            f"{place(cells, best.dt.year >= 2050)}, whose century is unclear; write years with "
+            "four digits"
         )
     return best

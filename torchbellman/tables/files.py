@@ -23,7 +23,8 @@ _MARKS = (
 _SEPARATORS = (",", ";", "\t", "|")
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp932", "gb18030", "cp949", "mac_roman", "cp850")
 _WESTERN_SIGNS = "\u00a0\u00a3\u00b0\u20ac\u2013\u2014\u2019"
-TIME_NAMES = frozenset("time date datetime timestamp period year quarter month week day step t ds".split())  # noqa: SIM905
+TIME_NAMES = {"time", "date", "datetime", "timestamp", "period", "step", "t", "ds"}
+TIME_NAMES |= {"year", "quarter", "month", "week", "day"}
 _LINES_TO_JUDGE = 200
 _NUMBER_OR_DATE = re.compile(r"[-+\u2212]?[.,]?\d[\d\s.,:/'+\-eETZ]*")
 
@@ -53,7 +54,11 @@ def read_file(
             raise ValueError(f"{path}: not a whole Parquet file ({error})") from error
     if data[:4] in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0") or data[:2] == b"\x1f\x8b":
         raise ValueError(f"{path}: this is a workbook or an archive; save it as CSV or Parquet")
-    text = re.sub(r"\r+\n?", "\n", _decode(data, path, names, encoding)).replace("\0", "").rstrip("\x1a")
+    text = (
+        re.sub(r"\r+\n?", "\n", _decode(data, path, names, encoding))
+        .replace("\0", "")
+        .rstrip("\x1a")
+    )
     declared = re.match(r'"?sep=(.)"?\n', text)
     separators = [separator] if separator else [declared[1]] if declared else _SEPARATORS
     try:
@@ -94,7 +99,8 @@ def _decode(data: bytes, path: Path, names: Sequence[str], encoding: str | None)
     broken = [line for line in unusual if "\ufffd" in line.decode(errors="replace")]
     if 2 * len(broken) <= len(unusual):
         raise ValueError(
-            f"{path}, line {lines.index(broken[0]) + 1}: not UTF-8, although other lines are; mend it, or set `encoding`"
+            f"{path}, line {lines.index(broken[0]) + 1}: not UTF-8, although other lines are; "
+            "mend it, or set `encoding`"
         )
     return _decode_legacy(data, b"\n".join(unusual), path, names)
 
@@ -104,17 +110,33 @@ def _decode_legacy(data: bytes, unusual: bytes, path: Path, names: Sequence[str]
     matches = charset_normalizer.from_bytes(unusual)
     found = [name for match in matches for name in match.could_be_from_charset if "utf" not in name]
     # Short texts fit many code pages, so the commonest comes first if it gives plausible words.
-    western = "".join(re.findall(r"[a-zA-Z]*[^\0-\x7f][^\0-@]*", unusual.decode("cp1252", "replace")))
+    western = "".join(
+        re.findall(r"[a-zA-Z]*[^\0-\x7f][^\0-@]*", unusual.decode("cp1252", "replace"))
+    )
     accented = [character for character in western if not character.isascii()]
-    plausible = all(c.isalpha() or c in _WESTERN_SIGNS for c in accented) and sum(map(str.isalpha, accented)) <= len(western) / 2
-    ranked = ["cp1252"] * plausible + sorted(found, key=lambda name: name not in _CODE_PAGES) + list(_CODE_PAGES)
+    plausible = (
+        all(c.isalpha() or c in _WESTERN_SIGNS for c in accented)
+        and sum(map(str.isalpha, accented)) <= len(western) / 2
+    )
+    ranked = (
+        ["cp1252"] * plausible
+        + sorted(found, key=lambda name: name not in _CODE_PAGES)
+        + list(_CODE_PAGES)
+    )
     texts = {name: data.decode(name, errors="replace") for name in dict.fromkeys(ranked)}
     whole = [name for name, text in texts.items() if "\ufffd" not in text]
     wanted = [name_key(name) for name in names if not name.isascii()]
-    confirmed = [name for name in whole if wanted and all(key in name_key(texts[name][:20000]) for key in wanted)]
+    confirmed = [
+        name
+        for name in whole
+        if wanted and all(key in name_key(texts[name][:20000]) for key in wanted)
+    ]
     chosen = (confirmed or whole)[0]
     if not confirmed:
-        warnings.warn(f"{path} is not UTF-8 and was read as {chosen}; if names look wrong, set `encoding`", stacklevel=2)
+        warnings.warn(
+            f"{path} is not UTF-8 and was read as {chosen}; if names look wrong, set `encoding`",
+            stacklevel=2,
+        )
     return texts[chosen]
 
 
@@ -139,7 +161,11 @@ def _judge(text: str, separator: str, names: Sequence[str]) -> tuple[tuple[float
         index for index in filled if index not in texts and sum(map(bool, rows[index])) >= usual
     ]
     above = [index for index in texts if data and index < data[0]]
-    timed = [index for index in filled if TIME_NAMES & set(map(name_key, rows[index])) and index <= min(data, default=0)]
+    timed = [
+        index
+        for index in filled
+        if TIME_NAMES & set(map(name_key, rows[index])) and index <= min(data, default=0)
+    ]
     timed = [index for index in timed if sum(map(bool, rows[index])) >= usual]
     # A title may happen to hold a column's name; the header is the widest such row.
     candidates = named or timed or above[::-1] or ([] if filled[0] in data else filled[:1])

@@ -90,7 +90,8 @@ def to_numbers(
             fits = _fits(texts[index], mark)
             if not fits.all():
                 raise ValueError(
-                    f"{place(cells, ~fits)}; expected a number with the decimal mark {mark!r}, or an empty cell"
+                    f"{place(cells, ~fits)}; expected a number with the decimal mark {mark!r}, "
+                    "or an empty cell"
                 )
             values = texts[index].str.replace(_OTHER_MARK[mark], "").str.replace(mark, ".")
             values = values.astype(float).mask(is_missing(cells))

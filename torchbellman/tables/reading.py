@@ -90,7 +90,9 @@ def read_table(
     _require_inputs(used[len(observed) :], numbers[:, : len(observed)], numbers[:, len(observed) :])
 
     if observed and np.isnan(numbers[:, : len(observed)]).all():
-        raise ValueError(f"the columns {[str(cells.name) for cells in used[: len(observed)]]} hold no values")
+        raise ValueError(
+            f"the columns {[str(cells.name) for cells in used[: len(observed)]]} hold no values"
+        )
 
     labels = None if series is None else frame.iloc[:, _find(frame, series)]
     clock, periods = Clock(), None
@@ -171,7 +173,8 @@ def _guess_time(frame: pd.DataFrame, taken: list[int]) -> int | None:
     found = dated or [index for index in free if name_key(frame.columns[index]) in TIME_NAMES]
     if len(found) > 1:
         raise ValueError(
-            f"time: any of {list(frame.columns[found])} could be the time; name one, or set `time` to false"
+            f"time: any of {list(frame.columns[found])} could be the time; name one, or set "
+            "`time` to false"
         )
     return found[0] if found else None
 
@@ -195,7 +198,8 @@ def _require_inputs(columns: list[pd.Series], y: np.ndarray, inputs: np.ndarray)
     for cells, gaps in zip(columns, np.isnan(inputs).T, strict=True):
         if (gaps & needed).any():
             raise ValueError(
-                f"{place(cells, pd.Series(gaps & needed))}; expected a number, since this column is an input"
+                f"{place(cells, pd.Series(gaps & needed))}; expected a number, since this "
+                "column is an input"
             )
 
 
@@ -225,7 +229,8 @@ def _merge(rows: pd.DataFrame, how: str | None, observed: int, times: pd.Series)
     if how is None:
         repeated = pd.Series(rows.index.duplicated())
         raise ValueError(
-            f"{place(times, repeated)}, a time that an earlier row has too; name the `series` column "
+            f"{place(times, repeated)}, a time that an earlier row has too; name the `series` "
+            "column "
             f"if the table is long, or set `duplicates` to one of {', '.join(_MERGES)}"
         )
     groups = rows.groupby(level=[0, 1])
@@ -247,7 +252,8 @@ def _spread(
     if cells > max_cells:
         first, last = clock.labels(spans.iloc[lengths.argmax()].to_numpy())
         raise ValueError(
-            f"the times run from {first} to {last}, so {len(rows):,} rows would spread over {cells:,} "
+            f"the times run from {first} to {last}, so {len(rows):,} rows would spread over "
+            f"{cells:,} "
             f"cells, above the limit of {max_cells:,}; look for a stray time, or raise `max_cells`"
         )
     grid = np.full((len(lengths), lengths.max(), rows.shape[1]), np.nan)

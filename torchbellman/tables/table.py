@@ -13,7 +13,7 @@ from torchbellman.tables.clock import Clock
 
 @dataclass
 class Table:
-    """Data for a layer, as `read_table` returns them. `fit`, `Report` and `SeriesDataModule` take one.
+    """What `read_table` returns, and `fit`, `Report` and `SeriesDataModule` take.
 
     Attributes:
         y: (series, time, columns), with NaN in gaps and padding.

@@ -43,7 +43,7 @@ def rebuild(description: Any) -> nn.Module:
 
 
 def _arguments(instance: Any) -> dict[str, Any]:
-    arguments = {}
+    arguments: dict[str, Any] = {}
     for name in inspect.signature(type(instance)).parameters:
         if isinstance(instance, Quantities) and name in instance.constraints:
             source = instance.source(name)
@@ -104,7 +104,8 @@ def _is_allowed(kind: type) -> bool:
 
 
 def _defined_modules(base: type = nn.Module) -> Iterator[type]:
-    for kind in base.__subclasses__():
+    subclasses: list[type] = base.__subclasses__()
+    for kind in subclasses:
         yield kind
         yield from _defined_modules(kind)
 

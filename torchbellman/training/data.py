@@ -132,7 +132,8 @@ class SeriesDataModule(LightningDataModule):
                 for n, own in zip(value.shape[:2], self.table.y.shape, strict=False)
             ):
                 raise ValueError(
-                    f"inputs[{name!r}]: expected shape (batch, time, ...) like y, got {tuple(value.shape)}"
+                    f"inputs[{name!r}]: expected shape (batch, time, ...) like y, got "
+                    f"{tuple(value.shape)}"
                 )
         for name, count in (("window", window), ("stride", stride), ("batch_size", batch_size)):
             if count is not None:
@@ -207,7 +208,8 @@ def _cuts(table: Table, validation: float, test: float) -> tuple[Tensor, Tensor]
         counts.append(math.ceil(size * span - 1e-9) if size < 1 else int(size))
     if sum(counts) >= span:
         raise ValueError(
-            f"validation and test: expected fewer than the {span} steps that there are, got {sum(counts)}"
+            f"validation and test: expected fewer than the {span} steps that there are, got "
+            f"{sum(counts)}"
         )
     first, second = [
         (span - held - starts).clamp(min=0).minimum(table.lengths)

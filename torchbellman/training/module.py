@@ -57,7 +57,8 @@ class BellmanModule(LightningModule):
             raise ValueError(f'method: expected "bellman" or "laplace", got {method!r}')
         if method == "laplace" and not isinstance(network, BellmanFilterLayer | None):
             raise ValueError(
-                'method: "laplace" needs a bare layer; give it the network as modules for its quantities'
+                'method: "laplace" needs a bare layer; give it the network as modules for its '
+                "quantities"
             )
         self.network = network
         self.optimizer, self.lr, self.method = optimizer, None if lr is None else float(lr), method
@@ -181,10 +182,15 @@ class BellmanModule(LightningModule):
             raise ValueError("network: expected something to learn, but every quantity is fixed")
         if self.optimizer == "adam":
             return torch.optim.Adam(parameters, lr=0.01 if self.lr is None else self.lr)
-        limits = {"max_iter": 5, "max_eval": 30, "tolerance_grad": 1e-9, "tolerance_change": 1e-12}
+        limits: dict[str, Any] = {
+            "max_iter": 5,
+            "max_eval": 30,
+            "tolerance_grad": 1e-9,
+            "tolerance_change": 1e-12,
+        }
         return torch.optim.LBFGS(
             parameters, lr=self.lr or 1.0, line_search_fn="strong_wolfe", **limits
-        )  # type: ignore[arg-type]
+        )
 
     def setup(self, stage: str) -> None:
         if type(self.trainer.strategy.checkpoint_io) is TorchCheckpointIO:
@@ -205,7 +211,7 @@ class BellmanModule(LightningModule):
             self.double()  # Lightning converts only after loading, which would round the values.
 
     def save(self, path: str | Path) -> None:
-        """Write a checkpoint without a `Trainer`, such as after `fit`. Training cannot resume from it."""
+        """Write a checkpoint without a `Trainer`, as after `fit`. It has no optimiser state."""
         checkpoint = {
             "state_dict": self.state_dict(),
             "pytorch-lightning_version": lightning.__version__,
@@ -243,7 +249,7 @@ class BellmanModule(LightningModule):
 
 def _unpack(
     batch: Any,
-) -> tuple[Tensor, Mapping[str, Tensor] | None, dict[str, Tensor], Tensor | None]:
+) -> tuple[Tensor, Mapping[str, Tensor] | None, dict[str, Any], Tensor | None]:
     if isinstance(batch, Tensor):
         batch = {"y": batch}
     elif isinstance(batch, tuple | list) and 1 <= len(batch) <= 2:

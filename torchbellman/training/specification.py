@@ -107,7 +107,8 @@ class Specification:
             term.kind is Factors for term in self.components
         ):
             raise ValueError(
-                "components: categories move only with 'factors(1)'; the others shift all of them alike"
+                "components: categories move only with 'factors(1)'; the others shift all of "
+                "them alike"
             )
         for term in self.components:
             if (

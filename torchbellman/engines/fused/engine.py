@@ -12,8 +12,6 @@ from torchbellman.engines.fused.operators import EagerFilter, filter_op
 from torchbellman.engines.fused.settings import Settings
 from torchbellman.engines.problem import Keep, Options, Problem, Run, Trace
 from torchbellman.engines.solvers import Newton
-from torchbellman.maths.evidence import Evidence
-from torchbellman.maths.linalg import identity
 from torchbellman.maths.tracing import known_true
 from torchbellman.models.dynamics import LinearDynamics
 from torchbellman.models.likelihood import GaussianLikelihood
@@ -137,30 +135,3 @@ def run(problem: Problem, options: Options, keep: Keep) -> Run:
         square(information, pull.shape[2]),
     )
     return Run(trace, failure[:, 0, 0].long())
-
-
-def smooth(
-    matrix: Tensor, noise: Tensor, evidence: Evidence, trace: Trace, initial_cov: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """`maths.associative.smooth_linear`, compiled, for when no gradient is needed."""
-    from torchbellman.engines.fused import passes
-
-    m, target = matrix.shape[-1], evidence.target
-    loading = identity(m, matrix)[None, None] if evidence.loading is None else evidence.loading
-    mean = trace.mean  # Stands in for the slots of its width that the smoother does not read.
-    inputs = [
-        matrix,
-        mean,
-        noise,
-        mean,
-        initial_cov,
-        loading,
-        target,
-        target,
-        evidence.matrix,
-        target,
-        target,
-    ]
-    tensors = [tensor.detach().flatten(2) for tensor in (*inputs, *trace[:4])]
-    mean, cov, lag = passes.smooth(tensors, list(Settings(noisy=float(evidence.noisy))))
-    return mean, cov.unflatten(2, (m, m)), lag.unflatten(2, (m, m))

@@ -1,6 +1,6 @@
 """The kernels as torch operators, with their derivatives. Numba loads on the first real call."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -16,7 +16,7 @@ from torchbellman.models.signal_likelihood import Columns
 _DATA = (slots.Y, slots.A, slots.B)
 
 
-def _passes() -> Any:
+def load_passes() -> Any:
     from torchbellman.engines.fused import passes
 
     return passes
@@ -26,7 +26,7 @@ def _passes() -> Any:
 def filter_op(
     inputs: list[Tensor], lengths: Tensor | None, blocks: str, options: list[float]
 ) -> list[Tensor]:
-    return _passes().forward(inputs, lengths, blocks, options)
+    return load_passes().forward(inputs, lengths, blocks, options)
 
 
 @filter_op.register_fake
@@ -47,7 +47,7 @@ def backward_op(
     blocks: str,
     options: list[float],
 ) -> list[Tensor]:
-    return _passes().backward(saved, cotangents, given, wanted, lengths, blocks, options)
+    return load_passes().backward(saved, cotangents, given, wanted, lengths, blocks, options)
 
 
 @backward_op.register_fake
@@ -130,43 +130,53 @@ filter_op.register_autograd(
     setup_context=_remember,
 )
 
-Reference = Callable[[list[Tensor]], list[Tensor]]
+Reference = Callable[[list[Tensor]], Sequence[Tensor]]
+
+
+def through_reference(
+    reference: Reference, inputs: Sequence[Tensor], cotangents: Sequence[Tensor | None]
+) -> list[Tensor | None]:
+    """A backward pass that computes the outputs again in torch, so it is differentiable itself."""
+    keep_graph = torch.is_grad_enabled()
+    with torch.enable_grad():
+        # Views, since one input may be a function of another, which must not count twice.
+        views = [tensor.view_as(tensor) for tensor in inputs]
+        outputs = reference(views)
+    pairs = [
+        (value, bar)
+        for value, bar in zip(outputs, cotangents, strict=False)
+        if bar is not None and value.requires_grad
+    ]
+    if not pairs:
+        return [None] * len(views)
+    values, bars = zip(*pairs, strict=True)
+    needed = [view for view in views if view.requires_grad]
+    found = iter(
+        torch.autograd.grad(values, needed, bars, create_graph=keep_graph, allow_unused=True)
+    )
+    return [next(found) if view.requires_grad else None for view in views]
 
 
 class EagerFilter(torch.autograd.Function):
-    """`filter_op` without the dispatcher, whose first use imports the whole compiler stack.
-
-    A backward pass that must itself be differentiable goes through `reference`, which computes
-    the same outputs in torch.
-    """
+    """`filter_op` without the dispatcher, whose first use imports the whole compiler stack."""
 
     @staticmethod
     def forward(
         ctx: Any, reference: Reference, arguments: tuple[Any, ...], *inputs: Tensor
     ) -> tuple[Tensor, ...]:
-        outputs = _passes().forward(list(inputs), *arguments)
+        outputs = load_passes().forward(list(inputs), *arguments)
         _remember(ctx, (list(inputs), *arguments), outputs)
         ctx.reference = reference
         return tuple(outputs)
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
-        given = [(index, bar) for index, bar in enumerate(cotangents) if bar is not None]
-        is_plain = all(torch._C._has_storage(bar) for _, bar in given)  # Not so under `vmap`.
-        if not given or (is_plain and not torch.is_grad_enabled()):
-            return None, None, *_gradients(ctx, cotangents, _passes().backward)
-        keep_graph = torch.is_grad_enabled()
-        with torch.enable_grad():
-            # Views, since one input may be a function of another, which must not count twice.
-            inputs = [tensor.view_as(tensor) for tensor in ctx.saved_tensors[: slots.INPUTS]]
-            outputs = ctx.reference(inputs)
-        pairs = [(outputs[index], bar) for index, bar in given if outputs[index].requires_grad]
-        if not pairs:
-            return (None,) * (2 + slots.INPUTS)
-        values, bars = zip(*pairs, strict=True)
-        needed = [inputs[slot] for slot in ctx.needed]
-        found = torch.autograd.grad(
-            values, needed, bars, create_graph=keep_graph, allow_unused=True
+        # Under `vmap`, cotangents have no storage for a kernel to read.
+        is_plain = all(bar is None or torch._C._has_storage(bar) for bar in cotangents)
+        if is_plain and not torch.is_grad_enabled():
+            return None, None, *_gradients(ctx, cotangents, load_passes().backward)
+        return (
+            None,
+            None,
+            *through_reference(ctx.reference, ctx.saved_tensors[: slots.INPUTS], cotangents),
         )
-        gradients = dict(zip(ctx.needed, found, strict=True))
-        return None, None, *[gradients.get(slot) for slot in range(slots.INPUTS)]

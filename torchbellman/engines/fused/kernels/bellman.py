@@ -21,9 +21,9 @@ from torchbellman.engines.fused.kernels.matrices import (
     log_det,
     symmetrise,
 )
-from torchbellman.engines.fused.kernels.pipeline import helper
 from torchbellman.engines.fused.kernels.memory import Matrix, Table, view, zeros
 from torchbellman.engines.fused.kernels.newton import find_mode
+from torchbellman.engines.fused.kernels.pipeline import helper
 from torchbellman.engines.fused.kernels.recursion import (
     predict_cov,
     predict_mean,

@@ -23,8 +23,8 @@ from torchbellman.engines.fused.kernels.matrices import (
     row_dot,
     symmetrise,
 )
-from torchbellman.engines.fused.kernels.pipeline import helper
 from torchbellman.engines.fused.kernels.memory import Matrix, Table, view, zeros
+from torchbellman.engines.fused.kernels.pipeline import helper
 from torchbellman.engines.fused.kernels.recursion import (
     accumulate,
     add_cotangent,

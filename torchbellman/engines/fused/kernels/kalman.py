@@ -22,8 +22,8 @@ from torchbellman.engines.fused.kernels.matrices import (
     square_root,
     symmetrise,
 )
-from torchbellman.engines.fused.kernels.pipeline import helper
 from torchbellman.engines.fused.kernels.memory import Matrix, Table, view, zeros
+from torchbellman.engines.fused.kernels.pipeline import helper
 from torchbellman.engines.fused.kernels.recursion import (
     accumulate,
     accumulate_product,

@@ -2,8 +2,8 @@
 
 import math
 
-from torchbellman.engines.fused.kernels.pipeline import helper
 from torchbellman.engines.fused.kernels.memory import Matrix, entries, zeros
+from torchbellman.engines.fused.kernels.pipeline import helper
 from torchbellman.engines.fused.kernels.tiles import PANEL, add_panel, add_row
 
 EPS = 2.0**-52

@@ -8,9 +8,8 @@ function of its own.
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic
 from numba.np.arrayobj import populate_array
 
 from torchbellman.engines.fused.slots import ADDRESS, BATCH_STRIDE, TIME_STRIDE
@@ -19,6 +18,7 @@ Matrix = Any  # A two-dimensional float64 array; vectors are columns.
 Table = Any  # See `slots`.
 
 _MATRIX = types.Array(types.float64, 2, "C")
+intrinsic: Any = extending.intrinsic  # Its type hints count the typing context as an argument.
 _SMALL = 72
 _DOUBLE, _LONG = ir.DoubleType(), ir.IntType(64)
 

@@ -17,8 +17,8 @@ from torchbellman.engines.fused.kernels.matrices import (
     is_positive,
     solve,
 )
-from torchbellman.engines.fused.kernels.pipeline import helper
 from torchbellman.engines.fused.kernels.memory import Matrix, view, zeros
+from torchbellman.engines.fused.kernels.pipeline import helper
 from torchbellman.engines.fused.kernels.signals import TERMS, Site, ask, column, evaluate
 from torchbellman.engines.fused.settings import Settings
 from torchbellman.engines.problem import (
@@ -92,7 +92,7 @@ def _bend_of_step(terms: Matrix, spread: Matrix, move: Matrix) -> float:
 def _towards_guess(
     step: Matrix, move: Matrix, site: Site, rows: Matrix, centre: Matrix, spread: Matrix
 ) -> None:
-    p, q = rows.shape
+    p = rows.shape[0]
     signal = ask(zeros(p, 1), site, slots.ASK_GUESS, zeros(p, 1))
     weights = column(zeros(p, 1), 1.0, ask(zeros(p, TERMS), site, slots.ASK_TERMS, signal), SECOND)
     add(signal, -1.0, view(site.table, slots.OFFSET, site.b, site.t, p, 1))
@@ -166,20 +166,18 @@ def find_mode(
         objective = value
         for i in range(q):
             objective -= pull[i, 0] * (theta[i, 0] - centre[i, 0]) / 2
-        if length > 0 and settings.damped:
-            if not (
-                math.isfinite(objective) and objective >= floor + SUFFICIENT_RISE * length * slope
-            ):
-                backtrack += 1
-                if backtrack < backtracks and not guessing:
-                    length = _step_length(backtrack)
-                elif guessing or settings.fixed:
-                    length = 0.0
-                    clear(move)
-                    clear(step)
-                else:
-                    return FAILED
-                continue
+        rises = math.isfinite(objective) and objective >= floor + SUFFICIENT_RISE * length * slope
+        if length > 0 and settings.damped and not rises:
+            backtrack += 1
+            if backtrack < backtracks and not guessing:
+                length = _step_length(backtrack)
+            elif guessing or settings.fixed:
+                length = 0.0
+                clear(move)
+                clear(step)
+            else:
+                return FAILED
+            continue
         slope, concave = _direction(
             step, move, site, terms, centred, spread, pull, not settings.concave
         )

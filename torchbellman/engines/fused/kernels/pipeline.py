@@ -36,7 +36,8 @@ class _HelperLibrary(codegen.JITCodeLibrary):
 
 @functools.cache
 def _translate(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
-    target, flags = registry.cpu_target, compiler.Flags()
+    target = registry.cpu_target
+    flags: Any = compiler.Flags()
     target.options.parse_as_flags(flags, {"nopython": True, "no_rewrites": True, **FLAGS})
     flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
     library = _HelperLibrary(target.target_context.codegen(), function.__name__)
@@ -81,7 +82,7 @@ class _KernelLibrary(codegen.JITCodeLibrary):
 
 
 def pipeline(flatten: bool) -> type:
-    """A kernel's compiler. To `flatten` is to inline all helpers, so that fixed sizes reach them."""
+    """A kernel's compiler. `flatten` inlines all helpers, so that fixed sizes reach them."""
 
     class Pipeline(compiler.Compiler):
         def __init__(self, *arguments: Any) -> None:

@@ -14,8 +14,8 @@ from torchbellman.engines.fused.kernels.matrices import (
     solve,
     symmetrise,
 )
-from torchbellman.engines.fused.kernels.pipeline import helper
 from torchbellman.engines.fused.kernels.memory import Matrix, Table, view, zeros
+from torchbellman.engines.fused.kernels.pipeline import helper
 
 
 @helper

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 from torchbellman.engines.fused import slots
 from torchbellman.engines.fused.kernels.matrices import add, add_product, clear, copy
-from torchbellman.engines.fused.kernels.pipeline import helper
 from torchbellman.engines.fused.kernels.memory import (
     Matrix,
     Table,
@@ -13,6 +12,7 @@ from torchbellman.engines.fused.kernels.memory import (
     view,
     zeros,
 )
+from torchbellman.engines.fused.kernels.pipeline import helper
 from torchbellman.engines.fused.settings import Settings
 from torchbellman.models.formulas import FISHER, SECOND, VALUE
 

@@ -15,8 +15,8 @@ from torchbellman.engines.fused.kernels.matrices import (
     row_dot,
     symmetrise,
 )
-from torchbellman.engines.fused.kernels.pipeline import helper
 from torchbellman.engines.fused.kernels.memory import Matrix, zeros
+from torchbellman.engines.fused.kernels.pipeline import helper
 from torchbellman.engines.fused.kernels.recursion import add_sandwich, resolve
 from torchbellman.engines.fused.kernels.signals import column
 from torchbellman.engines.problem import MAX_SHIFT_SQUARED

@@ -16,8 +16,8 @@ from torchbellman.engines.fused.kernels.matrices import (
     solve,
     symmetrise,
 )
-from torchbellman.engines.fused.kernels.pipeline import helper
 from torchbellman.engines.fused.kernels.memory import Matrix, Table, view, zeros
+from torchbellman.engines.fused.kernels.pipeline import helper
 from torchbellman.engines.fused.kernels.recursion import (
     add_sandwich,
     load_previous,

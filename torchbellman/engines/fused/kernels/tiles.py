@@ -5,9 +5,8 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
-from torchbellman.engines.fused.kernels.memory import Matrix
+from torchbellman.engines.fused.kernels.memory import Matrix, intrinsic
 from torchbellman.engines.fused.kernels.pipeline import helper
 
 PANEL = 4
@@ -15,7 +14,7 @@ _FUSE = ("contract",)
 
 
 def _tile(height: int, width: int) -> Any:
-    """out[i : i + height, j : j + width] += scale left[those rows, :inner] @ right[:inner, those]"""
+    """Adds scale left[:, :inner] @ right[:inner] to the tile of `out` that starts at (i, j)."""
     vector, lane = ir.VectorType(ir.DoubleType(), width), ir.IntType(32)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:

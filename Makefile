@@ -1,0 +1,32 @@
+PYTHON ?= python3
+TORCH := torch==2.13.0
+DEMO := .venv-demo
+DEV := .venv
+
+.PHONY: demo test lint docs package
+
+demo: $(DEMO)/installed
+	$(DEMO)/bin/torchbellman fit --config configs/van_drivers.yaml
+
+test: $(DEV)/installed
+	$(DEV)/bin/pytest -q -n auto --maxprocesses 4 --dist worksteal $(ARGS)
+
+lint: $(DEV)/installed
+	$(DEV)/bin/ruff check .
+	$(DEV)/bin/ruff format --check .
+	$(DEV)/bin/mypy
+	$(DEV)/bin/lint-imports
+
+docs: $(DEV)/installed
+	$(DEV)/bin/mkdocs build --strict --quiet
+
+package: $(DEV)/installed
+	bash .ci/check-package $(DEV)/bin/python $(TORCH) $(FROM)
+
+$(DEMO)/installed: TARGET := .
+$(DEV)/installed: TARGET := .[dev]
+%/installed: pyproject.toml
+	$(PYTHON) -m venv $*
+	$*/bin/pip install --quiet $(TORCH)
+	$*/bin/pip install --quiet --editable "$(TARGET)"
+	touch $@

@@ -1,0 +1,64 @@
+"""Programs written against a release keep working. `python -m tests.test_public_api` lists the API."""
+
+import dataclasses
+import inspect
+
+import torchbellman as tb
+from tests.helpers import ROOT
+
+METHODS = {
+    "BellmanFilterLayer": "forward step smooth log_likelihood joint_mode sample_posterior "
+    "forecast simulate",
+    "BellmanLoss": "forward",
+    "BellmanModule": "forward save load_from_checkpoint",
+    "Diagnostics": "autocorrelation",
+    "FilterState": "detach",
+    "Fit": "summary to_frame",
+    "Forecast": "quantile interval",
+    "Report": " ".join(name for name in vars(tb.Report) if not name.startswith("_")),
+    "Structural": "state_names",
+    "Table": "times frame",
+}
+
+
+def signature(function):
+    parameters = inspect.signature(function).parameters.values()
+    return str(inspect.Signature([each.replace(annotation=each.empty) for each in parameters]))
+
+
+def public_api():
+    for name in tb.__all__:
+        value = getattr(tb, name)
+        if name == "functional":
+            yield from (
+                f"functional.{each}{signature(getattr(value, each))}" for each in value.__all__
+            )
+        elif dataclasses.is_dataclass(value):
+            yield from (
+                f"{name}.{field.name}"
+                for field in dataclasses.fields(value)
+                if field.name[0] != "_"
+            )
+        elif name.startswith("Convergence"):
+            yield f"{name}: {value.__base__.__name__}"
+        else:
+            yield f"{name}{signature(value)}"
+        for method in METHODS.get(name, "").split():
+            yield f"{name}.{method}{signature(getattr(value, method))}"
+
+
+def test_names_and_signatures_are_as_pinned():
+    assert (
+        list(public_api())
+        == (ROOT / "tests" / "fixtures" / "public_api.txt").read_text().splitlines()
+    )
+
+
+def test_the_reference_covers_every_name():
+    reference = (ROOT / "docs" / "reference.md").read_text()
+    absent = {name for name in tb.__all__ if f"::: torchbellman.{name}\n" not in reference}
+    assert absent == {"Newton", "GaussNewton", "BFGS"}  # Listed through their module.
+
+
+if __name__ == "__main__":
+    print(*public_api(), sep="\n")
