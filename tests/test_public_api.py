@@ -1,4 +1,4 @@
-"""Programs written against a release keep working. `python -m tests.test_public_api` lists the API."""
+"""Programs written against a release keep working. Run this module to list the API."""
 
 import dataclasses
 import inspect
