@@ -1,5 +1,6 @@
 """Mistakes are named, and failures stay with their series."""
 
+import numpy as np
 import pytest
 import torch
 
@@ -127,3 +128,22 @@ def test_requests_beyond_memory_are_refused_at_once():
     ):
         with pytest.raises(ValueError, match=r"above the limit .* raise max_values"):
             request()
+
+
+def test_parameters_that_are_not_finite_are_named():
+    layer = scalar_layer()
+    layer.transition.quantities["cov"].raw.data.fill_(torch.nan)
+    for call in (layer, layer.log_likelihood):
+        with pytest.raises(ValueError, match=r"LinearTransition.*cov.*expected finite"):
+            call([1, 2])
+
+
+def test_numpy_numbers_are_numbers():
+    transition, solver = (
+        tb.Structural([tb.Seasonal(np.int64(3))]),
+        tb.Newton(max_steps=np.int64(50)),
+    )
+    layer = tb.BellmanFilterLayer(
+        transition, tb.Poisson(), information=np.float32(0.5), solver=solver
+    )
+    assert layer([1, 2]).mean.shape == (2, 2)

@@ -3,13 +3,14 @@
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
+from numbers import Real
 from typing import Any, Literal, TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from torchbellman.engines.choice import ENGINES
-from torchbellman.engines.failure import POLICIES, report
+from torchbellman.engines.failure import POLICIES
 from torchbellman.engines.problem import Keep
 from torchbellman.engines.solvers import Newton, Solver
 from torchbellman.inference import filtering, forecasting, importance, laplace
@@ -47,8 +48,8 @@ def _fisher_weight(information: object) -> float | None:
         return None if information is None else float(information == "fisher")
     if (
         isinstance(information, bool)
-        or not isinstance(information, int | float)
-        or not 0 <= information <= 1
+        or not isinstance(information, Real)
+        or not 0 <= float(information) <= 1
     ):
         raise ValueError(
             'information: expected "fisher", "observed" or a weight from 0 to 1, got '
@@ -245,7 +246,7 @@ class BellmanFilterLayer(nn.Module):
         def compute(model: Model, data: Data) -> Tensor:
             if method == "bellman":
                 value, failure = filtering.log_likelihood(model, data)
-                report(failure, model.on_failure)
+                filtering.report_failures(model, failure)
             elif method == "laplace":
                 value = laplace.joint_mode(bind(model, data), moments=False).log_likelihood
             else:

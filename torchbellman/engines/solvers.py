@@ -1,5 +1,6 @@
 """Settings for the optimisation that each update solves."""
 
+from numbers import Integral
 from typing import Literal
 
 Gradient = Literal["implicit", "unrolled"]
@@ -34,7 +35,7 @@ class Solver:
         if tolerance is not None and not tolerance > 0:
             raise ValueError(f"tolerance: expected a positive number, got {tolerance!r}")
         for name, count in (("max_steps", max_steps), ("steps", steps), ("sweeps", sweeps)):
-            if count is not None and (not isinstance(count, int) or count < 1):
+            if count is not None and (not isinstance(count, Integral) or count < 1):
                 raise ValueError(f"{name}: expected a whole number from 1 up, got {count!r}")
         if gradient not in ("implicit", "unrolled"):
             raise ValueError(f'gradient: expected "implicit" or "unrolled", got {gradient!r}')

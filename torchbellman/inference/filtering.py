@@ -41,12 +41,22 @@ class Filtered(NamedTuple):
         return FilterState(self.sealed(mean[:, -1]).clone(), self.sealed(cov[:, -1]).clone())
 
 
+def report_failures(model: Model, failure: Tensor) -> None:
+    """Parameters that are not finite would fail every series, so they are named instead."""
+    if can_read() and not known_true(failure < 0):
+        for part in model.modules():
+            for name, parameter in part.named_parameters(type(part).__name__):
+                if not known_true(parameter.isfinite()):
+                    raise ValueError(f"{name}: expected finite parameters; has training diverged?")
+    report(failure, model.on_failure)
+
+
 def run_filter(bound: Bound, keep: Keep, quiet: bool = False) -> Filtered:
     problem, options = bound.problem, bound.options
     engine = choice.choose(bound.model.engine, problem, options)
     trace, failure = choice.run(engine, problem, options, keep)
     if not quiet:
-        report(failure, bound.model.on_failure)
+        report_failures(bound.model, failure)
     offset = problem.likelihood.offset if isinstance(problem.likelihood, SignalLikelihood) else None
     if offset is not None:
         offset = (

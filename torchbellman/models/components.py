@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from numbers import Real
 
 import torch
 from torch import Tensor
@@ -33,8 +34,8 @@ def _first_only(call: Call, size: int) -> Tensor:
     return first.mT * first
 
 
-def _whole(value: object, name: str, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, int | float) or value % 1 or value < least:
+def _whole(value: float, name: str, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Real) or value % 1 or value < least:
         raise ValueError(f"{name}: expected a whole number from {least} up, got {value!r}")
     return int(value)
 

@@ -28,6 +28,7 @@ from torchbellman.engines.fused.kernels.pipeline import helper
 from torchbellman.engines.fused.kernels.recursion import (
     accumulate,
     add_cotangent,
+    add_cov_cotangent,
     add_sandwich,
     load_previous,
     predict_cov,
@@ -191,7 +192,7 @@ def _step_back(
     table, b, t = site.table, site.b, site.t
     m = mean_bar.shape[0]
     add_cotangent(mean_bar, bars, slots.MEAN, b, t)
-    symmetrise(add_cotangent(cov_bar, bars, slots.COV, b, t))
+    add_cov_cotangent(cov_bar, bars, slots.COV, b, t)
     mean = load_previous(zeros(m, 1), table, slots.MEAN, slots.INITIAL_MEAN, b, t)
     cov = load_previous(zeros(m, m), table, slots.COV, slots.INITIAL_COV, b, t)
     if live:
@@ -201,7 +202,7 @@ def _step_back(
         )
         _update_back(mean_bar, cov_bar, predicted_mean, predicted_cov, site, bars, settings, p)
     add_cotangent(mean_bar, bars, slots.PREDICTED_MEAN, b, t)
-    symmetrise(add_cotangent(cov_bar, bars, slots.PREDICTED_COV, b, t))
+    add_cov_cotangent(cov_bar, bars, slots.PREDICTED_COV, b, t)
     if live:
         predict_mean_back(mean_bar, table, bars, b, t, mean, copy(zeros(m, 1), mean_bar))
         predict_cov_back(cov_bar, table, bars, b, t, cov, copy(zeros(m, m), cov_bar))

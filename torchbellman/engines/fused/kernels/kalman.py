@@ -28,6 +28,7 @@ from torchbellman.engines.fused.kernels.recursion import (
     accumulate,
     accumulate_product,
     add_cotangent,
+    add_cov_cotangent,
     load_previous,
     predict_cov,
     predict_cov_back,
@@ -159,7 +160,7 @@ def _cov_step_back(
     cov_bar: Matrix, table: Table, bars: Table, b: int, t: int, p: int, live: bool
 ) -> None:
     m = cov_bar.shape[0]
-    symmetrise(add_cotangent(cov_bar, bars, slots.COV, b, t))
+    add_cov_cotangent(cov_bar, bars, slots.COV, b, t)
     cov = load_previous(zeros(m, m), table, slots.COV, slots.INITIAL_COV, b, t)
     if live:
         design, predicted = (
@@ -174,7 +175,7 @@ def _cov_step_back(
         project_back(cov_bar, design_bar, design, predicted, cross, cross_bar, system_bar)
         accumulate(bars, slots.DESIGN, b, t, 1.0, design_bar)
         accumulate(bars, slots.A, b, t, 1.0, system_bar)
-    symmetrise(add_cotangent(cov_bar, bars, slots.PREDICTED_COV, b, t))
+    add_cov_cotangent(cov_bar, bars, slots.PREDICTED_COV, b, t)
     if live:
         predict_cov_back(cov_bar, table, bars, b, t, cov, copy(zeros(m, m), cov_bar))
 

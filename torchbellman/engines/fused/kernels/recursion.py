@@ -96,6 +96,12 @@ def add_cotangent(out: Matrix, bars: Table, slot: int, b: int, t: int) -> Matrix
 
 
 @helper
+def add_cov_cotangent(out: Matrix, bars: Table, slot: int, b: int, t: int) -> None:
+    if bars[slot, slots.WANTED]:
+        symmetrise(add_cotangent(out, bars, slot, b, t))
+
+
+@helper
 def store(table: Table, slot: int, b: int, t: int, value: Matrix) -> None:
     if table[slot, slots.WANTED]:
         copy(view(table, slot, b, t, value.shape[0], value.shape[1]), value)
