@@ -18,7 +18,7 @@ lint: $(DEV)/installed
 	$(DEV)/bin/lint-imports
 
 docs: $(DEV)/installed
-	$(DEV)/bin/mkdocs build --strict --quiet
+	$(DEV)/bin/mkdocs build --strict
 
 package: $(DEV)/installed
 	bash .ci/check-package $(DEV)/bin/python $(TORCH) $(FROM)
