@@ -15,7 +15,7 @@ SUNSPOTS = np.sqrt(sm.datasets.sunspots.load_pandas().data["SUNACTIVITY"].to_num
 
 
 def structural(y, **options):
-    return sm.tsa.UnobservedComponents(y, irregular=True, **options)
+    return sm.tsa.UnobservedComponents(y, **options)
 
 
 @pytest.mark.parametrize(

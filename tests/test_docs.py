@@ -49,7 +49,7 @@ def test_the_code_in_a_page_runs(page):
 
 def test_docstring_examples():
     names = [module.name for module in pkgutil.walk_packages(tb.__path__, "torchbellman.")]
-    modules = [importlib.import_module(name) for name in names if "__main__" not in name]
+    modules = [importlib.import_module(name) for name in names]
     results = [doctest.testmod(module, extraglobs={"tb": tb, "torch": torch}) for module in modules]
     assert (
         sum(result.failed for result in results) == 0 < sum(result.attempted for result in results)
