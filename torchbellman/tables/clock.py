@@ -107,6 +107,7 @@ def _number_clock(times: pd.Series, frequency: str | float | None) -> tuple[Cloc
 
 
 def _date_clock(times: pd.Series, frequency: str | float | None) -> tuple[Clock, np.ndarray]:
+    times = times.dt.as_unit("us")  # Differences of nanoseconds overflow after 292 years.
     zone, is_daily = times.dt.tz, times.dt.time.nunique() == 1
     if is_daily:
         times = times.dt.tz_localize(None)  # Local days are even, although their hours are not.
