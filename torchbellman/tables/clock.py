@@ -35,7 +35,7 @@ class Clock:
         if self.unit == "number":
             return pd.Index(self.origin + units)
         if self.unit == "time":
-            times = self.origin + pd.to_timedelta(units, unit="us")
+            times = self.origin + pd.TimedeltaIndex(units.astype("timedelta64[us]"))
         else:
             day = self.origin.normalize()
             if self.unit == "weekday":
@@ -131,7 +131,7 @@ def _date_clock(times: pd.Series, frequency: str | float | None) -> tuple[Clock,
             np.datetime64(origin.date()), times.dt.tz_localize(None).to_numpy("datetime64[D]")
         )
     else:
-        units = ((times - origin) // _MICROSECOND).to_numpy(np.int64)
+        units = (times - origin).to_numpy("timedelta64[us]").astype(np.int64)
     if step is None:
         step = (
             _usual_step(units)
