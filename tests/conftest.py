@@ -21,10 +21,14 @@ def _defaults(request):
     on_cpu = request.node.get_closest_marker("cpu") or parameters.get("engine") == "fused"
     device = "cpu" if on_cpu else request.config.getoption("--device")
     torch.manual_seed(0)
-    # torch.compile turns this off for the rest of the process.
-    torch.distributions.Distribution.set_default_validate_args(True)
     torch.set_default_dtype(torch.float64)
     torch.set_default_device(None if device == "cpu" else device)
     yield
     torch.set_default_device(None)
     torch.set_default_dtype(torch.float32)
+
+
+@pytest.fixture
+def validating(monkeypatch):
+    """torch's validation of distributions on, which `torch.compile` turns off for good."""
+    monkeypatch.setattr(torch.distributions.Distribution, "_validate_args", True)

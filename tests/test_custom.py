@@ -122,7 +122,7 @@ def test_missing_steps_reach_neither_the_density_nor_the_gradient(name):
     gradcheck(layer, lambda layer: layer.log_likelihood(y))
 
 
-def test_what_a_density_cannot_take_is_refused():
+def test_what_a_density_cannot_take_is_refused(validating):
     with pytest.raises(ValueError, match=r"support of Poisson.* step 1"):
         scalar_layer(tb.CustomObservation(counts))([1, -1])
     with pytest.raises(ValueError, match="all or none of a Dirichlet"):

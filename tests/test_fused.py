@@ -168,7 +168,7 @@ def test_the_operator_refuses_arrays_that_it_would_overrun(monkeypatch):
     )
 
 
-def test_calls_from_several_threads(two_threads):
+def test_calls_from_several_threads(two_threads, validating):
     layers = [random_layer(), random_layer("gaussian"), random_layer(states=30, signals=30)]
     layers.append(
         scalar_layer(tb.CustomObservation(lambda state: torch.distributions.Poisson(state.exp())))
