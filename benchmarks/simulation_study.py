@@ -72,7 +72,8 @@ def study(row, series, steps=5000, estimate="mode", seed=0):
     y, states = layer_for(row, *row.truth, row.shapes).simulate(steps, series, seed=seed)
     shapes = {name: 1.3 * value for name, value in row.shapes.items()}
     layer, half = layer_for(row, 0.0, 0.95, 0.2, shapes, estimate=estimate), steps // 2
-    fit = tb.fit(layer, y[:, :half], per_series=True, standard_errors=False, progress=False)
+    options = {"per_series": True, "standard_errors": False, "progress": False}
+    fit = tb.fit(layer, y[:, :half], method="bellman", **options)
     with torch.no_grad():
         smoothed = layer.smooth(y)
     errors = [(result.mean - states)[:, half:, 0].abs() for result in (smoothed.filtered, smoothed)]

@@ -13,10 +13,12 @@ from torchbellman.engines.choice import ENGINES
 from torchbellman.engines.failure import POLICIES
 from torchbellman.engines.problem import Keep
 from torchbellman.engines.solvers import Newton, Solver
-from torchbellman.inference import filtering, forecasting, importance, laplace
+from torchbellman.inference import filtering, forecasting, importance, whole_series
 from torchbellman.inference.arguments import Data, as_tensor, checked_inputs, with_all_axes
-from torchbellman.inference.binding import Bound, Model, bind, bind_states
+from torchbellman.inference.binding import STARTS, Bound, Model, bind, bind_states
+from torchbellman.inference.record import FORMAT_1, Record
 from torchbellman.inference.sampling import MAX_VALUES, check_count, check_size, seeded
+from torchbellman.inference.survey import bind_whole
 from torchbellman.maths.derivatives import refuse_derivative
 from torchbellman.maths.tracing import without_synchronisation
 from torchbellman.models.call import Call, Inputs
@@ -35,7 +37,7 @@ from torchbellman.results import (
 )
 
 Result = TypeVar("Result")
-Method = Literal["bellman", "laplace", "importance"]
+Method = Literal["bellman", "laplace", "ep", "importance"]
 
 
 def _one_of(name: str, value: object, choices: tuple[str, ...]) -> None:
@@ -69,15 +71,18 @@ class BellmanFilterLayer(nn.Module):
         transition: How the state moves.
         observation: The law of y given the state.
         initial: x_{0|0} and P_{0|0}. If left out, the stationary law of the first step's
-            transition where there is one, and otherwise a wide prior with mean zero and the
-            standard deviation `wide_sd`, a buffer: 1000, unless y's units call for another.
+            transition where there is one, and otherwise what `start` says.
         information: What the covariance update uses: `"fisher"`, `"observed"` or the weight on
             Fisher's. `None` is Fisher's where the model has it; the three families that are not
             log-concave take a weight that keeps the information from being negative.
-        estimate: `"mode"`, or `"mean"` to correct the mode for the posterior's skewness.
+        estimate: `"mode"`; `"mean"` to correct the mode for the posterior's skewness; or
+            `"moments"` to carry the posterior's mean and covariance, found by quadrature.
         solver: `Newton` (the default), `GaussNewton` or `BFGS`.
         engine: `"loop"`, `"fused"`, `"scan"`, or `"auto"` for the fastest that applies.
         on_failure: `"warn"`, `"raise"` or `"ignore"` when an update fails.
+        start: For states with no stationary law. `"auto"` is exactly diffuse for `Gaussian`, and
+            otherwise vague. `"diffuse"` makes it flat for Laplace and EP too. `"wide"` is a
+            prior with mean zero and the standard deviation `wide_sd`, a buffer.
 
     Example:
         >>> layer = tb.BellmanFilterLayer(tb.LinearTransition(0.9, 0.1, stable=True), tb.Poisson())
@@ -86,6 +91,8 @@ class BellmanFilterLayer(nn.Module):
     """
 
     wide_sd: Tensor
+    start_mean: Tensor | None
+    start_root: Tensor | None
 
     def __init__(
         self,
@@ -94,10 +101,11 @@ class BellmanFilterLayer(nn.Module):
         initial: InitialState | None = None,
         *,
         information: Literal["fisher", "observed"] | float | None = None,
-        estimate: Literal["mode", "mean"] = "mode",
+        estimate: Literal["mode", "mean", "moments"] = "mode",
         solver: Solver | None = None,
         engine: Literal["auto", "loop", "fused", "scan"] = "auto",
         on_failure: Literal["warn", "raise", "ignore"] = "warn",
+        start: Literal["auto", "diffuse", "wide"] = "auto",
     ) -> None:
         super().__init__()
         for name, part, kind in (
@@ -112,20 +120,48 @@ class BellmanFilterLayer(nn.Module):
                 raise ValueError(f"{name}: expected an instance of {kind.__name__}, got {part!r}")
         self.transition, self.observation, self.initial = transition, observation, initial
         self.information, self.estimate, self.solver = information, estimate, solver or Newton()
-        self.engine, self.on_failure = engine, on_failure
+        self.engine, self.on_failure, self.start = engine, on_failure, start
         variance = wide_variance(transition, observation.signal_variance())
         self.register_buffer("wide_sd", torch.tensor(variance**0.5, dtype=torch.float32))
+        self._remember(Record())
         self._model()
+
+    def _remember(self, record: Record, start: tuple[Tensor, Tensor] | None = None) -> None:
+        """Keep a fit's record, and the mean and root of the start that it read from its data."""
+        self._record = tuple(record)
+        self.register_buffer("record", record.encode(self.wide_sd.device))
+        for name, value in zip(("start_mean", "start_root"), start or (None, None), strict=True):
+            self.register_buffer(
+                name, None if value is None else value.detach().to(self.wide_sd.device).clone()
+            )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_record" not in state:
+            self.start = "auto"
+            self._remember(FORMAT_1)
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+        if prefix + "wide_sd" in state_dict:
+            stored = state_dict.get(prefix + "record")
+            mean, root = [state_dict.get(prefix + name) for name in ("start_mean", "start_root")]
+            start = None if mean is None or root is None else (mean, root)
+            self._remember(FORMAT_1 if stored is None else Record.decode(stored), start)
+            state_dict[prefix + "record"] = self.record
+        super()._load_from_state_dict(state_dict, prefix, *args)
 
     def _model(self) -> Model:
         # Checked at each call, since the settings are plain attributes that users may change.
-        _one_of("estimate", self.estimate, ("mode", "mean"))
+        _one_of("estimate", self.estimate, ("mode", "mean", "moments"))
         _one_of("engine", self.engine, ENGINES)
         _one_of("on_failure", self.on_failure, POLICIES)
+        _one_of("start", self.start, STARTS)
         parts = self.transition, self.observation, self.initial, self.wide_sd
-        weight = _fisher_weight(self.information)
+        settings = self.estimate, self.solver, self.engine, self.on_failure, self.start
+        mean, root = self.start_mean, self.start_root
+        fitted = None if mean is None or root is None else (mean, root)
         return Model(
-            *parts, weight, self.estimate == "mean", self.solver, self.engine, self.on_failure
+            *parts, _fisher_weight(self.information), *settings, Record(*self._record), fitted
         )
 
     def _call(
@@ -153,10 +189,21 @@ class BellmanFilterLayer(nn.Module):
             result = compute(model, data)
         return result if batched else without_batch(result)
 
-    def _bound(
-        self, data: Data, compute: Callable[[Bound], Result], traceable: bool = True
-    ) -> Result:
-        return self._call(data, lambda model, data: compute(bind(model, data)), traceable)
+    def _bound(self, data: Data, compute: Callable[[Bound], Result]) -> Result:
+        return self._call(data, lambda model, data: compute(bind(model, data)))
+
+    def _whole(self, data: Data, compute: Callable[[Bound], Result]) -> Result:
+        """For what sees whole series, and so may read its start from them."""
+        return self._call(data, lambda model, data: compute(bind_whole(model, data)), False)
+
+    def _whole_path_likelihood(self, data: Data, method: str) -> tuple[Tensor, Tensor]:
+        """The log-likelihood of each series, and where its method converged."""
+
+        def compute(bound: Bound) -> tuple[Tensor, Tensor]:
+            path = whole_series.solve(bound, method)
+            return path.log_likelihood.to(bound.dtype), path.converged
+
+        return self._whole(data, compute)
 
     def forward(
         self,
@@ -237,23 +284,24 @@ class BellmanFilterLayer(nn.Module):
     ) -> Tensor:
         """The log-likelihood of each series, keeping no more than it needs.
 
-        `"bellman"` is the filter's approximation, `"laplace"` the one at the joint mode, and
-        `"importance"` an estimate from `draws` paths, which has no gradient. `sample_posterior`
-        gives its error. All three are exact for a linear Gaussian model.
+        `"bellman"` is the filter's approximation, `"laplace"` the one at the joint mode, `"ep"`
+        that of expectation propagation, and `"importance"` an estimate from `draws` paths, which
+        has no gradient. `sample_posterior` gives its error. All are exact for a linear Gaussian
+        model.
         """
-        _one_of("method", method, ("bellman", "laplace", "importance"))
+        _one_of("method", method, (*whole_series.METHODS, "importance"))
+        if method in ("laplace", "ep"):
+            return self._whole_path_likelihood(Data(y, inputs, mask, lengths, state), method)[0]
 
         def compute(model: Model, data: Data) -> Tensor:
             if method == "bellman":
                 value, failure = filtering.log_likelihood(model, data)
                 filtering.report_failures(model, failure)
-            elif method == "laplace":
-                value = laplace.joint_mode(bind(model, data), moments=False).log_likelihood
             else:
                 check_count(draws, "draws")
                 with seeded(seed, data.y.device):
                     value = importance.sample_posterior(
-                        bind(model, data), draws, False
+                        bind_whole(model, data), draws, False
                     ).log_likelihood
                 if torch.is_grad_enabled():
                     message = (
@@ -276,10 +324,13 @@ class BellmanFilterLayer(nn.Module):
         state: FilterState | None = None,
     ) -> JointMode:
         """The exact mode of all states given all of y. It needs a linear transition."""
-        data = Data(y, inputs, mask, lengths, state)
-        return self._bound(
-            data, lambda bound: convert(laplace.joint_mode(bound), bound.dtype), traceable=False
-        )
+
+        def compute(bound: Bound) -> JointMode:
+            value, converged, *found = whole_series.solve(bound, "laplace", moments=True)
+            mean, cov, lag = bound.states_from(*[part for part in found if part is not None])
+            return convert(JointMode(mean, cov, lag, value, converged), bound.dtype)
+
+        return self._whole(Data(y, inputs, mask, lengths, state), compute)
 
     def sample_posterior(
         self,
@@ -308,7 +359,7 @@ class BellmanFilterLayer(nn.Module):
             with seeded(seed, bound.y.device):
                 return convert(importance.sample_posterior(bound, draws, True), bound.dtype)
 
-        return self._bound(Data(y, inputs, mask, lengths, state), compute, traceable=False)
+        return self._whole(Data(y, inputs, mask, lengths, state), compute)
 
     def forecast(
         self,
@@ -328,15 +379,23 @@ class BellmanFilterLayer(nn.Module):
 
         `future_inputs` are shaped (batch, `steps`, ...). An entry of `inputs` with a time axis
         of one holds in the future too. To forecast from a `state` alone, give a y of no steps.
+        After a fit, the last state comes from the fit's method and start; before, from the filter.
         """
         check_count(steps, "steps")
         check_count(draws, "draws")
 
-        def compute(bound: Bound) -> Forecast:
+        def compute(model: Model, data: Data) -> Forecast:
+            method = model.record.method
+            if method is None or state is not None or not data.y.numel():
+                bound = bind(model, data)
+            else:
+                bound = bind_whole(model.as_fitted(), data, method != "bellman")
             with seeded(seed, bound.y.device):
-                return forecasting.forecast(bound, steps, future_inputs, draws, max_values)
+                return forecasting.forecast(
+                    bound, steps, future_inputs, draws, max_values, method or "bellman"
+                )
 
-        return self._bound(Data(y, inputs, mask, lengths, state), compute, traceable=False)
+        return self._call(Data(y, inputs, mask, lengths, state), compute, traceable=False)
 
     @torch.no_grad()
     def simulate(
@@ -355,10 +414,10 @@ class BellmanFilterLayer(nn.Module):
         model = self._model()
         call = Call(batch, steps, {}, model.result_dtype(Data(None, inputs)), self.wide_sd.device)
         call.inputs = checked_inputs(inputs, call, None)
-        dynamics, mean, cov = bind_states(model, call, state)
+        dynamics, start = bind_states(model, call, state)
         check_size(max_values, series=batch, steps=steps, states=dynamics.size)
         with seeded(seed, call.device):
-            return forecasting.simulate(model, call, dynamics, mean, cov)
+            return forecasting.simulate(model, call, dynamics, start.mean, start.cov())
 
     def extra_repr(self) -> str:
         return (

@@ -29,6 +29,24 @@ class FilterState(NamedTuple):
         return FilterState(self.mean.detach(), self.cov.detach())
 
 
+class DiffuseState(FilterState):
+    """A state that the data have not yet pinned down, with the exact form of it in `parts`.
+
+    Without them, `mean` and `cov` are the same state under the wide prior.
+    """
+
+    parts: tuple[Tensor, ...] = ()
+
+    def detach(self) -> FilterState:
+        return _map(self, lambda _, value: value.detach())
+
+
+def diffuse_state(mean: Tensor, cov: Tensor, *parts: Tensor) -> DiffuseState:
+    state = DiffuseState(mean, cov)
+    state.parts = parts
+    return state
+
+
 @dataclass
 class FilterResult:
     """The filter's output. In the padding, moments stay at their last values.
@@ -166,8 +184,12 @@ class Forecast:
 def _map(result: Any, function: Callable[[str, Tensor], Tensor], name: str = "") -> Any:
     if isinstance(result, Tensor):
         return function(name, result)
+    if isinstance(result, DiffuseState):
+        return diffuse_state(*[function(name, value) for value in (*result, *result.parts)])
     if isinstance(result, FilterState):
         return FilterState(function(name, result.mean), function(name, result.cov))
+    if type(result) is tuple:
+        return tuple(_map(part, function, name) for part in result)
     if is_dataclass(result):
         return type(result)(
             *[_map(getattr(result, f.name), function, f.name) for f in fields(result)]

@@ -5,15 +5,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbellman.analysis import starting
-from torchbellman.analysis.data import bind_table
+from torchbellman.analysis.data import as_data, model_for
 from torchbellman.analysis.lbfgs import Point, minimise
 from torchbellman.analysis.parameters import Vector
 from torchbellman.analysis.uncertainty import typical_scale
-from torchbellman.inference import filtering, laplace
-from torchbellman.inference.arguments import Data
-from torchbellman.inference.binding import bind
+from torchbellman.inference import filtering, whole_series
+from torchbellman.inference.binding import Bound, bind
+from torchbellman.inference.survey import Survey, bind_whole, is_surveyed, survey
 from torchbellman.layer import BellmanFilterLayer
+from torchbellman.maths.linalg import select
+from torchbellman.models.quantities import Quantities
 from torchbellman.tables.table import Table
 
 # Beyond this many parameters a Hessian is not worth its passes.
@@ -29,55 +30,76 @@ class Surface:
     def __init__(
         self, layer: BellmanFilterLayer, table: Table, vector: Vector, method: str
     ) -> None:
-        self.model, self.vector, self.method = (
-            layer._model()._replace(on_failure="ignore"),
-            vector,
-            method,
-        )
-        self.data = Data(table.y, table.inputs, None, table.lengths)
+        self.model = model_for(layer, table)._replace(on_failure="ignore")
+        self.data, self.vector, self.method = as_data(table), vector, method
+        # The start is read from the data once, unless it follows a learned design or intercept.
+        families = [part for part in layer.observation.modules() if isinstance(part, Quantities)]
+        sources = [part.source(name) for part in families for name in ("design", "intercept")]
+        learned = [p for source in sources if source is not None for p in source.parameters()]
+        with torch.no_grad():
+            bound = bind(self.model, self.data)
+            self.survey = survey(bound) if is_surveyed(bound) and not learned else None
+        self._last: tuple[str, Point] | None = None
+        self._separable = filtering.is_memoryless(self.model) and vector.sets > 1
 
-    def log_likelihood(self) -> Tensor:
-        """Of each series, and minus infinity if it fails: skipped steps must not look good."""
-        if self.method == "laplace":
-            mode = laplace.joint_mode(bind(self.model, self.data), moments=False)
-            return torch.where(mode.converged, mode.log_likelihood, -torch.inf)
-        value, failure = filtering.log_likelihood(self.model, self.data)
-        return torch.where(failure < 0, value, -torch.inf)
+    def bind(self, method: str, rows: Tensor | None = None) -> Bound:
+        """All the series, or those in `rows`."""
+        model, data, found = self.model, self.data, self.survey
+        if rows is not None:
+
+            def own(value: Any) -> Any:
+                return value if value is None or len(value) == 1 else value[rows]
+
+            inputs = {name: own(value) for name, value in (data.inputs or {}).items()}
+            model, data = (
+                model._replace(rows=rows),
+                Data(own(data.y), inputs, None, own(data.lengths)),
+            )
+            found = found and Survey(*map(own, found[:-1]), found.spanned)
+        return bind_whole(model, data, method != "bellman", found)
+
+    def _negative(self, x: Tensor, rows: Tensor | None = None) -> Tensor:
+        """Infinity for a set in which a series fails: skipped steps must not look good.
+
+        A flat start counts as a very wide one, or a root would gain by leaving the unit circle.
+        """
+        self.vector.write(x)
+        bound = self.bind(self.method, rows)
+        value, converged, *_ = whole_series.attempt(bound, self.method)
+        value = torch.where(converged, bound.start.log_width - value, torch.inf)
+        return value.reshape(len(x) if rows is None else len(rows), -1).sum(1)
 
     @torch.no_grad()
     def value(self, x: Tensor) -> Tensor:
-        self.vector.write(x)
-        return -self.log_likelihood().reshape(len(x), -1).sum(1)
+        return self._negative(x)
 
     @torch.enable_grad()
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        self.vector.write(x)
-        value = -self.log_likelihood().reshape(len(x), -1).sum(1)
+        rows, last = None, self._last
+        if self._separable and last is not None and last[0] == self.method:
+            # Most series are done long before the slowest, and no longer move.
+            moved = (x != last[1].x).any(1).nonzero()[:, 0]
+            rows = moved if 0 < len(moved) < len(x) else None
+        value = self._negative(x, rows)
         parameters = [entry.parameter for entry in self.vector.entries]
-        gradient = self.vector.join(
-            list(torch.autograd.grad(value.sum(), parameters, materialize_grads=True))
-        )
+        gradient = torch.zeros_like(x)
+        if value.requires_grad:
+            found = torch.autograd.grad(value.sum(), parameters, materialize_grads=True)
+            gradient = self.vector.join(list(found))
+        value = value.detach()
+        if rows is not None and last is not None:
+            value = last[1].value.index_copy(0, rows, value)
+            gradient = last[1].gradient.index_copy(0, rows, gradient[rows])
         sound = gradient.isfinite().all(1) & value.isfinite()
-        return torch.where(sound, value.detach(), torch.inf), torch.where(
-            sound[:, None], gradient, 0.0
-        )
+        point = Point(x, torch.where(sound, value, torch.inf), select(sound, gradient, 0.0))
+        self._last = self.method, point
+        return point.value, point.gradient
 
 
-def best_start(
-    layer: BellmanFilterLayer, table: Table, objective: Surface, from_data: bool
-) -> Tensor:
-    vector, tried = objective.vector, [objective.vector.read()]
-    if from_data:
-        bound = bind_table(layer, table)
-        starting.scale_wide_prior(layer, bound)
-        tried += [vector.read() for _ in starting.candidates(layer, bound, vector.sets)]
+def best_of(objective: Surface, tried: list[Tensor]) -> tuple[Tensor, Tensor]:
+    """For each set, the best of these points and its value."""
     values = torch.stack([objective.value(x) for x in tried]).nan_to_num(torch.inf, torch.inf)
-    if values.isinf().all():
-        raise ValueError(
-            "the filter fails at every starting value, so there is nothing to climb; "
-            "call the layer on the data to see the series and step"
-        )
-    return torch.stack(tried)[values.argmin(0), torch.arange(vector.sets)]
+    return torch.stack(tried)[values.argmin(0), torch.arange(len(tried[0]))], values.amin(0)
 
 
 def _off_plateau(objective: Surface, point: Point, flat: Tensor) -> Point:

@@ -8,14 +8,12 @@ from typing import Any
 
 import pandas as pd
 import torch
-from torch import Tensor
 
 from torchbellman.inference.arguments import Data, as_tensor, with_all_axes
-from torchbellman.inference.binding import Bound, bind
+from torchbellman.inference.binding import Bound, Model
+from torchbellman.inference.survey import bind_whole
 from torchbellman.layer import BellmanFilterLayer
-from torchbellman.maths.linalg import diagonal
 from torchbellman.models.call import Inputs
-from torchbellman.results import FilterResult
 from torchbellman.tables.reading import read_table
 from torchbellman.tables.table import Table
 
@@ -41,9 +39,29 @@ def as_table(
     return Table.from_tensors(y, tensors, data.lengths, batched)
 
 
-def bind_table(layer: BellmanFilterLayer, table: Table) -> Bound:
+def as_data(table: Table) -> Data:
+    return Data(table.y, table.inputs, None, table.lengths)
+
+
+def model_for(layer: BellmanFilterLayer, table: Table) -> Model:
+    """The model as it was fitted, with each series' own parameters found by its name."""
+    model, names = layer._model().as_fitted(), table.names
+    if model.record.series is None or names is None or names == model.record.series:
+        return model
+    places = {name: row for row, name in enumerate(model.record.series)}
+    if unknown := [row for row, name in enumerate(names) if name not in places]:
+        raise ValueError(
+            f"the layer has parameters for each series, but none for {table.name_series(unknown)}; "
+            "fit it again, or leave those out"
+        )
+    return model._replace(
+        rows=torch.tensor([places[name] for name in names], device=table.y.device)
+    )
+
+
+def bind_table(layer: BellmanFilterLayer, table: Table, method: str = "bellman") -> Bound:
     with naming_places(table):
-        return bind(layer._model(), Data(table.y, table.inputs, None, table.lengths))
+        return bind_whole(model_for(layer, table), as_data(table), method != "bellman")
 
 
 @contextmanager
@@ -56,21 +74,3 @@ def naming_places(table: Table) -> Iterator[None]:
         if found is None or not table.is_named or " (at " in str(error):
             raise
         raise ValueError(f"{error} (at {table.place(int(found[1]), int(found[2]))})") from None
-
-
-def wide_steps(bound: Bound, result: FilterResult) -> Tensor:
-    """The steps that go to pinning down a state with a wide prior, as (batch, time).
-
-    Their densities say more about that prior than about the model.
-    """
-    model, problem = bound.model, bound.problem
-    if model.initial is not None or problem.steps == 0:
-        return torch.zeros_like(result.converged)
-    wider = model.transition.default_start(
-        problem.dynamics, 2 * model.wide_sd.to(problem.cov) ** 2, bound.setting.call
-    )[1]
-    wide = diagonal(wider - problem.cov)
-    fall = diagonal(result.predicted_cov) - diagonal(result.cov)
-    informative = (torch.where(wide > 0, fall / wide, 0.0) > 1e-3).any(-1)
-    # Counts of zero pin a state down slowly, so allow for more than one step each.
-    return informative & (informative.cumsum(1) <= 3 * (wide > 0).sum(-1))

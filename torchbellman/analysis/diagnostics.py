@@ -1,20 +1,21 @@
 """How well each observation was predicted one step ahead."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchbellman.analysis.data import as_table, bind_table, wide_steps
-from torchbellman.engines.problem import Keep
-from torchbellman.inference import filtering
+from torchbellman.analysis.data import as_table, bind_table
+from torchbellman.analysis.unbounded import identify
+from torchbellman.engines.problem import CONVERGED, Keep
+from torchbellman.inference import filtering, whole_series
 from torchbellman.inference.binding import Bound
 from torchbellman.inference.forecasting import draw_y
 from torchbellman.inference.sampling import MAX_VALUES, check_count, check_size, seeded
 from torchbellman.layer import BellmanFilterLayer
-from torchbellman.maths.evidence import project
+from torchbellman.maths.evidence import project, project_mean
 from torchbellman.maths.linalg import (
     diagonal,
     dot,
@@ -29,13 +30,16 @@ from torchbellman.maths.linalg import (
 from torchbellman.models.call import Inputs
 from torchbellman.models.distributions import draw_gaussian
 from torchbellman.models.likelihood import GaussianLikelihood, SmoothLikelihood
+from torchbellman.models.signal_likelihood import SignalLikelihood
 
 _VALUES_AT_ONCE = 2**21
+# An observation with less than this share of its full weight is an outlier.
+_IGNORED = 0.01
 
 
 @dataclass
 class Diagnostics:
-    """One-step-ahead checks, with NaN where y is missing and in steps that go to a wide prior.
+    """One-step-ahead checks, with NaN where y is missing and where it has no prediction yet.
 
     Attributes:
         residuals: Quantile residuals, (batch, time, columns): independent standard normals if
@@ -79,17 +83,44 @@ def diagnose(
     check_size(
         max_values, series=problem.batch, steps=problem.steps, covariances=problem.dynamics.size**2
     )
-    run = filtering.run_filter(bound, Keep.MOMENTS)
-    result, predicted = (
-        filtering.filter_result(bound, run),
-        (run.trace.predicted_mean, run.trace.predicted_cov),
-    )
-    left_out = wide_steps(bound, result) | ~result.converged
+    return check_predictions(bound, one_step_filter(bound), identify(bound).steps, draws, seed)
+
+
+@torch.no_grad()
+def one_step_filter(bound: Bound) -> filtering.Filtered:
+    """The one-pass filter that goes with the fit's method. A whole-path one would see ahead."""
+    method, likelihood = bound.model.record.method, bound.problem.likelihood
+    if method == "bellman" or len(whole_series.methods_for(bound)) == 1:
+        return filtering.run_filter(bound, Keep.MOMENTS)
+    if isinstance(likelihood, SignalLikelihood) and likelihood.redescending:
+        # One pass would believe an outlier that comes before any other news of a state.
+        mode = whole_series.attempt(bound, "laplace", moments=True)
+        assert mode.mean is not None
+        share = likelihood.trust(project_mean(mode.mean, likelihood.loading))[2]
+        ignored = (share < _IGNORED) & mode.converged[:, None, None]
+        kept = replace(likelihood, y=likelihood.y.masked_fill(ignored, math.nan))
+        bound = replace(bound, problem=replace(bound.problem, likelihood=kept))
+    if method is not None:
+        estimate = "moments" if whole_series.has_scalar_signals(bound) else "mean"
+        bound = replace(bound, options=replace(bound.options, estimate=estimate))
+    return filtering.run_filter(bound, Keep.MOMENTS)
+
+
+@torch.no_grad()
+def check_predictions(
+    bound: Bound,
+    run: filtering.Filtered,
+    unpredicted: Tensor,
+    draws: int = 2000,
+    seed: int | None = 0,
+) -> Diagnostics:
+    problem, predicted = bound.problem, (run.trace.predicted_mean, run.trace.predicted_cov)
+    left_out = unpredicted | (run.trace.status != CONVERGED)
     if isinstance(problem.likelihood, GaussianLikelihood):
         residuals, crps = _gaussian(problem.likelihood, *predicted)
         log_score = run.trace.log_likelihood
     else:
-        # Draws from a wide prior would overflow.
+        # Draws of a state that nothing has bounded could overflow.
         vague = left_out | bound.y.isnan().all(-1)
         safe = select(~vague, predicted[0], problem.mean), select(~vague, predicted[1], 0.0)
         with seeded(seed, bound.y.device):

@@ -9,38 +9,50 @@ import torch
 from torch import Tensor, nn
 
 from torchbellman.analysis.parameters import learned_entries
-from torchbellman.layer import BellmanFilterLayer
-from torchbellman.models.components import Regression
+from torchbellman.engines.problem import Path
+from torchbellman.inference.binding import Bound
+from torchbellman.maths.linalg import diagonal
 from torchbellman.models.structural import Structural
-from torchbellman.results import FilterResult
 from torchbellman.tables.table import Table
 
 
-def natural_values(network: nn.Module) -> tuple[dict[str, Tensor], set[str]]:
+def natural_values(
+    network: nn.Module, rows: Tensor | None = None
+) -> tuple[dict[str, Tensor], set[str]]:
     """Every learned value by name, and the names of those that lead with an axis of series."""
     entries = learned_entries(network)
     values = {
         entry.name: entry.natural(entry.parameter.detach().double()).clone() for entry in entries
     }
-    return values, {
+    varying = {
         entry.name for entry in entries if entry.value is not None and entry.value.per_series
     }
+    return values | {name: values[name][rows] for name in varying if rows is not None}, varying
 
 
-def coefficients(
-    layer: BellmanFilterLayer, result: FilterResult
-) -> dict[str, tuple[Tensor, Tensor]]:
-    """Each series' fixed regression coefficients and their standard deviations, given all of y."""
-    if not isinstance(layer.transition, Structural):
+def coefficients(bound: Bound, path: Path, unknown: Tensor) -> dict[str, tuple[Tensor, Tensor]]:
+    """Each series' fixed regression coefficients and their standard deviations, given all of y.
+
+    They are NaN where the data leave them `unknown`.
+    """
+    transition = bound.model.transition
+    if (
+        not isinstance(transition, Structural)
+        or path.mean is None
+        or path.cov is None
+        or not bound.y.numel()
+    ):
         return {}
-    names, found = layer.transition.state_names(), {}
-    for part in layer.transition.parts():
-        if isinstance(part, Regression) and isinstance(part.sd, Tensor) and not part.sd.any():
-            for name in part.regressors:
-                index = names.index(name)
-                mean, variance = result.state.mean[:, index], result.state.cov[:, index, index]
-                found[f"{part.name}.{name}"] = mean.detach(), variance.detach().clamp(min=0).sqrt()
-    return found
+    mean, cov = bound.states_from(path.mean[:, -1:], path.cov[:, -1:])
+    columns = [
+        torch.where(unknown, math.nan, v[:, 0]) for v in (mean, diagonal(cov).clamp(min=0).sqrt())
+    ]
+    owners = [part.name for part in transition.parts() for _ in part.state_names()]
+    names = transition.state_names()
+    return {
+        f"{owners[i]}.{names[i]}": (columns[0][:, i], columns[1][:, i])
+        for i in transition.roles(len(names)).fixed
+    }
 
 
 def estimates_frame(
@@ -77,7 +89,10 @@ def estimates_frame(
                 )
     for name, (means, spreads) in fixed_effects.items():
         numbers = zip(labels, means.tolist(), spreads.tolist(), strict=True)
-        rows += [(label, name, mean, spread, "a state") for label, mean, spread in numbers]
+        rows += [
+            (label, name, mean, spread, "not identified" if math.isnan(mean) else "a state")
+            for label, mean, spread in numbers
+        ]
     frame = pd.DataFrame(
         rows, columns=["series", "parameter", "estimate", "standard_error", "note"]
     )

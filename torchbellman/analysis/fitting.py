@@ -12,17 +12,23 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from torchbellman.analysis.climbing import GOOD_ENOUGH, MAX_HESSIAN, Surface, best_start, maximise
-from torchbellman.analysis.data import as_table, bind_table, wide_steps
+from torchbellman.analysis import criteria, methods, starting
+from torchbellman.analysis.climbing import GOOD_ENOUGH, MAX_HESSIAN, Surface
+from torchbellman.analysis.data import as_data, as_table, naming_places
 from torchbellman.analysis.estimates import coefficients, estimates_frame, natural_values
 from torchbellman.analysis.parameters import Vector, learned_entries
 from torchbellman.analysis.summary import Fit
+from torchbellman.analysis.unbounded import identify
 from torchbellman.analysis.uncertainty import Uncertainty, assess
 from torchbellman.engines.failure import ConvergenceWarning
-from torchbellman.engines.problem import Keep
-from torchbellman.inference import filtering
+from torchbellman.engines.problem import Path
+from torchbellman.inference import whole_series
+from torchbellman.inference.binding import Bound, bind
+from torchbellman.inference.record import Record
+from torchbellman.inference.survey import is_surveyed, learned_intercept, survey
 from torchbellman.layer import BellmanFilterLayer
 from torchbellman.models.call import Inputs
+from torchbellman.models.quantities import Value
 from torchbellman.tables.table import Table
 
 
@@ -38,10 +44,12 @@ def _in_double(layer: BellmanFilterLayer) -> Iterator[bool]:
         yield True
     finally:
         for name, tensor in layer.state_dict(keep_vars=True).items():
-            tensor.grad, tensor.data = None, tensor.data.to(dtypes[name])
+            tensor.grad, tensor.data = None, tensor.data.to(dtypes.get(name, dtypes["wide_sd"]))
 
 
 def _parameter_vector(layer: BellmanFilterLayer, table: Table, per_series: bool) -> Vector:
+    known = {name: row for row, name in enumerate(layer._model().record.series or ())}
+    rows = [known.get(name) for name in table.names] if known and table.names else None
     for entry in learned_entries(layer):
         if entry.value is not None and per_series and not entry.value.per_series:
             entry.value.give_each_series(len(table.y))
@@ -52,8 +60,33 @@ def _parameter_vector(layer: BellmanFilterLayer, table: Table, per_series: bool)
                 if per_series
                 else f"per_series: expected True, since {entry.name} has a value for each series"
             )
-    bind_table(layer, table)  # Reports a layer that was fitted to another number of series.
+    for value in layer.modules():
+        if isinstance(value, Value) and value.per_series and rows is not None:
+            value.rearrange_series(rows)
+    varies = any(isinstance(value, Value) and value.per_series for value in layer.modules())
+    layer._remember(Record(series=table.names if varies else None))
     return Vector(learned_entries(layer), len(table.y) if per_series else 1, table.y.device)
+
+
+@torch.no_grad()
+def _settle_intercept(layer: BellmanFilterLayer, table: Table, vector: Vector) -> None:
+    """Keep a learned intercept from competing with the states for the level of the data.
+
+    Beside a level it is held. Beside regressors alone it becomes one more of their coefficients,
+    since as a parameter it would tie their estimates to their origins.
+    """
+    model, intercept = layer._model(), learned_intercept(layer.observation)
+    bound = bind(model, as_data(table))
+    found = survey(bound) if intercept is not None and is_surveyed(bound) else None
+    if intercept is None or found is None:
+        return
+    alone, together, count = found.spanned[:-1], found.spanned[-1], intercept.start.numel()
+    if together or (count > 1 and alone.any()):
+        first = torch.arange(count, device=alone.device) == 0
+        vector.hold(intercept, alone if count > 1 and alone.any() else first)
+    elif found.basis is not None and count == 1 and vector.sets == len(table.y):
+        vector.hold(intercept, ~together)
+        layer._remember(model.record._replace(intercept_state=True))
 
 
 def fit(
@@ -63,7 +96,7 @@ def fit(
     *,
     mask: Any = None,
     lengths: Any = None,
-    method: Literal["bellman", "laplace"] = "bellman",
+    method: Literal["auto", "bellman", "laplace", "ep"] = "auto",
     per_series: bool = False,
     start: Literal["data", "current"] = "data",
     standard_errors: bool = True,
@@ -80,11 +113,12 @@ def fit(
         inputs: As for the layer, added to those of a `Table`.
         mask: As for the layer.
         lengths: As for the layer.
-        method: The likelihood to maximise.
-        per_series: Give each series its own parameters, and fit them all as one batch. The
-            layer then takes only batches of these series, in this order.
-        start: `"data"` also tries starting values read from the data, begins at the best, and
-            scales a wide prior to the data. `"current"` begins where the layer is.
+        method: The likelihood to maximise. `"auto"` takes the cheapest that agrees with the most
+            exact on these data. The layer keeps the choice, for `Report` and its forecasts.
+        per_series: Give each series its own parameters, and fit them all as one batch. `Report`
+            then finds them by a table's names; the layer takes these series in this order.
+        start: `"data"` also tries starting values read from the data, and begins at the best.
+            `"current"` begins where the layer is.
         standard_errors: Whether to compute them. Above 200 parameters they are left out.
         max_iterations: The most iterations.
         progress: Show a progress bar once the work has taken two seconds.
@@ -94,13 +128,11 @@ def fit(
         >>> sorted(tb.fit(layer, layer.simulate(200, seed=0).y).estimates)
         ['transition.cov', 'transition.matrix']
     """
-    if method not in ("bellman", "laplace"):
-        raise ValueError(f'method: expected "bellman" or "laplace", got {method!r}')
+    if method not in ("auto", *whole_series.METHODS):
+        raise ValueError(f'method: expected "auto", "bellman", "laplace" or "ep", got {method!r}')
     if start not in ("data", "current"):
         raise ValueError(f'start: expected "data" or "current", got {start!r}')
     table = as_table(y, inputs, mask, lengths, layer.wide_sd.device)
-    if bind_table(layer, table).y.isnan().all():
-        raise ValueError("y: expected at least one observed value")
     before = copy.deepcopy(layer.state_dict())
     try:
         with (
@@ -113,90 +145,104 @@ def fit(
                     for key, value in table.inputs.items()
                 }
                 table = replace(table, y=table.y.double(), inputs=wider)
-            objective = Surface(layer, table, _parameter_vector(layer, table, per_series), method)
-            result = _fit(
-                layer,
-                table,
-                objective,
-                start == "data",
-                standard_errors,
-                max_iterations,
-                bar,
-                per_series,
-            )
+            vector = _parameter_vector(layer, table, per_series)
+            objective, tried = _prepare(layer, table, vector, method, start == "data")
+            top = methods.climb(objective, tried, max_iterations, bar)
+            result = _conclude(layer, table, objective, top, standard_errors, per_series)
     except BaseException:
         layer.load_state_dict(before)
         raise
     if not result.converged.all():
-        which = (
-            f" for series {(~result.converged).nonzero()[:10, 0].tolist()}" if per_series else ""
-        )
+        lost = (~result.converged).flatten().nonzero()[:, 0].tolist()
+        which = f" for {table.name_series(lost)}" if per_series else ""
         warnings.warn(f"the fit did not converge{which}", ConvergenceWarning, stacklevel=2)
     return result
 
 
-def _fit(
+def _prepare(
+    layer: BellmanFilterLayer, table: Table, vector: Vector, method: str, from_data: bool
+) -> tuple[Surface, list[Tensor]]:
+    """The likelihood, and the points from which its climb may start."""
+    with naming_places(table), torch.no_grad():
+        bound, tried = bind(layer._model(), as_data(table)), [vector.read()]
+    if bound.y.isnan().all():
+        raise ValueError("y: expected at least one observed value")
+    if (
+        method == "bellman"
+        and layer.start == "diffuse"
+        and len(whole_series.methods_for(bound)) > 1
+    ):
+        raise ValueError(
+            'method: with start="diffuse" expected "laplace", "ep" or "auto", since under a flat '
+            "prior a single update may have no mode"
+        )
+    if from_data:
+        starting.scale_wide_prior(layer, bound)
+        tried += [vector.read() for _ in starting.candidates(layer, bound, vector.sets)]
+    _settle_intercept(layer, table, vector)
+    return Surface(layer, table, vector, method), tried
+
+
+@torch.no_grad()
+def _move_intercept(layer: BellmanFilterLayer, bound: Bound, path: Path) -> Tensor:
+    """Add the state that stood in for the intercept to it. Returns its standard error."""
+    intercept = learned_intercept(layer.observation)
+    assert intercept is not None and path.mean is not None and path.cov is not None
+    whole = replace(bound, model=bound.model._replace(extra_states=0))
+    mean, cov = whole.states_from(path.mean[:, -1:], path.cov[:, -1:])
+    intercept.raw += mean[..., -1].reshape(intercept.raw.shape)
+    return cov[..., -1, -1].sqrt()
+
+
+def _conclude(
     layer: BellmanFilterLayer,
     table: Table,
     objective: Surface,
-    from_data: bool,
+    top: methods.Summit,
     with_errors: bool,
-    limit: int,
-    bar: Any,
     per_series: bool,
 ) -> Fit:
-    vector, free = objective.vector, objective.vector.free()
-    bound = bind_table(layer, table)
-    eps = (
-        getattr(bound.problem.likelihood, "eps", 0.0)
-        if bound.dtype == torch.float64
-        else torch.finfo(bound.dtype).eps
-    )
-    eps = max(eps, torch.finfo(torch.float64).eps)
-    x = best_start(layer, table, objective, from_data)
-    unknown = Uncertainty(
-        torch.full_like(x, torch.nan), torch.zeros_like(x, dtype=torch.bool), x.new_zeros(len(x))
-    )
-    with_errors, iterations = with_errors and 0 < int(free.sum()) <= MAX_HESSIAN, 0
-    if free.any():
-        point, promise, iterations = maximise(objective, x, eps, limit, bar)
-        x, unknown = (
-            point.x,
-            assess(objective, point, vector, free, eps)
-            if with_errors
-            else unknown._replace(promise=promise),
-        )
-    value = -objective.value(x)
+    vector, method, point = objective.vector, objective.method, top.point
+    free, nowhere = vector.free(), torch.zeros_like(point.x, dtype=torch.bool)
+    with_errors = with_errors and len(free) > 0 and int(free.sum()) <= MAX_HESSIAN
+    unknown = Uncertainty(torch.full_like(point.x, torch.nan), nowhere, top.promise)
+    if with_errors:
+        unknown = assess(objective, point, vector, free, top.eps)
+    used = criteria.used_parameters(objective, point.x, point.gradient)
+    vector.write(point.x)
 
     with torch.no_grad():
-        bound = bind_table(layer, table)
-        result = filtering.filter_result(
-            bound, filtering.run_filter(bound, Keep.MOMENTS, quiet=True)
+        bound = objective.bind(method)
+        path, pinned = whole_series.attempt(bound, method, moments=True), identify(bound)
+        value = criteria.profile_log_likelihood(bound, method, path)
+        if bound.model.extra_states:
+            unknown.standard_error[:, vector.held] = _move_intercept(layer, bound, path)
+        model = layer._model()
+        start = starting.start_for_filter(
+            bind(model, objective.data),
+            model.record.series is not None or (per_series and len(free) > 0),
         )
-    wide = wide_steps(bound, result)
-    value = value - (result.step_log_likelihood * wide).reshape(vector.sets, -1).sum(1)
-    observed = (~bound.y.isnan() & ~wide[..., None]).reshape(vector.sets, -1).sum(1)
-    converged, count = value.isfinite() & (unknown.promise < GOOD_ENOUGH), int(free.sum())
+    layer._remember(model.record._replace(method=method), start)
+
+    def total(values: Tensor) -> Tensor:
+        return values.reshape(vector.sets, -1).sum(1)
 
     def shaped(values: Tensor) -> Tensor:
         return values if per_series else values[0]
 
     def by_name(values: Tensor) -> dict[str, Tensor]:
-        return {
-            entry.name: piece
-            for entry, piece in zip(vector.entries, vector.split(shaped(values)), strict=True)
-        }
+        pieces = zip(vector.entries, vector.split(shaped(values)), strict=True)
+        return {entry.name: piece for entry, piece in pieces}
 
+    value, observed = total(torch.where(path.converged, value, -torch.inf)), total(~bound.y.isnan())
+    count = used.sum(1) + total(pinned.rank) * criteria.has_profile(bound)
     estimates, varying = natural_values(layer)
     errors, boundary = by_name(unknown.standard_error), by_name(unknown.on_boundary)
+    fixed_effects = coefficients(bound, path, pinned.unknown)
     frame = estimates_frame(
-        table,
-        estimates,
-        varying,
-        coefficients(layer, result),
-        errors if with_errors else None,
-        boundary,
+        table, estimates, varying, fixed_effects, errors if with_errors else None, boundary
     )
+    is_flat = isinstance(bound.start.log_volume, Tensor)
     return Fit(
         estimates,
         errors,
@@ -205,8 +251,9 @@ def _fit(
         aic=shaped(2 * count - 2 * value),
         bic=shaped(count * observed.clamp(min=1).double().log() - 2 * value),
         observed=shaped(observed),
-        converged=shaped(converged),
-        iterations=iterations,
-        method=objective.method,
+        converged=shaped(value.isfinite() & (unknown.promise < GOOD_ENOUGH)),
+        iterations=top.iterations,
+        method=method,
         _frame=frame,
+        diffuse_log_likelihood=shaped(total(path.log_likelihood)) if is_flat else None,
     )

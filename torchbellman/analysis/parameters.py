@@ -65,6 +65,13 @@ class Vector:
             for _ in range(size)
         ]
         self.constrained = torch.tensor(flags, dtype=torch.bool, device=device)
+        self.held = torch.zeros_like(self.constrained)
+
+    def hold(self, value: Value, entries: Tensor) -> None:
+        """Leave these entries of a quantity as they are, since others can do their work."""
+        for entry, piece in zip(self.entries, self.split(self.held), strict=True):
+            if entry.value is value:
+                piece.copy_(entries.reshape(piece.shape))
 
     def join(self, tensors: list[Tensor]) -> Tensor:
         return torch.cat(
@@ -104,4 +111,4 @@ class Vector:
                 probe.reshape(entry.shape)
             )
             masks.append(total.reshape(-1) != 0)
-        return torch.cat([self.constrained[:0], *masks])
+        return torch.cat([self.constrained[:0], *masks]) & ~self.held

@@ -1,6 +1,7 @@
 """A model's account of some data, as frames and plots with the user's dates and names."""
 
 import os
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -8,25 +9,30 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchbellman.analysis.data import as_table, bind_table, wide_steps
-from torchbellman.analysis.diagnostics import Diagnostics, diagnose
+from torchbellman.analysis import unbounded
+from torchbellman.analysis.data import as_table, bind_table
+from torchbellman.analysis.diagnostics import Diagnostics, check_predictions, one_step_filter
 from torchbellman.analysis.estimates import coefficients, estimates_frame, natural_values
-from torchbellman.inference.forecasting import draw_y
-from torchbellman.inference.sampling import check_count, seeded
+from torchbellman.analysis.methods import is_regression
+from torchbellman.engines.problem import Path
+from torchbellman.inference import whole_series
+from torchbellman.inference.binding import Bound
+from torchbellman.inference.filtering import Filtered
+from torchbellman.inference.forecasting import draw_y, forecast
+from torchbellman.inference.sampling import MAX_VALUES, check_count, seeded
 from torchbellman.layer import BellmanFilterLayer
 from torchbellman.maths.linalg import diagonal, matvec, sandwich
 from torchbellman.models.call import Inputs
 from torchbellman.models.distributions import draw_gaussian
 from torchbellman.models.family import Family
 from torchbellman.models.structural import Structural
-from torchbellman.results import SmootherResult
 from torchbellman.tables.reading import read_table
 from torchbellman.tables.table import Table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_DRAWS = 500
+_DRAWS, _FORECAST_DRAWS = 500, 2000
 
 
 class Band(NamedTuple):
@@ -57,6 +63,9 @@ def _plots() -> Any:
 
 class Report:
     """Frames and plots of a layer on data, at the parameters that it has when first asked.
+
+    It uses the method that the layer was fitted by, or with no fit the most exact one. Where a
+    mean or a band would be absurd, it warns and names the series.
 
     Frames are indexed by time, and by series first if there are several. Plots are matplotlib
     figures of one series, chosen by its position or name.
@@ -91,16 +100,63 @@ class Report:
         self.table = as_table(y, inputs, mask, lengths, layer.wide_sd.device)
         self._z = float(torch.special.ndtri(torch.tensor((1 + level) / 2, dtype=torch.float64)))
         with torch.no_grad():
-            self._bound = bind_table(layer, self.table)
+            bind_table(layer, self.table)  # Bad input is refused at once.
 
     @cached_property
-    def _smoothed(self) -> SmootherResult:
-        with torch.no_grad():
-            return self.layer.smooth(self.table.y, self.table.inputs, lengths=self.table.lengths)
+    @torch.no_grad()
+    def _causal(self) -> Bound:
+        return bind_table(self.layer, self.table)
+
+    @cached_property
+    @torch.no_grad()
+    def _solved(self) -> tuple[str, Bound, Path]:
+        """The method, the problem as it sees it, and its answer in that problem's states."""
+        method = self._causal.model.record.method
+        ladder = whole_series.methods_for(self._causal) if method is None else [method]
+        if len(ladder) > 2 and is_regression(self._causal):
+            ladder.pop()
+        bound = bind_table(self.layer, self.table, ladder[-1])
+        if len(ladder) > 2 and not whole_series.attempt(bound, ladder[-1]).converged.all():
+            ladder.pop()
+        return ladder[-1], bound, whole_series.solve(bound, ladder[-1], moments=True)
+
+    @cached_property
+    def _smoothed(self) -> list[Tensor]:
+        _, bound, (_, _, mean, cov, _) = self._solved
+        assert mean is not None and cov is not None
+        unknown, names = (
+            self._pinned.unknown,
+            self.layer.transition.state_names(self._pinned.unknown.shape[1]),
+        )
+        which = [name for name, flag in zip(names, unknown.any(0), strict=True) if flag]
+        shown = ", ".join(which[:4]) + (" and others" if len(which) > 4 else "")
+        unbounded.say_unbounded(self.table, unknown.any(1), f"they do not determine {shown}")
+        return [part.to(bound.dtype) for part in bound.states_from(mean, cov)]
+
+    @cached_property
+    def _one_step(self) -> Filtered:
+        return one_step_filter(self._causal)
+
+    @cached_property
+    def _filtered(self) -> list[Tensor]:
+        moments = self._causal.states_from(self._one_step.trace.mean, self._one_step.trace.cov)
+        return [part.to(self._causal.dtype) for part in moments]
+
+    @cached_property
+    def _pinned(self) -> unbounded.Identification:
+        return unbounded.identify(self._causal)
+
+    @cached_property
+    def _range(self) -> Tensor:
+        return unbounded.data_range(self._causal.y)
 
     @cached_property
     def _diagnostics(self) -> Diagnostics:
-        return diagnose(self.layer, self.table)
+        found = check_predictions(self._causal, self._one_step, self._pinned.steps)
+        absurd = unbounded.is_absurd(found.crps, self._range) & ~found.residuals.isnan()
+        what = "some one-step predictions are far wider than the data, and so is their CRPS"
+        unbounded.say_unbounded(self.table, absurd.flatten(1).any(1), what)
+        return replace(found, crps=unbounded.without_overflow(found.crps, self._range))
 
     def _bands(self, names: list[str], mean: Tensor, cov: Tensor) -> Bands:
         margin = self._z * diagonal(cov).clamp(min=0).sqrt()
@@ -109,26 +165,24 @@ class Report:
             for i, name in enumerate(names)
         }
 
-    def _state_bands(self, moments: Any) -> Bands:
-        return self._bands(
-            self.layer.transition.state_names(moments.mean.shape[-1]), moments.mean, moments.cov
-        )
+    def _state_bands(self, moments: list[Tensor]) -> Bands:
+        return self._bands(self.layer.transition.state_names(moments[0].shape[-1]), *moments)
 
     @torch.no_grad()
     def _component_bands(self) -> Bands:
-        transition, smoothed, start = self.layer.transition, self._smoothed, 0
+        transition, (mean, cov), start = self.layer.transition, self._smoothed, 0
         bands: Bands = {}
         if not isinstance(transition, Structural):
             raise ValueError("components: expected a Structural transition")
         for part in transition.parts():
-            rows = part.loadings_on_states(self._bound.setting.call).to(smoothed.mean)
+            rows = part.loadings_on_states(self._causal.setting.call).to(mean)
             own, signals = slice(start, start + rows.shape[-1]), rows.shape[2]
             columns = self.table.columns if signals == len(self.table.columns) else range(signals)
             names = [part.name] if signals == 1 else [f"{part.name}_{column}" for column in columns]
             bands |= self._bands(
                 names,
-                matvec(rows, smoothed.mean[..., own]),
-                sandwich(rows, smoothed.cov[..., own, own]),
+                matvec(rows, mean[..., own]),
+                sandwich(rows, cov[..., own, own]),
             )
             start = own.stop
         return bands
@@ -136,15 +190,9 @@ class Report:
     @cached_property
     @torch.no_grad()
     def _fitted_bands(self) -> Bands:
-        observation, setting, columns = (
-            self.layer.observation,
-            self._bound.setting,
-            self.table.columns,
-        )
-        mean, cov = (
-            self._smoothed.mean.to(setting.call.work),
-            self._smoothed.cov.to(setting.call.work),
-        )
+        _, bound, (_, _, mean, cov, _) = self._solved
+        assert mean is not None and cov is not None
+        observation, setting, columns = self.layer.observation, bound.setting, self.table.columns
         curves = (
             observation.curves(setting, mean, cov, self._z)
             if isinstance(observation, Family)
@@ -165,6 +213,15 @@ class Report:
                 for share in (0.5, (1 - self.level) / 2, (1 + self.level) / 2)
             ]
         every = len(columns) // curves[0].shape[-1]
+        scale, padding = (
+            self._range[..., ::every],
+            torch.arange(mean.shape[1], device=mean.device) >= self.table.lengths[:, None],
+        )
+        absurd = unbounded.is_absurd(curves[2] - curves[1], scale).any(-1) & ~padding
+        unbounded.say_unbounded(
+            self.table, absurd.any(1), "some fitted bands are far wider than the data"
+        )
+        curves = [unbounded.without_overflow(curve, scale) for curve in curves]
         names = [
             "/".join(columns[start : start + every]) for start in range(0, len(columns), every)
         ]
@@ -173,17 +230,34 @@ class Report:
         }
 
     def _observed(self) -> dict[str, Tensor]:
-        return dict(zip(self.table.columns, self._bound.y.unbind(-1), strict=True))
+        return dict(zip(self.table.columns, self._causal.y.unbind(-1), strict=True))
 
     def _forecast_bands(self, steps: int, future: Any) -> Bands:
         table = self.table
         check_count(steps, "steps")
-        with torch.no_grad():
-            given = future_inputs(table, future, steps)
-            ahead = self.layer.forecast(
-                table.y, steps, table.inputs, future_inputs=given, lengths=table.lengths, seed=0
-            )
-        parts = ahead.mean, *ahead.interval(self.level)
+        (method, bound, _), given = self._solved, future_inputs(table, future, steps)
+        with torch.no_grad(), seeded(0, bound.y.device):
+            ahead = forecast(bound, steps, given, _FORECAST_DRAWS, MAX_VALUES, method)
+        mean, median, (lower, upper) = ahead.mean, ahead.quantile(0.5), ahead.interval(self.level)
+        # Growth may take a forecast beyond the data, and its band with it.
+        growth = (median - bound.y.nanmean(1, keepdim=True)).abs().nan_to_num(0.0, 0.0)
+        scale = self._range.maximum(growth).to(mean)
+        astray = ~mean.isfinite() | (
+            unbounded.is_absurd(3 * (mean - median).abs(), scale) & (mean > upper)
+        )
+        wide = (
+            unbounded.is_absurd(upper - lower, scale)
+            | unbounded.without_overflow(upper, self._range).isnan()
+        )
+        what = "a far tail makes up some forecasts' means, so their medians are given instead"
+        unbounded.say_unbounded(table, astray.flatten(1).any(1), what)
+        unbounded.say_unbounded(
+            table, wide.flatten(1).any(1), "some forecasts' intervals are far wider than the data"
+        )
+        parts = [
+            unbounded.without_overflow(part, self._range)
+            for part in (torch.where(astray, median, mean), lower, upper)
+        ]
         return {
             name: Band(*[part[..., index] for part in parts])
             for index, name in enumerate(table.columns)
@@ -191,16 +265,16 @@ class Report:
 
     def estimates(self) -> pd.DataFrame:
         """The learned quantities on their natural scale, and any fixed regression coefficients."""
+        _, bound, path = self._solved
+        fixed_effects = coefficients(bound, path, self._pinned.unknown)
         return estimates_frame(
-            self.table,
-            *natural_values(self.layer),
-            coefficients(self.layer, self._smoothed.filtered),
+            self.table, *natural_values(self.layer, bound.model.rows), fixed_effects
         )
 
     def states(self) -> pd.DataFrame:
         """Each state, filtered and smoothed, with bands."""
         filtered, smoothed = (
-            self._state_bands(self._smoothed.filtered),
+            self._state_bands(self._filtered),
             self._state_bands(self._smoothed),
         )
         columns: dict[str, Tensor] = {}
@@ -271,11 +345,11 @@ class Report:
 
     def plot_states(self, series: Any = 0) -> "Figure":
         """The smoothed states with bands, and the filtered ones."""
-        filtered = self._smoothed.filtered
-        settled = ~wide_steps(self._bound, filtered)
+        begun = (~self._causal.y.isnan()).any(-1).cumsum(1) > 0
+        settled = begun & ~self._pinned.steps
         lines = {
             name: band.centre.masked_fill(~settled, torch.nan)
-            for name, band in self._state_bands(filtered).items()
+            for name, band in self._state_bands(self._filtered).items()
         }
         return self._canvas(series).paths(self._state_bands(self._smoothed), lines)
 

@@ -7,10 +7,14 @@ import torch
 from torch import Tensor
 
 from torchbellman.inference.binding import Bound
+from torchbellman.inference.survey import is_surveyed, survey
 from torchbellman.layer import BellmanFilterLayer
+from torchbellman.maths.linalg import matvec
 from torchbellman.models.components import Factors, Fourier, Regression, Seasonal
 from torchbellman.models.constraints import Covariance, Deviation
 from torchbellman.models.family import Family, Joint
+from torchbellman.models.formulas import FORMULAS
+from torchbellman.models.observation import Setting
 from torchbellman.models.quantities import Quantities, Value
 from torchbellman.models.transitions import LinearTransition
 
@@ -42,13 +46,21 @@ def _assign(value: Value | None, guess: Tensor) -> None:
 class _Reading:
     """The level of a family's signals and the size of their steps, each (sets, signals)."""
 
-    def __init__(self, family: Family, y: Tensor, sets: int) -> None:
+    def __init__(self, family: Family, y: Tensor, setting: Setting, sets: int) -> None:
         self.family = family
-        signal = family.signal_from(y)
+        signal = family.readings(y, setting).signal
         self.level = self._pooled(signal, sets).nan_to_num()
         self.square = self._pooled(signal**2, sets).nan_to_num()
         spread = self._pooled((signal - self.level[:, None]) ** 2, sets)
         change = self._pooled(signal.diff(dim=1) ** 2, sets)
+        if FORMULAS[family.formula].redescending:  # Outliers must not set the scale.
+            steps = signal.diff(dim=1) ** 2
+            steps = steps if sets == len(y) else steps.flatten(0, 1)[None]
+            change = (
+                self._pooled(steps.minimum(20 * steps.nanmedian(1, True).values), sets)
+                if steps.numel()
+                else change
+            )
         # Constant or very short series still need some scale.
         for fallback in (spread, 1e-4 * self.square, torch.ones_like(change)):
             change = torch.where(change > 0, change, fallback)
@@ -60,13 +72,14 @@ class _Reading:
 
 
 def _readings(layer: BellmanFilterLayer, bound: Bound, sets: int) -> list[_Reading]:
-    observation = layer.observation
+    observation, setting = layer.observation, replace(bound.setting, columns=None)
     if isinstance(observation, Family):
-        return [_Reading(observation, bound.y, sets)]
+        return [_Reading(observation, bound.y, bound.setting, sets)]
     if isinstance(observation, Joint):
         pieces = bound.y.split(observation.widths(bound.setting), -1)
         return [
-            _Reading(family, y, sets) for family, y in zip(observation.parts(), pieces, strict=True)
+            _Reading(family, y, setting, sets)
+            for family, y in zip(observation.parts(), pieces, strict=True)
         ]
     return []
 
@@ -74,7 +87,7 @@ def _readings(layer: BellmanFilterLayer, bound: Bound, sets: int) -> list[_Readi
 @torch.no_grad()
 def scale_wide_prior(layer: BellmanFilterLayer, bound: Bound) -> None:
     """Make the wide prior wide in the units of these data and their regressors."""
-    located = [r for r in _readings(layer, bound, 1) if r.family.signal_variance() is not None]
+    located = [r for r in _readings(layer, bound, 1) if r.family.is_located]
     if located:
         change, square = (
             max(float(r.change.max()) for r in located),
@@ -87,6 +100,21 @@ def scale_wide_prior(layer: BellmanFilterLayer, bound: Bound) -> None:
                 [bound.setting.call.inputs[name].abs().amax().double() for name in part.regressors]
             )
             part.regressor_size.copy_(torch.where(sizes > 0, sizes, 1.0))
+
+
+@torch.no_grad()
+def start_for_filter(bound: Bound, per_series: bool) -> tuple[Tensor, Tensor] | None:
+    """The start that these data suggest, as a mean and a root that the layer can keep.
+
+    The layer's own calls are causal, so they cannot read one from the data that they are given.
+    """
+    found = survey(bound, not per_series) if is_surveyed(bound) and not bound.is_exact else None
+    if found is None:
+        return None
+    mean, root = found.mean, found.unit * found.root
+    if found.basis is not None:
+        mean, root = matvec(found.basis, mean), found.basis @ root
+    return mean[:, 0], root[:, 0]
 
 
 def candidates(layer: BellmanFilterLayer, bound: Bound, sets: int) -> Iterator[None]:

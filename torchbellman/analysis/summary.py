@@ -7,6 +7,8 @@ from torch import Tensor
 
 from torchbellman.analysis.estimates import as_text
 
+_TITLES = {"bellman": "Bellman", "laplace": "Laplace", "ep": "EP"}
+
 
 @dataclass
 class Fit:
@@ -17,13 +19,16 @@ class Fit:
         standard_errors: From the observed information. NaN on a boundary, where the data do
             not identify the quantity, or if they were not computed.
         on_boundary: Whether an estimate is at the edge of its range, such as a variance of zero.
-        log_likelihood: At the estimates, without the steps that go to a wide prior.
-        aic: Akaike's criterion.
-        bic: Schwarz's criterion.
+        log_likelihood: At the estimates, with those initial states that have no stationary law
+            at theirs too. It covers all of y, so it compares between any two models.
+        aic: Akaike's criterion, which counts those states as parameters.
+        bic: Schwarz's criterion, likewise.
         observed: The number of values that the log-likelihood covers.
         converged: Whether a maximum was reached.
         iterations: Of L-BFGS.
-        method: The likelihood that was maximised.
+        method: The likelihood that was maximised: `"bellman"`, `"laplace"` or `"ep"`.
+        diffuse_log_likelihood: With a diffuse start, the likelihood that was maximised, as
+            statsmodels and KFAS give it. It does not compare between different sets of states.
     """
 
     estimates: dict[str, Tensor]
@@ -37,6 +42,7 @@ class Fit:
     iterations: int
     method: str
     _frame: pd.DataFrame = field(repr=False)
+    diffuse_log_likelihood: Tensor | None = None
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each estimate, and for each fixed regression coefficient."""
@@ -53,12 +59,13 @@ class Fit:
         )
         totals = [float(value.sum()) for value in (self.log_likelihood, self.aic, self.bic)]
         lines = [
-            f"{self.method.capitalize()} likelihood of {int(self.observed.sum()):,} values: "
+            f"{_TITLES[self.method]} likelihood of {int(self.observed.sum()):,} values: "
             f"{outcome} after {self.iterations} iterations",
             "log-likelihood {:.3f}, AIC {:.3f}, BIC {:.3f}".format(*totals),
-            "",
-            as_text(self._frame),
         ]
+        if self.diffuse_log_likelihood is not None:
+            lines.append(f"diffuse log-likelihood {float(self.diffuse_log_likelihood.sum()):.4f}")
+        lines += ["", as_text(self._frame)]
         if any(flags.any() for flags in self.on_boundary.values()):
             lines += [
                 "",

@@ -66,7 +66,7 @@ def assess(
     loadings = (jacobian * unit[:, None]) @ vectors
     error = (loadings**2 * torch.where(identified, 1 / values, 0.0)[:, None]).sum(-1).sqrt()
     vague = (loadings**2 * ~identified[:, None]).sum(-1) > 1e-4 * (loadings**2).sum(-1)
-    unfelt = ((jacobian != 0) & (inside & (unit == 0))[:, None]).any(-1)
+    unfelt = ((jacobian != 0) & ((inside & (unit == 0)) | vector.held)[:, None]).any(-1)
     if vector.sizes:
         boundary = boundary | _mirrored(vector, boundary)
     return Uncertainty(torch.where(boundary | vague | unfelt, torch.nan, error), boundary, promise)

@@ -13,8 +13,10 @@ from torchbellman.maths.associative import (
     products_in_parallel,
     smooth_linear,
 )
+from torchbellman.maths.evidence import Evidence
 from torchbellman.maths.linalg import select
 from torchbellman.maths.tracing import can_read, is_transformed, known_true
+from torchbellman.models.dynamics import Linearised
 
 ENGINES = ("auto", "loop", "fused", "scan")
 
@@ -58,10 +60,8 @@ def _nothing(problem: Problem) -> Run:
     return Run(Trace(mean, cov, mean, cov, value, torch.zeros_like(value), mean, cov), failure)
 
 
-def smooth(engine: str, problem: Problem, trace: Trace) -> tuple[Tensor, Tensor, Tensor]:
-    """Smoothed means, covariances and lag-one covariances from a run that kept its evidence."""
-    if problem.steps == 0 or problem.batch == 0:
-        return trace.mean, trace.cov, trace.cov
+def as_linear(problem: Problem, trace: Trace) -> tuple[Linearised, Evidence]:
+    """The transitions and the evidence under which a linear filter would have made this run."""
     previous, held, padding = (
         delayed(problem.mean, trace.mean),
         trace.status == DIVERGED,
@@ -71,7 +71,14 @@ def smooth(engine: str, problem: Problem, trace: Trace) -> tuple[Tensor, Tensor,
     held = held if padding is None else held | padding
     if not known_true(~held):
         linear = linear.holding(held, previous)
-    evidence = evidence_of(problem.likelihood, trace)
+    return linear, evidence_of(problem.likelihood, trace)
+
+
+def smooth(engine: str, problem: Problem, trace: Trace) -> tuple[Tensor, Tensor, Tensor]:
+    """Smoothed means, covariances and lag-one covariances from a run that kept its evidence."""
+    if problem.steps == 0 or problem.batch == 0:
+        return trace.mean, trace.cov, trace.cov
+    linear, evidence = as_linear(problem, trace)
     moments = (trace.predicted_mean, trace.predicted_cov), (trace.mean, trace.cov)
     arguments = linear.matrix, linear.noise, evidence, *moments, problem.cov
     if engine == "fused" and can_read() and not is_transformed():

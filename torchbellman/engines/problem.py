@@ -1,6 +1,6 @@
 """What every engine takes and gives."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from torchbellman.engines.solvers import Solver
-from torchbellman.maths.evidence import Evidence
+from torchbellman.maths.evidence import Evidence, project_mean
 from torchbellman.maths.linalg import matvec
+from torchbellman.maths.timeline import split_in_time
 from torchbellman.models.dynamics import Dynamics
 from torchbellman.models.likelihood import GaussianLikelihood, Likelihood
 
@@ -23,6 +24,16 @@ BACKTRACKS, BACKTRACKS_WHEN_FIXED = 80, 14
 FAR = 100.0
 # A unimodal law has its mean within sqrt(3) standard deviations of its mode.
 MAX_SHIFT_SQUARED = 3.0
+# Quadrature leaves out what lies this far below the peak of a log density.
+DEPTH = 23.0
+# The nodes of its general rule, and the halvings that find where that rule ends.
+NODES, HALVINGS = 64, 6
+# Where an observation changes a variance by less than this share, moments would cancel.
+WEAK = 1e-4
+
+# The whole-path methods. EP has converged when a site is this near to its target.
+PATH_STEPS, ROBUST_STEPS, SWEEPS = 300, 60, 400
+SWEEP_TOLERANCE, LEAST_DAMPING = 1e-6, 0.02
 
 
 def step_length(backtrack: int) -> float:
@@ -39,7 +50,10 @@ class Keep(IntEnum):
 
 @dataclass
 class Problem:
-    """A model bound to data. `mean` and `cov` are the initial moments, with a time axis of one."""
+    """A model bound to data. `mean` and `cov` are the initial moments, with a time axis of one.
+
+    The state is held as it is before a series' step `firsts`, and from its step `lengths` on.
+    """
 
     dynamics: Dynamics
     likelihood: Likelihood
@@ -48,11 +62,26 @@ class Problem:
     lengths: Tensor | None
     batch: int
     steps: int
+    firsts: Tensor | None = None
 
     def padding(self) -> Tensor | None:
-        if self.lengths is None:
+        if self.lengths is None and self.firsts is None:
             return None
-        return torch.arange(self.steps, device=self.lengths.device) >= self.lengths[:, None]
+        times = torch.arange(self.steps, device=self.mean.device)
+        early = False if self.firsts is None else times < self.firsts[:, None]
+        late = False if self.lengths is None else times >= self.lengths[:, None]
+        return torch.as_tensor(early | late)
+
+    def cut(self, at: int) -> tuple["Problem", "Problem"]:
+        """The steps before `at`, and the rest, whose initial moments are yet to be set."""
+        sizes = [at, self.steps - at]
+        dynamics, likelihoods = [split_in_time(v, sizes) for v in (self.dynamics, self.likelihood)]
+        lengths, firsts = [None if v is None else v - at for v in (self.lengths, self.firsts)]
+        head, tail = [
+            replace(self, dynamics=own, likelihood=seen, steps=size)
+            for own, seen, size in zip(dynamics, likelihoods, sizes, strict=True)
+        ]
+        return head, replace(tail, lengths=lengths, firsts=firsts)
 
     def start(self) -> tuple[Tensor, Tensor]:
         return self.mean.expand(self.batch, 1, -1), self.cov.expand(self.batch, 1, -1, -1)
@@ -63,7 +92,7 @@ class Options:
     """How to update. `dtype` is that of the results, which sets the tolerance and the range."""
 
     solver: Solver
-    correct_mean: bool
+    estimate: str
     dtype: torch.dtype
 
     @property
@@ -104,6 +133,16 @@ class Run(NamedTuple):
     failure: Tensor
 
 
+class Path(NamedTuple):
+    """A whole-path method's answer. The smoothed moments are there only if they were asked for."""
+
+    log_likelihood: Tensor
+    converged: Tensor
+    mean: Tensor | None = None
+    cov: Tensor | None = None
+    lag_cov: Tensor | None = None
+
+
 def first_failure(status: Tensor) -> Tensor:
     failed = status >= FAILED
     return torch.where(failed.any(1), failed.int().argmax(1), -1)
@@ -118,5 +157,5 @@ def evidence_of(likelihood: Likelihood, trace: Trace) -> Evidence:
     if isinstance(likelihood, GaussianLikelihood):
         return likelihood.without(trace.status >= FAILED).evidence()
     loading = likelihood.loading
-    theta = trace.mean if loading is None else matvec(loading, trace.mean)
+    theta = project_mean(trace.mean, loading)
     return Evidence(loading, trace.information, trace.pull + matvec(trace.information, theta))

@@ -26,7 +26,6 @@ from torchbellman.engines.problem import (
 from torchbellman.engines.update import advance
 from torchbellman.maths.associative import delayed, filter_linear
 from torchbellman.maths.linalg import diagonal, is_bounded, select
-from torchbellman.maths.timeline import split_in_time
 from torchbellman.maths.tracing import can_read
 from torchbellman.models.dynamics import Linearised
 from torchbellman.models.likelihood import GaussianLikelihood
@@ -165,21 +164,6 @@ def _run_fixed(problem: Problem, options: Options) -> Trace:
     return trace._replace(status=torch.where(unsettled, UNCONVERGED, trace.status))
 
 
-def _cut(problem: Problem, at: int) -> tuple[Problem, Problem]:
-    sizes = [at, problem.steps - at]
-    dynamics, likelihoods = (
-        split_in_time(problem.dynamics, sizes),
-        split_in_time(problem.likelihood, sizes),
-    )
-    later = None if problem.lengths is None else problem.lengths - at
-    return (
-        replace(problem, dynamics=dynamics[0], likelihood=likelihoods[0], steps=at),
-        replace(
-            problem, dynamics=dynamics[1], likelihood=likelihoods[1], steps=sizes[1], lengths=later
-        ),
-    )
-
-
 def _run_settled(problem: Problem, path: Path, options: Options) -> Trace:
     # The adjoint iteration, like the sweeps, is exact after as many rounds as there are steps.
     path = _attach(problem, path, options, _tolerance(problem, options), problem.steps)
@@ -196,7 +180,7 @@ def run(problem: Problem, options: Options) -> Run:
     if settled == problem.steps:
         trace = _run_settled(problem, path, options)
     else:
-        head, tail = _cut(problem, settled)
+        head, tail = problem.cut(settled)
         trace = _run_settled(head, (path[0][:, :settled], path[1][:, :settled]), options)
         tail = replace(tail, mean=trace.mean[:, -1:], cov=trace.cov[:, -1:])
         trace = join_traces([trace, loop.run(tail, options).trace])

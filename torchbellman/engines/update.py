@@ -16,10 +16,12 @@ from torchbellman.engines.problem import (
     Trace,
 )
 from torchbellman.engines.solvers import GaussNewton
-from torchbellman.maths.evidence import Projection, condition, condition_cov, project
+from torchbellman.engines.tilting import tilt
+from torchbellman.maths.evidence import Projection, condition, condition_cov, project, project_mean
 from torchbellman.maths.linalg import (
     diagonal,
     dot,
+    gram,
     inverse,
     is_bounded,
     is_positive,
@@ -95,11 +97,17 @@ def update_moments(
 ) -> tuple[Update, Tensor]:
     """The update and its status. Where it fails it is done again without the observation,
     so that no NaN is left in the graph."""
-    if isinstance(likelihood, GaussianLikelihood):
-        update = _kalman(likelihood, mean, cov)
+    if isinstance(likelihood, GaussianLikelihood) or options.estimate == "moments":
+
+        def direct(seen: Likelihood) -> Update:
+            if isinstance(seen, GaussianLikelihood):
+                return _kalman(seen, mean, cov)
+            return _match_moments(seen, mean, cov, options)
+
+        update = direct(likelihood)
         failed = ~_is_sound(update, options)
         if not known_true(~failed):
-            update = _kalman(likelihood.without(failed), mean, cov)
+            update = direct(likelihood.without(failed))
         return update, torch.where(failed, FAILED, CONVERGED)
     prior = project(mean, cov, likelihood.loading)
     with torch.no_grad():
@@ -129,6 +137,30 @@ def _kalman(likelihood: GaussianLikelihood, mean: Tensor, cov: Tensor) -> Update
     count = (~likelihood.y.isnan()).sum(-1).to(mean.dtype)
     log_likelihood = -(dot(innovation, pull) + log_det(after.system) + count * LOG_2PI) / 2
     return Update(updated, after.cov, log_likelihood, pull, after.precision, valid)
+
+
+def _match_moments(
+    likelihood: SmoothLikelihood, mean: Tensor, cov: Tensor, options: Options
+) -> Update:
+    """Condition on the signals one by one, each time keeping the posterior's two moments."""
+    loading, signals, sites = likelihood.loading, likelihood.one_by_one(), []
+    valid = torch.ones_like(signals[0].observed[..., 0])
+    for signal in signals:
+        row = signal.row if loading is None else matmul(signal.row, loading)
+        prior = project(mean, cov, row)
+        site = tilt(signal, prior.centre, prior.spread[..., 0], options.solver.steps)
+        after = condition_cov(cov, prior, row, site.precision[..., None], noisy=False)
+        score = site.slope - site.precision * (prior.centre - site.centre)
+        mean, cov = mean + matvec(prior.cross.mT, score * after.resolvent[..., 0]), after.cov
+        valid = valid & (after.system[..., 0, 0] > 0)
+        sites.append(site)
+    centre, slope, precision, log_mass = [
+        torch.cat(parts, -1) for parts in zip(*sites, strict=True)
+    ]
+    rows = torch.cat([signal.row for signal in signals], -2)
+    gap = matvec(rows, project_mean(mean, loading)) - centre
+    pull, information = matvec(rows.mT, slope - precision * gap), gram(rows, precision)
+    return Update(mean, cov, log_mass.sum(-1) + likelihood.constant(), pull, information, valid)
 
 
 def _bellman(
@@ -172,7 +204,7 @@ def _bellman(
     valid = (
         torch.ones_like(failed) if likelihood.concave else is_positive(prior.spread, information)
     )
-    if options.correct_mean:
+    if options.estimate == "mean":
         pull = pull + _skewness_pull(likelihood, prior, theta)
     updated = mean + matvec(prior.cross.mT, pull)
     return Update(updated, after.cov, log_likelihood, pull, information, valid)

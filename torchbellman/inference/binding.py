@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -17,28 +17,69 @@ from torchbellman.inference.arguments import (
     checked_inputs,
     checked_state,
 )
+from torchbellman.inference.diffuse import Diffuse
+from torchbellman.inference.record import Record
+from torchbellman.maths.linalg import diagonal, matmul, matvec, sandwich
 from torchbellman.models.call import Call
-from torchbellman.models.dynamics import Dynamics
+from torchbellman.models.components import Level, Regression
+from torchbellman.models.dynamics import Dynamics, LinearDynamics
 from torchbellman.models.family import BuiltIn
 from torchbellman.models.levels import Gaussian
+from torchbellman.models.likelihood import GaussianLikelihood
 from torchbellman.models.observation import Observation, Setting
 from torchbellman.models.quantities import as_square, as_vector, stated_size
 from torchbellman.models.structural import Structural
 from torchbellman.models.transitions import InitialState, LinearTransition, Transition
 
+STARTS = ("auto", "diffuse", "wide")
+# The standard deviation of a log or logit signal's start, before any data have centred it.
+VAGUE_SD = 5.0
+INTERCEPT_STATE = "observation_intercept"
+
 
 class Model(NamedTuple):
-    """The parts and settings of a layer."""
+    """The parts and settings of a layer.
+
+    `fitted_start` is the mean and root that a fit has read from its data. `rows` is as in `Call`.
+    """
 
     transition: Transition
     observation: Observation
     initial: InitialState | None
     wide_sd: Tensor
     weight: float | None
-    correct_mean: bool
+    estimate: str
     solver: Solver
     engine: str
     on_failure: str
+    start: str
+    record: Record
+    fitted_start: tuple[Tensor, Tensor] | None
+    rows: Tensor | None = None
+    extra_states: int = 0
+
+    @property
+    def is_wide(self) -> bool:
+        return self.start == "wide" or self.record.format_1
+
+    def as_fitted(self) -> "Model":
+        """With the state that the fit added for the family's intercept, if it did."""
+        if not (self.record.intercept_state and isinstance(self.transition, Structural)):
+            return self
+        constant = Level(0.0, name=INTERCEPT_STATE).to(self.wide_sd.device)
+        return self._replace(transition=self.transition + constant, extra_states=1)
+
+    def unscaled_root(self, call: Call, free: Tensor, logarithmic: bool) -> Tensor:
+        """The free states' start with no data to go by: vague if their units are known, or wide."""
+        transition, size, sd = self.transition, free.shape[-2], self.wide_sd.to(call.work)
+        in_signal_units = (
+            isinstance(transition, Structural)
+            and not any(isinstance(part, Regression) for part in transition.parts())
+            and self.observation.source("design") is None
+        )
+        if logarithmic and in_signal_units and not self.is_wide:
+            return sd.clamp(max=VAGUE_SD) * matmul(transition.vague_root(call, size), free)
+        return sd * matmul(transition.wide_root(call, size), free)
 
     def modules(self) -> list[nn.Module]:
         return [
@@ -80,6 +121,33 @@ class Model(NamedTuple):
         return Setting(call, mean, self.transition.default_design, weight, columns)
 
 
+class Start(NamedTuple):
+    """The initial state is N(`mean`, `known`), plus `width` `root` times a standard normal.
+
+    Attributes:
+        free: Picks out the states that `root` moves: those with no stationary law.
+        diffuse: Takes the place of `root` in a linear Gaussian model.
+        log_volume: Makes the log-likelihood that of a flat prior, where that is meant.
+        log_width: What a prior as wide as `width` would take from that again.
+        is_given: Whether it is the user's own.
+    """
+
+    mean: Tensor
+    known: Tensor
+    free: Tensor | None = None
+    root: Tensor | None = None
+    width: Tensor | float = 1.0
+    diffuse: Diffuse | None = None
+    log_volume: Tensor | float = 0.0
+    log_width: Tensor | float = 0.0
+    is_given: bool = False
+
+    def cov(self) -> Tensor:
+        if self.root is None:
+            return self.known
+        return self.known + self.width**2 * matmul(self.root, self.root.mT)
+
+
 @dataclass
 class Bound:
     """A problem, with what is needed to turn its run into results."""
@@ -89,14 +157,44 @@ class Bound:
     problem: Problem
     options: Options
     y: Tensor
+    start: Start
 
     @property
     def dtype(self) -> torch.dtype:
         return self.setting.call.dtype
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether the filter is Kalman's."""
+        linear = isinstance(self.problem.dynamics, LinearDynamics)
+        return linear and isinstance(self.problem.likelihood, GaussianLikelihood)
 
-def bind_states(model: Model, call: Call, state: object) -> tuple[Dynamics, Tensor, Tensor]:
-    """The dynamics and the initial moments."""
+    def states_from(self, mean: Tensor, *covs: Tensor) -> list[Tensor]:
+        """Moments of the states that are computed with, as those of the layer's own states."""
+        basis, size = self.setting.basis, mean.shape[-1] - self.model.extra_states
+        if basis is None:
+            return [mean, *covs]
+        basis = basis[..., :size, :]
+        return [matvec(basis, mean), *[matmul(matmul(basis, cov), basis.mT) for cov in covs]]
+
+
+def _default_start(model: Model, dynamics: Dynamics, call: Call) -> Start:
+    mean, known, free = model.transition.default_start(dynamics, call)
+    if free is None:
+        return Start(mean, known)
+    observation, fitted = model.observation, model.fitted_start
+    if fitted is None or model.is_wide or fitted[0].shape[-1] != dynamics.size:
+        closed = isinstance(observation, BuiltIn) and not observation.is_overridden
+        logarithmic = closed and not observation.is_located
+        return Start(mean, known, free, model.unscaled_root(call, free, logarithmic))
+    centre, root = [
+        (part if len(part) == 1 else call.for_batch(part, "the start")).to(call.work)[:, None]
+        for part in fitted
+    ]
+    return Start(mean + matvec(matmul(free, free.mT), centre), known, free, matmul(root, free))
+
+
+def bind_states(model: Model, call: Call, state: object) -> tuple[Dynamics, Start]:
     name, moments = "initial", None
     if state is not None:
         name, moments = "state", checked_state(state, call)
@@ -104,23 +202,58 @@ def bind_states(model: Model, call: Call, state: object) -> tuple[Dynamics, Tens
         moments = model.initial.bind(call)
     dynamics = model.transition.bind(call, None if moments is None else stated_size(*moments))
     if moments is None:
-        return dynamics, *model.transition.default_start(
-            dynamics, model.wide_sd.to(call.work) ** 2, call
-        )
+        return dynamics, _default_start(model, dynamics, call)
     mean = as_vector(moments[0], dynamics.size, f"{name} mean", call)
     cov = as_square(moments[1], dynamics.size, f"{name} cov")
-    return dynamics, mean, cov if state is None else check_carried_cov(cov, dynamics.noise)
+    cov = cov if state is None else check_carried_cov(cov, dynamics.noise)
+    return dynamics, Start(mean, cov, is_given=True)
+
+
+def blurred(bound: Bound, start: Start) -> Tensor:
+    """The proper part of a diffuse start, with some noise on the free states too.
+
+    That changes nothing in the limit, but keeps y given delta from being known exactly.
+    """
+    dynamics, free = bound.problem.dynamics, start.free
+    assert isinstance(dynamics, LinearDynamics) and free is not None
+    noise, power = dynamics.noise[:, :1], dynamics.matrix[:, :1]
+    if not isinstance(bound.model.transition, Structural):
+        for _ in range((dynamics.size - 1).bit_length()):  # Noise may take steps to reach y.
+            noise, power = noise + sandwich(power, noise), matmul(power, power)
+    return start.known + (diagonal(noise) * free.sum(-1)).diag_embed()
+
+
+def with_start(bound: Bound, start: Start) -> Bound:
+    if start.root is not None and bound.is_exact and not bound.model.is_wide:
+        assert isinstance(start.width, Tensor)
+        cov = blurred(bound, start)
+        start = start._replace(diffuse=Diffuse.along(start.root, start.width))
+    else:
+        cov = start.cov()
+    return replace(bound, start=start, problem=replace(bound.problem, mean=start.mean, cov=cov))
 
 
 def bind(model: Model, data: Data) -> Bound:
     """`data` have all their axes already."""
     batch, steps, _ = data.y.shape
-    call = Call(batch, steps, {}, model.result_dtype(data), data.y.device)
+    call = Call(batch, steps, {}, model.result_dtype(data), data.y.device, model.rows)
     call.inputs = checked_inputs(data.inputs, call, data.lengths)
     y = blank_gaps(data, call)
-    dynamics, mean, cov = bind_states(model, call, data.state)
-    setting = model.setting(call, mean, y.shape[2])
-    problem = Problem(
-        dynamics, model.observation.bind(y, setting), mean, cov, data.lengths, batch, steps
+    dynamics, start = bind_states(model, call, data.state)
+    setting = model.setting(call, start.mean, y.shape[2])
+    likelihood = model.observation.bind(y, setting)
+    problem = Problem(dynamics, likelihood, start.mean, start.known, data.lengths, batch, steps)
+    bound = Bound(
+        model, setting, problem, Options(model.solver, model.estimate, call.dtype), y, start
     )
-    return Bound(model, setting, problem, Options(model.solver, model.correct_mean, call.dtype), y)
+    if bound.is_exact and getattr(data.state, "parts", ()):
+        parts = [part.to(y) for part in data.state.parts]
+        cov, *rest = [part[:, None] if part.ndim == 3 else part[None, None] for part in parts]
+        return replace(
+            bound, problem=replace(problem, cov=cov), start=start._replace(diffuse=Diffuse(*rest))
+        )
+    if start.root is None:
+        return bound
+    if bound.is_exact and not model.is_wide:
+        start = start._replace(root=start.free, width=model.wide_sd.to(y).reshape(1, 1, 1, 1))
+    return with_start(bound, start)

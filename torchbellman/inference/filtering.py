@@ -9,13 +9,14 @@ from torch import Tensor
 from torchbellman.engines import choice
 from torchbellman.engines.failure import report
 from torchbellman.engines.problem import CONVERGED, Keep, Trace
+from torchbellman.inference import diffuse
 from torchbellman.inference.arguments import Data, as_tensor
 from torchbellman.inference.binding import Bound, Model, bind
 from torchbellman.maths.linalg import select
 from torchbellman.maths.tracing import can_read, is_transformed, known_true
 from torchbellman.models.quantities import Input, Quantities, Value
 from torchbellman.models.signal_likelihood import SignalLikelihood
-from torchbellman.results import FilterResult, FilterState, SmootherResult
+from torchbellman.results import FilterResult, FilterState, SmootherResult, diffuse_state
 
 # Without gradients, `log_likelihood` works through this many values of y at a time.
 BLOCK = 2**20
@@ -25,6 +26,7 @@ class Filtered(NamedTuple):
     trace: Trace
     failure: Tensor
     engine: str
+    rest: diffuse.Resumed | None = None
 
     def sealed(self, value: Tensor) -> Tensor:
         """`value` with no gradient through the series that failed."""
@@ -34,11 +36,13 @@ class Filtered(NamedTuple):
         return select(healthy, value, value.detach())
 
     def last_state(self, bound: Bound) -> FilterState:
-        mean, cov = (
-            (self.trace.mean, self.trace.cov) if bound.problem.steps else bound.problem.start()
-        )
+        mean, cov = self.trace.mean, self.trace.cov
+        if not bound.problem.steps:
+            mean, cov = bound.problem.start()[0], bound.start.cov()
         # Copies, so that a stored state does not keep the whole run alive.
-        return FilterState(self.sealed(mean[:, -1]).clone(), self.sealed(cov[:, -1]).clone())
+        parts = [mean, cov, *(() if self.rest is None else (self.rest.cov, *self.rest.diffuse))]
+        kept = [self.sealed(v[:, -1].expand(len(mean), *v.shape[2:])).clone() for v in parts]
+        return FilterState(*kept) if self.rest is None else diffuse_state(*kept)
 
 
 def report_failures(model: Model, failure: Tensor) -> None:
@@ -54,7 +58,12 @@ def report_failures(model: Model, failure: Tensor) -> None:
 def run_filter(bound: Bound, keep: Keep, quiet: bool = False) -> Filtered:
     problem, options = bound.problem, bound.options
     engine = choice.choose(bound.model.engine, problem, options)
-    trace, failure = choice.run(engine, problem, options, keep)
+    start, rest = bound.start.diffuse, None
+    if start is None or bound.y.numel() == 0:
+        rest = None if start is None else diffuse.Resumed(problem.cov, start)
+        trace, failure = choice.run(engine, problem, options, keep)
+    else:
+        (trace, failure), rest = diffuse.run(engine, problem, start, options, keep)
     if not quiet:
         report_failures(bound.model, failure)
     offset = problem.likelihood.offset if isinstance(problem.likelihood, SignalLikelihood) else None
@@ -65,7 +74,7 @@ def run_filter(bound: Bound, keep: Keep, quiet: bool = False) -> Filtered:
             else offset.sum(1, keepdim=True)
         )
         trace = trace._replace(log_likelihood=trace.log_likelihood + offset)
-    return Filtered(trace, failure, engine)
+    return Filtered(trace, failure, engine, rest)
 
 
 def _cast(value: Tensor, dtype: torch.dtype) -> Tensor:
@@ -90,11 +99,18 @@ def filter_result(bound: Bound, run: Filtered) -> FilterResult:
     )
 
 
+def smooth(bound: Bound, run: Filtered) -> list[Tensor]:
+    """Means, covariances and lag-one covariances, from a run that kept its evidence."""
+    if bound.start.diffuse is None or bound.y.numel() == 0:
+        moments = choice.smooth(run.engine, bound.problem, run.trace)
+    else:
+        moments = diffuse.smooth(run.engine, bound.problem, bound.start.diffuse, bound.options)
+    return [run.sealed(moment) for moment in moments]
+
+
 def smoother_result(bound: Bound) -> SmootherResult:
     run = run_filter(bound, Keep.EVIDENCE)
-    mean, cov, lag = [
-        run.sealed(m).to(bound.dtype) for m in choice.smooth(run.engine, bound.problem, run.trace)
-    ]
+    mean, cov, lag = [moment.to(bound.dtype) for moment in smooth(bound, run)]
     return SmootherResult(mean, cov, lag, filter_result(bound, run))
 
 
@@ -104,7 +120,7 @@ def log_likelihood(model: Model, data: Data) -> tuple[Tensor, Tensor]:
         not torch.is_grad_enabled()
         and can_read()
         and data.y.numel() > BLOCK
-        and _is_memoryless(model)
+        and is_memoryless(model)
     ):
         try:
             return _in_blocks(model, data)
@@ -114,7 +130,7 @@ def log_likelihood(model: Model, data: Data) -> tuple[Tensor, Tensor]:
     return run.sealed(run.trace.log_likelihood.sum(1)), run.failure
 
 
-def _is_memoryless(model: Model) -> bool:
+def is_memoryless(model: Model) -> bool:
     """Whether any stretch of time can be bound alone: a user's module might look back."""
     holders = [m for part in model.modules() for m in part.modules() if isinstance(m, Quantities)]
     sources = [source for holder in holders for source in holder.quantities.values()]

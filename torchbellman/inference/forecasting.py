@@ -1,12 +1,13 @@
 """Draws from the model, and forecasts."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
-from torchbellman.engines.problem import Keep
+from torchbellman.inference import whole_series
 from torchbellman.inference.arguments import checked_inputs
 from torchbellman.inference.binding import Bound, Model
-from torchbellman.inference.filtering import run_filter
 from torchbellman.inference.sampling import check_size
 from torchbellman.maths.linalg import diagonal, matvec, sandwich, square_root
 from torchbellman.maths.timeline import split_in_time
@@ -71,7 +72,7 @@ def simulate(model: Model, call: Call, dynamics: Dynamics, mean: Tensor, cov: Te
 
 def _future_call(bound: Bound, steps: int, future_inputs: Inputs | None) -> Call:
     past, lengths = bound.setting.call, bound.problem.lengths
-    call = Call(past.batch, steps, {}, past.dtype, past.device)
+    call = Call(past.batch, steps, {}, past.dtype, past.device, past.rows)
     # An input with a time axis of one holds for all time, unless the past is one step long.
     lasting = {key: value for key, value in past.inputs.items() if value.shape[1] == 1 < past.steps}
     future = checked_inputs(future_inputs, call, None, "future_inputs")
@@ -105,7 +106,7 @@ def _append(
 
 
 def forecast(
-    bound: Bound, steps: int, future_inputs: Inputs | None, draws: int, limit: int
+    bound: Bound, steps: int, future_inputs: Inputs | None, draws: int, limit: int, method: str
 ) -> Forecast:
     model, problem = bound.model, bound.problem
     width = problem.dynamics.size + bound.y.shape[2]
@@ -117,7 +118,7 @@ def forecast(
         columns=width,
     )
     call = _future_call(bound, steps, future_inputs)
-    setting = model.setting(call, problem.mean, bound.y.shape[2])
+    setting = replace(bound.setting, call=call)
     try:
         dynamics, law = (
             model.transition.bind(call, problem.dynamics.size),
@@ -125,8 +126,7 @@ def forecast(
         )
     except AbsentInputError as error:
         raise ValueError(f"future_{error}") from None
-    run = run_filter(bound, Keep.MOMENTS if torch.is_grad_enabled() else Keep.LIKELIHOOD)
-    start = mean, cov = tuple(moment[:, None] for moment in run.last_state(bound))
+    start = mean, cov = whole_series.last_moments(bound, method)
     means, covs = [], []
     for step in split_in_time(dynamics, [1] * steps):
         linear = step.linearise(mean)
@@ -146,4 +146,5 @@ def forecast(
     elif isinstance(dynamics, LinearDynamics):
         expected = model.observation.expected_y(setting, mean, cov)
     expected = conditional.mean(0) if expected is None else expected
-    return Forecast(*[part.to(call.dtype) for part in (mean, cov, expected, paths)], sd)  # type: ignore[call-arg]
+    parts = *bound.states_from(mean, cov), expected, paths
+    return Forecast(*[part.to(call.dtype) for part in parts], sd)  # type: ignore[call-arg]

@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from torchbellman.engines import choice
+from torchbellman.inference import whole_series
 from torchbellman.inference.binding import Bound
-from torchbellman.inference.laplace import search, starting_run
+from torchbellman.maths.evidence import project_mean
 from torchbellman.maths.linalg import diagonal, dot, matvec, select, symmetrise
-from torchbellman.models.likelihood import GaussianLikelihood
+from torchbellman.models.likelihood import SmoothLikelihood
 from torchbellman.results import PosteriorSample
 
 _VALUES_AT_ONCE = 2**22
@@ -45,29 +45,28 @@ class _MarkovChain:
 @torch.no_grad()
 def sample_posterior(bound: Bound, draws: int, keep_paths: bool) -> PosteriorSample:
     """In working precision."""
-    run, problem = starting_run(bound), bound.problem
-    base, path, usable = run.trace.log_likelihood.sum(1), None, run.failure < 0
-    if isinstance(problem.likelihood, GaussianLikelihood) or bound.y.numel() == 0:
-        moments = choice.smooth(run.engine, problem, run.trace)
-    else:
-        path, theta, usable = search(bound, run)
-        # A proposal must be a proper Gaussian; the weights undo the reflection.
-        fit = path.filter(theta, ~path.is_concave(path.filter(theta)))
-        moments, base = path.smooth(fit), torch.where(usable, path.log_likelihood(fit), base)
-    chain = _MarkovChain(*[select(usable, moment, 0.0) for moment in moments])
+    base, usable, *found = whole_series.solve(bound, "laplace", moments=True)
+    moments = [select(usable, moment, 0.0) for moment in found if moment is not None]
+    chain, likelihood = _MarkovChain(*moments), bound.problem.likelihood
+    weighted = isinstance(likelihood, SmoothLikelihood) and bound.y.numel() > 0
+
+    def excess_of(paths: Tensor) -> Tensor:
+        """The log density, less the quadratic that the paths were drawn with."""
+        assert isinstance(likelihood, SmoothLikelihood) and point.curvature is not None
+        gap = project_mean(paths - moments[0], likelihood.loading)
+        quadratic = point.value + dot(gap, point.score - matvec(point.curvature, gap) / 2)
+        return likelihood.value(theta + gap) - quadratic
+
+    if weighted:
+        assert isinstance(likelihood, SmoothLikelihood)
+        point = likelihood.expand(theta := project_mean(moments[0], likelihood.loading))
     at_once = max(_VALUES_AT_ONCE // max(moments[0].numel() + bound.y.numel(), 1), 1)
     kept, log_weights = [], []
     for start in range(0, draws, at_once):
         paths = chain.draw(min(at_once, draws - start))
-        excess = torch.zeros_like(paths[..., 0])
-        if path is not None:
-            gap = path.theta(paths) - theta
-            quadratic = fit.point.value + dot(
-                gap, fit.point.score - matvec(fit.evidence.matrix, gap) / 2
-            )
-            excess = path.likelihood.value(theta + gap) - quadratic
+        excess = excess_of(paths) if weighted else torch.zeros_like(paths[..., 0])
         log_weights.append(torch.where(usable, excess.sum(-1).nan_to_num(-math.inf), 0.0))
-        kept.append(paths if keep_paths else paths[:0].clone())
+        kept.append(bound.states_from(paths if keep_paths else paths[:0].clone())[0])
     log_weight = torch.cat(log_weights)
     weights = log_weight.softmax(0)
     effective = torch.where(usable, 1 / weights.square().sum(0), 0.0)

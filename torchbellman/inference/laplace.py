@@ -11,13 +11,22 @@ import torch
 from torch import Tensor
 
 from torchbellman.engines import choice
-from torchbellman.engines.failure import complain
-from torchbellman.engines.problem import BACKTRACKS, SUFFICIENT_RISE, Keep, evidence_of, step_length
-from torchbellman.inference.binding import Bound
-from torchbellman.inference.filtering import Filtered, run_filter
+from torchbellman.engines.problem import (
+    BACKTRACKS,
+    PATH_STEPS,
+    ROBUST_STEPS,
+    SUFFICIENT_RISE,
+    Keep,
+    Options,
+    Path,
+    Problem,
+    Run,
+    evidence_of,
+    step_length,
+)
 from torchbellman.maths.associative import delayed, filter_linear, smooth_linear
 from torchbellman.maths.derivatives import refuse_third_derivative
-from torchbellman.maths.evidence import Evidence, project
+from torchbellman.maths.evidence import Evidence, project, project_mean
 from torchbellman.maths.linalg import (
     dot,
     is_positive,
@@ -29,11 +38,9 @@ from torchbellman.maths.linalg import (
     solve,
 )
 from torchbellman.maths.tracing import is_transformed, known_true
-from torchbellman.models.dynamics import LinearDynamics
-from torchbellman.models.likelihood import GaussianLikelihood, Point, SmoothLikelihood
-from torchbellman.results import JointMode
+from torchbellman.models.likelihood import Point, SmoothLikelihood
+from torchbellman.models.signal_likelihood import SignalLikelihood
 
-_MAX_STEPS = 300
 Moments = tuple[Tensor, Tensor]
 
 
@@ -50,8 +57,8 @@ class Linear(NamedTuple):
 class PathProblem:
     """A bound problem seen as one optimisation over the whole path."""
 
-    def __init__(self, bound: Bound, run: Filtered, likelihood: SmoothLikelihood) -> None:
-        self.problem, self.likelihood = bound.problem, likelihood
+    def __init__(self, problem: Problem, run: Run, likelihood: SmoothLikelihood) -> None:
+        self.problem, self.likelihood = problem, likelihood
         self.reference = run.trace.mean.detach(), run.trace.cov.detach()
         self.previous = delayed(self.problem.mean, self.reference[0])
         self.linear, padding = (
@@ -66,18 +73,19 @@ class PathProblem:
             )
 
     def theta(self, states: Tensor) -> Tensor:
-        loading = self.likelihood.loading
-        return states if loading is None else matvec(loading, states)
+        return project_mean(states, self.likelihood.loading)
 
     def filter(self, theta: Tensor, reflected: Tensor | None = None) -> Linear:
         """Series that are `reflected` take the absolute curvature, which is never negative."""
-        point, linear = self.likelihood.expand(theta), self.linear
-        curvature = point.curvature
+        point = self.likelihood.expand(theta)
+        if reflected is not None and point.curvature is not None and not self.likelihood.concave:
+            absolute = self.likelihood.absolute_curvature(theta, point)
+            point = point._replace(curvature=select(reflected, absolute, point.curvature))
+        return self.filter_quadratic(theta, point)
+
+    def filter_quadratic(self, theta: Tensor, point: Point) -> Linear:
+        curvature, linear = point.curvature, self.linear
         assert curvature is not None
-        if reflected is not None and not self.likelihood.concave:
-            curvature = select(
-                reflected, self.likelihood.absolute_curvature(theta, point), curvature
-            )
         evidence = Evidence(
             self.likelihood.loading, curvature, point.score + matvec(curvature, theta)
         )
@@ -119,11 +127,23 @@ class PathProblem:
         return (steps if offset is None else steps + offset).sum(1)
 
     @torch.no_grad()
+    def start_robustly(self, likelihood: SignalLikelihood, theta: Tensor) -> tuple[Tensor, Tensor]:
+        """The path and pull of a log-concave fit, whose one mode no outlier can capture."""
+        for _ in range(ROBUST_STEPS):
+            fit = self.filter_quadratic(theta, likelihood.robustly(theta))
+            move = self.theta(self.smooth(fit)[0]) - theta
+            bent = matvec(fit.evidence.matrix, move)
+            theta, pull = theta + move, fit.point.score - bent
+            if known_true(~(dot(move, bent) > 0.01)):
+                break
+        return theta, pull
+
+    @torch.no_grad()
     def find_mode(self, theta: Tensor, pull: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
         """Damped Newton steps from a path and its pull. Returns the mode and a flag."""
         converged = stuck = torch.zeros(len(theta), dtype=torch.bool, device=theta.device)
         last = torch.full_like(theta[:, 0, 0], torch.inf)
-        for _ in range(_MAX_STEPS):
+        for _ in range(PATH_STEPS):
             fit = self.filter(theta)
             if not self.likelihood.concave and not known_true(concave := self.is_concave(fit)):
                 fit = self.filter(theta, ~concave)
@@ -169,48 +189,31 @@ class PathProblem:
         return length
 
 
-def search(bound: Bound, run: Filtered) -> tuple[PathProblem, Tensor, Tensor]:
+@torch.no_grad()
+def _first_path(path: PathProblem, engine: str, run: Run) -> tuple[Tensor, Tensor]:
+    problem, healthy, likelihood = path.problem, run.failure < 0, path.likelihood
+    theta = path.theta(select(healthy, choice.smooth(engine, problem, run.trace)[0], 0.0))
+    if isinstance(likelihood, SignalLikelihood) and likelihood.redescending:
+        return path.start_robustly(likelihood, theta)
+    evidence = evidence_of(problem.likelihood, run.trace)
+    return theta, select(healthy, evidence.target - matvec(evidence.matrix, theta), 0.0)
+
+
+def search(problem: Problem, options: Options, engine: str) -> tuple[PathProblem, Tensor, Tensor]:
     """The path problem, its mode in the likelihood's coordinates, and where that was found."""
-    problem, healthy = bound.problem, run.failure < 0
     assert isinstance(problem.likelihood, SmoothLikelihood)
-    if not isinstance(problem.dynamics, LinearDynamics):
-        raise ValueError(
-            "transition: the joint mode and what builds on it need a linear transition"
-        )
-    path = PathProblem(bound, run, problem.likelihood.without(~healthy[:, None]))
     with torch.no_grad():
-        evidence = evidence_of(problem.likelihood, run.trace)
-        theta = path.theta(select(healthy, choice.smooth(run.engine, problem, run.trace)[0], 0.0))
-        pull = select(healthy, evidence.target - matvec(evidence.matrix, theta), 0.0)
-    theta, converged = path.find_mode(theta, pull, max(1e-7, 1e3 * problem.likelihood.eps))
-    if not known_true(converged):
-        lost = torch.func.debug_unwrap(~converged).flatten().nonzero()[:5, 0].tolist()
-        complain(
-            f"the search for the joint mode did not converge in series {lost}",
-            bound.model.on_failure,
-        )
+        engine = choice.choose(engine, problem, options)
+        run = choice.run(engine, problem, options, Keep.EVIDENCE)
+    healthy = run.failure < 0
+    path = PathProblem(problem, run, problem.likelihood.without(~healthy[:, None]))
+    tolerance = max(1e-7, 1e3 * problem.likelihood.eps)
+    theta, converged = path.find_mode(*_first_path(path, engine, run), tolerance)
     return path, theta, converged & healthy
 
 
-def starting_run(bound: Bound) -> Filtered:
-    """The Bellman filter, which is the answer if y is Gaussian and otherwise only a start."""
-    is_exact = isinstance(bound.problem.likelihood, GaussianLikelihood) or bound.y.numel() == 0
-    with torch.set_grad_enabled(is_exact and torch.is_grad_enabled()):
-        return run_filter(bound, Keep.EVIDENCE)
-
-
-def joint_mode(bound: Bound, moments: bool = True) -> JointMode:
-    """In working precision. Without `moments`, only the likelihood and the flag are of use."""
-    run = starting_run(bound)
-    trace = run.trace
-    mean, cov, lag = trace.mean, trace.cov, trace.cov
-    if isinstance(bound.problem.likelihood, GaussianLikelihood) or bound.y.numel() == 0:
-        if moments:
-            mean, cov, lag = choice.smooth(run.engine, bound.problem, trace)
-        return JointMode(
-            *map(run.sealed, (mean, cov, lag, trace.log_likelihood.sum(1))), run.failure < 0
-        )  # type: ignore[call-arg]
-    path, theta, converged = search(bound, run)
+def approximate(path: PathProblem, theta: Tensor, converged: Tensor, moments: bool) -> Path:
+    """Laplace's approximation at the mode `theta`."""
     if torch.is_grad_enabled() or is_transformed():
         # Two Newton steps from the mode carry its first and second derivatives.
         for _ in range(2):
@@ -218,14 +221,4 @@ def joint_mode(bound: Bound, moments: bool = True) -> JointMode:
             theta = theta.detach() + (stepped - stepped.detach())
         theta = refuse_third_derivative(theta)
     fit = path.filter(theta)
-    if moments:
-        mean, cov, lag = path.smooth(fit)
-    # Where there is no mode, the filter's own figures stand in, flagged and without gradient.
-    pairs = zip(
-        (mean, cov, lag, path.log_likelihood(fit)),
-        (trace.mean, trace.cov, trace.cov, trace.log_likelihood.sum(1)),
-        strict=True,
-    )
-    return JointMode(
-        *[select(converged, found, other.detach()) for found, other in pairs], converged
-    )  # type: ignore[call-arg]
+    return Path(path.log_likelihood(fit), converged, *(path.smooth(fit) if moments else ()))

@@ -104,6 +104,19 @@ def products_in_order(elements: Element, join: Combine = combine) -> Element:
     return Element(*[torch.cat(parts, 1) for parts in zip(*products, strict=True)])
 
 
+def affine_recursion(matrices: Tensor, shifts: Tensor) -> Tensor:
+    """Every X_t = `matrices`_t X_{t-1} + `shifts`_t from zero, in logarithmic depth."""
+    steps = shifts.shape[1]
+    if steps < 2:
+        return shifts
+    later = matrices[:, 1::2]
+    odd = affine_recursion(
+        matmul(later, matrices[:, :-1:2]), matmul(later, shifts[:, :-1:2]) + shifts[:, 1::2]
+    )
+    even = matmul(matrices[:, 2::2], odd[:, : (steps - 1) // 2]) + shifts[:, 2::2]
+    return _interleave(torch.cat([shifts[:, :1], even], 1), odd)
+
+
 def _interleave(even: Tensor, odd: Tensor) -> Tensor:
     count = odd.shape[1]
     woven = torch.stack([even[:, :count], odd], 2).flatten(1, 2)

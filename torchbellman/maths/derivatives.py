@@ -74,6 +74,10 @@ def refuse_third_derivative(value: Tensor) -> Tensor:
     return value + _UnknownBeyond.apply(value, 2, message)
 
 
+def refuse_second_derivative(value: Tensor, message: str) -> Tensor:
+    return value + _UnknownBeyond.apply(value, 1, message)
+
+
 def refuse_derivative(value: Tensor, depends_on: Tensor, message: str) -> Tensor:
     """`value`, which was computed without a graph, made to raise where it would give zero."""
     return value + _UnknownBeyond.apply(depends_on, 0, message)

@@ -47,6 +47,10 @@ class Conditioned(NamedTuple):
     resolvent: Tensor
 
 
+def project_mean(mean: Tensor, loading: Tensor | None) -> Tensor:
+    return mean if loading is None else matvec(loading, mean)
+
+
 def project(mean: Tensor, cov: Tensor, loading: Tensor | None) -> Projection:
     if loading is None:
         return Projection(mean, cov, cov)

@@ -37,6 +37,11 @@ def sandwich(outer: Tensor, inner: Tensor) -> Tensor:
     return symmetrise(matmul(matmul(outer, inner), outer.mT))
 
 
+def gram(rows: Tensor, weights: Tensor) -> Tensor:
+    """`rows`' diag(`weights`) `rows`."""
+    return matmul(rows.mT, weights[..., None] * rows)
+
+
 def inverse(matrix: Tensor) -> Tensor:
     return matrix.reciprocal() if matrix.shape[-1] == 1 else torch.linalg.inv_ex(matrix).inverse
 
@@ -56,9 +61,12 @@ def plus_identity(matrix: Tensor) -> Tensor:
     return matrix + (1.0 if matrix.shape[-1] == 1 else identity_like(matrix))
 
 
-def square_root(cov: Tensor) -> Tensor:
-    """A lower triangular L with L L' = `cov`; a singular `cov` gives zero columns."""
-    floor = 16 * torch.finfo(cov.dtype).eps * diagonal(cov).detach().abs()
+def square_root(cov: Tensor, least: float | None = None) -> Tensor:
+    """A lower triangular L with L L' = `cov`; a singular `cov` gives zero columns.
+
+    A pivot counts as zero below the share `least` of its diagonal entry.
+    """
+    floor = (least or 16 * torch.finfo(cov.dtype).eps) * diagonal(cov).detach().abs()
     rows = torch.arange(cov.shape[-1], device=cov.device)
     columns = []
     for index in range(cov.shape[-1]):

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchbellman.maths.linalg import identity_like, matvec, sandwich, select, solve
+from torchbellman.maths.linalg import identity_like, sandwich, select, solve
 from torchbellman.maths.tracing import known_true
 
 # 2^24 steps tell a root of 1 - 1e-6 from a unit root that float32 has rounded down.
@@ -53,15 +53,15 @@ def stationary_moments(matrix: Tensor, intercept: Tensor, noise: Tensor) -> tupl
     return mean, stationary_cov(matrix, noise)
 
 
-def stationary_or_wide(
-    matrix: Tensor, intercept: Tensor, noise: Tensor, wide: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The stationary moments where there are any, and elsewhere N(0, `wide` I)."""
+def stationary_if_any(
+    matrix: Tensor, intercept: Tensor, noise: Tensor
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    """The stationary moments, which are zero where there are none; and where that is, if anywhere."""
     stationary = is_stationary(matrix)
     if known_true(stationary):
-        return stationary_moments(matrix, intercept, noise)
-    wide_cov = wide * identity_like(matrix).expand_as(matrix)
+        return *stationary_moments(matrix, intercept, noise), None
     if known_true(~stationary):
-        return matvec(torch.zeros_like(matrix), intercept.detach()), wide_cov
+        zeros = torch.zeros_like(matrix[:1])
+        return zeros[..., 0], zeros, ~stationary[:1]
     mean, cov = stationary_moments(select(stationary, matrix, 0.0), intercept, noise)
-    return select(stationary, mean, 0.0), select(stationary, cov, wide_cov)
+    return select(stationary, mean, 0.0), select(stationary, cov, 0.0), ~stationary

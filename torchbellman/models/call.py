@@ -19,6 +19,7 @@ class Call:
 
     In a forecast, modules may have a memory, so they get the `history` of past and future
     inputs, and `horizon` indexes the (batch, time) entries of their output that are wanted.
+    `rows` says which of the values that were fitted for each series belong to this batch.
     """
 
     batch: int
@@ -26,6 +27,7 @@ class Call:
     inputs: dict[str, Tensor]
     dtype: torch.dtype
     device: torch.device
+    rows: Tensor | None = None
     history: dict[str, Tensor] | None = None
     horizon: Tensor | None = None
 
@@ -49,6 +51,16 @@ class Call:
                 f"{name}: expected shape (batch, time, ...) with batch {self.batch} or 1 and "
                 f"time {self.steps} or 1, got {tuple(value.shape)}"
             )
+
+    def for_batch(self, values: Tensor, name: str) -> Tensor:
+        """Values that lead with the fitted series, for this call's."""
+        if self.rows is not None:
+            return values[self.rows]
+        if len(values) not in (1, self.batch):
+            raise ValueError(
+                f"{name} was fitted for each of {len(values)} series, but the batch has {self.batch}"
+            )
+        return values
 
     @classmethod
     def for_state(cls, state: Tensor, inputs: Inputs | None) -> "Call":

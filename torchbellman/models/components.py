@@ -18,8 +18,9 @@ from torchbellman.models.constraints import (
     Stable,
 )
 from torchbellman.models.family import concatenate
-from torchbellman.models.quantities import Fixed, Quantity, as_vector, shape_error
+from torchbellman.models.quantities import Fixed, Quantity, Value, as_vector, shape_error
 from torchbellman.models.structural import Block, Component, block_diagonal, constant
+from torchbellman.models.transitions import Roles
 
 _SD = Deviation()
 
@@ -49,6 +50,9 @@ class Level(Component):
 
     def state_names(self) -> list[str]:
         return [self.name]
+
+    def roles(self) -> Roles:
+        return Roles([0], [], [], [])
 
     def block(self, call: Call) -> Block:
         return Block(call.eye(1), self.number("sd", call) ** 2)
@@ -85,6 +89,9 @@ class Trend(Component):
     def stationary(self) -> list[bool]:
         return [False, self.source("damping") is not None]
 
+    def roles(self) -> Roles:
+        return Roles([0], [] if self.stationary()[1] else [1], [], [])
+
     def block(self, call: Call) -> Block:
         damping = self.number("damping", call) if self.stationary()[1] else call.eye(1)
         matrix = block_diagonal([call.eye(1), damping]) + call.eye(2).roll(1, -1).triu()
@@ -110,6 +117,10 @@ class Seasonal(Component):
         eye = call.eye(self.period - 1)
         matrix = eye.roll(1, -2).tril(-1) - eye[..., :1]
         return Block(matrix, self.number("sd", call) ** 2 * _first_only(call, self.period - 1))
+
+    def vague_root(self, call: Call) -> Tensor:
+        """Independent effects less their mean, so that the last season is like the others."""
+        return call.eye(self.period - 1) - (1 - self.period**-0.5) / (self.period - 1)
 
 
 class Fourier(Component):
@@ -146,6 +157,9 @@ class Fourier(Component):
         return Block(
             block_diagonal(waves)[..., :size, :size], self.number("sd", call) ** 2 * call.eye(size)
         )
+
+    def vague_root(self, call: Call) -> Tensor:
+        return super().vague_root(call) / self.harmonics**0.5
 
     def loadings_on_states(self, call: Call) -> Tensor:
         return constant([[float(index % 2 == 0) for index in range(len(self.state_names()))]], call)
@@ -260,8 +274,14 @@ class Regression(Component):
             "regressor_size", torch.ones(len(self.regressors), dtype=torch.float32)
         )
 
-    def prior_scale(self, call: Call) -> Tensor:
-        return self.regressor_size.to(call.work)[None, None] ** -2
+    def wide_root(self, call: Call) -> Tensor:
+        return call.eye(len(self.regressors)) / self.regressor_size.to(call.work)
+
+    def roles(self) -> Roles:
+        sd, size = self.source("sd"), len(self.regressors)
+        still = (sd.start == 0).expand(size).tolist() if isinstance(sd, Value) else [False] * size
+        fixed, drifting = [[i for i in range(size) if still[i] == kind] for kind in (True, False)]
+        return Roles([], [], fixed, drifting)
 
     def state_names(self) -> list[str]:
         return self.regressors

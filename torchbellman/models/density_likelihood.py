@@ -12,9 +12,10 @@ from torch.distributions import Distribution, constraints
 from torchbellman.maths.checks import require
 from torchbellman.maths.derivatives import gradient_and_value, gradient_hessian_value
 from torchbellman.maths.linalg import diagonal, dot, matvec, select, symmetrise
+from torchbellman.maths.tracing import can_read, known_true
 from torchbellman.models.distributions import innermost, masked_cov, unchecked
 from torchbellman.models.formulas import LOG_2PI
-from torchbellman.models.likelihood import Point, SmoothLikelihood
+from torchbellman.models.likelihood import NotScalarError, Point, Signal, SmoothLikelihood
 
 OfState = Callable[[Tensor, dict[str, Tensor]], Tensor]
 _GAUSSIAN_VECTORS = (dist.MultivariateNormal, dist.LowRankMultivariateNormal)
@@ -204,6 +205,36 @@ class DensityLikelihood(SmoothLikelihood):
         return super().rounding(theta, point) + (4 * self.eps * hidden + 1e3 * self.eps).clamp(
             max=1
         )
+
+    def is_discrete(self) -> bool:
+        resting = self.resting.expand(*self.y.shape[:2], -1)
+        return _support(unchecked(lambda: self._law(resting)[0])).is_discrete
+
+    def one_by_one(self) -> list[Signal]:
+        """With several states, the signal's direction is that of the score at a few of them."""
+        seen, size = self.observed.any(-1, keepdim=True), self.resting.shape[-1]
+        if size == 1:
+            return [Signal(torch.ones_like(self.resting[:1, ..., None]), self, seen)]
+        angles = torch.arange(1, 3 * size + 1, device=seen.device).reshape(3, 1, 1, size) ** 2
+        probes = (self.resting + angles.to(self.resting).cos() / 4).expand(-1, *seen.shape[:2], -1)
+        scores = self.expand(probes, second=False).score.nan_to_num(0.0, 0.0, 0.0)
+        largest = scores.detach().abs().amax(-1, keepdim=True).argmax(0, keepdim=True)
+        row = scores.take_along_dim(largest, 0)[0]
+        row = torch.where((row != 0).any(-1, keepdim=True), row, 1.0)
+        row = row / row.norm(dim=-1, keepdim=True)
+        across = (scores - dot(scores, row)[..., None] * row).norm(dim=-1)
+        parallel = (across <= self.eps**0.5 * scores.norm(dim=-1)).all(0)
+        needs = 'a density of one linear signal of the state, for estimate="moments" or method="ep"'
+        if can_read() and not known_true(parallel):
+            raise NotScalarError(f'observation: expected {needs}; use "mean" or "laplace"')
+        require(parallel, self.y, "observation", needs)
+        resting = dot(row, self.resting)[..., None]
+
+        def density(signal: Tensor, inputs: dict[str, Tensor]) -> Distribution:
+            return self.density((self.resting + row * (signal - resting)).to(signal.dtype), inputs)
+
+        own = replace(self, density=density, own_fisher=None, resting=resting.detach(), weight=0.0)
+        return [Signal(row[..., None, :], own, seen)]
 
     def without(self, dropped: Tensor) -> "DensityLikelihood":
         # The data go too: an extreme value could overflow even at the resting state.

@@ -55,7 +55,7 @@ class Poisson(Family):
     def in_support(self, y: Tensor, *shapes: Tensor) -> Tensor:
         return _is_count(y)
 
-    def signal_from(self, y: Tensor) -> Tensor:
+    def signal_from(self, y: Tensor, *shapes: Tensor) -> Tensor:
         return (y + 0.5).log()
 
 
@@ -95,7 +95,7 @@ class Bernoulli(Family):
     def arrange(self, y: Tensor, signals: int, *shapes: Tensor) -> list[Tensor]:
         return [y, y.new_ones(1, 1, signals)]
 
-    def signal_from(self, y: Tensor) -> Tensor:
+    def signal_from(self, y: Tensor, *shapes: Tensor) -> Tensor:
         return 4 * y - 2
 
 
@@ -124,9 +124,8 @@ class Binomial(Family):
     def in_support(self, y: Tensor, *shapes: Tensor) -> Tensor:
         return _is_count(y) & ~(y > shapes[0])
 
-    def signal_from(self, y: Tensor) -> Tensor:
-        share = (y + 0.5) / (y.nan_to_num().amax() + 1)
-        return share.logit() - share.logit().nanmean()
+    def signal_from(self, y: Tensor, *shapes: Tensor) -> Tensor:
+        return torch.where(shapes[0] > 0, ((y + 0.5) / (shapes[0] + 1)).logit(), torch.nan)
 
 
 class Multinomial(Family):
@@ -170,7 +169,7 @@ class Multinomial(Family):
     def arrange(self, y: Tensor, signals: int, *shapes: Tensor) -> list[Tensor]:
         return _with_totals(y)
 
-    def signal_from(self, y: Tensor) -> Tensor:
+    def signal_from(self, y: Tensor, *shapes: Tensor) -> Tensor:
         return (y + 0.5).log() - (y + 0.5).log().nanmean(-1, keepdim=True)
 
 
@@ -199,8 +198,8 @@ class Categorical(Family):
     def arrange(self, y: Tensor, signals: int, *shapes: Tensor) -> list[Tensor]:
         return _with_totals((y == torch.arange(signals, device=y.device)).to(y.dtype))
 
-    def signal_from(self, y: Tensor) -> Tensor:
-        return (y - y.nanmean()).sign()
+    def signal_from(self, y: Tensor, *shapes: Tensor) -> Tensor:
+        return (y - y.nanmean(1, keepdim=True)).sign() + 0 * y
 
 
 def _with_totals(counts: Tensor) -> list[Tensor]:

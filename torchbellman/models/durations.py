@@ -21,8 +21,8 @@ class Exponential(Family):
     def in_support(self, y: Tensor, *shapes: Tensor) -> Tensor:
         return ~(y < 0)
 
-    def signal_from(self, y: Tensor) -> Tensor:
-        return -(y + 0.05 * y.nanmean()).log()
+    def signal_from(self, y: Tensor, *shapes: Tensor) -> Tensor:
+        return -(y + 0.05 * y.nanmean(1, keepdim=True)).log()
 
 
 class _ScaleAndShape(Family):
@@ -43,7 +43,7 @@ class _ScaleAndShape(Family):
     def in_support(self, y: Tensor, *shapes: Tensor) -> Tensor:
         return ~(y <= 0)
 
-    def signal_from(self, y: Tensor) -> Tensor:
+    def signal_from(self, y: Tensor, *shapes: Tensor) -> Tensor:
         return y.log()
 
 

@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from torchbellman.maths.checks import require
-from torchbellman.maths.linalg import diagonal, matvec, sandwich
+from torchbellman.maths.linalg import diagonal, matmul, matvec, sandwich
 from torchbellman.maths.quadrature import gauss_hermite
 from torchbellman.models.call import Call, Inputs
 from torchbellman.models.constraints import FINITE, Constraint
@@ -25,6 +25,15 @@ from torchbellman.models.quantities import (
     shape_error,
 )
 from torchbellman.models.signal_likelihood import SignalLikelihood
+
+
+class Readings(NamedTuple):
+    """The signals as the data suggest them, with NaN in gaps; and which are in the units of y."""
+
+    signal: Tensor
+    design: Tensor
+    intercept: Tensor
+    located: Tensor
 
 
 class BuiltIn(Observation):
@@ -53,6 +62,9 @@ class BuiltIn(Observation):
         raise NotImplementedError
 
     def closed_form(self, y: Tensor, setting: Setting) -> Likelihood:
+        raise NotImplementedError
+
+    def readings(self, y: Tensor, setting: Setting) -> Readings:
         raise NotImplementedError
 
 
@@ -94,9 +106,16 @@ class Family(BuiltIn):
         """The default weight on Fisher's information."""
         return 1.0
 
-    def signal_from(self, y: Tensor) -> Tensor:
-        """A rough, noisy reading of the signal from the data, for starting values."""
+    def signal_from(self, y: Tensor, *shapes: Tensor) -> Tensor:
+        """A rough, noisy reading of the signal from each series' own data, to start from."""
         raise NotImplementedError
+
+    def readings(self, y: Tensor, setting: Setting) -> Readings:
+        design, intercept = self.signal_map(setting)
+        signal = self.signal_from(y, *self.shape_values(setting.call, design.shape[2]))
+        signal = torch.where(signal.isinf(), torch.nan, signal).expand(-1, -1, design.shape[2])
+        located = torch.full_like(intercept[:1, :1], self.is_located, dtype=torch.bool)
+        return Readings(signal, design, intercept, located)
 
     def columns_for(self, signals: int) -> int:
         return signals * self.columns_per_signal
@@ -125,6 +144,7 @@ class Family(BuiltIn):
                 f"of {type(self).__name__} has {signals} row(s), but its last axis is {columns}; "
                 "a 2-D y is read as (time, columns)"
             )
+        design = design if setting.basis is None else matmul(design, setting.basis)
         return design, as_vector(self.resolve("intercept", call), signals, "intercept", call)
 
     def shape_values(self, call: Call, signals: int) -> list[Tensor]:
@@ -242,6 +262,15 @@ class Joint(BuiltIn):
             *[concatenate([getattr(part, field) for part in parts], 2) for field in fields],  # type: ignore[misc]
             offset=torch.stack(offsets).sum(0) if offsets else None,
         )
+
+    def readings(self, y: Tensor, setting: Setting) -> Readings:
+        pieces = zip(self.parts(), y.split(self.widths(setting), -1), strict=True)
+        parts = [family.readings(own, replace(setting, columns=None)) for family, own in pieces]
+        return Readings(*[concatenate(list(field), 2) for field in zip(*parts, strict=True)])
+
+    @property
+    def is_located(self) -> bool:
+        return any(family.is_located for family in self.parts())
 
     def signal_variance(self) -> float | None:
         variances = [family.signal_variance() for family in self.parts()]

@@ -15,6 +15,7 @@ from torch.nn.functional import logsigmoid
 Real = Any  # A tensor or a float.
 Derivatives = tuple[Real, Real, Real, Real, Real]
 Terms = tuple[Real, Real, Real, Real, Real, Real, Real]
+Slopes = tuple[Real, Real, Real]
 VALUE, SCORE, SECOND, THIRD, FOURTH, FISHER, FISHER_SLOPE = range(7)
 LOG_2PI = math.log(2 * math.pi)
 
@@ -27,14 +28,18 @@ class Formula(NamedTuple):
             derivatives, then Fisher's information and its derivative.
         constant: Of (y, a, b): the rest of the log density.
         guess: Of (y, a, b): a signal that explains y, to start from when the prediction is far.
+        slopes: Of (s, y, a, b): the derivatives of the first term in y, a and b.
         concave: Whether the log density is concave in s.
+        redescending: Whether it peaks at `guess`, and pulls ever less from far away.
         normalised: Whether the signals of a block are first shifted so that exp(s) sums to a.
     """
 
     terms: Callable[[Real, Real, Real, Real], Terms]
     constant: Callable[[Real, Real, Real], Real]
     guess: Callable[[Real, Real, Real], Real]
+    slopes: Callable[[Real, Real, Real, Real], Slopes]
     concave: bool = True
+    redescending: bool = False
     normalised: bool = False
 
 
@@ -67,6 +72,12 @@ def _student_form(power: Real, f: Real, f1: Real, f2: Real, f3: Real, f4: Real) 
     )
 
 
+def _student_slopes(power: Real, f: Real, df: Real) -> tuple[Real, Real]:
+    """Of -power log(1 + f) in f, and in df, where power grows as df / 2 and f as 1 / (df - 2)."""
+    in_f = -power / (1 + f)
+    return in_f, -log1p(f) / 2 - in_f * f / (df - 2)
+
+
 def _times_exp(factor: Real, s: Real) -> Real:
     """factor exp(s), which is zero for a zero factor even where exp(s) overflows."""
     return factor * exp(where((factor == 0) & (s > 300), 300.0, s))
@@ -92,6 +103,10 @@ def _poisson(s: Real, y: Real, a: Real, b: Real) -> Terms:
     return _exponential_form(s, y, 1.0, rate) + (rate, rate)
 
 
+def _poisson_slopes(s: Real, y: Real, a: Real, b: Real) -> Slopes:
+    return s, 0.0, 0.0
+
+
 def _poisson_constant(y: Real, a: Real, b: Real) -> Real:
     return -lgamma(y + 1)
 
@@ -111,6 +126,11 @@ def _negative_binomial(s: Real, y: Real, k: Real, b: Real) -> Terms:
     return _logistic_form(odds, y, k) + (fisher, fisher * sigmoid(-odds))
 
 
+def _negative_binomial_slopes(s: Real, y: Real, k: Real, b: Real) -> Slopes:
+    odds = s - log(k)
+    return logsigmoid(odds), logsigmoid(-odds) + sigmoid(odds) - y / k * sigmoid(-odds), 0.0
+
+
 def _negative_binomial_constant(y: Real, k: Real, b: Real) -> Real:
     return _log_rising(k, y) - lgamma(y + 1)
 
@@ -118,6 +138,10 @@ def _negative_binomial_constant(y: Real, k: Real, b: Real) -> Real:
 def _binomial(s: Real, y: Real, trials: Real, b: Real) -> Terms:
     form = _logistic_form(s, y, trials - y)
     return form + (-form[2], -form[3])
+
+
+def _binomial_slopes(s: Real, y: Real, trials: Real, b: Real) -> Slopes:
+    return s, logsigmoid(-s), 0.0
 
 
 def _binomial_constant(y: Real, trials: Real, b: Real) -> Real:
@@ -132,12 +156,20 @@ def _exponential(s: Real, y: Real, a: Real, b: Real) -> Terms:
     return _exponential_form(s, 1.0, 1.0, _times_exp(y, s)) + (1.0, 0.0)
 
 
+def _exponential_slopes(s: Real, y: Real, a: Real, b: Real) -> Slopes:
+    return -exp(_bounded(s)), 0.0, 0.0
+
+
 def _exponential_guess(y: Real, a: Real, b: Real) -> Real:
     return -log(where(y > 0, y, 1.0))
 
 
 def _gamma(s: Real, y: Real, k: Real, b: Real) -> Terms:
     return _exponential_form(s, -k, -1.0, y * exp(-s)) + (k, 0.0)
+
+
+def _gamma_slopes(s: Real, y: Real, k: Real, b: Real) -> Slopes:
+    return -exp(-s), -s, 0.0
 
 
 def _gamma_constant(y: Real, k: Real, b: Real) -> Real:
@@ -150,6 +182,11 @@ def _gamma_guess(y: Real, k: Real, b: Real) -> Real:
 
 def _weibull(s: Real, y: Real, k: Real, b: Real) -> Terms:
     return _exponential_form(s, -k, -k, exp(k * (log(y) - s))) + (k * k, 0.0)
+
+
+def _weibull_slopes(s: Real, y: Real, k: Real, b: Real) -> Slopes:
+    gap = log(y) - s
+    return -k / y * exp(k * gap), -s - gap * exp(k * gap), 0.0
 
 
 def _weibull_constant(y: Real, k: Real, b: Real) -> Real:
@@ -165,6 +202,10 @@ def _gaussian(s: Real, y: Real, a: Real, b: Real) -> Terms:
     return -0.5 * (y - s) ** 2, y - s, -1.0, 0.0, 0.0, 1.0, 0.0
 
 
+def _gaussian_slopes(s: Real, y: Real, a: Real, b: Real) -> Slopes:
+    return s - y, 0.0, 0.0
+
+
 def _gaussian_constant(y: Real, a: Real, b: Real) -> Real:
     return 0 * y - LOG_2PI / 2
 
@@ -175,6 +216,10 @@ def _itself(y: Real, a: Real, b: Real) -> Real:
 
 def _gaussian_volatility(s: Real, y: Real, a: Real, b: Real) -> Terms:
     return _exponential_form(s, -0.5, -1.0, _times_exp(y * y / 2, -s)) + (0.5, 0.0)
+
+
+def _gaussian_volatility_slopes(s: Real, y: Real, a: Real, b: Real) -> Slopes:
+    return -_times_exp(y, -s), 0.0, 0.0
 
 
 def _log_square(y: Real, a: Real, b: Real) -> Real:
@@ -189,6 +234,12 @@ def _student_volatility(s: Real, y: Real, df: Real, b: Real) -> Terms:
     return value, first - 0.5, second, third, fourth, df / (2 * df + 6), 0.0
 
 
+def _student_volatility_slopes(s: Real, y: Real, df: Real, b: Real) -> Slopes:
+    unit = exp(-_bounded(s)) / (df - 2)
+    in_f, in_df = _student_slopes((df + 1) / 2, y * y * unit, df)
+    return 2 * in_f * y * unit, in_df, 0.0
+
+
 def _student_volatility_constant(y: Real, df: Real, b: Real) -> Real:
     return _student_constant(df)
 
@@ -200,6 +251,13 @@ def _student_level(s: Real, y: Real, df: Real, scale: Real) -> Terms:
     return form + (unit * df * (df + 1) / (df + 3), 0.0)
 
 
+def _student_level_slopes(s: Real, y: Real, df: Real, scale: Real) -> Slopes:
+    unit = 1 / (scale * scale * (df - 2))
+    f = unit * (s - y) ** 2
+    in_f, in_df = _student_slopes((df + 1) / 2, f, df)
+    return 2 * in_f * unit * (y - s), in_df, -2 * in_f * f / scale
+
+
 def _student_level_constant(y: Real, df: Real, scale: Real) -> Real:
     return _student_constant(df) - log(scale)
 
@@ -209,6 +267,12 @@ def _pair_form(s: Real, y: Real, other: Real) -> tuple[Real, Real, Real]:
     along, across = (y + other) ** 2 / 4, (y - other) ** 2 / 4
     falling, rising = _times_exp(along, -s), _times_exp(across, s)
     return along + across + falling + rising, rising - falling, rising + falling
+
+
+def _pair_slopes(s: Real, y: Real, other: Real) -> tuple[Real, Real]:
+    """Of that quadratic form, in each of the pair."""
+    falling, rising = _times_exp((y + other) / 2, -s), _times_exp((y - other) / 2, s)
+    return y + falling + rising, other + falling - rising
 
 
 def _with_pair_determinant(s: Real, form: Derivatives, base: Real, weight: Real) -> Terms:
@@ -232,6 +296,11 @@ def _gaussian_dependence(s: Real, y: Real, other: Real, b: Real) -> Terms:
     return _with_pair_determinant(s, halves, 0.25, 0.25)
 
 
+def _gaussian_dependence_slopes(s: Real, y: Real, other: Real, b: Real) -> Slopes:
+    in_y, in_other = _pair_slopes(s, y, other)
+    return -in_y / 2, -in_other / 2, 0.0
+
+
 def _gaussian_dependence_constant(y: Real, other: Real, b: Real) -> Real:
     return 0 * y - LOG_2PI
 
@@ -247,6 +316,13 @@ def _student_dependence(s: Real, y: Real, other: Real, df: Real) -> Terms:
     return _with_pair_determinant(s, student, (2 + df) / (4 * df + 16), df / (4 * df + 16))
 
 
+def _student_dependence_slopes(s: Real, y: Real, other: Real, df: Real) -> Slopes:
+    near = _bounded(s)
+    in_y, in_other = _pair_slopes(near, y, other)
+    in_f, in_df = _student_slopes((df + 2) / 2, _pair_form(near, y, other)[0] / (df - 2), df)
+    return in_f * in_y / (df - 2), in_f * in_other / (df - 2), in_df
+
+
 def _student_dependence_constant(y: Real, other: Real, df: Real) -> Real:
     return log(df / (df - 2)) - LOG_2PI
 
@@ -256,21 +332,37 @@ def _zero(y: Real, a: Real, b: Real) -> Real:
 
 
 FORMULAS = {
-    "poisson": Formula(_poisson, _poisson_constant, _log_count),
-    "multinomial": Formula(_poisson, _multinomial_constant, _log_count, normalised=True),
-    "negative_binomial": Formula(_negative_binomial, _negative_binomial_constant, _log_count),
-    "binomial": Formula(_binomial, _binomial_constant, _binomial_guess),
-    "exponential": Formula(_exponential, _zero, _exponential_guess),
-    "gamma": Formula(_gamma, _gamma_constant, _gamma_guess),
-    "weibull": Formula(_weibull, _weibull_constant, _weibull_guess),
-    "gaussian": Formula(_gaussian, _gaussian_constant, _itself),
-    "gaussian_volatility": Formula(_gaussian_volatility, _gaussian_constant, _log_square),
-    "student_volatility": Formula(_student_volatility, _student_volatility_constant, _log_square),
-    "student_level": Formula(_student_level, _student_level_constant, _itself, False),
-    "gaussian_dependence": Formula(
-        _gaussian_dependence, _gaussian_dependence_constant, _zero, False
+    "poisson": Formula(_poisson, _poisson_constant, _log_count, _poisson_slopes),
+    "multinomial": Formula(
+        _poisson, _multinomial_constant, _log_count, _poisson_slopes, normalised=True
     ),
-    "student_dependence": Formula(_student_dependence, _student_dependence_constant, _zero, False),
+    "negative_binomial": Formula(
+        _negative_binomial, _negative_binomial_constant, _log_count, _negative_binomial_slopes
+    ),
+    "binomial": Formula(_binomial, _binomial_constant, _binomial_guess, _binomial_slopes),
+    "exponential": Formula(_exponential, _zero, _exponential_guess, _exponential_slopes),
+    "gamma": Formula(_gamma, _gamma_constant, _gamma_guess, _gamma_slopes),
+    "weibull": Formula(_weibull, _weibull_constant, _weibull_guess, _weibull_slopes),
+    "gaussian": Formula(_gaussian, _gaussian_constant, _itself, _gaussian_slopes),
+    "gaussian_volatility": Formula(
+        _gaussian_volatility, _gaussian_constant, _log_square, _gaussian_volatility_slopes
+    ),
+    "student_volatility": Formula(
+        _student_volatility, _student_volatility_constant, _log_square, _student_volatility_slopes
+    ),
+    "student_level": Formula(
+        _student_level, _student_level_constant, _itself, _student_level_slopes, False, True
+    ),
+    "gaussian_dependence": Formula(
+        _gaussian_dependence,
+        _gaussian_dependence_constant,
+        _zero,
+        _gaussian_dependence_slopes,
+        False,
+    ),
+    "student_dependence": Formula(
+        _student_dependence, _student_dependence_constant, _zero, _student_dependence_slopes, False
+    ),
 }
 
 

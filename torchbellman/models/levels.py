@@ -32,6 +32,7 @@ class Gaussian(Family):
     """
 
     formula = "gaussian"
+    is_located = True
 
     def __init__(
         self,
@@ -74,7 +75,7 @@ class Gaussian(Family):
         whitened = SignalLikelihood(blocks, white[..., :-1], zeros, y, zeros, zeros, zeros)
         return replace(whitened, offset=-diagonal(root).log().sum(-1))
 
-    def signal_from(self, y: Tensor) -> Tensor:
+    def signal_from(self, y: Tensor, *shapes: Tensor) -> Tensor:
         return y
 
     def signal_variance(self) -> float:
@@ -90,6 +91,7 @@ class StudentTLevel(Family):
     """
 
     formula = "student_level"
+    is_located = True
     shapes = ("df", "scale")
 
     def __init__(
@@ -110,7 +112,7 @@ class StudentTLevel(Family):
     def safe_weight(self, *shapes: Tensor) -> float:
         return 0.5
 
-    def signal_from(self, y: Tensor) -> Tensor:
+    def signal_from(self, y: Tensor, *shapes: Tensor) -> Tensor:
         return y
 
     def signal_variance(self) -> float:

@@ -20,6 +20,26 @@ class Point(NamedTuple):
     curvature: Tensor | None
 
 
+class Signal(NamedTuple):
+    """A part of the data that sees theta only through the scalar `row` @ theta.
+
+    Attributes:
+        row: (batch or 1, time or 1, 1, size of theta).
+        likelihood: Of that scalar.
+        observed: (batch, time, 1).
+        peak: Where the likelihood is greatest, if it pulls ever less from far away.
+    """
+
+    row: Tensor
+    likelihood: "SmoothLikelihood"
+    observed: Tensor
+    peak: Tensor | None = None
+
+
+class NotScalarError(ValueError):
+    """The data do not fall into parts that each see one signal."""
+
+
 class SmoothLikelihood(ABC):
     """The log density of the data as a function of theta = `loading` @ x.
 
@@ -28,6 +48,7 @@ class SmoothLikelihood(ABC):
 
     eps = torch.finfo(torch.float64).eps
     concave = False
+    redescending = False
     has_guess = False
     signals = 1
 
@@ -68,6 +89,10 @@ class SmoothLikelihood(ABC):
     def rounding(self, theta: Tensor, point: Point) -> Tensor:
         """How far `point.value` may be off."""
         return 16 * self.eps * (1 + point.value.abs())
+
+    @abstractmethod
+    def one_by_one(self) -> list[Signal]:
+        """The parts that are independent given the state, for moments and EP."""
 
     @abstractmethod
     def without(self, dropped: Tensor) -> "SmoothLikelihood":

@@ -27,6 +27,7 @@ class Setting:
         default_design: Gives the transition's design for a number of signals, if it has one.
         weight: The weight on Fisher's information; `None` leaves it to the observation model.
         columns: How many y has, if there is a y.
+        basis: Turns the states that are computed with into the model's, if they differ.
     """
 
     call: Call
@@ -34,6 +35,7 @@ class Setting:
     default_design: Callable[[Call, int | None], Tensor | None] = lambda call, signals: None
     weight: float | None = None
     columns: int | None = None
+    basis: Tensor | None = None
 
     @property
     def states(self) -> int:
@@ -98,6 +100,11 @@ class Observation(Quantities):
     def expected_y(self, setting: Setting, mean: Tensor, cov: Tensor) -> Tensor | None:
         """The mean of y under a Gaussian state, if it can be had without simulation."""
         return None
+
+    @property
+    def is_located(self) -> bool:
+        """Whether a signal is in the units of y, and not a logarithm."""
+        return False
 
     def signal_variance(self) -> float | None:
         """A typical squared signal, if the signal is in the units of y and not a logarithm."""

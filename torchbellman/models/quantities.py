@@ -91,6 +91,12 @@ class Value(nn.Module):
         raw = self.raw.detach().expand(count, *self.start.shape).clone()
         self.raw = nn.Parameter(raw, self.raw.requires_grad)
 
+    def rearrange_series(self, rows: list[int | None]) -> None:
+        """Keep the values of these series, in this order. `None` is a new one, which starts afresh."""
+        fresh = self.constraint.encode(self.start.to(self.raw), self.ndim)
+        raw = torch.stack([fresh if row is None else self.raw.detach()[row] for row in rows])
+        self.raw = nn.Parameter(raw, self.raw.requires_grad)
+
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
         stored = state_dict.get(prefix + "raw")
         fits = stored is not None and self.start.shape in (stored.shape, stored.shape[1:])
@@ -176,12 +182,7 @@ class Quantities(nn.Module):
                 )
             if not source.per_series:
                 return source()[None, None]
-            if len(source.raw) not in (1, call.batch):
-                raise ValueError(
-                    f"{name} was fitted for each of {len(source.raw)} series, "
-                    f"but the batch has {call.batch}"
-                )
-            return source()[:, None]
+            return call.for_batch(source(), name)[:, None]
         label = f"{name} (inputs[{source.name!r}])" if isinstance(source, Input) else name
         inputs = call.inputs if isinstance(source, Input) or call.history is None else call.history
         value = reporting_absent_inputs(lambda: source(inputs), inputs)

@@ -38,8 +38,8 @@ class _Volatility(Family):
     def curve_at(self, signal: Tensor, *shapes: Tensor) -> Tensor:
         return (signal / 2).exp()
 
-    def signal_from(self, y: Tensor) -> Tensor:
-        return (y * y + 0.1 * (y * y).nanmean()).log() + 0.5
+    def signal_from(self, y: Tensor, *shapes: Tensor) -> Tensor:
+        return (y * y + 0.1 * (y * y).nanmean(1, keepdim=True)).log() + 0.5
 
 
 class GaussianVolatility(_Volatility):
@@ -86,7 +86,7 @@ class _Dependence(Family):
         density = log_density(self.marginal, torch.zeros_like(value), value, pairs.b, None)
         return replace(pairs, offset=(density * alone).sum(-1))
 
-    def signal_from(self, y: Tensor) -> Tensor:
+    def signal_from(self, y: Tensor, *shapes: Tensor) -> Tensor:
         return 2 * y[..., 0::2] * y[..., 1::2]
 
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchbellman.maths.linalg import diagonal, matmul, matvec, select
+from torchbellman.maths.linalg import diagonal, gram, matmul, matvec, select
 from torchbellman.models.formulas import FISHER, FORMULAS, SCORE, SECOND, THIRD, VALUE
-from torchbellman.models.likelihood import Point, SmoothLikelihood
+from torchbellman.models.likelihood import NotScalarError, Point, Signal, SmoothLikelihood
 
 Blocks = tuple[tuple[str, int], ...]
 
@@ -84,6 +84,7 @@ class SignalLikelihood(SmoothLikelihood):
     def __post_init__(self) -> None:
         self.concave = all(FORMULAS[name].concave for name, _ in self.blocks)
         self.normalised = any(FORMULAS[name].normalised for name, _ in self.blocks)
+        self.redescending = any(FORMULAS[name].redescending for name, _ in self.blocks)
         self.in_signal_space = self.design.shape[-2] <= self.design.shape[-1]
         self.eps = torch.finfo(self.design.dtype).eps
         self.has_guess, self.signals = True, self.design.shape[-2]
@@ -109,8 +110,7 @@ class SignalLikelihood(SmoothLikelihood):
         return torch.eye(size, dtype=self.design.dtype, device=self.design.device)
 
     def _terms(self, theta: Tensor, *wanted: int) -> tuple[Tensor, list[Tensor]]:
-        rows = self._rows()
-        signal = self.intercept + (theta if self.in_signal_space else matvec(rows, theta))
+        rows, signal = self._rows(), self._signals(theta)
         if self.normalised:
             signal, rows = self.columns.normalise(signal, rows)
         return rows, self.columns.terms(signal, *wanted)
@@ -123,19 +123,19 @@ class SignalLikelihood(SmoothLikelihood):
 
     def expand(self, theta: Tensor, second: bool = True) -> Point:
         rows, (value, score, bend) = self._terms(theta, VALUE, SCORE, SECOND)
-        return Point(value.sum(-1), matvec(rows.mT, score), _gram(rows, -bend) if second else None)
+        return Point(value.sum(-1), matvec(rows.mT, score), gram(rows, -bend) if second else None)
 
     def fisher(self, theta: Tensor) -> Tensor:
         rows, (fisher,) = self._terms(theta, FISHER)
-        return _gram(rows, fisher)
+        return gram(rows, fisher)
 
     def information(self, theta: Tensor) -> Tensor:
         rows, (fisher, bend) = self._terms(theta, FISHER, SECOND)
-        return _gram(rows, self.weight * fisher - (1 - self.weight) * bend)
+        return gram(rows, self.weight * fisher - (1 - self.weight) * bend)
 
     def absolute_curvature(self, theta: Tensor, point: Point) -> Tensor:
         rows, (bend,) = self._terms(theta, SECOND)
-        return _gram(rows, bend.abs())
+        return gram(rows, bend.abs())
 
     def skew(self, theta: Tensor, spread: Tensor) -> Tensor:
         rows, (third,) = self._terms(theta, THIRD)
@@ -147,11 +147,45 @@ class SignalLikelihood(SmoothLikelihood):
         gap = signal - self.intercept - matvec(rows, centre)
         # The wider the gap, the more the data count, or the compromise could still overflow.
         weights = self.columns.terms(signal, SECOND)[0].abs() * (1 + gap.abs())
-        return _gram(rows, weights), matvec(rows.mT, weights * gap)
+        return gram(rows, weights), matvec(rows.mT, weights * gap)
+
+    def one_by_one(self) -> list[Signal]:
+        if self.normalised:
+            raise NotScalarError(
+                'estimate="moments" and method="ep" need one signal for each column, but '
+                'Multinomial and Categorical tie theirs together; use "mean" or "laplace"'
+            )
+        rows, unit, signals = self._rows(), self.design.new_ones(1, 1, 1, 1), []
+        rows = rows[None, None] if rows.ndim == 2 else rows
+        for i, name in enumerate(name for name, width in self.blocks for _ in range(width)):
+            data = [v[..., i, None] for v in (self.intercept, self.y, self.a, self.b, self.weight)]
+            own = SignalLikelihood(((name, 1),), unit, *data)
+            peak = (own.columns.guess() - own.intercept).detach() if own.redescending else None
+            signals.append(Signal(rows[..., i, None, :], own, ~own.y.isnan(), peak))
+        return signals
+
+    def _signals(self, theta: Tensor) -> Tensor:
+        return self.intercept + (theta if self.in_signal_space else matvec(self.design, theta))
+
+    def trust(self, theta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """For each signal: its distance to the peak, the curvature there, and the share of that
+        with which a redescending density still pulls at `theta`. For the others it is NaN."""
+        columns, signal = self.columns, self._signals(theta)
+        gap, sharpest = columns.guess() - signal, -columns.terms(columns.guess(), SECOND)[0]
+        share = columns.terms(signal, SCORE)[0] / (gap * sharpest)
+        share = torch.where(sharpest * gap * gap > 1e-6, share, 1.0)
+        pieces = zip(columns.formulas, columns.split(share), strict=True)
+        kept = [piece if formula.redescending else piece * torch.nan for formula, piece in pieces]
+        return gap, sharpest, columns.join(kept)
+
+    def robustly(self, theta: Tensor) -> Point:
+        """`expand`, with each redescending density swapped for a log-concave one with linear
+        tails, in the form of reweighted least squares."""
+        rows, (value, score, bend) = self._terms(theta, VALUE, SCORE, SECOND)
+        gap, sharpest, share = self.trust(theta)
+        weights = torch.where(share.isnan(), bend.abs(), sharpest * share.sqrt())
+        score = torch.where(share.isnan(), score, weights * gap)
+        return Point(value.sum(-1), matvec(rows.mT, score), gram(rows, weights))
 
     def without(self, dropped: Tensor) -> "SignalLikelihood":
         return replace(self, y=select(~dropped, self.y, torch.nan))
-
-
-def _gram(rows: Tensor, weights: Tensor) -> Tensor:
-    return matmul(rows.mT, weights[..., None] * rows)

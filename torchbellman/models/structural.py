@@ -12,7 +12,7 @@ from torchbellman.models.call import Call
 from torchbellman.models.dynamics import Dynamics, LinearDynamics
 from torchbellman.models.family import concatenate
 from torchbellman.models.quantities import Quantities, as_vector
-from torchbellman.models.transitions import GaussianTransition
+from torchbellman.models.transitions import GaussianTransition, Origin, Roles
 
 
 class Block(NamedTuple):
@@ -46,12 +46,19 @@ class Component(Quantities):
         return call.eye(len(self.state_names()))[:, :, :1]
 
     def stationary(self) -> list[bool]:
-        """Which states start from their stationary law; the others get the wide prior."""
+        """Which states start from their stationary law; the others are free."""
         return [False] * len(self.state_names())
 
-    def prior_scale(self, call: Call) -> Tensor:
-        """What the wide prior's variance is multiplied by, for each state."""
-        return call.zeros(len(self.state_names())) + 1
+    def roles(self) -> Roles:
+        """Counted from this component's first state."""
+        return Roles([], [], [], [])
+
+    def vague_root(self, call: Call) -> Tensor:
+        """As `Transition.vague_root`."""
+        return call.eye(len(self.state_names()))
+
+    def wide_root(self, call: Call) -> Tensor:
+        return call.eye(len(self.state_names()))
 
     def number(self, name: str, call: Call) -> Tensor:
         """A scalar quantity, as (batch or 1, time or 1, 1, 1)."""
@@ -102,18 +109,33 @@ class Structural(GaussianTransition):
         matrix, noise = [block_diagonal(list(pieces)) for pieces in zip(*blocks, strict=True)]
         return LinearDynamics(matrix, call.zeros(matrix.shape[-1]), noise)
 
-    def default_start(self, dynamics: Dynamics, wide: Tensor, call: Call) -> tuple[Tensor, Tensor]:
+    def default_start(self, dynamics: Dynamics, call: Call) -> Origin:
         assert isinstance(dynamics, LinearDynamics)
-        flags = [flag for part in self.parts() for flag in part.stationary()]
-        stationary = constant([float(flag) for flag in flags], call)
-        scale = torch.cat([part.prior_scale(call) for part in self.parts()], -1)
-        cov = (wide * scale * (1 - stationary)).diag_embed()
+        flags, eye = (
+            [flag for part in self.parts() for flag in part.stationary()],
+            call.eye(dynamics.size),
+        )
+        cov = torch.zeros_like(eye)
         if any(flags):
+            stationary = constant([float(flag) for flag in flags], call)
             inside = stationary[..., None] * stationary[..., None, :]
-            cov = cov + stationary_cov(
-                dynamics.matrix[:, :1] * inside, dynamics.noise[:, :1] * inside
-            )
-        return call.zeros(dynamics.size), cov
+            cov = stationary_cov(dynamics.matrix[:, :1] * inside, dynamics.noise[:, :1] * inside)
+        free = [eye[..., index] for index, flag in enumerate(flags) if not flag]
+        return call.zeros(dynamics.size), cov, torch.stack(free, -1) if free else None
+
+    def roles(self, size: int) -> Roles:
+        roles, start = Roles([], [], [], []), 0
+        for part in self.parts():
+            for whole, own in zip(roles, part.roles(), strict=True):
+                whole += [start + index for index in own]
+            start += len(part.state_names())
+        return roles
+
+    def vague_root(self, call: Call, size: int) -> Tensor:
+        return block_diagonal([part.vague_root(call) for part in self.parts()])
+
+    def wide_root(self, call: Call, size: int) -> Tensor:
+        return block_diagonal([part.wide_root(call) for part in self.parts()])
 
     def default_design(self, call: Call, signals: int | None) -> Tensor:
         rows = [part.loadings_on_states(call) for part in self.parts()]

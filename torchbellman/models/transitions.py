@@ -1,12 +1,13 @@
 """How the state moves, and where it starts."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from torchbellman.maths.linalg import sandwich
-from torchbellman.maths.stationary import stationary_moments, stationary_or_wide
+from torchbellman.maths.stationary import stationary_if_any, stationary_moments
 from torchbellman.models.call import Call, Inputs, apply_to_state, own_dtype, takes_inputs
 from torchbellman.models.constraints import COVARIANCE, FINITE, Covariance, Deviation, Stable
 from torchbellman.models.distributions import gaussian_moments, multivariate_normal, unchecked
@@ -21,6 +22,17 @@ from torchbellman.models.quantities import (
     shape_error,
     stated_size,
 )
+
+Origin = tuple[Tensor, Tensor, Tensor | None]
+
+
+class Roles(NamedTuple):
+    """Which states are levels, their slopes, and fixed or drifting coefficients of regressors."""
+
+    levels: list[int]
+    slopes: list[int]
+    fixed: list[int]
+    drifting: list[int]
 
 
 class Transition(Quantities):
@@ -54,9 +66,22 @@ class Transition(Quantities):
         law = unchecked(lambda: apply_to_state(self, self._takes_inputs, state, inputs))
         return gaussian_moments(law)
 
-    def default_start(self, dynamics: Dynamics, wide: Tensor, call: Call) -> tuple[Tensor, Tensor]:
-        """The initial moments when the layer is given none."""
-        return call.zeros(dynamics.size), wide * call.eye(dynamics.size)
+    def default_start(self, dynamics: Dynamics, call: Call) -> Origin:
+        """The moments of the states that have a stationary law, which are zero for the rest; and
+        the columns of the identity that pick out those free states, if there are any."""
+        size = dynamics.size
+        return call.zeros(size), call.zeros(size, size), call.eye(size)
+
+    def roles(self, size: int) -> Roles:
+        return Roles(list(range(size)), [], [], [])
+
+    def vague_root(self, call: Call, size: int) -> Tensor:
+        """The root of a start under which each component's part of the signal has variance one."""
+        return call.eye(size)
+
+    def wide_root(self, call: Call, size: int) -> Tensor:
+        """The root of the wide prior, in units of `wide_sd`."""
+        return call.eye(size)
 
     def default_design(self, call: Call, signals: int | None) -> Tensor | None:
         """The design of a family that is given none; `None` is the identity."""
@@ -143,10 +168,13 @@ class LinearTransition(GaussianTransition):
             self.state_noise(cov, selection, size),
         )
 
-    def default_start(self, dynamics: Dynamics, wide: Tensor, call: Call) -> tuple[Tensor, Tensor]:
+    def default_start(self, dynamics: Dynamics, call: Call) -> Origin:
         assert isinstance(dynamics, LinearDynamics)
         first = dynamics.matrix[:, :1], dynamics.intercept[:, :1], dynamics.noise[:, :1]
-        return stationary_moments(*first) if self.stable else stationary_or_wide(*first, wide)
+        if self.stable:
+            return *stationary_moments(*first), None
+        mean, cov, free = stationary_if_any(*first)
+        return mean, cov, None if free is None else free[..., None, None] * call.eye(dynamics.size)
 
 
 class NonlinearTransition(GaussianTransition):

@@ -66,6 +66,17 @@ class Table:
             index = pd.MultiIndex.from_arrays([names, index])
         return pd.DataFrame({name: array[series, step] for name, array in arrays.items()}, index)
 
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        """The series' names as text, if they are the user's own and not just positions."""
+        return tuple(map(str, self.series)) if self.series is not None and self.options else None
+
+    def name_series(self, positions: list[int], most: int = 8) -> str:
+        """Some of the series in the user's own terms."""
+        names = [repr(self.series[i] if self.series else i) for i in positions[:most]]
+        more = f" and {len(positions) - most:,} more" if len(positions) > most else ""
+        return f"{self.series_name} {', '.join(names)}{more}"
+
     def place(self, series: int, step: int) -> str:
         """A series and step in the user's own terms."""
         time = self.clock.labels(np.array([self.starts[series] + step])).astype(str)[0]

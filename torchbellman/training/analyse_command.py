@@ -53,15 +53,21 @@ def _parser() -> argparse.ArgumentParser:
     )
     model(
         "--method",
-        choices=["bellman", "laplace"],
-        default="bellman",
-        help="the likelihood to maximise",
+        choices=["auto", "bellman", "laplace", "ep"],
+        default="auto",
+        help="the likelihood to maximise (default: the cheapest that is right on these data)",
     )
     model(
         "--estimate",
-        choices=["mode", "mean"],
+        choices=["mode", "mean", "moments"],
         default="mode",
-        help="whether the filter corrects for skewness",
+        help="what the filter carries forward, for --method bellman",
+    )
+    model(
+        "--start",
+        choices=["auto", "diffuse", "wide"],
+        default="auto",
+        help="the prior of states that have no stationary law",
     )
     model("--per-series", action="store_true", help="give each series its own parameters")
     model(
@@ -121,7 +127,7 @@ def run(arguments: list[str]) -> None:
         inputs=specification.columns,
         **{name: getattr(options, name) for name in _READING},
     )
-    layer = specification.build(table.y, estimate=options.estimate)
+    layer = specification.build(table.y, estimate=options.estimate, start=options.start)
 
     # Everything that can be refused is refused before the fit.
     lacks_future = bool(table.inputs) and options.future is None
@@ -149,7 +155,7 @@ def run(arguments: list[str]) -> None:
     # Lightning takes seconds to load, which a mistake above should not have to wait for.
     from torchbellman.training import module, outputs
 
-    module.BellmanModule(layer, method=options.method).save(folder / "model.ckpt")
+    module.BellmanModule(layer, method=result.method).save(folder / "model.ckpt")
     report = Report(layer, table, level=options.level)
     outputs.write_report(report, folder)
     outputs.write_diagnostics(report, folder)

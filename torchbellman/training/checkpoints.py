@@ -14,7 +14,9 @@ from torchbellman.tables.writing import replacing
 from torchbellman.training.architecture import NotStorableError, describe, rebuild
 
 KEY = "torchbellman"
-FORMAT = 1
+FORMAT = 2
+# Format 1 lacks the layer's record of its fit, which the layer itself makes up for.
+_READABLE = (1, 2)
 
 
 def entry_for(network: nn.Module, settings: dict[str, Any]) -> dict[str, Any]:
@@ -37,7 +39,8 @@ def network_from(checkpoint: dict[str, Any], label: object = "the checkpoint") -
     try:
         network = rebuild(entry["network"])
         for name, tensor in network.state_dict(keep_vars=True).items():
-            tensor.data = tensor.data.to(checkpoint["state_dict"][f"network.{name}"].dtype)
+            if name.rpartition(".")[2] != "record" or tensor.is_floating_point():
+                tensor.data = tensor.data.to(checkpoint["state_dict"][f"network.{name}"].dtype)
         for name in entry["frozen"]:
             network.get_parameter(name).requires_grad_(False)
     except NotStorableError as error:
@@ -73,10 +76,10 @@ def read(source: Any, map_location: Any = "cpu") -> dict[str, Any]:
         or not isinstance(entry.get("settings"), dict)
     ):
         raise ValueError(f"{source} is not a torchbellman checkpoint: it has no {KEY!r} entry")
-    if entry.get("format") != FORMAT:
+    if entry.get("format") not in _READABLE:
         raise ValueError(
             f"{source} has checkpoint format {entry.get('format')!r}, and this release reads "
-            f"format {FORMAT}; upgrade torchbellman"
+            f"formats up to {FORMAT}; upgrade torchbellman"
         )
     return checkpoint
 

@@ -140,7 +140,7 @@ class SeriesDataModule(LightningDataModule):
                 check_count(count, name)
         self.window, self.stride, self.batch_size = window, stride or window, batch_size
         self.seed, self.num_workers = seed, num_workers
-        self._train_end, self._validation_end = _cuts(self.table, validation, test)
+        self.train_end, self._validation_end = _cuts(self.table, validation, test)
         self.validation, self.test = validation, test
         if not validation:
             # Lightning skips validation when it finds its own method here.
@@ -165,7 +165,7 @@ class SeriesDataModule(LightningDataModule):
         return torch.stack([torch.arange(len(ends)), torch.zeros_like(ends), ends, scored_from], 1)
 
     def train_dataloader(self) -> DataLoader[int]:
-        ends = self._train_end
+        ends = self.train_end
         if self.window is None or self.stride is None:
             return self._loader(self._from_start(ends, torch.zeros_like(ends)), shuffle=True)
         firsts = torch.arange(0, int(ends.max()), self.stride)
@@ -180,7 +180,7 @@ class SeriesDataModule(LightningDataModule):
         )
 
     def val_dataloader(self) -> DataLoader[int]:
-        return self._loader(self._from_start(self._validation_end, self._train_end))
+        return self._loader(self._from_start(self._validation_end, self.train_end))
 
     def test_dataloader(self) -> DataLoader[int]:
         """The test steps; with none held out, all the data."""

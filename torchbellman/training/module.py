@@ -12,11 +12,18 @@ from lightning.pytorch import LightningModule
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from torch import Tensor, nn
 
+from torchbellman.analysis.data import model_for, naming_places
+from torchbellman.analysis.starting import start_for_filter
 from torchbellman.engines.failure import ConvergenceWarning
+from torchbellman.inference import whole_series
+from torchbellman.inference.arguments import Data
+from torchbellman.inference.binding import bind
 from torchbellman.layer import BellmanFilterLayer
 from torchbellman.models.quantities import Value
 from torchbellman.results import FilterResult
+from torchbellman.tables.table import Table
 from torchbellman.training import checkpoints
+from torchbellman.training.data import SeriesDataModule
 
 _SETTINGS = ("optimizer", "lr", "method")
 
@@ -34,8 +41,8 @@ class BellmanModule(LightningModule):
             only those arguments that it takes. With `None` it comes from `ckpt_path`.
         optimizer: `"adam"`, or `"lbfgs"` with a line search, which wants all data in one batch.
         lr: The learning rate; by default 0.01 for Adam and 1 for L-BFGS.
-        method: The likelihood. `"laplace"` needs a bare layer; held-out steps are always scored
-            by the filter.
+        method: The likelihood. `"laplace"` and `"ep"` need a bare layer; held-out steps are always
+            scored by the filter. The layer keeps the choice, for `Report` and its forecasts.
 
     Example:
         >>> layer = tb.BellmanFilterLayer(tb.LinearTransition(0.9, 0.1), tb.Poisson())
@@ -48,16 +55,16 @@ class BellmanModule(LightningModule):
         *,
         optimizer: Literal["adam", "lbfgs"] = "adam",
         lr: float | None = None,
-        method: Literal["bellman", "laplace"] = "bellman",
+        method: Literal["bellman", "laplace", "ep"] = "bellman",
     ) -> None:
         super().__init__()
         if optimizer not in ("adam", "lbfgs"):
             raise ValueError(f'optimizer: expected "adam" or "lbfgs", got {optimizer!r}')
-        if method not in ("bellman", "laplace"):
-            raise ValueError(f'method: expected "bellman" or "laplace", got {method!r}')
-        if method == "laplace" and not isinstance(network, BellmanFilterLayer | None):
+        if method not in whole_series.METHODS:
+            raise ValueError(f'method: expected "bellman", "laplace" or "ep", got {method!r}')
+        if method != "bellman" and not isinstance(network, BellmanFilterLayer | None):
             raise ValueError(
-                'method: "laplace" needs a bare layer; give it the network as modules for its '
+                f'method: "{method}" needs a bare layer; give it the network as modules for its '
                 "quantities"
             )
         self.network = network
@@ -120,9 +127,10 @@ class BellmanModule(LightningModule):
     def _totals(self, batch: Any) -> tuple[Tensor, Tensor, Tensor]:
         """The negative log-likelihood, the number of values in it, and of failed series."""
         y, inputs, options, scored = _unpack(batch)
-        if self.method == "laplace" and scored is None:
-            mode = self.layer.joint_mode(*self._in_own_dtype(y, inputs), **options)
-            values, failed = mode.log_likelihood, ~mode.converged
+        if self.method != "bellman" and scored is None:
+            data = Data(*self._in_own_dtype(y, inputs), **options)
+            values, converged = self.layer._whole_path_likelihood(data, self.method)
+            failed = ~converged
             counts = _seen(y, options, values.ndim).sum(-1)
         else:
             result = self(y, inputs, **options)
@@ -131,6 +139,39 @@ class BellmanModule(LightningModule):
                 values = (result.step_log_likelihood * scored).sum(-1)
                 counts = (_seen(y, options, values.ndim) * scored).sum(-1)
         return -torch.where(failed, 0.0, values).sum(), (counts * ~failed).sum(), failed.sum()
+
+    def _table(self) -> Table | None:
+        """The data, if a bare layer gets them from a `SeriesDataModule`, with its series checked."""
+        data = getattr(self.trainer, "datamodule", None)
+        if self.network is not self.layer or not isinstance(data, SeriesDataModule):
+            return None
+        if model_for(self.layer, data.table).rows is not None:
+            raise ValueError(
+                "the layer has parameters for each series, so Lightning needs the series that it "
+                "was fitted to, in the same order"
+            )
+        return data.table
+
+    def on_fit_start(self) -> None:
+        """As after `fit`, the layer keeps its method, and a start in the units of the data."""
+        table, model = self._table(), self.layer._model()
+        start = model.fitted_start
+        if table is not None and start is None:
+            y, inputs = self._in_own_dtype(
+                table.y.to(self.device), {k: v.to(self.device) for k, v in table.inputs.items()}
+            )
+            ends = self.trainer.datamodule.train_end  # type: ignore[attr-defined]
+            with torch.no_grad(), naming_places(table):
+                start = start_for_filter(
+                    bind(model, Data(y, inputs, None, ends.to(self.device))), False
+                )
+        record = model.record._replace(method=self.method, intercept_state=False)
+        self.layer._remember(model.record if model.record.format_1 else record, start)
+
+    def on_validation_start(self) -> None:
+        self._table()
+
+    on_test_start = on_predict_start = on_validation_start
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
         self._before_step = None

@@ -13,7 +13,17 @@ import numba
 from numba import types
 from numba.core import event
 
-from torchbellman.engines.fused.kernels import bellman, bellman_adjoint, families, kalman, smoother
+from torchbellman.engines.fused.kernels import (
+    bellman,
+    bellman_adjoint,
+    families,
+    kalman,
+    moments,
+    path_adjoint,
+    propagation,
+    smoother,
+    tilting,
+)
 from torchbellman.engines.fused.kernels.memory import FORMULA_SIGNATURE, Table
 from torchbellman.engines.fused.kernels.pipeline import FLAGS, pipeline
 from torchbellman.engines.fused.settings import Settings
@@ -28,6 +38,10 @@ os.register_at_fork(
 PASSES = {
     "bellman": bellman.forward,
     "bellman_back": bellman_adjoint.backward,
+    "moments": moments.forward,
+    "moments_back": moments.backward,
+    "path": propagation.solve_path,
+    "path_back": path_adjoint.unfold_path,
     "covariances": kalman.covariances,
     "covariances_back": kalman.covariances_back,
     "means": kalman.means,
@@ -35,9 +49,7 @@ PASSES = {
     "smoother": smoother.smooth,
 }
 _TABLE = types.int64[:, ::1]
-_SIGNATURE = types.void(
-    _TABLE, _TABLE, _TABLE, numba.typeof(Settings()), types.int64[::1], *[types.intp] * 5
-)
+_SIGNATURE = types.void(_TABLE, _TABLE, _TABLE, numba.typeof(Settings()), _TABLE, *[types.intp] * 5)
 
 
 @functools.cache
@@ -76,7 +88,7 @@ def _compile(function: Any, name: str, decorator: Callable[..., Any]) -> Any:
 
 
 def _over_series(
-    name: str, fixed_states: int, fixed_signals: int, plain: bool
+    name: str, fixed_states: int, fixed_signals: int, plain: bool, directions: int
 ) -> Callable[..., None]:
     one_series = PASSES[name]
 
@@ -85,7 +97,7 @@ def _over_series(
         bars: Table,
         formulas: Any,
         settings: Settings,
-        lengths: Any,
+        spans: Any,
         start: int,
         stop: int,
         steps: int,
@@ -94,23 +106,26 @@ def _over_series(
     ) -> None:
         m, p = fixed_states or states, fixed_signals or signals
         if plain:
-            settings = Settings(*(settings[:-3] + (1.0, 0.0, 0.0)))
+            settings = Settings(*(settings[:-5] + (1.0, 0.0, 0.0) + settings[-2:]))
+        if fixed_states:
+            settings = Settings(*(settings[:-1] + (float(directions),)))
         for b in range(start, stop):
-            one_series(table, bars, formulas, settings, b, lengths[b], steps, m, p)
+            one_series(table, bars, formulas, settings, b, (spans[b, 0], spans[b, 1]), steps, m, p)
 
     return over_series
 
 
 @functools.cache
 def kernel(
-    name: str, states: int = 0, signals: int = 0, plain: bool = False
+    name: str, states: int = 0, signals: int = 0, plain: bool = False, directions: int = 0
 ) -> Callable[..., None]:
     """A pass over a range of series, for any size or for fixed ones.
 
-    A `plain` one leaves out the code for the last three settings: it is concave, has no
+    A `plain` one leaves out the code for three settings: it is concave, has no
     multinomial block and does not correct the mean.
     """
     label = f"{name}_{states}x{signals}{'' if plain else '_full'}" if states else name
+    label += f"_{directions}" if directions else ""
     options = {
         "nogil": True,
         "no_cfunc_wrapper": True,
@@ -118,7 +133,7 @@ def kernel(
         **FLAGS,
     }
     return _compile(
-        _over_series(name, states, signals, plain),
+        _over_series(name, states, signals, plain, directions),
         label,
         functools.partial(numba.njit, _SIGNATURE, **options),
     )
@@ -127,9 +142,11 @@ def kernel(
 _formulas: dict[str, Any] = {}
 
 
-def formula_address(name: str) -> int:
+def formula_address(name: str, tilter: bool = False) -> int:
+    label = f"{name}_tilter" if tilter else name
     with _lock:
-        if name not in _formulas:
+        if label not in _formulas:
             decorator = functools.partial(numba.cfunc, FORMULA_SIGNATURE, error_model="numpy")
-            _formulas[name] = _compile(families.answerer(name), name, decorator)
-        return _formulas[name].address
+            function = (tilting.tilter if tilter else families.answerer)(name)
+            _formulas[label] = _compile(function, label, decorator)
+        return _formulas[label].address

@@ -29,12 +29,14 @@ def obstacle(problem: Problem, options: Options) -> str | None:
         return None
     if not isinstance(problem.likelihood, SignalLikelihood):
         return "it needs a built-in family"
+    if options.estimate == "moments" and problem.likelihood.normalised:
+        problem.likelihood.one_by_one()  # Refuses by name, as on the other engines.
     if not isinstance(solver, Newton) or solver.gradient != "implicit":
         return "it needs Newton steps with implicit gradients"
     return None
 
 
-def _tensors(problem: Problem) -> list[Tensor]:
+def input_tensors(problem: Problem) -> list[Tensor]:
     """The inputs in the order of their slots."""
     dynamics, seen = problem.dynamics, problem.likelihood
     assert isinstance(dynamics, LinearDynamics)
@@ -48,7 +50,7 @@ def _tensors(problem: Problem) -> list[Tensor]:
     return [*transition, seen.design, seen.intercept, seen.y, *rest]
 
 
-def _with_tensors(problem: Problem, tensors: list[Tensor]) -> Problem:
+def with_tensors(problem: Problem, tensors: list[Tensor]) -> Problem:
     matrix, intercept, noise, mean, cov, design, offset, y, a, b, weight = tensors
     seen = problem.likelihood
     if isinstance(seen, SignalLikelihood):
@@ -64,6 +66,14 @@ def _with_tensors(problem: Problem, tensors: list[Tensor]) -> Problem:
     )
 
 
+def spans_of(problem: Problem) -> Tensor | None:
+    firsts, lengths = problem.firsts, problem.lengths
+    if firsts is None:
+        return lengths
+    ends = torch.full_like(firsts, problem.steps) if lengths is None else lengths
+    return torch.stack([firsts, ends], 1)
+
+
 def _shares_covariances(problem: Problem, tensors: list[Tensor]) -> bool:
     used = (slots.MATRIX, slots.NOISE, slots.INITIAL_COV, slots.DESIGN, slots.A)
     if (
@@ -72,7 +82,8 @@ def _shares_covariances(problem: Problem, tensors: list[Tensor]) -> bool:
         or any(len(tensors[s]) > 1 for s in used)
     ):
         return False
-    if problem.lengths is not None and not known_true(problem.lengths == problem.lengths[0]):
+    spans = spans_of(problem)
+    if spans is not None and not known_true(spans == spans[:1]):
         return False
     y = tensors[slots.Y].detach()
     return not bool(y.sum().isnan()) or known_true(y.isnan() == y[:1].isnan())
@@ -95,20 +106,21 @@ def _settings(problem: Problem, options: Options, keep: Keep, tensors: list[Tens
         shortcut=float(seen.concave and not seen.normalised and solver.steps is None),
         concave=float(seen.concave),
         normalised=float(seen.normalised),
-        correct_mean=float(options.correct_mean),
+        correct_mean=float(options.estimate == "mean"),
+        moments=float(options.estimate == "moments"),
     )
 
 
 def run(problem: Problem, options: Options, keep: Keep) -> Run:
-    tensors = _tensors(problem)
+    tensors = input_tensors(problem)
     settings = _settings(problem, options, keep, tensors)
     seen, m = problem.likelihood, problem.dynamics.size
     blocks = encode_blocks(seen.blocks) if isinstance(seen, SignalLikelihood) else ""
-    inputs, arguments = [t.flatten(2) for t in tensors], (problem.lengths, blocks, list(settings))
+    inputs, arguments = [t.flatten(2) for t in tensors], (spans_of(problem), blocks, list(settings))
 
     def reference(flat: list[Tensor]) -> list[Tensor]:
         shaped = [value.reshape(like.shape) for value, like in zip(flat, tensors, strict=True)]
-        trace = loop.run(_with_tensors(problem, shaped), options).trace
+        trace = loop.run(with_tensors(problem, shaped), options).trace
         if keep == Keep.LIKELIHOOD:
             trace = trace._replace(log_likelihood=trace.log_likelihood.sum(1, keepdim=True))
         if settings.shared:

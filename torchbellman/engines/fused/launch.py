@@ -9,7 +9,6 @@ from torch import Tensor
 
 from torchbellman.engines.fused import compiler, slots
 from torchbellman.engines.fused.layout import Layout
-from torchbellman.engines.fused.settings import Settings
 from torchbellman.engines.fused.threads import Job, run_together
 from torchbellman.models.formulas import FORMULAS
 
@@ -25,29 +24,26 @@ _WORK_PER_THREAD = 100_000
 class Launcher:
     """Runs passes over the arrays of one call, whose shapes it holds against the layout.
 
-    `bars` are the cotangents of outputs, and zeros to which gradients of inputs are added.
+    `bars` are the cotangents of outputs, and zeros to which gradients of inputs are added. `spans`
+    are each series' length, or its first step and its length.
     """
 
-    def __init__(
-        self,
-        layout: Layout,
-        lengths: Tensor | None,
-        settings: Settings,
-        arrays: Arrays,
-        bars: Arrays,
-    ) -> None:
-        self.layout, self.settings, self.arrays, self.bars = layout, settings, arrays, bars
+    def __init__(self, layout: Layout, spans: Tensor | None, arrays: Arrays, bars: Arrays) -> None:
+        self.layout, self.arrays, self.bars = layout, arrays, bars
         batch, steps, m, p = layout.batch, layout.steps, layout.states, layout.signals
-        if lengths is not None and lengths.shape != (batch,):
-            raise ValueError(f"lengths: expected shape ({batch},), got {tuple(lengths.shape)}")
-        given = np.full(batch, steps) if lengths is None else lengths.numpy().clip(0, steps)
-        self.lengths = np.array(given, dtype=np.int64)
+        if spans is not None and spans.shape not in ((batch,), (batch, 2)):
+            raise ValueError(f"lengths: expected shape ({batch},), got {tuple(spans.shape)}")
+        self.spans = np.zeros((batch, 2), dtype=np.int64)
+        given = np.full(batch, steps) if spans is None else spans.numpy().clip(0, steps)
+        self.spans[:, 2 - given.ndim :] = given.reshape(batch, given.ndim)
+        settings, d = layout.settings, int(layout.settings.directions)
         small = m <= _LARGEST_FIXED[0] and p <= _LARGEST_FIXED[1]
         plain = layout.is_gaussian or (
             settings.concave and not (settings.normalised or settings.correct_mean)
         )
-        self.variant = (m, p, bool(plain)) if small and batch * steps >= SPECIALISE_FROM else ()
-        self.stack = 8 * (80 * max(m, p if layout.is_gaussian else 0) ** 2 + 40 * p * (m + 8))
+        self.variant = (m, p, bool(plain), d) if small and batch * steps >= SPECIALISE_FROM else ()
+        widest = max(m, d + 2, p if layout.is_gaussian else 0)
+        self.stack = 8 * (80 * widest**2 + 40 * p * (m + 8))
         self.formulas = _formula_table(layout)
         # Slots without an array point here, so that no address in a table is invalid.
         self.spare = np.zeros(layout.widest)
@@ -68,13 +64,22 @@ class Launcher:
         count = max(1, min(torch.get_num_threads(), series, work // _WORK_PER_THREAD))
         return [(series * k // count, series * (k + 1) // count) for k in range(count)]
 
-    def run(self, name: str, series: int, sums: Iterable[int] = ()) -> None:
-        """Run a pass over the first `series` series. It adds to the bars of the slots `sums`."""
+    def run(
+        self, name: str, series: int, sums: Iterable[int] = (), scratch: Iterable[int] = ()
+    ) -> None:
+        """Run a pass over the first `series` series. It adds to the bars of the slots `sums`.
+
+        Each thread gets one series' worth of the slots `scratch` to itself.
+        """
         layout, kernel = self.layout, compiler.kernel(name, *self.variant)
         jobs: list[Job] = []
         private: list[tuple[np.ndarray, np.ndarray]] = []
+        workspaces: list[np.ndarray] = []
         for start, stop in self._shares(series):
-            bar_table = self.bar_table.copy()
+            table, bar_table = self.table.copy(), self.bar_table.copy()
+            for slot in scratch:
+                workspaces.append(np.zeros((layout.steps, layout.widths[slot])))
+                table[slot] = workspaces[-1].ctypes.data, 0, 8 * layout.widths[slot], 1
             # What all series add to gets a private copy in each further thread, with a margin
             # that keeps it out of the other threads' cache lines.
             for slot in sums if start else ():
@@ -84,27 +89,22 @@ class Launcher:
                     bar_table[slot, slots.ADDRESS] = own.ctypes.data
                     private.append((total, own))
             sizes = start, stop, layout.steps, layout.states, layout.signals
-            jobs.append(
-                partial(
-                    kernel,
-                    self.table,
-                    bar_table,
-                    self.formulas,
-                    self.settings,
-                    self.lengths,
-                    *sizes,
-                )
-            )
+            shared = self.formulas, layout.settings, self.spans
+            jobs.append(partial(kernel, table, bar_table, *shared, *sizes))
         run_together(jobs, self.stack)
         for total, own in private:
             total += own
 
 
 def _formula_table(layout: Layout) -> np.ndarray:
-    table, start = np.full((layout.signals, 3), -1, dtype=np.int64), 0
+    table, start = np.full((layout.signals, 5), -1, dtype=np.int64), 0
     for name, width in layout.blocks:
-        table[start : start + width, slots.FUNCTION] = compiler.formula_address(name)
+        rows = table[start : start + width]
+        rows[:, slots.FUNCTION] = compiler.formula_address(name)
+        rows[:, slots.REDESCENDING] = FORMULAS[name].redescending
+        if layout.settings.moments:
+            rows[:, slots.TILTER] = compiler.formula_address(name, tilter=True)
         if FORMULAS[name].normalised:
-            table[start : start + width, slots.BLOCK_START :] = start, start + width
+            rows[:, slots.BLOCK_START], rows[:, slots.BLOCK_STOP] = start, start + width
         start += width
     return table

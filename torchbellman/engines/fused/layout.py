@@ -18,7 +18,7 @@ def encode_blocks(blocks: Blocks) -> str:
 class Layout:
     """Sizes read off a list of inputs. No `blocks` means Gaussian, or the smoother's evidence."""
 
-    def __init__(self, inputs: list[Tensor], blocks: str) -> None:
+    def __init__(self, inputs: list[Tensor], blocks: str, settings: Settings) -> None:
         if len(inputs) < slots.INPUTS or any(value.ndim != 3 for value in inputs):
             raise ValueError(f"inputs: expected {slots.INPUTS} arrays of three axes")
         self.batch, self.steps, self.signals = inputs[slots.Y].shape
@@ -34,6 +34,8 @@ class Layout:
         q = p if self.is_gaussian else min(m, p)
         squares = (slots.MATRIX, slots.NOISE, slots.INITIAL_COV, slots.COV, slots.PREDICTED_COV)
         vectors = (slots.INTERCEPT, slots.INITIAL_MEAN, slots.MEAN, slots.PREDICTED_MEAN)
+        self.settings, d = settings, int(settings.directions)
+        tape = p * slots.TILTED_WIDTH if settings.moments else q
         self.widths = {
             **dict.fromkeys((*squares, slots.SMOOTHED_COV, slots.LAG_COV), m * m),
             **dict.fromkeys((*vectors, slots.SMOOTHED_MEAN), m),
@@ -43,7 +45,15 @@ class Layout:
             slots.A: p * p if self.is_gaussian else p,
             slots.PULL: q,
             slots.INFORMATION: q * q,
-            slots.TAPE: p * m + 1 if self.is_gaussian else q,
+            slots.TAPE: p * m + 1 if self.is_gaussian else tape,
+            slots.ROOT: m * d,
+            slots.SITES: p * slots.SITE_WIDTH,
+            slots.CROSS: p * m,
+            slots.SEEN: p * (d + 2),
+            slots.NOTES: p * slots.NOTE_WIDTH,
+            slots.ROWS: p * m,
+            slots.KEPT_COLUMNS: m * (d + 2),
+            slots.KEPT_COV: m * m,
         }
 
     @property
@@ -71,8 +81,9 @@ class Layout:
                 f"{self.steps} or 1, {width}), got {array.dtype} {tuple(shape)} on {array.device}"
             )
 
-    def kept(self, settings: Settings) -> set[int]:
+    def kept(self) -> set[int]:
         """The outputs that are stored for every step."""
+        settings = self.settings
         kept = {slots.INFORMATION, slots.TAPE} if self.is_gaussian else set()
         if settings.tape:
             kept |= {slots.MEAN, slots.COV, slots.TAPE} | (
@@ -84,8 +95,8 @@ class Layout:
             kept |= {slots.PULL, slots.INFORMATION}
         return kept
 
-    def output_shapes(self, settings: Settings) -> list[tuple[int, int, int]]:
-        kept = self.kept(settings)
+    def output_shapes(self) -> list[tuple[int, int, int]]:
+        kept, settings = self.kept(), self.settings
         shared = (
             (slots.COV, slots.PREDICTED_COV, slots.INFORMATION, slots.TAPE)
             if settings.shared

@@ -33,7 +33,7 @@ def filter_op(
 def _(
     inputs: list[Tensor], lengths: Tensor | None, blocks: str, options: list[float]
 ) -> list[Tensor]:
-    shapes = Layout(inputs, blocks).output_shapes(Settings(*options))
+    shapes = Layout(inputs, blocks, Settings(*options)).output_shapes()
     return [inputs[0].new_empty(shape) for shape in shapes]
 
 
@@ -60,12 +60,12 @@ def _(
     blocks: str,
     options: list[float],
 ) -> list[Tensor]:
-    layout = Layout(saved, blocks)
+    layout = Layout(saved, blocks, Settings(*options))
     return [saved[0].new_empty(layout.gradient_shape(slot, saved[slot])) for slot in wanted]
 
 
-def _differentiable(layout: Layout, settings: Settings) -> set[int]:
-    outputs = {slots.LOG_LIKELIHOOD}
+def _differentiable(layout: Layout) -> set[int]:
+    outputs, settings = {slots.LOG_LIKELIHOOD}, layout.settings
     if settings.keep >= Keep.MOMENTS:
         outputs |= {slots.MEAN, slots.COV, slots.PREDICTED_MEAN, slots.PREDICTED_COV}
     if settings.keep >= Keep.EVIDENCE and not layout.is_gaussian:
@@ -75,7 +75,7 @@ def _differentiable(layout: Layout, settings: Settings) -> set[int]:
 
 def _remember(ctx: Any, inputs: tuple[Any, ...], output: list[Tensor]) -> None:
     tensors, ctx.lengths, ctx.blocks, ctx.options = inputs
-    ctx.differentiable = _differentiable(Layout(tensors, ctx.blocks), Settings(*ctx.options))
+    ctx.differentiable = _differentiable(Layout(tensors, ctx.blocks, Settings(*ctx.options)))
     ctx.needed = [slot for slot, tensor in enumerate(tensors) if tensor.requires_grad]
     ctx.mark_non_differentiable(
         *[t for s, t in zip(OUTPUTS, output, strict=True) if s not in ctx.differentiable]
@@ -93,36 +93,49 @@ def _gradients(ctx: Any, cotangents: Any, run: Callable[..., list[Tensor]]) -> l
         for s, c in zip(OUTPUTS, cotangents, strict=True)
         if c is not None and s in ctx.differentiable
     }
-    local = [slot for slot in ctx.needed if slot in _DATA] if ctx.blocks else []
-    wanted = [slot for slot in ctx.needed if slot not in local] + ([slots.Y] if local else [])
-    results = run(
-        saved, list(given.values()), list(given), wanted, ctx.lengths, ctx.blocks, ctx.options
-    )
-    gradients = dict(zip(wanted, results, strict=True))
+
+    def of(wanted: list[int]) -> list[Tensor]:
+        arguments = ctx.lengths, ctx.blocks, ctx.options
+        return run(saved, list(given.values()), list(given), wanted, *arguments)
+
+    layout = Layout(saved, ctx.blocks, Settings(*ctx.options))
+    return input_gradients(of, saved, layout, ctx.needed, saved[slots.FAILURE] < 0)
+
+
+def input_gradients(
+    of: Callable[[list[int]], list[Tensor]],
+    inputs: list[Tensor],
+    layout: Layout,
+    needed: list[int],
+    healthy: Tensor,
+) -> list[Tensor | None]:
+    """The gradients of the `needed` slots, from a pass that leaves those of the data to torch."""
+    local = [slot for slot in needed if slot in _DATA] if layout.blocks else []
+    wanted = [slot for slot in needed if slot not in local] + ([slots.Y] if local else [])
+    gradients = dict(zip(wanted, of(wanted), strict=True))
     if local:
-        gradients |= _through_formulas(saved, ctx.blocks, gradients.pop(slots.Y), local)
+        gradients |= _through_formulas(inputs, layout, gradients.pop(slots.Y), local, healthy)
     return [gradients.get(slot) for slot in range(slots.INPUTS)]
 
 
 def _through_formulas(
-    saved: list[Tensor], blocks: str, local: Tensor, needed: list[int]
+    inputs: list[Tensor], layout: Layout, local: Tensor, needed: list[int], healthy: Tensor
 ) -> dict[int, Tensor]:
-    """Gradients of y and the shapes, from the cotangents of the formulas' terms at the modes."""
+    """Gradients of y and the shapes, from what the kernel left for each signal."""
     signal, value_bar, *others = local.unflatten(-1, (-1, slots.LOCALS)).unbind(-1)
-    healthy = saved[slots.FAILURE] < 0
 
     def terms(*varied: Tensor) -> list[Tensor]:
         y, a, b = (
-            {slot: saved[slot] for slot in _DATA} | dict(zip(needed, varied, strict=True))
+            {slot: inputs[slot] for slot in _DATA} | dict(zip(needed, varied, strict=True))
         ).values()
-        columns = Columns(
-            tuple(Layout(saved, blocks).blocks), torch.where(healthy, y, torch.nan), a, b
-        )
+        columns = Columns(tuple(layout.blocks), torch.where(healthy, y, torch.nan), a, b)
+        if layout.settings.moments:
+            return [columns.constant(), *[value.expand_as(signal) for value in (y, a, b)]]
         value, *rest = columns.terms(signal, VALUE, SCORE, SECOND, THIRD, FISHER)
         return [value + columns.constant(), *rest]
 
-    pull_back = torch.func.vjp(terms, *[saved[slot] for slot in needed])[1]
-    return dict(zip(needed, pull_back([value_bar, *others]), strict=True))
+    values, pull_back = torch.func.vjp(terms, *[inputs[slot] for slot in needed])[:2]
+    return dict(zip(needed, pull_back([value_bar, *others][: len(values)]), strict=True))
 
 
 filter_op.register_autograd(

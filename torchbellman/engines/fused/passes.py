@@ -35,21 +35,25 @@ def _require_count(tensors: list[Tensor], count: int) -> None:
         raise ValueError(f"expected {count} arrays, got {len(tensors)}")
 
 
+def _main_pass(layout: Layout) -> str:
+    return "means" if layout.is_gaussian else "moments" if layout.settings.moments else "bellman"
+
+
 def forward(
     inputs: list[Tensor], lengths: Tensor | None, blocks: str, options: list[float]
 ) -> list[Tensor]:
-    layout, settings = Layout(inputs, blocks), Settings(*options)
+    layout = Layout(inputs, blocks, settings := Settings(*options))
     _require_count(inputs, slots.INPUTS)
-    outputs = [_zeros(shape) for shape in layout.output_shapes(settings)]
+    outputs = [_zeros(shape) for shape in layout.output_shapes()]
     outputs[-1].fill_(-1)
-    written = layout.kept(settings) | _ALWAYS_WRITTEN
+    written = layout.kept() | _ALWAYS_WRITTEN | ({slots.TAPE} if settings.moments else set())
     arrays = _table(inputs) | {
         s: array for s, array in zip(OUTPUTS, outputs, strict=True) if s in written
     }
-    launcher = Launcher(layout, lengths, settings, arrays, {})
+    launcher = Launcher(layout, lengths, arrays, {})
     if layout.is_gaussian:
         launcher.run("covariances", 1 if settings.shared else layout.batch)
-    launcher.run("means" if layout.is_gaussian else "bellman", layout.batch)
+    launcher.run(_main_pass(layout), layout.batch)
     return outputs
 
 
@@ -63,7 +67,7 @@ def backward(
     options: list[float],
 ) -> list[Tensor]:
     """Gradients of the `wanted` input slots, from the cotangents of the `given` output slots."""
-    layout, settings = Layout(saved, blocks), Settings(*options)
+    layout = Layout(saved, blocks, settings := Settings(*options))
     _require_count(saved, slots.INPUTS + len(OUTPUTS))
     if not set(given) <= set(OUTPUTS) or not set(wanted) <= set(range(slots.INPUTS)):
         raise ValueError("given and wanted: expected the slots of outputs and of inputs")
@@ -71,10 +75,8 @@ def backward(
     bars |= {slot: _zeros(layout.gradient_shape(slot, saved[slot])) for slot in wanted}
     between = [slots.INFORMATION, slots.TAPE] if layout.is_gaussian else []
     bars |= {slot: _zeros(saved[slot].shape) for slot in between}
-    launcher = Launcher(layout, lengths, settings, _table(saved), bars)
-    launcher.run(
-        "means_back" if layout.is_gaussian else "bellman_back", layout.batch, wanted + between
-    )
+    launcher = Launcher(layout, lengths, _table(saved), bars)
+    launcher.run(f"{_main_pass(layout)}_back", layout.batch, wanted + between)
     if layout.is_gaussian:
         launcher.run("covariances_back", 1 if settings.shared else layout.batch, wanted)
     return [bars[slot] for slot in wanted]
@@ -82,10 +84,45 @@ def backward(
 
 def smooth(tensors: list[Tensor], options: list[float]) -> list[Tensor]:
     """From the inputs and the first four outputs, the smoothed means, covariances and lags."""
-    layout = Layout(tensors, "")
+    layout = Layout(tensors, "", Settings(*options))
     results = (slots.SMOOTHED_MEAN, slots.SMOOTHED_COV, slots.LAG_COV)
     outputs = {slot: _zeros((layout.batch, layout.steps, layout.widths[slot])) for slot in results}
-    Launcher(layout, None, Settings(*options), _table(tensors) | outputs, {}).run(
-        "smoother", layout.batch
-    )
+    Launcher(layout, None, _table(tensors) | outputs, {}).run("smoother", layout.batch)
     return list(outputs.values())
+
+
+def _scratch(layout: Layout, *further: int) -> list[int]:
+    rows = [slots.ROWS] if layout.settings.normalised else []
+    return [slots.CROSS, slots.SEEN, slots.NOTES, *rows, *further]
+
+
+def _with_rows(given: Arrays) -> Arrays:
+    """Sites lie along the design's rows, unless a multinomial's scratch takes their place."""
+    arrays = {slot: _dense(array) for slot, array in given.items()}
+    return arrays | {slots.ROWS: arrays[slots.DESIGN]}
+
+
+def solve_path(layout: Layout, spans: Tensor | None, given: Arrays) -> Arrays:
+    """The sites, the log-likelihood, and as the status the number of sweeps, or zero."""
+    found = {slot: _zeros((layout.batch, 1, 1)) for slot in (slots.LOG_LIKELIHOOD, slots.STATUS)}
+    found[slots.SITES] = _zeros((layout.batch, layout.steps, layout.widths[slots.SITES]))
+    Launcher(layout, spans, _with_rows(given) | found, {}).run(
+        "path", layout.batch, (), _scratch(layout)
+    )
+    return found
+
+
+def unfold_path(
+    layout: Layout, spans: Tensor | None, given: Arrays, wanted: list[int], weight: Tensor | None
+) -> list[Tensor]:
+    """A solved path's `wanted` outputs; or with the likelihood's `weight`, gradients of inputs."""
+    arrays, bars = _with_rows(given), {}
+    if weight is None:
+        arrays |= {s: _zeros((layout.batch, layout.steps, layout.widths[s])) for s in wanted}
+    else:
+        bars = {slot: _zeros(layout.gradient_shape(slot, given[slot])) for slot in wanted}
+        bars[slots.LOG_LIKELIHOOD] = weight.resolve_neg().reshape(-1, 1, 1)
+    scratch = _scratch(layout, slots.KEPT_COLUMNS, slots.KEPT_COV)
+    launcher = Launcher(layout, spans, arrays, bars)
+    launcher.run("path_back", layout.batch, wanted if bars else (), scratch)
+    return [(bars or arrays)[slot] for slot in wanted]

@@ -14,6 +14,8 @@ class Settings(NamedTuple):
         steps: The most Newton steps.
         fixed: Whether a solve that runs out of steps is kept.
         shortcut: Whether a solve may stop when its next step is sure to be within tolerance.
+        moments: Whether evidence is matched to moments, as by EP, and not taken at the mode.
+        directions: In how many directions the start of a whole path is vague.
     """
 
     keep: float = 0.0
@@ -29,3 +31,5 @@ class Settings(NamedTuple):
     concave: float = 0.0
     normalised: float = 0.0
     correct_mean: float = 0.0
+    moments: float = 0.0
+    directions: float = 0.0

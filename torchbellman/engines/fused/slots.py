@@ -11,7 +11,7 @@ INPUTS = 11
 # For a Gaussian, A is H. For the smoother, DESIGN, A and Y hold the evidence.
 MATRIX, INTERCEPT, NOISE, INITIAL_MEAN, INITIAL_COV, DESIGN, OFFSET, Y, A, B, WEIGHT = range(INPUTS)
 
-SLOTS = INPUTS + 13
+SLOTS = INPUTS + 21
 (
     MEAN,
     COV,
@@ -21,17 +21,40 @@ SLOTS = INPUTS + 13
     STATUS,
     PULL,
     INFORMATION,
-    TAPE,  # The mode's u; for a Gaussian the gain, then the constant of the log density.
+    TAPE,  # The mode's u, or each signal's `Tilted`; for a Gaussian the gain and a constant.
     FAILURE,
     SMOOTHED_MEAN,
     SMOOTHED_COV,
     LAG_COV,
+    # The whole-path methods. From CROSS on, each thread has its own arrays.
+    ROOT,
+    SITES,
+    CROSS,
+    SEEN,
+    NOTES,
+    ROWS,
+    KEPT_COLUMNS,
+    KEPT_COV,
 ) = range(INPUTS, SLOTS)
 
 # Columns of the table of formulas, which has a row for each signal.
-FUNCTION, BLOCK_START, BLOCK_STOP = range(3)
-# What a compiled formula is asked for.
+FUNCTION, BLOCK_START, BLOCK_STOP, TILTER, REDESCENDING = range(5)
+# What a compiled formula is asked for, and what a tilter is.
 ASK_TERMS, ASK_CONSTANT, ASK_GUESS = range(3)
-# What the backward pass leaves for torch, for each signal: the signal, then cotangents.
+ASK_TILTED, ASK_GRADIENTS = range(2)
+# What the backward pass leaves for torch, for each signal: the signal, then cotangents. With
+# moments it leaves LOCAL_VALUE, and after it the gradients of y, a and b but for the constant.
 LOCAL_SIGNAL, LOCAL_VALUE, LOCAL_SCORE, LOCAL_SECOND, LOCAL_THIRD, LOCAL_FISHER = range(6)
 LOCALS = 6
+
+# A signal's evidence is exp(SLOPE x - PRECISION x^2 / 2), with x the distance from CENTRE. The
+# CAVITY is what all else says of it. For Laplace that holds the signal's own marginal.
+CENTRE, SLOPE, PRECISION, CAVITY_MEAN, CAVITY_VARIANCE = range(5)
+SITE_WIDTH = 5
+# A tilter's answer goes on with the log normaliser, and the derivatives of PRECISION in the
+# cavity's mean and variance. After those come its further arguments.
+LOG_MASS, IN_MEAN, IN_VARIANCE = range(5, 8)
+TILTED_WIDTH = 8
+DEPTH, MASS_BAR, SLOPE_BAR, PRECISION_BAR, GRADIENTS = range(8, 13)
+TILTER_WIDTH = GRADIENTS + 3
+NOTE_WIDTH = 9

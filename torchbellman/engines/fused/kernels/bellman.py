@@ -13,7 +13,6 @@ from torchbellman.engines.fused.kernels.matrices import (
     add_gram,
     add_identity,
     add_product,
-    clear,
     copy,
     dot,
     is_bounded,
@@ -21,14 +20,14 @@ from torchbellman.engines.fused.kernels.matrices import (
     log_det,
     symmetrise,
 )
-from torchbellman.engines.fused.kernels.memory import Matrix, Table, view, zeros
+from torchbellman.engines.fused.kernels.memory import Matrix, Span, Table, view, zeros
 from torchbellman.engines.fused.kernels.newton import find_mode
 from torchbellman.engines.fused.kernels.pipeline import helper
 from torchbellman.engines.fused.kernels.recursion import (
-    predict_cov,
-    predict_mean,
+    begin_step,
+    end_step,
+    load_initial,
     project,
-    record,
     resolve,
     shrink,
     store,
@@ -42,7 +41,7 @@ from torchbellman.engines.fused.kernels.signals import (
     total,
 )
 from torchbellman.engines.fused.settings import Settings
-from torchbellman.engines.problem import CONVERGED, DIVERGED, FAILED
+from torchbellman.engines.problem import CONVERGED, FAILED
 
 
 @helper
@@ -112,33 +111,13 @@ def _update(
 
 @helper
 def _step(mean: Matrix, cov: Matrix, site: Site, settings: Settings, p: int, live: bool) -> None:
-    table, b, t = site.table, site.b, site.t
     m, q = mean.shape[0], min(mean.shape[0], p)
-    log_likelihood, status = 0.0, CONVERGED
     new_mean, new_cov, pull, information = zeros(m, 1), zeros(m, m), zeros(q, 1), zeros(q, q)
-    if live:
-        predict_mean(new_mean, table, b, t, mean)
-        predict_cov(new_cov, table, b, t, cov)
-        if is_bounded(new_mean, settings.limit) and is_bounded(new_cov, settings.limit):
-            copy(mean, new_mean)
-            copy(cov, new_cov)
-        else:
-            live, status = False, DIVERGED
-    store(table, slots.PREDICTED_MEAN, b, t, mean)
-    store(table, slots.PREDICTED_COV, b, t, cov)
-    if live:
-        log_likelihood, status = _update(new_mean, new_cov, pull, information, site, settings, p)
-        if status == FAILED:
-            clear(pull)
-            clear(information)
-        else:
-            copy(mean, new_mean)
-            copy(cov, new_cov)
-    store(table, slots.MEAN, b, t, mean)
-    store(table, slots.COV, b, t, cov)
-    store(table, slots.PULL, b, t, pull)
-    store(table, slots.INFORMATION, b, t, information)
-    record(table, b, t, log_likelihood, status, status >= FAILED)
+    place, value = (site.table, site.b, site.t), 0.0
+    status = begin_step(new_mean, new_cov, mean, cov, place, settings.limit, live)
+    if live and status == CONVERGED:
+        value, status = _update(new_mean, new_cov, pull, information, site, settings, p)
+    end_step(mean, cov, new_mean, new_cov, pull, information, place, value, status, live)
 
 
 @helper
@@ -148,12 +127,19 @@ def forward(
     formulas: Any,
     settings: Settings,
     b: int,
-    length: int,
+    span: Span,
     steps: int,
     m: int,
     p: int,
 ) -> None:
-    mean = copy(zeros(m, 1), view(table, slots.INITIAL_MEAN, b, 0, m, 1))
-    cov = copy(zeros(m, m), view(table, slots.INITIAL_COV, b, 0, m, m))
+    mean, cov = zeros(m, 1), zeros(m, m)
+    load_initial(mean, cov, table, b)
     for t in range(steps):
-        _step(mean, cov, locate(table, formulas, settings, b, t, m, p), settings, p, t < length)
+        _step(
+            mean,
+            cov,
+            locate(table, formulas, settings, b, t, m, p),
+            settings,
+            p,
+            span[0] <= t < span[1],
+        )

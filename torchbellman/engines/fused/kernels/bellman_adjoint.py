@@ -23,22 +23,19 @@ from torchbellman.engines.fused.kernels.matrices import (
     row_dot,
     symmetrise,
 )
-from torchbellman.engines.fused.kernels.memory import Matrix, Table, view, zeros
+from torchbellman.engines.fused.kernels.memory import Matrix, Span, Table, view, zeros
 from torchbellman.engines.fused.kernels.pipeline import helper
 from torchbellman.engines.fused.kernels.recursion import (
     accumulate,
     add_cotangent,
-    add_cov_cotangent,
     add_sandwich,
-    load_previous,
-    predict_cov,
-    predict_cov_back,
-    predict_mean,
-    predict_mean_back,
+    begin_step_back,
+    end_step_back,
     project,
     project_back,
     resolve,
     shrink_back,
+    store_initial_bars,
 )
 from torchbellman.engines.fused.kernels.signals import (
     TERMS,
@@ -189,23 +186,12 @@ def _step_back(
     p: int,
     live: bool,
 ) -> None:
-    table, b, t = site.table, site.b, site.t
-    m = mean_bar.shape[0]
-    add_cotangent(mean_bar, bars, slots.MEAN, b, t)
-    add_cov_cotangent(cov_bar, bars, slots.COV, b, t)
-    mean = load_previous(zeros(m, 1), table, slots.MEAN, slots.INITIAL_MEAN, b, t)
-    cov = load_previous(zeros(m, m), table, slots.COV, slots.INITIAL_COV, b, t)
+    m, place = mean_bar.shape[0], (site.table, site.b, site.t)
+    mean, cov, predicted_mean, predicted_cov = zeros(m, 1), zeros(m, m), zeros(m, 1), zeros(m, m)
+    end_step_back(mean, cov, predicted_mean, predicted_cov, mean_bar, cov_bar, place, bars, live)
     if live:
-        predicted_mean, predicted_cov = (
-            predict_mean(zeros(m, 1), table, b, t, mean),
-            predict_cov(zeros(m, m), table, b, t, cov),
-        )
         _update_back(mean_bar, cov_bar, predicted_mean, predicted_cov, site, bars, settings, p)
-    add_cotangent(mean_bar, bars, slots.PREDICTED_MEAN, b, t)
-    add_cov_cotangent(cov_bar, bars, slots.PREDICTED_COV, b, t)
-    if live:
-        predict_mean_back(mean_bar, table, bars, b, t, mean, copy(zeros(m, 1), mean_bar))
-        predict_cov_back(cov_bar, table, bars, b, t, cov, copy(zeros(m, m), cov_bar))
+    begin_step_back(mean_bar, cov_bar, mean, cov, place, bars, live)
 
 
 @helper
@@ -215,7 +201,7 @@ def backward(
     formulas: Any,
     settings: Settings,
     b: int,
-    length: int,
+    span: Span,
     steps: int,
     m: int,
     p: int,
@@ -225,6 +211,5 @@ def backward(
     mean_bar, cov_bar = zeros(m, 1), zeros(m, m)
     for t in range(steps - 1, -1, -1):
         site = locate(table, formulas, settings, b, t, m, p)
-        _step_back(mean_bar, cov_bar, site, bars, settings, p, t < length)
-    add(view(bars, slots.INITIAL_MEAN, b, 0, m, 1), 1.0, mean_bar)
-    add(view(bars, slots.INITIAL_COV, b, 0, m, m), 1.0, symmetrise(cov_bar))
+        _step_back(mean_bar, cov_bar, site, bars, settings, p, span[0] <= t < span[1])
+    store_initial_bars(bars, b, mean_bar, cov_bar)

@@ -22,7 +22,7 @@ from torchbellman.engines.fused.kernels.matrices import (
     square_root,
     symmetrise,
 )
-from torchbellman.engines.fused.kernels.memory import Matrix, Table, view, zeros
+from torchbellman.engines.fused.kernels.memory import Matrix, Span, Table, view, zeros
 from torchbellman.engines.fused.kernels.pipeline import helper
 from torchbellman.engines.fused.kernels.recursion import (
     accumulate,
@@ -187,14 +187,14 @@ def covariances(
     formulas: Any,
     settings: Settings,
     b: int,
-    length: int,
+    span: Span,
     steps: int,
     m: int,
     p: int,
 ) -> None:
     cov = copy(zeros(m, m), view(table, slots.INITIAL_COV, b, 0, m, m))
     for t in range(steps):
-        _cov_step(cov, table, settings, b, t, p, t < length)
+        _cov_step(cov, table, settings, b, t, p, span[0] <= t < span[1])
 
 
 @helper
@@ -204,14 +204,14 @@ def means(
     formulas: Any,
     settings: Settings,
     b: int,
-    length: int,
+    span: Span,
     steps: int,
     m: int,
     p: int,
 ) -> None:
     mean = copy(zeros(m, 1), view(table, slots.INITIAL_MEAN, b, 0, m, 1))
     for t in range(steps):
-        _mean_step(mean, table, settings, b, t, p, t < length)
+        _mean_step(mean, table, settings, b, t, p, span[0] <= t < span[1])
 
 
 @helper
@@ -221,7 +221,7 @@ def means_back(
     formulas: Any,
     settings: Settings,
     b: int,
-    length: int,
+    span: Span,
     steps: int,
     m: int,
     p: int,
@@ -230,7 +230,7 @@ def means_back(
         return
     mean_bar = zeros(m, 1)
     for t in range(steps - 1, -1, -1):
-        _mean_step_back(mean_bar, table, bars, b, t, p, t < length)
+        _mean_step_back(mean_bar, table, bars, b, t, p, span[0] <= t < span[1])
     add(view(bars, slots.INITIAL_MEAN, b, 0, m, 1), 1.0, mean_bar)
 
 
@@ -241,7 +241,7 @@ def covariances_back(
     formulas: Any,
     settings: Settings,
     b: int,
-    length: int,
+    span: Span,
     steps: int,
     m: int,
     p: int,
@@ -250,5 +250,5 @@ def covariances_back(
     for t in range(steps - 1, -1, -1):
         if not math.isfinite(_constant(table, b, t, m, p)):
             return  # Every series that used this pass has failed, and passes no gradient.
-        _cov_step_back(cov_bar, table, bars, b, t, p, t < length)
+        _cov_step_back(cov_bar, table, bars, b, t, p, span[0] <= t < span[1])
     add(view(bars, slots.INITIAL_COV, b, 0, m, m), 1.0, symmetrise(cov_bar))

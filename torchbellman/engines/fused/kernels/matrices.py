@@ -85,6 +85,23 @@ def dot(left: Matrix, right: Matrix) -> float:
 
 
 @helper
+def inner(left: Matrix, right: Matrix) -> float:
+    """Of two rows."""
+    return row_dot(left, right, 0)
+
+
+@helper
+def add_row_times(out: Matrix, weights: Matrix, matrix: Matrix) -> Matrix:
+    """A row of `weights`, whose zeros cost nothing, times as many columns as `out` has."""
+    for k in range(matrix.shape[0]):
+        weight = weights[0, k]
+        if weight != 0.0 or matrix.shape[0] <= 8:
+            for j in range(out.shape[1]):
+                out[0, j] += weight * matrix[k, j]
+    return out
+
+
+@helper
 def row_dot(left: Matrix, right: Matrix, row: int) -> float:
     total = 0.0
     for j in range(left.shape[1]):

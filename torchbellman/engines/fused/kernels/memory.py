@@ -16,6 +16,7 @@ from torchbellman.engines.fused.slots import ADDRESS, BATCH_STRIDE, TIME_STRIDE
 
 Matrix = Any  # A two-dimensional float64 array; vectors are columns.
 Table = Any  # See `slots`.
+Span = tuple[int, int]  # A series' first step, and the one after its last.
 
 _MATRIX = types.Array(types.float64, 2, "C")
 intrinsic: Any = extending.intrinsic  # Its type hints count the typing context as an argument.
@@ -59,14 +60,28 @@ def entries(_: Any, matrix: Any) -> Any:
 
 
 @intrinsic
+def row(_: Any, matrix: Any, index: Any) -> Any:
+    """One row of a matrix that lies row by row."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        array = context.make_array(matrix)(context, builder, args[0])
+        columns = builder.extract_value(array.shape, 1)
+        data = builder.gep(array.data, [builder.mul(args[1], columns)])
+        return _as_matrix(context, builder, data, _LONG(1), columns)
+
+    assert matrix.layout == "C"
+    return _MATRIX(matrix, types.intp), generate
+
+
+@intrinsic
 def view(_: Any, table: Any, slot: Any, series: Any, step: Any, rows: Any, columns: Any) -> Any:
     """The entry of an array for one series and step."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         words = context.make_array(table)(context, builder, args[0]).data
-        row = builder.mul(args[1], _LONG(4))
+        first = builder.mul(args[1], _LONG(4))
         address, batch, time = [
-            builder.load(builder.gep(words, [builder.add(row, _LONG(column))]))
+            builder.load(builder.gep(words, [builder.add(first, _LONG(column))]))
             for column in (ADDRESS, BATCH_STRIDE, TIME_STRIDE)
         ]
         # The table never changes during a kernel, so these loads may leave the loops.
@@ -84,9 +99,9 @@ FORMULA_SIGNATURE = types.void(types.intp, *[types.float64] * 4, types.CPointer(
 
 @intrinsic
 def call_formula(
-    _: Any, address: Any, ask: Any, s: Any, y: Any, a: Any, b: Any, out: Any, row: Any
+    _: Any, address: Any, ask: Any, s: Any, y: Any, a: Any, b: Any, out: Any, index: Any
 ) -> Any:
-    """Call the compiled formula at `address`, which writes its answer to a `row` of `out`."""
+    """Call the compiled formula at `address`, which writes its answer to a row of `out`."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         array = context.make_array(out)(context, builder, args[6])

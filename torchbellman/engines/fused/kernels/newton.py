@@ -33,7 +33,7 @@ from torchbellman.engines.problem import (
 )
 from torchbellman.models.formulas import FISHER, FISHER_SLOPE, FOURTH, SCORE, SECOND, THIRD, VALUE
 
-_step_length = helper(step_length)
+compiled_step_length = helper(step_length)
 
 
 @helper
@@ -170,7 +170,7 @@ def find_mode(
         if length > 0 and settings.damped and not rises:
             backtrack += 1
             if backtrack < backtracks and not guessing:
-                length = _step_length(backtrack)
+                length = compiled_step_length(backtrack)
             elif guessing or settings.fixed:
                 length = 0.0
                 clear(move)

@@ -11,11 +11,15 @@ from torchbellman.engines.fused.kernels.matrices import (
     add_product,
     clear,
     copy,
+    is_bounded,
     solve,
     symmetrise,
 )
 from torchbellman.engines.fused.kernels.memory import Matrix, Table, view, zeros
 from torchbellman.engines.fused.kernels.pipeline import helper
+from torchbellman.engines.problem import CONVERGED, DIVERGED, FAILED
+
+Place = tuple[Table, int, int]  # The table, the series and the step.
 
 
 @helper
@@ -157,3 +161,110 @@ def record(table: Table, b: int, t: int, log_likelihood: float, status: int, fai
     view(table, slots.STATUS, b, t, 1, 1)[0, 0] = status
     if failed and view(table, slots.FAILURE, b, 0, 1, 1)[0, 0] < 0:
         view(table, slots.FAILURE, b, 0, 1, 1)[0, 0] = t
+
+
+@helper
+def load_initial(mean: Matrix, cov: Matrix, table: Table, b: int) -> None:
+    m = mean.shape[0]
+    copy(mean, view(table, slots.INITIAL_MEAN, b, 0, m, 1))
+    copy(cov, view(table, slots.INITIAL_COV, b, 0, m, m))
+
+
+@helper
+def store_initial_bars(bars: Table, b: int, mean_bar: Matrix, cov_bar: Matrix) -> None:
+    accumulate(bars, slots.INITIAL_MEAN, b, 0, 1.0, mean_bar)
+    accumulate(bars, slots.INITIAL_COV, b, 0, 1.0, symmetrise(cov_bar))
+
+
+@helper
+def begin_step(
+    new_mean: Matrix,
+    new_cov: Matrix,
+    mean: Matrix,
+    cov: Matrix,
+    place: Place,
+    limit: float,
+    live: bool,
+) -> int:
+    """Predict into both pairs of moments, unless the state is held or would diverge."""
+    (table, b, t), status = place, CONVERGED
+    if live:
+        predict_mean(new_mean, table, b, t, mean)
+        predict_cov(new_cov, table, b, t, cov)
+        if is_bounded(new_mean, limit) and is_bounded(new_cov, limit):
+            copy(mean, new_mean)
+            copy(cov, new_cov)
+        else:
+            status = DIVERGED
+    store(table, slots.PREDICTED_MEAN, b, t, mean)
+    store(table, slots.PREDICTED_COV, b, t, cov)
+    return status
+
+
+@helper
+def begin_step_back(
+    mean_bar: Matrix,
+    cov_bar: Matrix,
+    mean: Matrix,
+    cov: Matrix,
+    place: Place,
+    bars: Table,
+    live: bool,
+) -> None:
+    (table, b, t), m = place, mean.shape[0]
+    add_cotangent(mean_bar, bars, slots.PREDICTED_MEAN, b, t)
+    add_cov_cotangent(cov_bar, bars, slots.PREDICTED_COV, b, t)
+    if live:
+        predict_mean_back(mean_bar, table, bars, b, t, mean, copy(zeros(m, 1), mean_bar))
+        predict_cov_back(cov_bar, table, bars, b, t, cov, copy(zeros(m, m), cov_bar))
+
+
+@helper
+def end_step(
+    mean: Matrix,
+    cov: Matrix,
+    new_mean: Matrix,
+    new_cov: Matrix,
+    pull: Matrix,
+    information: Matrix,
+    place: Place,
+    log_likelihood: float,
+    status: int,
+    live: bool,
+) -> None:
+    """Keep an update unless it failed, and write the step's outputs."""
+    table, b, t = place
+    if status >= FAILED:
+        clear(pull)
+        clear(information)
+    elif live:
+        copy(mean, new_mean)
+        copy(cov, new_cov)
+    store(table, slots.MEAN, b, t, mean)
+    store(table, slots.COV, b, t, cov)
+    store(table, slots.PULL, b, t, pull)
+    store(table, slots.INFORMATION, b, t, information)
+    record(table, b, t, log_likelihood, status, status >= FAILED)
+
+
+@helper
+def end_step_back(
+    mean: Matrix,
+    cov: Matrix,
+    predicted_mean: Matrix,
+    predicted_cov: Matrix,
+    mean_bar: Matrix,
+    cov_bar: Matrix,
+    place: Place,
+    bars: Table,
+    live: bool,
+) -> None:
+    """Recover the moments that a step began from and predicted, and add its cotangents."""
+    table, b, t = place
+    add_cotangent(mean_bar, bars, slots.MEAN, b, t)
+    add_cov_cotangent(cov_bar, bars, slots.COV, b, t)
+    load_previous(mean, table, slots.MEAN, slots.INITIAL_MEAN, b, t)
+    load_previous(cov, table, slots.COV, slots.INITIAL_COV, b, t)
+    if live:
+        predict_mean(predicted_mean, table, b, t, mean)
+        predict_cov(predicted_cov, table, b, t, cov)

@@ -39,6 +39,11 @@ def locate(table: Table, formulas: Any, settings: Settings, b: int, t: int, m: i
 
 
 @helper
+def at_step(site: Site, t: int) -> Site:
+    return Site(site.table, site.formulas, site.b, t, site.normalised, site.diagonal)
+
+
+@helper
 def ask(out: Matrix, site: Site, what: int, signal: Matrix) -> Matrix:
     """A row of `out` for each signal; those of missing observations stay as they are."""
     table, formulas, b, t = site.table, site.formulas, site.b, site.t
@@ -50,6 +55,35 @@ def ask(out: Matrix, site: Site, what: int, signal: Matrix) -> Matrix:
             function = formulas[i, slots.FUNCTION]
             call_formula(function, what, signal[i, 0], y[i, 0], first[i, 0], second[i, 0], out, i)
     return out
+
+
+@helper
+def is_observed(site: Site, i: int, p: int) -> bool:
+    return not math.isnan(view(site.table, slots.Y, site.b, site.t, p, 1)[i, 0])
+
+
+@helper
+def tilt(out: Matrix, site: Site, i: int, p: int, what: int, start: float, depth: float) -> None:
+    """Ask signal i's tilter, for the cavity that the row `out` holds."""
+    table, b, t = site.table, site.b, site.t
+    y = view(table, slots.Y, b, t, p, 1)[i, 0]
+    first, second = view(table, slots.A, b, t, p, 1), view(table, slots.B, b, t, p, 1)
+    out[0, slots.DEPTH] = depth
+    call_formula(site.formulas[i, slots.TILTER], what, start, y, first[i, 0], second[i, 0], out, 0)
+
+
+@helper
+def leave_gradients(
+    tilted: Matrix, site: Site, bars: Table, i: int, p: int, given: Any, depth: float
+) -> None:
+    """Those of y, a and b, `given` the cotangents of the log mass, the slope and the precision."""
+    for k in range(3):
+        tilted[0, slots.MASS_BAR + k] = given[k]
+    tilt(tilted, site, i, p, slots.ASK_GRADIENTS, tilted[0, slots.CENTRE], depth)
+    local = view(bars, slots.Y, site.b, site.t, p, slots.LOCALS)
+    local[i, slots.LOCAL_VALUE] = given[0]
+    for k in range(3):
+        local[i, slots.LOCAL_VALUE + 1 + k] = tilted[0, slots.GRADIENTS + k]
 
 
 @helper
@@ -90,11 +124,15 @@ def evaluate(
     else:
         add_product(signal, 1.0, rows, theta)
     if site.normalised:
-        copy(centred, rows)
-        for start in range(p):
-            if site.formulas[start, slots.BLOCK_START] == start:
-                _normalise(signal, centred, site, start, site.formulas[start, slots.BLOCK_STOP])
+        normalise(signal, copy(centred, rows), site)
     return total(ask(terms, site, slots.ASK_TERMS, signal))
+
+
+@helper
+def normalise(signal: Matrix, centred: Matrix, site: Site) -> None:
+    for start in range(signal.shape[0]):
+        if site.formulas[start, slots.BLOCK_START] == start:
+            _normalise(signal, centred, site, start, site.formulas[start, slots.BLOCK_STOP])
 
 
 @helper

@@ -16,7 +16,7 @@ from torchbellman.engines.fused.kernels.matrices import (
     solve,
     symmetrise,
 )
-from torchbellman.engines.fused.kernels.memory import Matrix, Table, view, zeros
+from torchbellman.engines.fused.kernels.memory import Matrix, Span, Table, view, zeros
 from torchbellman.engines.fused.kernels.pipeline import helper
 from torchbellman.engines.fused.kernels.recursion import (
     add_sandwich,
@@ -122,7 +122,7 @@ def smooth(
     formulas: Any,
     settings: Settings,
     b: int,
-    length: int,
+    span: Span,
     steps: int,
     m: int,
     p: int,

@@ -1,0 +1,113 @@
+"""Which approximation of the likelihood a fit takes."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbellman.analysis.climbing import GOOD_ENOUGH, MAX_HESSIAN, Surface, best_of, maximise
+from torchbellman.analysis.lbfgs import Point
+from torchbellman.analysis.uncertainty import typical_scale
+from torchbellman.inference import whole_series
+from torchbellman.inference.binding import Bound
+from torchbellman.maths.linalg import diagonal
+from torchbellman.models.dynamics import LinearDynamics
+
+# A cheaper method is right where it is this near to the most exact one: in the log-likelihood,
+# and in standard deviations of every state and every parameter.
+SAME_LIKELIHOOD, SAME_ESTIMATE = 0.05, 0.03
+# A generalised linear model is known by its mode, which is kept up to this many standard errors.
+SAME_SHAPE = 0.3
+
+
+class Summit(NamedTuple):
+    """Where a climb ended, the rise that it still promised, and the precision of its values."""
+
+    point: Point
+    promise: Tensor
+    iterations: int
+    eps: float
+
+
+def is_regression(bound: Bound) -> bool:
+    """Whether the model is a generalised linear one: regressors, and no noise in the state."""
+    dynamics = bound.problem.dynamics
+    has_regressors = bool(bound.model.transition.roles(dynamics.size).fixed)
+    return has_regressors and isinstance(dynamics, LinearDynamics) and not dynamics.noise.any()
+
+
+@torch.no_grad()
+def _agree(objective: Surface, x: Tensor, cheap: str, exact: str) -> bool:
+    objective.vector.write(x)
+    own, other = [
+        whole_series.attempt(objective.bind(method), method, True) for method in (cheap, exact)
+    ]
+    assert own.mean is not None and other.mean is not None and other.cov is not None
+    gap = (own.log_likelihood - other.log_likelihood).reshape(len(x), -1).sum(1)
+    near = SAME_ESTIMATE * diagonal(other.cov).clamp(min=0).sqrt() + 1e-9 * other.mean.abs()
+    return bool(
+        (own.converged & other.converged).all()
+        and (gap.abs() < SAME_LIKELIHOOD).all()
+        and ((own.mean - other.mean).abs() <= near).all()
+    )
+
+
+def _climb_from(objective: Surface, x: Tensor, eps: float, limit: int, bar: Any) -> Summit:
+    if objective.vector.free().any():
+        return Summit(*maximise(objective, x, eps, limit, bar), eps)
+    return Summit(Point(x, objective.value(x), torch.zeros_like(x)), x.new_zeros(len(x)), 0, eps)
+
+
+def _is_level(objective: Surface, top: Summit, exact: str, tolerance: float) -> bool:
+    """Whether the `exact` likelihood has its maximum within `tolerance` standard errors of here."""
+    vector, cheap, free = objective.vector, objective.method, objective.vector.free()
+    if not free.any():
+        return True
+    if free.sum() > MAX_HESSIAN:
+        return False
+    scale, objective.method = typical_scale(objective, top.point, vector, free, top.eps), exact
+    value, gradient = objective(top.point.x)
+    objective.method = cheap
+    return bool(value.isfinite().all() and ((gradient * scale).abs() < tolerance).all())
+
+
+def climb(objective: Surface, tried: list[Tensor], limit: int, bar: Any) -> Summit:
+    """Maximise from the best of `tried`. If the objective's method is "auto", this settles it."""
+    with torch.no_grad():
+        bound = objective.bind("bellman")
+    own = getattr(bound.problem.likelihood, "eps", 0.0)
+    eps = max(own, torch.finfo(bound.dtype).eps)
+    ladder = whole_series.methods_for(bound) if objective.method == "auto" else [objective.method]
+    if len(ladder) > 1 and bound.model.start == "diffuse":
+        ladder.remove("bellman")
+
+    # The most exact method that has an answer for every series is the judge.
+    starts = {}
+    for objective.method in reversed(ladder):
+        starts[objective.method] = best_of(objective, tried)
+        if starts[objective.method][1].isfinite().all():
+            break
+    objective.method = exact = max(
+        starts, key=lambda method: int(starts[method][1].isfinite().sum())
+    )
+    x, value = starts[exact]
+    if value.isinf().all():
+        raise ValueError(
+            "the filter fails at every starting value, so there is nothing to climb; "
+            "call the layer on the data to see the series and step"
+        )
+    cheaper, regression, spent = ladder[: ladder.index(exact)], is_regression(bound), 0
+    for cheap in cheaper:
+        if (cheap == "laplace") if regression else _agree(objective, x, cheap, exact):
+            objective.method = cheap
+            top = _climb_from(objective, x, eps, limit, bar)
+            if (
+                (top.promise < GOOD_ENOUGH).all()
+                and (regression or _agree(objective, top.point.x, cheap, exact))
+                and _is_level(objective, top, exact, SAME_SHAPE if regression else SAME_ESTIMATE)
+            ):
+                return top._replace(iterations=top.iterations + spent)
+            objective.method, spent = exact, spent + top.iterations
+            x = best_of(objective, [x, top.point.x])[0]
+    top = _climb_from(objective, x, eps, limit - spent, bar)
+    return top._replace(iterations=top.iterations + spent)

@@ -1,0 +1,171 @@
+"""The sweeps of `inference.propagation` for one series, and the pass that runs either method."""
+
+import math
+from typing import Any
+
+from torchbellman.engines.fused import slots
+from torchbellman.engines.fused.kernels.joint_mode import find_joint_mode, keep_marginals, reflect
+from torchbellman.engines.fused.kernels.matrices import clear
+from torchbellman.engines.fused.kernels.memory import Matrix, Span, Table, view, zeros
+from torchbellman.engines.fused.kernels.paths import (
+    MEAN,
+    VARIANCE,
+    Sizes,
+    run_backward,
+    run_forward,
+    sites_and_notes,
+)
+from torchbellman.engines.fused.kernels.pipeline import helper
+from torchbellman.engines.fused.kernels.signals import (
+    Site,
+    ask,
+    at_step,
+    is_observed,
+    locate,
+    tilt,
+    total,
+)
+from torchbellman.engines.fused.settings import Settings
+from torchbellman.engines.problem import LEAST_DAMPING, SWEEP_TOLERANCE, SWEEPS
+
+# Further NOTES: what a site lacks of its target, and the same in its marginal's own units.
+SLOPE_GAP, PRECISION_GAP, MEAN_ERROR, VARIANCE_ERROR = range(VARIANCE + 1, VARIANCE + 5)
+# What a sweep sums, then what it takes the largest of.
+CORRECTION, AGREEMENT, DIFFERENCE, ERROR, MOVE = range(5)
+# Sites are ratios of sums over the same nodes, so they need less depth than the filter's moments.
+ROUGH_DEPTH, FINE_DEPTH = 9.0, 18.0
+
+
+@helper
+def _has_cavities(site: Site, span: Span, p: int) -> bool:
+    proper = True
+    for t in range(span[0], span[1]):
+        here = at_step(site, t)
+        sites, notes = sites_and_notes(here, p)
+        for i in range(p):
+            if is_observed(here, i, p):
+                proper &= sites[i, slots.PRECISION] * notes[i, VARIANCE] < 1
+    return proper
+
+
+@helper
+def _aim(sums: Matrix, site: Site, p: int, depth: float) -> None:
+    """Find each site's target, and centre the site at its marginal mean."""
+    (sites, notes), tilted = sites_and_notes(site, p), zeros(1, slots.TILTER_WIDTH)
+    offset = view(site.table, slots.OFFSET, site.b, site.t, p, 1)
+    for i in range(p):
+        if not is_observed(site, i, p):
+            continue
+        mean, variance = notes[i, MEAN], max(notes[i, VARIANCE], 0.0)
+        precision, move = sites[i, slots.PRECISION], notes[i, MEAN] - sites[i, slots.CENTRE]
+        slope, ratio = sites[i, slots.SLOPE] - precision * move, 1 - precision * variance
+        sites[i, slots.CAVITY_VARIANCE] = tilted[0, slots.CAVITY_VARIANCE] = cavity = (
+            variance / ratio
+        )
+        sites[i, slots.CAVITY_MEAN] = offset[i, 0] + mean - cavity * slope
+        tilted[0, slots.CAVITY_MEAN] = sites[i, slots.CAVITY_MEAN]
+        tilt(tilted, site, i, p, slots.ASK_TILTED, offset[i, 0] + mean, depth)
+        # The site's own mass under the cavity gives way to the density's.
+        own = move * (slope + precision * move / 2) + (math.log(ratio) - cavity * slope**2) / 2
+        sums[0, CORRECTION] += tilted[0, slots.LOG_MASS] - own
+        target, gap = tilted[0, slots.PRECISION], tilted[0, slots.CENTRE] - offset[i, 0] - mean
+        sites[i, slots.CENTRE], sites[i, slots.SLOPE] = mean, slope
+        notes[i, SLOPE_GAP] = tilted[0, slots.SLOPE] + target * gap - slope
+        notes[i, PRECISION_GAP] = target - precision
+        sd = math.sqrt(variance)
+        for j in range(2):
+            error, before = (
+                notes[i, SLOPE_GAP + j] * (variance if j else sd),
+                notes[i, MEAN_ERROR + j],
+            )
+            sums[0, AGREEMENT] += before * (before - error)
+            sums[0, DIFFERENCE] += (before - error) ** 2
+            sums[0, ERROR] = max(sums[0, ERROR], abs(error))
+            notes[i, MEAN_ERROR + j] = error
+        if sd > 1e-9 * abs(mean):
+            sums[0, MOVE] = max(sums[0, MOVE], abs(move) / sd)
+
+
+@helper
+def _move(site: Site, span: Span, p: int, share: float) -> None:
+    for t in range(span[0], span[1]):
+        here = at_step(site, t)
+        sites, notes = sites_and_notes(here, p)
+        for i in range(p):
+            if is_observed(here, i, p):
+                sites[i, slots.SLOPE] += share * notes[i, SLOPE_GAP]
+                sites[i, slots.PRECISION] += share * notes[i, PRECISION_GAP]
+
+
+@helper
+def _sweep(site: Site, span: Span, sizes: Sizes, propagate: bool) -> tuple[float, int]:
+    """The Gaussian part of the log-likelihood, with EP's correction, and the number of sweeps."""
+    _, p, k = sizes
+    transform, sums = zeros(k, k), zeros(1, 5)
+    damping, depth, last = 1.0, ROUGH_DEPTH, math.inf
+    for sweep in range(SWEEPS):
+        value = run_forward(transform, site, span, sizes)
+        if not math.isnan(value):
+            value += run_backward(transform, site, span, sizes, True)
+        if not propagate:
+            return value, 1
+        if math.isnan(value) or not _has_cavities(site, span, p):
+            damping /= 2
+            if sweep == 0 or damping < LEAST_DAMPING / 100:
+                break
+            _move(site, span, p, -damping)
+            continue
+        clear(sums)
+        for t in range(span[0], span[1]):
+            _aim(sums, at_step(site, t), p, depth)
+        value, error = value + sums[0, CORRECTION], sums[0, ERROR]
+        if not math.isfinite(value):
+            break
+        if sweep and sums[0, DIFFERENCE] > 0:  # Aitken's relaxation.
+            damping *= sums[0, AGREEMENT] / sums[0, DIFFERENCE] if sums[0, AGREEMENT] > 0 else 2.0
+            damping = min(max(damping, LEAST_DAMPING), 1.0)
+        _move(site, span, p, damping)
+        error = max(error, sums[0, MOVE] / damping / 1000)
+        if depth == FINE_DEPTH and (
+            error < SWEEP_TOLERANCE or last <= error < 10 * SWEEP_TOLERANCE
+        ):
+            return value, sweep + 1
+        depth, last = FINE_DEPTH if error < 0.03 else depth, error
+    return math.nan, 0
+
+
+@helper
+def _constant(site: Site, p: int) -> float:
+    return total(ask(zeros(p, 1), site, slots.ASK_CONSTANT, zeros(p, 1)))
+
+
+@helper
+def solve_path(
+    table: Table,
+    bars: Table,
+    formulas: Any,
+    settings: Settings,
+    b: int,
+    span: Span,
+    steps: int,
+    m: int,
+    p: int,
+) -> None:
+    """Writes the SITES, the log-likelihood, and as STATUS the sweeps, or zero if it failed."""
+    site, sizes = (
+        locate(table, formulas, settings, b, 0, m, p),
+        (m, p, int(settings.directions) + 2),
+    )
+    propagate, concave = settings.moments != 0, settings.concave != 0
+    at_mode = find_joint_mode(site, span, sizes, concave, 0.1 if propagate else 1e-4)
+    if propagate and not concave:
+        reflect(site, span, p)
+    value, sweeps = _sweep(site, span, sizes, propagate)
+    if not propagate:
+        value += at_mode
+        keep_marginals(site, span, p)
+    for t in range(span[0], span[1]):
+        value += _constant(at_step(site, t), p)
+    if abs(value) < settings.limit:
+        view(table, slots.LOG_LIKELIHOOD, b, 0, 1, 1)[0, 0] = value
+        view(table, slots.STATUS, b, 0, 1, 1)[0, 0] = sweeps

@@ -1,0 +1,105 @@
+"""Laplace's approximation and expectation propagation in the kernels, with their gradients."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbellman.engines.fused import slots
+from torchbellman.engines.fused.engine import input_tensors, spans_of, with_tensors
+from torchbellman.engines.fused.layout import Layout, encode_blocks
+from torchbellman.engines.fused.operators import input_gradients, load_passes, through_reference
+from torchbellman.engines.fused.settings import Settings
+from torchbellman.engines.problem import Path, Problem
+from torchbellman.models.signal_likelihood import SignalLikelihood
+
+_MOMENTS = [slots.SMOOTHED_MEAN, slots.SMOOTHED_COV, slots.LAG_COV]
+
+
+class _Solve(torch.autograd.Function):
+    """The kernels differentiate the likelihood once, and leave all else to `reference`."""
+
+    @staticmethod
+    def forward(ctx: Any, how: tuple[Any, ...], *inputs: Tensor) -> tuple[Tensor, ...]:
+        ctx.reference, ctx.layout, ctx.spans, start, moments = how
+        passes = load_passes()
+        ctx.found = start | passes.solve_path(
+            ctx.layout, ctx.spans, dict(enumerate(inputs)) | start
+        )
+        given = dict(enumerate(inputs)) | ctx.found
+        found = passes.unfold_path(ctx.layout, ctx.spans, given, _MOMENTS, None) if moments else []
+        converged = ctx.found[slots.STATUS].flatten() > 0
+        ctx.mark_non_differentiable(converged)
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(*inputs)
+        return converged, ctx.found[slots.LOG_LIKELIHOOD].flatten().clone(), *found
+
+    @staticmethod
+    def backward(ctx: Any, _: None, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
+        inputs, weight = list(ctx.saved_tensors), cotangents[0]
+        healthy, value = ctx.found[slots.STATUS] > 0, ctx.found[slots.LOG_LIKELIHOOD].flatten()
+        with_moments = any(bar is not None for bar in cotangents[1:])
+        if (
+            weight is None
+            or with_moments
+            or torch.is_grad_enabled()
+            or not torch._C._has_storage(weight)
+        ):
+
+            def reference(flat: list[Tensor]) -> Sequence[Tensor]:
+                again = ctx.reference(flat, healthy.flatten(), with_moments)
+                if not torch.allclose(again[0] * healthy.flatten(), value, 1e-4, 1e-2):
+                    raise RuntimeError(
+                        "the posterior has several modes, and this derivative would be taken at "
+                        'another; use engine="loop"'
+                    )
+                return again
+
+            return None, *through_reference(reference, inputs, cotangents)
+
+        def of(wanted: list[int]) -> list[Tensor]:
+            given = dict(enumerate(inputs)) | ctx.found
+            return load_passes().unfold_path(ctx.layout, ctx.spans, given, wanted, weight)
+
+        needed = [slot for slot in range(slots.WEIGHT) if inputs[slot].requires_grad]
+        return None, *input_gradients(of, inputs, ctx.layout, needed, healthy)
+
+
+def solve(
+    problem: Problem,
+    known: tuple[Tensor, Tensor],
+    propagate: bool,
+    moments: bool,
+    in_torch: Callable[[Problem, bool], Path],
+) -> Path:
+    """`known` splits the initial covariance into a matrix and the root of its vague rest."""
+    seen, tensors, m = problem.likelihood, input_tensors(problem), problem.dynamics.size
+    assert isinstance(seen, SignalLikelihood)
+    cov, root = [part.detach() for part in known]
+    settings = Settings(
+        limit=1e100,
+        concave=float(seen.concave),
+        normalised=float(seen.normalised),
+        moments=float(propagate),
+        directions=float(root.shape[-1]),
+    )
+    inputs = [tensor.flatten(2) for tensor in tensors]
+    start = {slots.INITIAL_COV: cov.flatten(2)}
+    start |= {slots.ROOT: root.flatten(2)} if root.shape[-1] else {}
+
+    def reference(flat: list[Tensor], healthy: Tensor, with_moments: bool) -> list[Tensor]:
+        shaped = [value.reshape(like.shape) for value, like in zip(flat, tensors, strict=True)]
+        again = with_tensors(problem, shaped)
+        again.likelihood = again.likelihood.without(~healthy[:, None])
+        path = in_torch(again, with_moments)
+        return [path.log_likelihood, *[part.flatten(2) for part in path[2:] if part is not None]]
+
+    layout = Layout(inputs, encode_blocks(seen.blocks), settings)
+    how = reference, layout, spans_of(problem), start, moments
+    converged, value, *found = _Solve.apply(how, *inputs)
+    value = value if seen.offset is None else value + seen.offset.sum(1)
+    if not moments:
+        return Path(value, converged)
+    mean, cov, lag = found
+    return Path(value, converged, mean, cov.unflatten(2, (m, m)), lag.unflatten(2, (m, m)))

@@ -1,0 +1,220 @@
+"""The exact diffuse start of a linear Gaussian model, by de Jong's (1991) augmented filter.
+
+The state is a proper part plus A delta, with a flat prior on delta. Any engine filters the proper
+part. A follows from its gains, and delta is a least-squares fit to its innovations. Once the data
+have pinned delta down, the two parts are merged and the engine goes on alone.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchbellman.engines import choice
+from torchbellman.engines.problem import FAILED, Keep, Options, Problem, Run, Trace, join_traces
+from torchbellman.maths.associative import affine_recursion, delayed
+from torchbellman.maths.least_squares import solve_normal_equations
+from torchbellman.maths.linalg import diagonal, dot, identity_like, matmul, matvec, sandwich
+from torchbellman.maths.tracing import can_read, is_transformed, known_true
+from torchbellman.models.formulas import LOG_2PI
+from torchbellman.models.likelihood import GaussianLikelihood
+
+# Merging costs as many digits as delta's normal equations have lost.
+_WELL_CONDITIONED = 1e-5
+
+
+class Diffuse(NamedTuple):
+    """What is still diffuse in a state. Each leads with (batch or 1, 1).
+
+    Attributes:
+        loading: A.
+        pending: What joins A at a series' first step: a diffuse start is that of the first state.
+        information: What the data so far say of delta, whose estimate is zero.
+        width: The standard deviation that results show where delta is unknown.
+    """
+
+    loading: Tensor
+    pending: Tensor
+    information: Tensor
+    width: Tensor
+
+    @classmethod
+    def along(cls, root: Tensor, width: Tensor) -> "Diffuse":
+        size = root.shape[-1]
+        return cls(torch.zeros_like(root), root, root.new_zeros(1, 1, size, size), width)
+
+
+class Resumed(NamedTuple):
+    """The covariance of the proper part, and the rest."""
+
+    cov: Tensor
+    diffuse: Diffuse
+
+
+class _Columns:
+    """A before and after each update, and the whitened innovations `errors` - `rows` delta."""
+
+    def __init__(self, problem: Problem, trace: Trace, start: Diffuse) -> None:
+        linear, (design, noise, target, _) = choice.as_linear(problem, trace)
+        assert design is not None and isinstance(problem.likelihood, GaussianLikelihood)
+        errors, cov = (
+            (target - matvec(design, trace.predicted_mean))[..., None],
+            trace.predicted_cov,
+        )
+        self.matrix, padding = linear.matrix, problem.padding()
+        live = torch.ones_like(trace.status[:1], dtype=torch.bool) if padding is None else ~padding
+        if _is_shared(cov) and known_true(trace.status < FAILED):
+            cov, design, noise, self.matrix, live = [
+                v[:1] for v in (cov, design, noise, self.matrix, live)
+            ]
+        root = torch.linalg.cholesky_ex(sandwich(design, cov) + noise).L
+        self.white, self.errors = _whiten(root, design), _whiten(root, errors)[..., 0]
+        seen = (~problem.likelihood.y.isnan()).sum(-1) * (trace.status < FAILED)
+        self.constant = -diagonal(root).log().sum(-1) - seen.to(root.dtype) * (LOG_2PI / 2)
+        self.kept = identity_like(cov) - matmul(matmul(self.white, cov).mT, self.white)
+
+        begun = live.cumsum(1)[..., None, None]
+        self.pending = start.pending * (begun == 0)
+        added = start.pending * ((begun == 1) & live[..., None, None])
+        carried = matmul(self.matrix[:, :1], start.loading)
+        added = added + pad(carried, (0, 0, 0, 0, 0, problem.steps - 1))
+        self.after = affine_recursion(matmul(self.kept, self.matrix), matmul(self.kept, added))
+        self.before = (
+            matmul(self.matrix, delayed(torch.zeros_like(self.after[:, :1]), self.after)) + added
+        )
+        self.rows = matmul(self.white, self.before)
+
+
+def _is_shared(cov: Tensor) -> bool:
+    return can_read() and not is_transformed() and cov.stride(0) == 0
+
+
+def _unexpanded(cov: Tensor) -> Tensor:
+    """Covariances that the series share stay shared."""
+    return cov[:1] if _is_shared(cov) else cov
+
+
+def _whiten(root: Tensor, matrix: Tensor) -> Tensor:
+    if root.shape[-1] == 1:
+        return matrix / root
+    return torch.linalg.solve_triangular(root, matrix, upper=False)
+
+
+class _Stretch(NamedTuple):
+    """A run with delta integrated out. `merged` says that `rest` is no longer needed."""
+
+    run: Run
+    rest: Resumed
+    merged: bool
+    log_det: Tensor
+
+
+def _filter(
+    engine: str, problem: Problem, start: Diffuse, options: Options, keep: Keep
+) -> _Stretch:
+    trace, failure = choice.run(engine, problem, options, Keep.MOMENTS)
+    columns, last = (
+        _Columns(problem, trace, start),
+        slice(-1 if keep == Keep.LIKELIHOOD else 0, None),
+    )
+    rows, errors, constant = columns.rows, columns.errors, columns.constant
+    if keep == Keep.LIKELIHOOD:
+        rows, errors = rows.flatten(1, 2)[:, None], errors.flatten(1)[:, None]
+        constant = constant.sum(1, keepdim=True)
+    # Entry 0 is the estimate before this stretch.
+    information = start.information + pad(matmul(rows.mT, rows).cumsum(1), (0, 0, 0, 0, 1, 0))
+    found = solve_normal_equations(
+        information, pad(matvec(rows.mT, errors).cumsum(1), (0, 0, 1, 0))
+    )
+    # The rise in the least sum of squares, as two squares, in which nothing cancels.
+    left = errors - matvec(rows, found.solution[:, 1:])
+    revision = matvec(found.root[:, :-1].mT, found.solution.diff(dim=1))
+    value = constant - (dot(left, left) + dot(revision, revision) + found.log_det.diff(dim=1)) / 2
+
+    def merge(mean: Tensor, cov: Tensor, loading: Tensor, at: slice) -> tuple[Tensor, Tensor]:
+        known, unknown = (
+            matmul(loading, found.cov_root[:, at]),
+            matmul(loading, found.unknown[:, at]),
+        )
+        unknown = start.width * (unknown + columns.pending[:, last])
+        cov = _unexpanded(cov) + matmul(known, known.mT) + matmul(unknown, unknown.mT)
+        return mean + matvec(loading, found.solution[:, at]), cov.expand(problem.batch, -1, -1, -1)
+
+    filtered = merge(
+        trace.mean[:, last], trace.cov[:, last], columns.after[:, last], slice(1, None)
+    )
+    predicted = filtered
+    if keep > Keep.LIKELIHOOD:
+        predicted = merge(trace.predicted_mean, trace.predicted_cov, columns.before, slice(-1))
+    rest = Diffuse(columns.after[:, -1:], columns.pending[:, -1:], information[:, -1:], start.width)
+    unused = (rest.loading == 0).all(-2) & (diagonal(rest.information) == 0)
+    merged = known_true((found.pivots[:, -1:] > _WELL_CONDITIONED) | unused) and known_true(
+        rest.pending == 0
+    )
+    nothing = value[..., None][..., :0]
+    whole = Trace(*filtered, *predicted, value, trace.status[:, last], nothing, nothing)
+    return _Stretch(
+        Run(whole, failure), Resumed(trace.cov[:, -1:], rest), merged, found.log_det[:, -1]
+    )
+
+
+def run(
+    engine: str, problem: Problem, start: Diffuse, options: Options, keep: Keep
+) -> tuple[Run, Resumed | None]:
+    """The filter, and what is still diffuse after it. `problem.cov` is that of the proper part."""
+    traces, failure, done = [], torch.full((problem.batch,), -1, device=problem.mean.device), 0
+    rest: Resumed | None = Resumed(problem.cov, start)
+    size = 2 * start.loading.shape[-1] + 2 if can_read() else problem.steps
+    while problem.steps > done:
+        head = problem
+        if rest is not None and problem.steps - done > 2 * size:
+            head = problem.cut(done + size)[0]
+        head = head.cut(done)[1] if done else head
+        if traces:
+            cov = traces[-1].cov[:, -1:] if rest is None else rest.cov
+            head = replace(head, mean=traces[-1].mean[:, -1:], cov=_unexpanded(cov))
+        if rest is None:
+            trace, failed = choice.run(engine, head, options, min(keep, Keep.MOMENTS))
+            nothing = trace.log_likelihood[..., None][..., :0]
+            trace = trace._replace(pull=nothing, information=nothing)
+        else:
+            (trace, failed), rest, merged, _ = _filter(engine, head, rest.diffuse, options, keep)
+            rest = None if merged else rest
+        failure = torch.where((failure < 0) & (failed >= 0), failed + done, failure)
+        traces.append(trace)
+        done, size = done + head.steps, 4 * size
+    return Run(traces[0] if len(traces) == 1 else join_traces(traces), failure), rest
+
+
+def profile_log_likelihood(
+    engine: str, problem: Problem, start: Diffuse, options: Options
+) -> Tensor:
+    """The likelihood at the best delta, which covers all the observations."""
+    stretch = _filter(engine, problem, start, options, Keep.LIKELIHOOD)
+    return stretch.run.trace.log_likelihood[:, 0] + stretch.log_det / 2
+
+
+def smooth(
+    engine: str, problem: Problem, start: Diffuse, options: Options
+) -> tuple[Tensor, Tensor, Tensor]:
+    trace = choice.run(engine, problem, options, Keep.EVIDENCE).trace
+    mean, cov, lag = choice.smooth(engine, problem, trace)
+    columns = _Columns(problem, trace, start)
+    rows, errors = columns.rows.flatten(1, 2)[:, None], columns.errors.flatten(1)[:, None]
+    found = solve_normal_equations(
+        start.information + matmul(rows.mT, rows), matvec(rows.mT, errors)
+    )
+    # Durbin and Koopman's r for each column of A; entry t is what steps from t on say of t - 1.
+    back, own = matmul(columns.kept, columns.matrix).mT, matmul(columns.white, columns.matrix).mT
+    scores = affine_recursion(back.flip(1), -matmul(own, columns.rows).flip(1)).flip(1)
+    loading = columns.after + matmul(trace.cov, pad(scores[:, 1:], (0, 0, 0, 0, 0, 1)))
+    earlier = delayed(start.loading + matmul(problem.cov, scores[:, :1]), loading)
+    root = torch.cat(torch.broadcast_tensors(found.cov_root, start.width * found.unknown), -1)
+    now, then = matmul(loading, root), matmul(earlier, root)
+    return (
+        mean + matvec(loading, found.solution),
+        cov + matmul(now, now.mT),
+        lag + matmul(now, then.mT),
+    )

@@ -1,0 +1,119 @@
+"""A series' likelihood and smoothed states by any method, on the engine that serves it."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchbellman.engines.failure import complain
+from torchbellman.engines.fused import engine as fused
+from torchbellman.engines.fused import whole_path
+from torchbellman.engines.problem import Keep, Path, Problem
+from torchbellman.inference import filtering, laplace, propagation
+from torchbellman.inference.backcasting import backcast
+from torchbellman.inference.binding import Bound
+from torchbellman.maths.linalg import select, square_root
+from torchbellman.maths.tracing import can_read, is_transformed, known_true
+from torchbellman.models.dynamics import LinearDynamics
+from torchbellman.models.likelihood import GaussianLikelihood, NotScalarError, SmoothLikelihood
+
+METHODS = ("bellman", "laplace", "ep")
+
+
+def is_one_pass(bound: Bound, method: str) -> bool:
+    """The filter is the answer by any method if y is Gaussian."""
+    is_gaussian = isinstance(bound.problem.likelihood, GaussianLikelihood)
+    return method == "bellman" or is_gaussian or bound.y.numel() == 0
+
+
+def has_scalar_signals(bound: Bound) -> bool:
+    """Whether moments and EP can serve."""
+    try:
+        likelihood = bound.problem.likelihood
+        return isinstance(likelihood, SmoothLikelihood) and bool(likelihood.one_by_one())
+    except NotScalarError:
+        return False
+
+
+def methods_for(bound: Bound) -> list[str]:
+    """Those that can serve and differ, from the cheapest to the most exact."""
+    if is_one_pass(bound, "ep") or not isinstance(bound.problem.dynamics, LinearDynamics):
+        return ["bellman"]
+    return list(METHODS if has_scalar_signals(bound) else METHODS[:2])
+
+
+def _by_filter(bound: Bound, moments: bool) -> tuple[Path, filtering.Filtered]:
+    run = filtering.run_filter(bound, Keep.EVIDENCE if moments else Keep.LIKELIHOOD, quiet=True)
+    value = run.sealed(run.trace.log_likelihood.sum(1))
+    return Path(value, run.failure < 0, *(filtering.smooth(bound, run) if moments else ())), run
+
+
+def _by_whole_path(bound: Bound, method: str, moments: bool) -> Path:
+    model, problem, start = bound.model, bound.problem, bound.start
+    options = replace(bound.options, estimate="mode")
+    if not isinstance(problem.dynamics, LinearDynamics):
+        raise ValueError(
+            "transition: the joint mode, EP and what builds on them need a linear transition"
+        )
+    if method == "ep" and getattr(problem.likelihood, "normalised", True):
+        assert isinstance(problem.likelihood, SmoothLikelihood)
+        problem.likelihood.one_by_one()  # Refuses by name.
+
+    def in_torch(problem: Problem, moments: bool) -> Path:
+        found = laplace.search(problem, options, model.engine)
+        return (propagation.propagate if method == "ep" else laplace.approximate)(*found, moments)
+
+    compiled = model.engine in ("auto", "fused") and fused.obstacle(problem, options) is None
+    if not (compiled and can_read() and not is_transformed()):
+        return in_torch(problem, moments)
+    if start.root is not None:
+        known = start.known, start.width * start.root
+    elif start.is_given:  # It may be wide.
+        known = torch.zeros_like(start.known), square_root(start.known.detach())
+    else:
+        known = start.known, start.known[..., :0]
+    return whole_path.solve(problem, known, method == "ep", moments, in_torch)
+
+
+def attempt(bound: Bound, method: str, moments: bool = False) -> Path:
+    """In working precision and the bound's own states. It keeps quiet where it fails."""
+    if is_one_pass(bound, method):
+        path = _by_filter(bound, moments)[0]
+    else:
+        path = _by_whole_path(bound, method, moments)
+    return path._replace(log_likelihood=path.log_likelihood + bound.start.log_volume)
+
+
+def solve(bound: Bound, method: str, moments: bool = False, fill: bool = True) -> Path:
+    """`attempt`, with failures reported, and leading gaps filled unless `fill` is false.
+
+    Where a whole-path method fails, the filter's figures stand in, flagged and without gradient.
+    """
+    path = attempt(bound, method, moments)
+    if not known_true(path.converged):
+        with torch.no_grad():
+            stand_in, run = _by_filter(bound, moments)
+        filtering.report_failures(bound.model, run.failure)
+        if not is_one_pass(bound, method):
+            lost = torch.func.debug_unwrap(~path.converged).flatten().nonzero()[:5, 0].tolist()
+            what = "expectation propagation" if method == "ep" else "the search for the joint mode"
+            complain(f"{what} did not converge in series {lost}", bound.model.on_failure)
+            pairs = zip(path, stand_in, strict=True)
+            mixed = [
+                own if own is None else select(path.converged, own, other) for own, other in pairs
+            ]
+            path = Path(*mixed)._replace(converged=path.converged)
+    if path.mean is None or path.cov is None or path.lag_cov is None or not fill:
+        return path
+    return Path(*path[:2], *backcast(bound, path.mean, path.cov, path.lag_cov))
+
+
+def last_moments(bound: Bound, method: str) -> tuple[Tensor, Tensor]:
+    """Of the state at each series' last step, with a time axis of one."""
+    if is_one_pass(bound, method):
+        keep = Keep.MOMENTS if torch.is_grad_enabled() else Keep.LIKELIHOOD
+        mean, cov = filtering.run_filter(bound, keep).last_state(bound)
+        return mean[:, None], cov[:, None]
+    path = solve(bound, method, moments=True, fill=False)
+    assert path.mean is not None and path.cov is not None
+    return path.mean[:, -1:], path.cov[:, -1:]
