@@ -10,6 +10,7 @@ from torchbellman.analysis.lbfgs import Point, minimise
 from torchbellman.analysis.parameters import Vector
 from torchbellman.analysis.uncertainty import typical_scale
 from torchbellman.inference import filtering, whole_series
+from torchbellman.inference.arguments import Data
 from torchbellman.inference.binding import Bound, bind
 from torchbellman.inference.survey import Survey, bind_whole, is_surveyed, survey
 from torchbellman.layer import BellmanFilterLayer

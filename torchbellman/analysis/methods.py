@@ -18,6 +18,8 @@ from torchbellman.models.dynamics import LinearDynamics
 SAME_LIKELIHOOD, SAME_ESTIMATE = 0.05, 0.03
 # A generalised linear model is known by its mode, which is kept up to this many standard errors.
 SAME_SHAPE = 0.3
+# Its quadrature and its sweeps leave EP's likelihood about this relative error.
+_EP_PRECISION = 1e-10
 
 
 class Summit(NamedTuple):
@@ -53,6 +55,7 @@ def _agree(objective: Surface, x: Tensor, cheap: str, exact: str) -> bool:
 
 
 def _climb_from(objective: Surface, x: Tensor, eps: float, limit: int, bar: Any) -> Summit:
+    eps = max(eps, _EP_PRECISION) if objective.method == "ep" else eps
     if objective.vector.free().any():
         return Summit(*maximise(objective, x, eps, limit, bar), eps)
     return Summit(Point(x, objective.value(x), torch.zeros_like(x)), x.new_zeros(len(x)), 0, eps)

@@ -33,7 +33,9 @@ WEAK = 1e-4
 
 # The whole-path methods. EP has converged when a site is this near to its target.
 PATH_STEPS, ROBUST_STEPS, SWEEPS = 300, 60, 400
-SWEEP_TOLERANCE, LEAST_DAMPING = 1e-6, 0.02
+SWEEP_TOLERANCE, LEAST_DAMPING = 5e-6, 0.02
+# Or this near, if that many sweeps have not halved the distance: the quadrature's error is left.
+STALLED_TOLERANCE, PATIENCE = 1e-4, 12
 
 
 def step_length(backtrack: int) -> float:

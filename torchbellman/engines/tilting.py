@@ -64,7 +64,7 @@ def _nodes(
         near, far = torch.where(inside, between, near), torch.where(inside, far, between)
     middle, inner = torch.zeros_like(mode), 0.45 * far.abs().amin(0).minimum(deep * sd)
     if peak is not None:
-        own = 2 * bend(peak)[1].rsqrt()
+        own = 1.5 * bend(peak)[1].rsqrt()
         narrow = (far[0] < peak - mode) & (peak - mode < far[1]) & (own < inner)
         middle, inner = torch.where(narrow, peak - mode, 0.0), torch.where(narrow, own, inner)
     first, last = ((far - middle) / inner).asinh()

@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 from torchbellman.engines import choice
 from torchbellman.engines.problem import FAILED, Keep, Options, Problem, Run, Trace, join_traces
 from torchbellman.maths.associative import affine_recursion, delayed
-from torchbellman.maths.least_squares import solve_normal_equations
+from torchbellman.maths.least_squares import LeastSquares, solve_normal_equations
 from torchbellman.maths.linalg import diagonal, dot, identity_like, matmul, matvec, sandwich
 from torchbellman.maths.tracing import can_read, is_transformed, known_true
 from torchbellman.models.formulas import LOG_2PI
@@ -23,6 +23,7 @@ from torchbellman.models.likelihood import GaussianLikelihood
 
 # Merging costs as many digits as delta's normal equations have lost.
 _WELL_CONDITIONED = 1e-5
+_ROUNDING = 1e-13
 
 
 class Diffuse(NamedTuple):
@@ -31,19 +32,19 @@ class Diffuse(NamedTuple):
     Attributes:
         loading: A.
         pending: What joins A at a series' first step: a diffuse start is that of the first state.
-        information: What the data so far say of delta, whose estimate is zero.
+        equations: delta's normal equations so far, with the right side as the last column.
         width: The standard deviation that results show where delta is unknown.
     """
 
     loading: Tensor
     pending: Tensor
-    information: Tensor
+    equations: Tensor
     width: Tensor
 
     @classmethod
     def along(cls, root: Tensor, width: Tensor) -> "Diffuse":
         size = root.shape[-1]
-        return cls(torch.zeros_like(root), root, root.new_zeros(1, 1, size, size), width)
+        return cls(torch.zeros_like(root), root, root.new_zeros(1, 1, size, size + 1), width)
 
 
 class Resumed(NamedTuple):
@@ -81,10 +82,15 @@ class _Columns:
         carried = matmul(self.matrix[:, :1], start.loading)
         added = added + pad(carried, (0, 0, 0, 0, 0, problem.steps - 1))
         self.after = affine_recursion(matmul(self.kept, self.matrix), matmul(self.kept, added))
-        self.before = (
-            matmul(self.matrix, delayed(torch.zeros_like(self.after[:, :1]), self.after)) + added
-        )
-        self.rows = matmul(self.white, self.before)
+        previous = delayed(torch.zeros_like(self.after[:, :1]), self.after)
+        self.before = matmul(self.matrix, previous) + added
+        rows = matmul(self.white, self.before)
+        # Rounding where terms have cancelled would pass for news of delta, in tiny units.
+        with torch.no_grad():
+            reach = self.matrix.abs() + (self.matrix != 0)
+            earlier = previous + pad(start.loading, (0, 0, 0, 0, 0, problem.steps - 1))
+            terms = matmul(self.white.abs(), matmul(reach, earlier.abs()) + added.abs())
+        self.rows = rows - (rows * (rows.abs() < _ROUNDING * terms)).detach()
 
 
 def _is_shared(cov: Tensor) -> bool:
@@ -111,6 +117,29 @@ class _Stretch(NamedTuple):
     log_det: Tensor
 
 
+def _normal_equations(start: Diffuse, rows: Tensor, errors: Tensor) -> tuple[Tensor, Tensor]:
+    """Before the first step and after each. Series that share their rows share the matrix."""
+    information = pad(matmul(rows.mT, rows).cumsum(1), (0, 0, 0, 0, 1, 0))
+    right = pad(matvec(rows.mT, errors).cumsum(1), (0, 0, 1, 0))
+    return start.equations[..., :-1] + information, start.equations[..., -1] + right
+
+
+def _least_squares(
+    rows: Tensor, errors: Tensor, information: Tensor, right: Tensor, found: LeastSquares
+) -> Tensor:
+    """The least sum of squares after each step, less what it was before them all."""
+    solution, information, right = found.solution[:, 1:], information[:, 1:], right[:, 1:]
+    # As each step's own error and the cost of its revision to the earlier ones, nothing cancels.
+    left = errors - matvec(rows, solution)
+    revision = matvec(found.root[:, :-1].mT, found.solution.diff(dim=1))
+    summed = (dot(left, left) + dot(revision, revision)).cumsum(1)
+    # The plain form may be all rounding, but does not inherit the errors of weak early estimates.
+    squares = dot(errors, errors).cumsum(1)
+    plain = squares + dot(solution, matvec(information, solution) - 2 * right)
+    terms = squares + dot(solution.abs(), matvec(information.abs(), solution.abs()))
+    return torch.where((plain - summed).abs() > 1e-14 * terms, plain, summed)
+
+
 def _filter(
     engine: str, problem: Problem, start: Diffuse, options: Options, keep: Keep
 ) -> _Stretch:
@@ -123,15 +152,11 @@ def _filter(
     if keep == Keep.LIKELIHOOD:
         rows, errors = rows.flatten(1, 2)[:, None], errors.flatten(1)[:, None]
         constant = constant.sum(1, keepdim=True)
-    # Entry 0 is the estimate before this stretch.
-    information = start.information + pad(matmul(rows.mT, rows).cumsum(1), (0, 0, 0, 0, 1, 0))
-    found = solve_normal_equations(
-        information, pad(matvec(rows.mT, errors).cumsum(1), (0, 0, 1, 0))
-    )
-    # The rise in the least sum of squares, as two squares, in which nothing cancels.
-    left = errors - matvec(rows, found.solution[:, 1:])
-    revision = matvec(found.root[:, :-1].mT, found.solution.diff(dim=1))
-    value = constant - (dot(left, left) + dot(revision, revision) + found.log_det.diff(dim=1)) / 2
+    # Entry 0 is what was known before this stretch.
+    information, right = _normal_equations(start, rows, errors)
+    found = solve_normal_equations(information, right)
+    squares = pad(_least_squares(rows, errors, information, right, found), (1, 0))
+    value = constant - (squares + found.log_det).diff(dim=1) / 2
 
     def merge(mean: Tensor, cov: Tensor, loading: Tensor, at: slice) -> tuple[Tensor, Tensor]:
         known, unknown = (
@@ -148,10 +173,18 @@ def _filter(
     predicted = filtered
     if keep > Keep.LIKELIHOOD:
         predicted = merge(trace.predicted_mean, trace.predicted_cov, columns.before, slice(-1))
-    rest = Diffuse(columns.after[:, -1:], columns.pending[:, -1:], information[:, -1:], start.width)
-    unused = (rest.loading == 0).all(-2) & (diagonal(rest.information) == 0)
+    # The filtered mean has taken the estimate in, so the equations are now for what is left.
+    loading, pending, information = (
+        columns.after[:, -1:],
+        columns.pending[:, -1:],
+        information[:, -1:],
+    )
+    right = (right[:, -1:] - matvec(information, found.solution[:, -1:]))[..., None]
+    equations = torch.cat([information.expand(right.shape[0], -1, -1, -1), right], -1)
+    rest = Diffuse(loading, pending, equations, start.width)
+    unused = (loading == 0).all(-2) & (diagonal(information) == 0)
     merged = known_true((found.pivots[:, -1:] > _WELL_CONDITIONED) | unused) and known_true(
-        rest.pending == 0
+        pending == 0
     )
     nothing = value[..., None][..., :0]
     whole = Trace(*filtered, *predicted, value, trace.status[:, last], nothing, nothing)
@@ -164,28 +197,21 @@ def run(
     engine: str, problem: Problem, start: Diffuse, options: Options, keep: Keep
 ) -> tuple[Run, Resumed | None]:
     """The filter, and what is still diffuse after it. `problem.cov` is that of the proper part."""
-    traces, failure, done = [], torch.full((problem.batch,), -1, device=problem.mean.device), 0
-    rest: Resumed | None = Resumed(problem.cov, start)
-    size = 2 * start.loading.shape[-1] + 2 if can_read() else problem.steps
-    while problem.steps > done:
-        head = problem
-        if rest is not None and problem.steps - done > 2 * size:
-            head = problem.cut(done + size)[0]
-        head = head.cut(done)[1] if done else head
-        if traces:
-            cov = traces[-1].cov[:, -1:] if rest is None else rest.cov
-            head = replace(head, mean=traces[-1].mean[:, -1:], cov=_unexpanded(cov))
-        if rest is None:
-            trace, failed = choice.run(engine, head, options, min(keep, Keep.MOMENTS))
+    size = 2 * start.loading.shape[-1] + 2
+    while can_read() and 2 * size < problem.steps:
+        head, tail = problem.cut(size)
+        (first, failure), _, merged, _ = _filter(engine, head, start, options, keep)
+        if merged:
+            tail = replace(tail, mean=first.mean[:, -1:], cov=_unexpanded(first.cov[:, -1:]))
+            trace, later = choice.run(engine, tail, options, min(keep, Keep.MOMENTS))
             nothing = trace.log_likelihood[..., None][..., :0]
-            trace = trace._replace(pull=nothing, information=nothing)
-        else:
-            (trace, failed), rest, merged, _ = _filter(engine, head, rest.diffuse, options, keep)
-            rest = None if merged else rest
-        failure = torch.where((failure < 0) & (failed >= 0), failed + done, failure)
-        traces.append(trace)
-        done, size = done + head.steps, 4 * size
-    return Run(traces[0] if len(traces) == 1 else join_traces(traces), failure), rest
+            trace = join_traces([first, trace._replace(pull=nothing, information=nothing)])
+            return Run(
+                trace, torch.where((failure < 0) & (later >= 0), later + size, failure)
+            ), None
+        size *= 4
+    whole, rest, merged, _ = _filter(engine, problem, start, options, keep)
+    return whole, None if merged else rest
 
 
 def profile_log_likelihood(
@@ -203,9 +229,8 @@ def smooth(
     mean, cov, lag = choice.smooth(engine, problem, trace)
     columns = _Columns(problem, trace, start)
     rows, errors = columns.rows.flatten(1, 2)[:, None], columns.errors.flatten(1)[:, None]
-    found = solve_normal_equations(
-        start.information + matmul(rows.mT, rows), matvec(rows.mT, errors)
-    )
+    information, right = _normal_equations(start, rows, errors)
+    found = solve_normal_equations(information[:, 1:], right[:, 1:])
     # Durbin and Koopman's r for each column of A; entry t is what steps from t on say of t - 1.
     back, own = matmul(columns.kept, columns.matrix).mT, matmul(columns.white, columns.matrix).mT
     scores = affine_recursion(back.flip(1), -matmul(own, columns.rows).flip(1)).flip(1)

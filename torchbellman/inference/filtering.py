@@ -41,7 +41,9 @@ class Filtered(NamedTuple):
             mean, cov = bound.problem.start()[0], bound.start.cov()
         # Copies, so that a stored state does not keep the whole run alive.
         parts = [mean, cov, *(() if self.rest is None else (self.rest.cov, *self.rest.diffuse))]
-        kept = [self.sealed(v[:, -1].expand(len(mean), *v.shape[2:])).clone() for v in parts]
+        kept = [
+            self.sealed(v[:, -1].expand(bound.problem.batch, *v.shape[2:])).clone() for v in parts
+        ]
         return FilterState(*kept) if self.rest is None else diffuse_state(*kept)
 
 

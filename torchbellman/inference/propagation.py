@@ -10,7 +10,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchbellman.engines.problem import LEAST_DAMPING, SWEEP_TOLERANCE, SWEEPS, Path
+from torchbellman.engines.problem import (
+    LEAST_DAMPING,
+    PATIENCE,
+    STALLED_TOLERANCE,
+    SWEEP_TOLERANCE,
+    SWEEPS,
+    Path,
+)
 from torchbellman.engines.tilting import Tilted, tilt
 from torchbellman.inference.laplace import Linear, PathProblem
 from torchbellman.maths.derivatives import refuse_second_derivative
@@ -103,7 +110,7 @@ class _Propagation:
         sites, good = self.first_sites(), None
         damping, converged = torch.ones_like(self.mode[:, 0, 0]), torch.zeros_like(active)
         tolerance = max(SWEEP_TOLERANCE, 1e3 * self.path.likelihood.eps)
-        last, count = damping * torch.inf, 0
+        least, idle, count = damping * torch.inf, torch.zeros_like(damping), 0
         while count < SWEEPS and not known_true(~active):
             smoothed, count = self.path.smooth(self.filter(sites)), count + 1
             new = self.sweep(sites, *self.marginals(smoothed))
@@ -123,8 +130,12 @@ class _Propagation:
                 )
             sites = _where(active, good.sites.towards(good.targets, damping), sites)
             error = good.errors.abs().amax(1).maximum(good.largest_move / damping / 1000)
-            near = (error < tolerance) | ((last <= error) & (error < 10 * tolerance))
-            converged, last = converged | (active & proper & near), error
+            halved = error < least / 2
+            least, idle = torch.where(halved, error, least), torch.where(halved, 0.0, idle + 1)
+            near = (error < tolerance) | (
+                (idle >= PATIENCE) & (error < tolerance * STALLED_TOLERANCE / SWEEP_TOLERANCE)
+            )
+            converged = converged | (active & proper & near)
             active = active & ~converged & (damping > LEAST_DAMPING / 100)
         return Sites(*[part.detach() for part in sites]), converged, damping.detach(), count
 

@@ -9,7 +9,7 @@ from torchbellman.maths.linalg import diagonal, identity_like, matmul, matvec, s
 from torchbellman.maths.tracing import known_true
 
 # A column is a combination of earlier ones if they leave less than this share of its square.
-_COLLINEAR = 1e-12
+_COLLINEAR = 1e-11
 
 
 class LeastSquares(NamedTuple):

@@ -27,7 +27,7 @@ class Signal(NamedTuple):
         row: (batch or 1, time or 1, 1, size of theta).
         likelihood: Of that scalar.
         observed: (batch, time, 1).
-        peak: Where the likelihood is greatest, if it pulls ever less from far away.
+        peak: Where the likelihood bends most, if that is known: its peak, or a zero count's wall.
     """
 
     row: Tensor

@@ -160,7 +160,7 @@ class SignalLikelihood(SmoothLikelihood):
         for i, name in enumerate(name for name, width in self.blocks for _ in range(width)):
             data = [v[..., i, None] for v in (self.intercept, self.y, self.a, self.b, self.weight)]
             own = SignalLikelihood(((name, 1),), unit, *data)
-            peak = (own.columns.guess() - own.intercept).detach() if own.redescending else None
+            peak = (own.columns.guess() - own.intercept).detach()
             signals.append(Signal(rows[..., i, None, :], own, ~own.y.isnan(), peak))
         return signals
 

@@ -62,6 +62,7 @@ def _begin(site: Site, p: int) -> None:
     notes, guess = sites_and_notes(site, p)[1], _guess(zeros(p, 1), site)
     for i in range(p):
         notes[i, THETA] = guess[i, 0] if is_observed(site, i, p) else 0.0
+        notes[i, slots.NOTE_WIDTH - 1] = 0.0  # The last series' sites are not this one's.
         notes[i, FORCE] = notes[i, PULL] = notes[i, MOVE] = notes[i, STEP] = 0.0
 
 

@@ -48,6 +48,21 @@ def zeros(_: Any, rows: Any, columns: Any) -> Any:
     return _MATRIX(types.intp, types.intp), generate
 
 
+def uncleared(rows: int, columns: int) -> Any:
+    """A function that gives a matrix of this fixed size, with whatever the stack held."""
+
+    @intrinsic
+    def allocate(_: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            with builder.goto_entry_block():
+                data = builder.alloca(_DOUBLE, size=rows * columns)
+            return _as_matrix(context, builder, data, _LONG(rows), _LONG(columns))
+
+        return _MATRIX(), generate
+
+    return allocate
+
+
 @intrinsic
 def entries(_: Any, matrix: Any) -> Any:
     """All entries as one column, in the order in which they lie."""

@@ -26,14 +26,24 @@ from torchbellman.engines.fused.kernels.signals import (
     total,
 )
 from torchbellman.engines.fused.settings import Settings
-from torchbellman.engines.problem import LEAST_DAMPING, SWEEP_TOLERANCE, SWEEPS
+from torchbellman.engines.problem import (
+    LEAST_DAMPING,
+    PATIENCE,
+    STALLED_TOLERANCE,
+    SWEEP_TOLERANCE,
+    SWEEPS,
+)
 
 # Further NOTES: what a site lacks of its target, and the same in its marginal's own units.
 SLOPE_GAP, PRECISION_GAP, MEAN_ERROR, VARIANCE_ERROR = range(VARIANCE + 1, VARIANCE + 5)
+# From here on they hold the tilter's last answer, and its depth.
+ANSWER = VARIANCE_ERROR + 1
 # What a sweep sums, then what it takes the largest of.
 CORRECTION, AGREEMENT, DIFFERENCE, ERROR, MOVE = range(5)
 # Sites are ratios of sums over the same nodes, so they need less depth than the filter's moments.
 ROUGH_DEPTH, FINE_DEPTH = 9.0, 18.0
+# A squared move of a cavity, in its own units, over which first derivatives carry a site.
+_HARDLY = 1e-6
 
 
 @helper
@@ -46,6 +56,41 @@ def _has_cavities(site: Site, span: Span, p: int) -> bool:
             if is_observed(here, i, p):
                 proper &= sites[i, slots.PRECISION] * notes[i, VARIANCE] < 1
     return proper
+
+
+@helper
+def _exponent(slope: float, precision: float, gap: float, variance: float) -> float:
+    """In a site's mass under a cavity at this `gap` from its centre."""
+    return (slope * (gap + variance * slope / 2) - precision * gap * gap / 2) / (
+        1 + precision * variance
+    )
+
+
+@helper
+def _recall(tilted: Matrix, notes: Matrix, i: int, depth: float) -> bool:
+    """If the cavity has hardly moved since the tilter's last answer, carry that answer over."""
+    mean, variance = tilted[0, slots.CAVITY_MEAN], tilted[0, slots.CAVITY_VARIANCE]
+    old_mean, old = notes[i, ANSWER + slots.CAVITY_MEAN], notes[i, ANSWER + slots.CAVITY_VARIANCE]
+    moved = (mean - old_mean) ** 2 * old + (variance - old) ** 2
+    if notes[i, ANSWER + slots.DEPTH] != depth or not moved < _HARDLY * old * old:
+        return False
+    for j in range(slots.TILTED_WIDTH):
+        tilted[0, j] = notes[i, ANSWER + j]
+    centre, slope, precision = (
+        tilted[0, slots.CENTRE],
+        tilted[0, slots.SLOPE],
+        tilted[0, slots.PRECISION],
+    )
+    change, in_mean = (variance - old) / (1 + precision * old), tilted[0, slots.IN_MEAN]
+    growth = precision * change
+    tilted[0, slots.LOG_MASS] += _exponent(slope, precision, mean - centre, variance)
+    tilted[0, slots.LOG_MASS] -= _exponent(slope, precision, old_mean - centre, old)
+    tilted[0, slots.LOG_MASS] -= growth * (1 - growth * (1 / 2 - growth / 3)) / 2  # log(1 + growth)
+    tilted[0, slots.SLOPE] -= in_mean * change / 2
+    tilted[0, slots.PRECISION] += in_mean * (mean - old_mean) + tilted[0, slots.IN_VARIANCE] * (
+        variance - old
+    )
+    return True
 
 
 @helper
@@ -64,7 +109,10 @@ def _aim(sums: Matrix, site: Site, p: int, depth: float) -> None:
         )
         sites[i, slots.CAVITY_MEAN] = offset[i, 0] + mean - cavity * slope
         tilted[0, slots.CAVITY_MEAN] = sites[i, slots.CAVITY_MEAN]
-        tilt(tilted, site, i, p, slots.ASK_TILTED, offset[i, 0] + mean, depth)
+        if not _recall(tilted, notes, i, depth):
+            tilt(tilted, site, i, p, slots.ASK_TILTED, offset[i, 0] + mean, depth)
+            for j in range(slots.DEPTH + 1):
+                notes[i, ANSWER + j] = tilted[0, j]
         # The site's own mass under the cavity gives way to the density's.
         own = move * (slope + precision * move / 2) + (math.log(ratio) - cavity * slope**2) / 2
         sums[0, CORRECTION] += tilted[0, slots.LOG_MASS] - own
@@ -102,7 +150,7 @@ def _sweep(site: Site, span: Span, sizes: Sizes, propagate: bool) -> tuple[float
     """The Gaussian part of the log-likelihood, with EP's correction, and the number of sweeps."""
     _, p, k = sizes
     transform, sums = zeros(k, k), zeros(1, 5)
-    damping, depth, last = 1.0, ROUGH_DEPTH, math.inf
+    damping, depth, least, idle = 1.0, ROUGH_DEPTH, math.inf, 0
     for sweep in range(SWEEPS):
         value = run_forward(transform, site, span, sizes)
         if not math.isnan(value):
@@ -126,11 +174,11 @@ def _sweep(site: Site, span: Span, sizes: Sizes, propagate: bool) -> tuple[float
             damping = min(max(damping, LEAST_DAMPING), 1.0)
         _move(site, span, p, damping)
         error = max(error, sums[0, MOVE] / damping / 1000)
-        if depth == FINE_DEPTH and (
-            error < SWEEP_TOLERANCE or last <= error < 10 * SWEEP_TOLERANCE
-        ):
+        least, idle = (error, 0) if error < least / 2 else (least, idle + 1)
+        stalled = idle >= PATIENCE and error < STALLED_TOLERANCE
+        if depth == FINE_DEPTH and (error < SWEEP_TOLERANCE or stalled):
             return value, sweep + 1
-        depth, last = FINE_DEPTH if error < 0.03 else depth, error
+        depth = FINE_DEPTH if error < 0.03 or idle >= PATIENCE else depth
     return math.nan, 0
 
 

@@ -12,27 +12,89 @@ from typing import Any
 from numba.extending import register_jitable
 
 from torchbellman.engines.fused import slots
-from torchbellman.engines.problem import FAR, HALVINGS, NODES, WEAK
+from torchbellman.engines.fused.kernels.memory import Matrix, uncleared
+from torchbellman.engines.fused.kernels.pipeline import FLAGS
+from torchbellman.engines.problem import DEPTH, FAR, HALVINGS, NODES, WEAK
 from torchbellman.models import formulas
 from torchbellman.models.formulas import FOURTH, SCORE, SECOND, THIRD, VALUE
 
-_jitable = register_jitable(error_model="numpy")
-_MOST_EVEN_NODES = 48
+_jitable = register_jitable(error_model="numpy", fastmath=FLAGS["fastmath"], forceinline=True)
+_MOST_EVEN_NODES = 56
+# Each node's distance from the mode, its width, the fall of the log density, and what the
+# tangent at the mode leaves of the score.
+_GAP, _WIDTH, _FALL, _LEFT = range(4)
+_LANES = 8
+_node_table = uncleared(4, 2 * NODES + _LANES)
 
 
 @_jitable
-def _strip(terms: Any) -> float:
-    """How far from the real line a log density with these derivatives stays tame."""
-    if terms[SECOND] == 0:
-        return math.inf
-    third, fourth = (terms[THIRD] / terms[SECOND]) ** 2, terms[FOURTH] / terms[SECOND]
-    return 1.2 / math.sqrt(max(third, abs(fourth), third - fourth))
+def _weigh(nodes: Matrix, count: int) -> None:
+    """Multiply each width by exp(fall), in arithmetic that runs in vector registers."""
+    for k in range(count, count + _LANES):
+        nodes[_FALL, k] = nodes[_WIDTH, k] = 0.0
+    for block in range((count + _LANES - 1) // _LANES):
+        for lane in range(_LANES):
+            k = _LANES * block + lane
+            x = nodes[_FALL, k] * (1 / 32)
+            xx, x4 = x * x, (x * x) * (x * x)
+            low = 1 + x + xx * (1 / 2 + x * (1 / 6))
+            middle = 1 / 24 + x * (1 / 120) + xx * (1 / 720 + x * (1 / 5040))
+            high = 1 / 40320 + x * (1 / 362880) + xx * (1 / 3628800 + x * (1 / 39916800))
+            power = low + x4 * (middle + x4 * high)
+            for _ in range(5):
+                power *= power
+            nodes[_WIDTH, k] *= power
+
+
+@_jitable
+def _sums(nodes: Matrix, count: int) -> Any:
+    """Weighted powers of the gap, alone and times what is left of the score."""
+    w0 = w1 = w2 = w3 = w4 = r0 = r1 = r2 = r3 = 0.0
+    for k in range(count):
+        w, x = nodes[_WIDTH, k], nodes[_GAP, k]
+        r, xx = w * nodes[_LEFT, k], x * x
+        w0, w1, w2, w3, w4 = w0 + w, w1 + w * x, w2 + w * xx, w3 + w * xx * x, w4 + w * xx * xx
+        r0, r1, r2, r3 = r0 + r, r1 + r * x, r2 + r * xx, r3 + r * xx * x
+    return w0, w1, w2, w3, w4, r0, r1, r2, r3
+
+
+@_jitable
+def _even_spacing(terms: Any, precision: float, depth: float) -> float:
+    """From how far off the real line a log density with these derivatives stays tame."""
+    square = 2 * depth / precision
+    if terms[SECOND] != 0:
+        third, fourth = (terms[THIRD] / terms[SECOND]) ** 2, terms[FOURTH] / terms[SECOND]
+        square = min(1.44 / max(third, abs(fourth), third - fourth), square)
+    return 2 * math.pi * math.sqrt(square) / (depth + square * precision / 2)
 
 
 @_jitable
 def _store_site(out: Any, centre: float, slope: float, precision: float, log_mass: float) -> None:
     out[slots.CENTRE], out[slots.SLOPE], out[slots.PRECISION] = centre, slope, precision
     out[slots.LOG_MASS] = log_mass
+
+
+@_jitable
+def _conclude(out: Any, sums: Any, s: float, at: Any, even: bool) -> None:
+    mean, variance = out[slots.CAVITY_MEAN], out[slots.CAVITY_VARIANCE]
+    share, prior = 1 / sums[0], 1 / variance
+    e, w2, w3, w4 = sums[1] * share, sums[2] * share, sums[3] * share, sums[4] * share
+    second, third = w2 - e * e, w3 - e * (3 * w2 - 2 * e * e)
+    fourth, posterior = w4 - e * (4 * w3 - e * (6 * w2 - 3 * e * e)), 1 / second
+    if even or abs(second * prior - 1) < WEAK:
+        # The least-squares line through the score, and the moments of what it leaves.
+        r0, r1, r2, r3 = sums[5] * share, sums[6] * share, sums[7] * share, sums[8] * share
+        tilt = (r1 - e * r0) * posterior
+        slope, precision = at[SCORE] + at[SECOND] * e + r0, -at[SECOND] - tilt
+        left2 = r2 - e * (2 * r1 - e * r0) - r0 * second - tilt * third
+        left3 = r3 - e * (3 * r2 - e * (3 * r1 - e * r0)) - r0 * third - tilt * fourth
+    else:
+        slope, precision = (s + e - mean) * prior, posterior - prior
+        left2, left3 = third * posterior, fourth * posterior - 3 * second
+    log_mass = math.log(sums[0] ** 2 * prior / (2 * math.pi)) - (s - mean) ** 2 * prior
+    _store_site(out, s + e, slope, precision, at[VALUE] + log_mass / 2)
+    out[slots.IN_MEAN] = in_mean = -left2 * prior * posterior
+    out[slots.IN_VARIANCE] = in_mean * slope - left3 * prior * prior * posterior / 2
 
 
 def tilter(name: str) -> Callable[..., None]:
@@ -58,12 +120,14 @@ def tilter(name: str) -> Callable[..., None]:
             precision = 1 / variance + abs(at[SECOND])
             step = (at[SCORE] - (s - mean) / variance) / precision
             size = step * step * precision
-            if size < 0.05 and abs(step * at[THIRD]) < 0.2 * precision:
+            if size < 0.25 and abs(step * at[THIRD]) < 0.2 * precision:
                 break
-            here, other = at[VALUE] - (s - mean) ** 2 / (2 * variance), guess(y, a, b)
-            if may_guess and not size < FAR and not height(other, mean, variance, y, a, b) <= here:
-                s, may_guess = other, False
-                continue
+            here = at[VALUE] - (s - mean) ** 2 / (2 * variance)
+            if may_guess and not size < FAR:
+                other, may_guess = guess(y, a, b), False
+                if not height(other, mean, variance, y, a, b) <= here:
+                    s = other
+                    continue
             may_guess = False
             if abs(step * at[THIRD]) > precision or not concave:
                 while height(s + step, mean, variance, y, a, b) < here and s + step != s:
@@ -88,96 +152,102 @@ def tilter(name: str) -> Callable[..., None]:
                 far = middle
         return far
 
+    @_jitable
+    def place(nodes: Matrix, k: int, x: float, width: float, around: Any, data: Any) -> bool:
+        """Enter a node, and say whether it counts."""
+        s, at, lean, bend, depth = around
+        here = terms(s + x, *data)
+        nodes[_FALL, k] = fall = here[VALUE] - at[VALUE] - x * (lean + x * bend)
+        nodes[_GAP, k], nodes[_WIDTH, k] = x, width
+        nodes[_LEFT, k] = here[SCORE] - at[SCORE] - at[SECOND] * x
+        return fall > -depth
+
+    @_jitable
+    def walk(nodes: Matrix, spacing: float, around: Any, data: Any) -> int:
+        """Even nodes, and their number; zero if a tail is longer than the curvature let on."""
+        nodes[_GAP, 0], nodes[_WIDTH, 0], nodes[_FALL, 0], nodes[_LEFT, 0] = 0.0, spacing, 0.0, 0.0
+        count = 1
+        for step in (spacing, -spacing):
+            x = step
+            while place(nodes, count, x, spacing, around, data):
+                count, x = count + 1, x + step
+                if count == 2 * NODES:
+                    return 0
+        return count
+
+    @_jitable
+    def stretch(nodes: Matrix, cavity: Any, sd: float, around: Any, data: Any) -> int:
+        """The nodes of the general rule, and their number."""
+        (s, at, lean, _, depth), (mean, variance), (y, a, b) = around, cavity, data
+        deep, floor = math.sqrt(2 * depth), at[VALUE] - (s - mean) * lean / 2 - depth
+        far = abs(s - mean) + 1.5 * deep * math.sqrt(variance)
+        below = reach(s, -sd / 64, -far, floor, cavity, y, a, b)
+        above = reach(s, sd / 64, far, floor, cavity, y, a, b)
+        middle, inner, peak = 0.0, 0.45 * min(-below, above, deep * sd), guess(y, a, b)
+        if below < peak - s < above:
+            own = 1.5 / math.sqrt(abs(terms(peak, y, a, b)[SECOND]))
+            if own < inner:
+                middle, inner = peak - s, own
+        first, total, count = math.asinh((below - middle) / inner), int(NODES * depth / DEPTH), 0
+        spacing = (math.asinh((above - middle) / inner) - first) / (total - 1)
+        rise, growth = math.exp(first), math.exp(spacing)
+        for _ in range(total):
+            x, width = inner * (rise - 1 / rise) / 2, spacing * inner * (rise + 1 / rise) / 2
+            count, rise = (
+                count + place(nodes, count, middle + x, width, around, data),
+                rise * growth,
+            )
+        return count
+
+    @_jitable
+    def differentiate(out: Any, nodes: Matrix, count: int, s: float, data: Any) -> None:
+        """The cotangents weigh a change in the log density by a quadratic about the mean."""
+        variance, base = out[slots.CAVITY_VARIANCE], slopes(s, *data)
+        shift, spread = out[slots.CENTRE] - s, variance / (1 + out[slots.PRECISION] * variance)
+        linear, square = out[slots.SLOPE_BAR] / spread, -out[slots.PRECISION_BAR] / spread**2
+        mass, in_y, in_a, in_b = 0.0 if count else 1.0, 0.0, 0.0, 0.0
+        for k in range(count):
+            w, u, found = (
+                nodes[_WIDTH, k],
+                nodes[_GAP, k] - shift,
+                slopes(s + nodes[_GAP, k], *data),
+            )
+            mass, w = mass + w, w * (out[slots.MASS_BAR] + linear * u + square * (u * u - spread))
+            in_y += w * (found[0] - base[0])
+            in_a += w * (found[1] - base[1])
+            in_b += w * (found[2] - base[2])
+        for k, total in enumerate((in_y, in_a, in_b)):
+            out[slots.GRADIENTS + k] = total / mass + out[slots.MASS_BAR] * base[k]
+
     def answer(what: int, s: float, y: float, a: float, b: float, out: Any) -> None:
-        mean, variance = out[slots.CAVITY_MEAN], out[slots.CAVITY_VARIANCE]
-        depth, with_gradients = out[slots.DEPTH], what == slots.ASK_GRADIENTS
+        mean, variance, depth = out[slots.CAVITY_MEAN], out[slots.CAVITY_VARIANCE], out[slots.DEPTH]
         known = variance <= 1e-20 * mean * mean
         s, at = (mean, terms(mean, y, a, b)) if known else climb(s, mean, variance, y, a, b)
         if redescending and not known:
             other, there = climb(guess(y, a, b), mean, variance, y, a, b)
             if height(other, mean, variance, y, a, b) > height(s, mean, variance, y, a, b):
                 s, at = other, there
-        base = slopes(s, y, a, b) if with_gradients else (0.0, 0.0, 0.0)
-        if known or variance * (abs(at[SECOND]) + at[SCORE] ** 2 + 1 / (1 + s * s)) < 1e-18:
+        known |= variance * (abs(at[SECOND]) + at[SCORE] ** 2 + 1 / (1 + s * s)) < 1e-18
+        nodes, count, around = (
+            _node_table(),
+            0,
+            (s, at, (s - mean) / variance, 0.5 / variance, depth),
+        )
+        precision = 1 / variance + abs(at[SECOND])
+        if concave and not known:
+            spacing = _even_spacing(at, precision, depth)
+            if 8 * depth < precision * (spacing * depth * (_MOST_EVEN_NODES / DEPTH)) ** 2:
+                count = walk(nodes, spacing, around, (y, a, b))
+        even = count > 0
+        if not (known or even):
+            count = stretch(nodes, (mean, variance), precision**-0.5, around, (y, a, b))
+        _weigh(nodes, count)
+        if what == slots.ASK_GRADIENTS:
+            differentiate(out, nodes, count, s, (y, a, b))
+        elif known:
             _store_site(out, s, at[SCORE], -at[SECOND], at[VALUE])
             out[slots.IN_MEAN] = out[slots.IN_VARIANCE] = 0.0
-            for k in range(3):
-                out[slots.GRADIENTS + k] = out[slots.MASS_BAR] * base[k]
-            return
-
-        sd, deep = 1 / math.sqrt(1 / variance + abs(at[SECOND])), math.sqrt(2 * depth)
-        strip = min(_strip(at), deep * sd)
-        spacing = 2 * math.pi * strip / (depth + (strip / sd) ** 2 / 2)
-        even = concave and deep * sd < spacing * _MOST_EVEN_NODES / 2
-        lean, bend = (s - mean) / variance, 1 / (2 * variance)
-        # What the cotangents make of a change in the log density, as a quadratic about the mean.
-        shift, spread = out[slots.CENTRE] - s, variance / (1 + out[slots.PRECISION] * variance)
-        linear, square = out[slots.SLOPE_BAR] / spread, -out[slots.PRECISION_BAR] / spread**2
-        while True:
-            middle = inner = first = 0.0
-            if not even:
-                far = abs(s - mean) + 1.5 * deep * math.sqrt(variance)
-                floor = at[VALUE] - (s - mean) * lean / 2 - depth
-                below = reach(s, -sd / 64, -far, floor, (mean, variance), y, a, b)
-                above = reach(s, sd / 64, far, floor, (mean, variance), y, a, b)
-                inner = 0.45 * min(-below, above, deep * sd)
-                if redescending and below < guess(y, a, b) - s < above:
-                    own = 2 / math.sqrt(abs(terms(guess(y, a, b), y, a, b)[SECOND]))
-                    if own < inner:
-                        middle, inner = guess(y, a, b) - s, own
-                first = math.asinh((below - middle) / inner)
-                spacing = (math.asinh((above - middle) / inner) - first) / (NODES - 1)
-            w0 = w1 = w2 = w3 = w4 = r0 = r1 = r2 = r3 = in_y = in_a = in_b = 0.0
-            node, side = 0, 1
-            while abs(node) < NODES:
-                x, width = node * spacing, spacing
-                if not even:
-                    rise = math.exp(first + x)
-                    x = middle + inner * (rise - 1 / rise) / 2
-                    width *= inner * (rise + 1 / rise) / 2
-                here = terms(s + x, y, a, b)
-                fall = here[VALUE] - at[VALUE] - x * (lean + x * bend)
-                if fall > -depth:
-                    w = width * math.exp(fall)
-                    r, xx = w * (here[SCORE] - at[SCORE] - at[SECOND] * x), x * x
-                    w0, w1, w2 = w0 + w, w1 + w * x, w2 + w * xx
-                    w3, w4 = w3 + w * xx * x, w4 + w * xx * xx
-                    r0, r1, r2, r3 = r0 + r, r1 + r * x, r2 + r * xx, r3 + r * xx * x
-                    if with_gradients:
-                        u, found = x - shift, slopes(s + x, y, a, b)
-                        w *= out[slots.MASS_BAR] + linear * u + square * (u * u - spread)
-                        in_y += w * (found[0] - base[0])
-                        in_a += w * (found[1] - base[1])
-                        in_b += w * (found[2] - base[2])
-                elif even:
-                    if side < 0:
-                        break
-                    node, side = 0, -1
-                node += side
-            if not even or abs(node) < NODES:
-                break
-            even = False  # A tail was longer than the curvature let on.
-
-        if with_gradients:
-            for k, total in enumerate((in_y, in_a, in_b)):
-                out[slots.GRADIENTS + k] = total / w0 + out[slots.MASS_BAR] * base[k]
-            return
-        e, w2, w3, w4 = w1 / w0, w2 / w0, w3 / w0, w4 / w0
-        second, third = w2 - e * e, w3 - e * (3 * w2 - 2 * e * e)
-        fourth = w4 - e * (4 * w3 - e * (6 * w2 - 3 * e * e))
-        if even or abs(second / variance - 1) < WEAK:
-            # The least-squares line through the score, and the moments of what it leaves.
-            r0, r1, r2, r3 = r0 / w0, r1 / w0, r2 / w0, r3 / w0
-            tilt = (r1 - e * r0) / second
-            slope, precision = at[SCORE] + at[SECOND] * e + r0, -at[SECOND] - tilt
-            left2 = r2 - e * (2 * r1 - e * r0) - r0 * second - tilt * third
-            left3 = r3 - e * (3 * r2 - e * (3 * r1 - e * r0)) - r0 * third - tilt * fourth
         else:
-            slope, precision = lean + e / variance, 1 / second - 1 / variance
-            left2, left3 = third / second, fourth / second - 3 * second
-        log_mass = math.log(w0 / math.sqrt(2 * math.pi * variance)) - (s - mean) * lean / 2
-        _store_site(out, s + e, slope, precision, at[VALUE] + log_mass)
-        out[slots.IN_MEAN] = in_mean = -left2 / (variance * second)
-        out[slots.IN_VARIANCE] = in_mean * slope - left3 * bend / (variance * second)
+            _conclude(out, _sums(nodes, count), s, at, even)
 
     return answer
