@@ -40,6 +40,7 @@ class Surface:
         with torch.no_grad():
             bound = bind(self.model, self.data)
             self.survey = survey(bound) if is_surveyed(bound) and not learned else None
+        self.power = torch.ones(len(table.y), dtype=torch.float64, device=table.y.device)
         self._last: tuple[str, Point] | None = None
         self._separable = filtering.is_memoryless(self.model) and vector.sets > 1
 
@@ -57,7 +58,13 @@ class Surface:
                 Data(own(data.y), inputs, None, own(data.lengths)),
             )
             found = found and Survey(*map(own, found[:-1]), found.spanned)
-        return bind_whole(model, data, method != "bellman", found)
+        bound = bind_whole(model, data, method != "bellman", found)
+        bound.options.power = self.power if rows is None else self.power[rows]
+        return bound
+
+    def soften(self, sets: Tensor) -> None:
+        """Halve the power at which EP begins, in these sets' series."""
+        self.power, self._last = torch.where(sets, self.power / 2, self.power), None
 
     def _negative(self, x: Tensor, rows: Tensor | None = None) -> Tensor:
         """Infinity for a set in which a series fails: skipped steps must not look good.
@@ -127,10 +134,12 @@ def maximise(
         bar.set_postfix(log_likelihood=f"{-float(current.value.sum()):.3f}", refresh=False)
         bar.update()
         iterations += 1
-        return iterations <= limit
+        return iterations <= until
 
     # Each round starts afresh with new scales, until one brings nothing.
-    for _ in range(_ROUNDS):
+    for later in reversed(range(_ROUNDS)):
+        # One slow series must not use up the iterations that the others' later rounds need.
+        until = limit - later * (limit // (2 * _ROUNDS)) * (len(x) > 1)
         if free.sum() <= MAX_HESSIAN:
             scale = typical_scale(objective, point, vector, free, eps)
         else:

@@ -15,6 +15,8 @@ from torchbellman.maths.linalg import dot, select
 Objective = Callable[[Tensor], tuple[Tensor, Tensor]]
 _HISTORY = 30
 _TRIALS = 25
+# A problem that falls by less than this in so many iterations is creeping along a ridge.
+_CREEP, _STRETCH = 1e-5, 25
 
 
 class Point(NamedTuple):
@@ -92,7 +94,7 @@ def minimise(
     """
     point, metric = start, scale**2
     history: deque[tuple[Tensor, Tensor, Tensor]] = deque(maxlen=_HISTORY)
-    idle = torch.zeros_like(start.value)
+    idle, milestone, count = torch.zeros_like(start.value), start.value, 0
     while True:
         direction = _direction(point.gradient, history, metric)
         promise = -dot(point.gradient, direction)
@@ -106,4 +108,6 @@ def minimise(
         bend = dot(step, change)[:, None]
         history.append((step, change, torch.where(bend > 0, 1 / bend, 0.0)))
         idle = torch.where(point.value - new.value > noise / 100, 0.0, idle + 1)
-        point, active = new, active & found
+        point, active, count = new, active & found, count + 1
+        if count % _STRETCH == 0:
+            active, milestone = active & (milestone - point.value > _CREEP), point.value

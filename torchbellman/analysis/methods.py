@@ -8,6 +8,7 @@ from torch import Tensor
 from torchbellman.analysis.climbing import GOOD_ENOUGH, MAX_HESSIAN, Surface, best_of, maximise
 from torchbellman.analysis.lbfgs import Point
 from torchbellman.analysis.uncertainty import typical_scale
+from torchbellman.engines.problem import LEAST_POWER
 from torchbellman.inference import whole_series
 from torchbellman.inference.binding import Bound
 from torchbellman.maths.linalg import diagonal
@@ -41,17 +42,15 @@ def is_regression(bound: Bound) -> bool:
 @torch.no_grad()
 def _agree(objective: Surface, x: Tensor, cheap: str, exact: str) -> bool:
     objective.vector.write(x)
-    own, other = [
-        whole_series.attempt(objective.bind(method), method, True) for method in (cheap, exact)
-    ]
-    assert own.mean is not None and other.mean is not None and other.cov is not None
+    problems = [(objective.bind(method), method) for method in (cheap, exact)]
+    own, other = [whole_series.attempt(*problem) for problem in problems]
     gap = (own.log_likelihood - other.log_likelihood).reshape(len(x), -1).sum(1)
+    if not ((own.converged & other.converged).all() and (gap.abs() < SAME_LIKELIHOOD).all()):
+        return False
+    own, other = [whole_series.attempt(*problem, moments=True) for problem in problems]
+    assert own.mean is not None and other.mean is not None and other.cov is not None
     near = SAME_ESTIMATE * diagonal(other.cov).clamp(min=0).sqrt() + 1e-9 * other.mean.abs()
-    return bool(
-        (own.converged & other.converged).all()
-        and (gap.abs() < SAME_LIKELIHOOD).all()
-        and ((own.mean - other.mean).abs() <= near).all()
-    )
+    return bool(((own.mean - other.mean).abs() <= near).all())
 
 
 def _climb_from(objective: Surface, x: Tensor, eps: float, limit: int, bar: Any) -> Summit:
@@ -99,18 +98,28 @@ def climb(objective: Surface, tried: list[Tensor], limit: int, bar: Any) -> Summ
             "the filter fails at every starting value, so there is nothing to climb; "
             "call the layer on the data to see the series and step"
         )
-    cheaper, regression, spent = ladder[: ladder.index(exact)], is_regression(bound), 0
-    for cheap in cheaper:
-        if (cheap == "laplace") if regression else _agree(objective, x, cheap, exact):
-            objective.method = cheap
-            top = _climb_from(objective, x, eps, limit, bar)
-            if (
-                (top.promise < GOOD_ENOUGH).all()
-                and (regression or _agree(objective, top.point.x, cheap, exact))
-                and _is_level(objective, top, exact, SAME_SHAPE if regression else SAME_ESTIMATE)
-            ):
-                return top._replace(iterations=top.iterations + spent)
-            objective.method, spent = exact, spent + top.iterations
-            x = best_of(objective, [x, top.point.x])[0]
+    regression, spent, cheaper = is_regression(bound), 0, []
+    for cheap in reversed(ladder[: ladder.index(exact)]):
+        if not ((cheap == "laplace") if regression else _agree(objective, x, cheap, exact)):
+            break
+        cheaper.append(cheap)
+    for cheap in reversed(cheaper):
+        objective.method = cheap
+        top = _climb_from(objective, x, eps, limit, bar)
+        if (
+            (top.promise < GOOD_ENOUGH).all()
+            and (regression or _agree(objective, top.point.x, cheap, exact))
+            and _is_level(objective, top, exact, SAME_SHAPE if regression else SAME_ESTIMATE)
+        ):
+            return top._replace(iterations=top.iterations + spent)
+        objective.method, spent = exact, spent + top.iterations
+        x = best_of(objective, [x, top.point.x])[0]
     top = _climb_from(objective, x, eps, limit - spent, bar)
+    # Where EP falls back on a lower power its likelihood jumps, and a climb can end at that edge.
+    while exact == "ep" and not getattr(bound.problem.likelihood, "concave", True):
+        stuck, spent = ~(top.promise < GOOD_ENOUGH), spent + top.iterations
+        if not stuck.any() or spent >= limit or objective.power.min() / 2 < LEAST_POWER:
+            return top._replace(iterations=spent)
+        objective.soften(stuck)
+        top = _climb_from(objective, top.point.x, eps, limit - spent, bar)
     return top._replace(iterations=top.iterations + spent)

@@ -32,10 +32,13 @@ NODES, HALVINGS = 64, 6
 WEAK = 1e-4
 
 # The whole-path methods. EP has converged when a site is this near to its target.
-PATH_STEPS, ROBUST_STEPS, SWEEPS = 300, 60, 400
+PATH_STEPS, ROBUST_STEPS, SWEEPS = 300, 60, 300
 SWEEP_TOLERANCE, LEAST_DAMPING = 5e-6, 0.02
 # Or this near, if that many sweeps have not halved the distance: the quadrature's error is left.
 STALLED_TOLERANCE, PATIENCE = 1e-4, 12
+# Heavy tails give sites of negative precision, which can leave a neighbour with no cavity. Then
+# only a power of each site is taken out and matched (Minka's power EP), halved down to this.
+LEAST_POWER = 0.1
 
 
 def step_length(backtrack: int) -> float:
@@ -91,11 +94,15 @@ class Problem:
 
 @dataclass
 class Options:
-    """How to update. `dtype` is that of the results, which sets the tolerance and the range."""
+    """How to update. `dtype` is that of the results, which sets the tolerance and the range.
+
+    `power` is the one that EP tries first for each series, if not one.
+    """
 
     solver: Solver
     estimate: str
     dtype: torch.dtype
+    power: Tensor | None = None
 
     @property
     def tolerance(self) -> float:

@@ -32,23 +32,23 @@ class Tilted(NamedTuple):
 
 @torch.no_grad()
 def _nodes(
-    signal: Signal, mean: Tensor, variance: Tensor, steps: int | None
+    signal: Signal, mean: Tensor, variance: Tensor, steps: int | None, power: Tensor
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """A mode, the nodes' distances from it and their log widths, and where the signal is known."""
     likelihood, known = signal.likelihood, variance <= 1e-20 * mean * mean
     variance = torch.where(known, 1.0, variance)
 
     def height(s: Tensor) -> Tensor:
-        value = likelihood.value(s)[..., None] - (s - mean) ** 2 / (2 * variance)
+        value = power * likelihood.value(s)[..., None] - (s - mean) ** 2 / (2 * variance)
         return value.nan_to_num(-math.inf, math.inf, -math.inf)
 
     def bend(s: Tensor) -> tuple[Tensor, Tensor]:
         _, score, curvature = likelihood.expand(s)
         assert curvature is not None
-        return score, curvature[..., 0].abs()
+        return power * score, power * curvature[..., 0].abs()
 
     rough = Options(Newton(tolerance=1e-3, steps=steps), "mode", mean.dtype)
-    spread = variance[..., None]
+    spread = (power * variance)[..., None]
     mode = find_mode(likelihood, Projection(mean, spread, spread), rough).theta.detach()
     mode, peak = torch.where(mode.isfinite() & ~known, mode, mean), signal.peak
     if peak is not None:
@@ -77,15 +77,23 @@ def _nodes(
     return mode, torch.where(counts & ~known, gaps, 0.0), log_widths, known
 
 
-def tilt(signal: Signal, mean: Tensor, variance: Tensor, steps: int | None = None) -> Tilted:
-    """For N(`mean`, `variance`). `steps` fixes the length of the search for the mode."""
+def tilt(
+    signal: Signal,
+    mean: Tensor,
+    variance: Tensor,
+    steps: int | None = None,
+    power: Tensor | None = None,
+) -> Tilted:
+    """For N(`mean`, `variance`) and a `power` of the density. `steps` fixes the mode's search."""
     likelihood, seen = signal.likelihood, signal.observed
     mean, variance = torch.broadcast_tensors(mean, variance, seen)[:2]
-    found = _nodes(signal, mean.detach(), variance.detach(), steps)
+    power = torch.ones_like(mean) if power is None else power
+    found = _nodes(signal, mean.detach(), variance.detach(), steps, power)
     mode, gaps, log_widths, known = [part.detach() for part in found]
     safe = torch.where(known, 1.0, variance)
     value, scores, _ = likelihood.expand(mode + gaps, second=False)
-    log_weights = log_widths + value[..., None] - (mode - mean + gaps) ** 2 / (2 * safe)
+    value, scores = power * value[..., None], power * scores
+    log_weights = log_widths + value - (mode - mean + gaps) ** 2 / (2 * safe)
     log_mass, weights = log_weights.logsumexp(0), log_weights.softmax(0)
     shift, typical = (weights * gaps).sum(0), (weights * scores).sum(0)
     second = torch.where(known, 1.0, (weights * (gaps - shift) ** 2).sum(0))
@@ -101,8 +109,9 @@ def tilt(signal: Signal, mean: Tensor, variance: Tensor, steps: int | None = Non
     if not known_true(~known):
         value, score, curvature = likelihood.expand(torch.where(known, mean, mode))
         assert curvature is not None
-        at_point = value[..., None] + variance * (score**2 - curvature[..., 0]) / 2
-        limits = mean, score, curvature[..., 0], at_point
+        score, curvature = power * score, power * curvature[..., 0]
+        at_point = power * value[..., None] + variance * (score**2 - curvature) / 2
+        limits = mean, score, curvature, at_point
         parts = [torch.where(known, *pair) for pair in zip(limits, parts, strict=True)]
     return Tilted(
         torch.where(seen, parts[0], mean), *[torch.where(seen, v, 0.0) for v in parts[1:]]

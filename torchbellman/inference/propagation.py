@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchbellman.engines.problem import (
     LEAST_DAMPING,
+    LEAST_POWER,
     PATIENCE,
     STALLED_TOLERANCE,
     SWEEP_TOLERANCE,
@@ -52,10 +53,11 @@ class Sweep(NamedTuple):
 
 
 class _Propagation:
-    def __init__(self, path: PathProblem, mode: Tensor) -> None:
+    def __init__(self, path: PathProblem, mode: Tensor, power: Tensor) -> None:
         self.path, self.mode, self.signals = path, mode, path.likelihood.one_by_one()
         self.rows = torch.cat([signal.row for signal in self.signals], -2)
         self.observed = torch.cat([signal.observed for signal in self.signals], -1)
+        self.power = power[:, None, None]
 
     def first_sites(self) -> Sites:
         centre = matvec(self.rows, self.mode)
@@ -76,21 +78,19 @@ class _Propagation:
 
     def sweep(self, sites: Sites, mean: Tensor, variance: Tensor) -> Sweep:
         move, precision = mean - sites.centre, sites.precision
-        slope, ratio = sites.slope - precision * move, 1 - precision * variance
+        slope, power = sites.slope - precision * move, self.power
+        ratio = 1 - power * precision * variance
         sound = (ratio > 0) & (precision.abs() * variance > -1e-9) & mean.isfinite()
         ratio, variance = torch.where(sound, ratio, 1.0), variance.clamp(min=0) * sound
         cavity = variance / ratio
-        laws = zip(
-            self.signals, (mean - cavity * slope).split(1, -1), cavity.split(1, -1), strict=True
-        )
-        tilted = Tilted(
-            *[torch.cat(parts, -1) for parts in zip(*[tilt(*law) for law in laws], strict=True)]
-        )
-        targets = Sites(
-            mean, tilted.slope + tilted.precision * (tilted.centre - mean), tilted.precision
-        )
+        centres, spreads = (mean - cavity * power * slope).split(1, -1), cavity.split(1, -1)
+        laws = zip(self.signals, centres, spreads, strict=True)
+        each = [tilt(signal, centre, spread, None, power) for signal, centre, spread in laws]
+        tilted = Tilted(*[torch.cat(parts, -1) for parts in zip(*each, strict=True)])
+        aim = tilted.slope + tilted.precision * (tilted.centre - mean)
+        targets = Sites(mean, aim / power, tilted.precision / power)
         # The site's own mass under the cavity gives way to the density's.
-        own = move * (slope + precision * move / 2) + (ratio.log() - cavity * slope**2) / 2
+        own = move * (slope + precision * move / 2) - power * cavity * slope**2 / 2
         with torch.no_grad():
             sd = variance.sqrt()
             errors = [(targets.slope - slope) * sd, (targets.precision - precision) * variance]
@@ -101,7 +101,7 @@ class _Propagation:
             torch.cat(errors, -1).flatten(1),
             moves.amax((1, 2)),
             sound.flatten(1).all(1),
-            (tilted.log_mass - own).sum((1, 2)),
+            ((tilted.log_mass - ratio.log() / 2) / power - own).sum((1, 2)),
         )
 
     @torch.no_grad()
@@ -136,7 +136,7 @@ class _Propagation:
                 (idle >= PATIENCE) & (error < tolerance * STALLED_TOLERANCE / SWEEP_TOLERANCE)
             )
             converged = converged | (active & proper & near)
-            active = active & ~converged & (damping > LEAST_DAMPING / 100)
+            active = active & ~converged & (damping > LEAST_DAMPING / 100) & (idle <= 4 * PATIENCE)
         return Sites(*[part.detach() for part in sites]), converged, damping.detach(), count
 
 
@@ -146,13 +146,23 @@ def _where(chosen: Tensor, new: Any, old: Any) -> Any:
     return type(new)(*[_where(chosen, *pair) for pair in zip(new, old, strict=True)])
 
 
-def propagate(path: PathProblem, mode: Tensor, found: Tensor, moments: bool) -> Path:
+def propagate(
+    path: PathProblem, mode: Tensor, found: Tensor, power: Tensor | None, moments: bool
+) -> Path:
     """EP's answer, for the series whose `mode` was `found`."""
-    sites, converged, damping, sweeps = _Propagation(path, mode).settle(found)
+    power = torch.ones_like(mode[:, 0, 0]) if power is None else power.to(mode)
+    sites, converged, damping, sweeps = _Propagation(path, mode, power).settle(found)
+    while not known_true(~(again := found & ~converged & (power / 2 >= LEAST_POWER))):
+        power = torch.where(again, power / 2, power)
+        *retried, count = _Propagation(path, mode, power).settle(again)
+        sites, converged, damping = [
+            _where(again, *pair) for pair in zip(retried, (sites, converged, damping), strict=True)
+        ]
+        sweeps = max(sweeps, count)
     if not known_true(converged):
         path.likelihood = path.likelihood.without(~converged[:, None])
         sites = Sites(*[select(converged, part, 0.0) for part in sites])
-    problem = _Propagation(path, select(converged, mode, 0.0))
+    problem = _Propagation(path, select(converged, mode, 0.0), power)
     fit = problem.filter(sites)
     smoothed = path.smooth(fit)
     # The likelihood is stationary in the sites and cavities, so its gradient can hold them still.

@@ -61,7 +61,9 @@ def _by_whole_path(bound: Bound, method: str, moments: bool) -> Path:
 
     def in_torch(problem: Problem, moments: bool) -> Path:
         found = laplace.search(problem, options, model.engine)
-        return (propagation.propagate if method == "ep" else laplace.approximate)(*found, moments)
+        if method == "ep":
+            return propagation.propagate(*found, options.power, moments)
+        return laplace.approximate(*found, moments)
 
     compiled = model.engine in ("auto", "fused") and fused.obstacle(problem, options) is None
     if not (compiled and can_read() and not is_transformed()):
@@ -72,7 +74,7 @@ def _by_whole_path(bound: Bound, method: str, moments: bool) -> Path:
         known = torch.zeros_like(start.known), square_root(start.known.detach())
     else:
         known = start.known, start.known[..., :0]
-    return whole_path.solve(problem, known, method == "ep", moments, in_torch)
+    return whole_path.solve(problem, known, method == "ep", options.power, moments, in_torch)
 
 
 def attempt(bound: Bound, method: str, moments: bool = False) -> Path:

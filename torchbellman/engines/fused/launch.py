@@ -16,6 +16,8 @@ Arrays = dict[int, Tensor]
 
 # Compiling for fixed sizes takes seconds, which only this many steps in one call repay.
 SPECIALISE_FROM = 2_000
+# Quadrature and whole paths take longer to compile, and gain less by it.
+_RELUCTANCE = 10
 _LARGEST_FIXED = 16, 64
 # Waking a thread costs about as much as this much arithmetic.
 _WORK_PER_THREAD = 100_000
@@ -41,7 +43,8 @@ class Launcher:
         plain = layout.is_gaussian or (
             settings.concave and not (settings.normalised or settings.correct_mean)
         )
-        self.variant = (m, p, bool(plain), d) if small and batch * steps >= SPECIALISE_FROM else ()
+        least = SPECIALISE_FROM * (_RELUCTANCE if settings.moments or slots.SITES in arrays else 1)
+        self.variant = (m, p, bool(plain), d) if small and batch * steps >= least else ()
         widest = max(m, d + 2, p if layout.is_gaussian else 0)
         self.stack = 8 * (80 * widest**2 + 40 * p * (m + 8))
         self.formulas = _formula_table(layout)

@@ -40,7 +40,7 @@ class Layout:
             **dict.fromkeys((*squares, slots.SMOOTHED_COV, slots.LAG_COV), m * m),
             **dict.fromkeys((*vectors, slots.SMOOTHED_MEAN), m),
             **dict.fromkeys((slots.OFFSET, slots.Y, slots.B, slots.WEIGHT), p),
-            **dict.fromkeys((slots.LOG_LIKELIHOOD, slots.STATUS, slots.FAILURE), 1),
+            **dict.fromkeys((slots.LOG_LIKELIHOOD, slots.STATUS, slots.FAILURE, slots.POWER), 1),
             slots.DESIGN: p * m,
             slots.A: p * p if self.is_gaussian else p,
             slots.PULL: q,

@@ -102,9 +102,12 @@ def _with_rows(given: Arrays) -> Arrays:
     return arrays | {slots.ROWS: arrays[slots.DESIGN]}
 
 
-def solve_path(layout: Layout, spans: Tensor | None, given: Arrays) -> Arrays:
-    """The sites, the log-likelihood, and as the status the number of sweeps, or zero."""
+def solve_path(layout: Layout, spans: Tensor | None, given: Arrays, power: Tensor | None) -> Arrays:
+    """The sites, EP's power, the log-likelihood, and as the status the number of sweeps, or zero."""
     found = {slot: _zeros((layout.batch, 1, 1)) for slot in (slots.LOG_LIKELIHOOD, slots.STATUS)}
+    found[slots.POWER] = _zeros((layout.batch, 1, 1)) + (
+        1 if power is None else power[:, None, None]
+    )
     found[slots.SITES] = _zeros((layout.batch, layout.steps, layout.widths[slots.SITES]))
     Launcher(layout, spans, _with_rows(given) | found, {}).run(
         "path", layout.batch, (), _scratch(layout)

@@ -11,7 +11,7 @@ INPUTS = 11
 # For a Gaussian, A is H. For the smoother, DESIGN, A and Y hold the evidence.
 MATRIX, INTERCEPT, NOISE, INITIAL_MEAN, INITIAL_COV, DESIGN, OFFSET, Y, A, B, WEIGHT = range(INPUTS)
 
-SLOTS = INPUTS + 21
+SLOTS = INPUTS + 22
 (
     MEAN,
     COV,
@@ -28,6 +28,7 @@ SLOTS = INPUTS + 21
     LAG_COV,
     # The whole-path methods. From CROSS on, each thread has its own arrays.
     ROOT,
+    POWER,
     SITES,
     CROSS,
     SEEN,
@@ -55,6 +56,6 @@ SITE_WIDTH = 5
 # cavity's mean and variance. After those come its further arguments.
 LOG_MASS, IN_MEAN, IN_VARIANCE = range(5, 8)
 TILTED_WIDTH = 8
-DEPTH, MASS_BAR, SLOPE_BAR, PRECISION_BAR, GRADIENTS = range(8, 13)
+DEPTH, EXPONENT, MASS_BAR, SLOPE_BAR, PRECISION_BAR, GRADIENTS = range(8, 14)
 TILTER_WIDTH = GRADIENTS + 3
 NOTE_WIDTH = 9 + DEPTH + 1

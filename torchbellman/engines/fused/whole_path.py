@@ -22,10 +22,10 @@ class _Solve(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, how: tuple[Any, ...], *inputs: Tensor) -> tuple[Tensor, ...]:
-        ctx.reference, ctx.layout, ctx.spans, start, moments = how
+        ctx.reference, ctx.layout, ctx.spans, start, power, moments = how
         passes = load_passes()
         ctx.found = start | passes.solve_path(
-            ctx.layout, ctx.spans, dict(enumerate(inputs)) | start
+            ctx.layout, ctx.spans, dict(enumerate(inputs)) | start, power
         )
         given = dict(enumerate(inputs)) | ctx.found
         found = passes.unfold_path(ctx.layout, ctx.spans, given, _MOMENTS, None) if moments else []
@@ -70,6 +70,7 @@ def solve(
     problem: Problem,
     known: tuple[Tensor, Tensor],
     propagate: bool,
+    power: Tensor | None,
     moments: bool,
     in_torch: Callable[[Problem, bool], Path],
 ) -> Path:
@@ -96,7 +97,7 @@ def solve(
         return [path.log_likelihood, *[part.flatten(2) for part in path[2:] if part is not None]]
 
     layout = Layout(inputs, encode_blocks(seen.blocks), settings)
-    how = reference, layout, spans_of(problem), start, moments
+    how = reference, layout, spans_of(problem), start, power, moments
     converged, value, *found = _Solve.apply(how, *inputs)
     value = value if seen.offset is None else value + seen.offset.sum(1)
     if not moments:

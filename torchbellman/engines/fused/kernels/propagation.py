@@ -22,12 +22,14 @@ from torchbellman.engines.fused.kernels.signals import (
     at_step,
     is_observed,
     locate,
+    power_of,
     tilt,
     total,
 )
 from torchbellman.engines.fused.settings import Settings
 from torchbellman.engines.problem import (
     LEAST_DAMPING,
+    LEAST_POWER,
     PATIENCE,
     STALLED_TOLERANCE,
     SWEEP_TOLERANCE,
@@ -54,7 +56,7 @@ def _has_cavities(site: Site, span: Span, p: int) -> bool:
         sites, notes = sites_and_notes(here, p)
         for i in range(p):
             if is_observed(here, i, p):
-                proper &= sites[i, slots.PRECISION] * notes[i, VARIANCE] < 1
+                proper &= power_of(site) * sites[i, slots.PRECISION] * notes[i, VARIANCE] < 1
     return proper
 
 
@@ -103,22 +105,23 @@ def _aim(sums: Matrix, site: Site, p: int, depth: float) -> None:
             continue
         mean, variance = notes[i, MEAN], max(notes[i, VARIANCE], 0.0)
         precision, move = sites[i, slots.PRECISION], notes[i, MEAN] - sites[i, slots.CENTRE]
-        slope, ratio = sites[i, slots.SLOPE] - precision * move, 1 - precision * variance
-        sites[i, slots.CAVITY_VARIANCE] = tilted[0, slots.CAVITY_VARIANCE] = cavity = (
-            variance / ratio
-        )
-        sites[i, slots.CAVITY_MEAN] = offset[i, 0] + mean - cavity * slope
+        slope, power = sites[i, slots.SLOPE] - precision * move, power_of(site)
+        ratio = 1 - power * precision * variance
+        cavity = variance / ratio
+        sites[i, slots.CAVITY_VARIANCE] = tilted[0, slots.CAVITY_VARIANCE] = cavity
+        sites[i, slots.CAVITY_MEAN] = offset[i, 0] + mean - cavity * power * slope
         tilted[0, slots.CAVITY_MEAN] = sites[i, slots.CAVITY_MEAN]
         if not _recall(tilted, notes, i, depth):
             tilt(tilted, site, i, p, slots.ASK_TILTED, offset[i, 0] + mean, depth)
             for j in range(slots.DEPTH + 1):
                 notes[i, ANSWER + j] = tilted[0, j]
         # The site's own mass under the cavity gives way to the density's.
-        own = move * (slope + precision * move / 2) + (math.log(ratio) - cavity * slope**2) / 2
-        sums[0, CORRECTION] += tilted[0, slots.LOG_MASS] - own
-        target, gap = tilted[0, slots.PRECISION], tilted[0, slots.CENTRE] - offset[i, 0] - mean
+        own = move * (slope + precision * move / 2) - power * cavity * slope**2 / 2
+        sums[0, CORRECTION] += (tilted[0, slots.LOG_MASS] - math.log(ratio) / 2) / power - own
+        target = tilted[0, slots.PRECISION] / power
+        gap = tilted[0, slots.CENTRE] - offset[i, 0] - mean
         sites[i, slots.CENTRE], sites[i, slots.SLOPE] = mean, slope
-        notes[i, SLOPE_GAP] = tilted[0, slots.SLOPE] + target * gap - slope
+        notes[i, SLOPE_GAP] = tilted[0, slots.SLOPE] / power + target * gap - slope
         notes[i, PRECISION_GAP] = target - precision
         sd = math.sqrt(variance)
         for j in range(2):
@@ -178,6 +181,8 @@ def _sweep(site: Site, span: Span, sizes: Sizes, propagate: bool) -> tuple[float
         stalled = idle >= PATIENCE and error < STALLED_TOLERANCE
         if depth == FINE_DEPTH and (error < SWEEP_TOLERANCE or stalled):
             return value, sweep + 1
+        if idle > 4 * PATIENCE:
+            break
         depth = FINE_DEPTH if error < 0.03 or idle >= PATIENCE else depth
     return math.nan, 0
 
@@ -205,10 +210,14 @@ def solve_path(
         (m, p, int(settings.directions) + 2),
     )
     propagate, concave = settings.moments != 0, settings.concave != 0
-    at_mode = find_joint_mode(site, span, sizes, concave, 0.1 if propagate else 1e-4)
-    if propagate and not concave:
-        reflect(site, span, p)
-    value, sweeps = _sweep(site, span, sizes, propagate)
+    while True:
+        at_mode = find_joint_mode(site, span, sizes, concave, 0.1 if propagate else 1e-4)
+        if propagate and not concave:
+            reflect(site, span, p)
+        value, sweeps = _sweep(site, span, sizes, propagate)
+        if sweeps or power_of(site) / 2 < LEAST_POWER:
+            break
+        view(table, slots.POWER, b, 0, 1, 1)[0, 0] /= 2
     if not propagate:
         value += at_mode
         keep_marginals(site, span, p)

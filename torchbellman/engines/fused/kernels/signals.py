@@ -63,12 +63,18 @@ def is_observed(site: Site, i: int, p: int) -> bool:
 
 
 @helper
+def power_of(site: Site) -> float:
+    return view(site.table, slots.POWER, site.b, 0, 1, 1)[0, 0]
+
+
+@helper
 def tilt(out: Matrix, site: Site, i: int, p: int, what: int, start: float, depth: float) -> None:
     """Ask signal i's tilter, for the cavity that the row `out` holds."""
     table, b, t = site.table, site.b, site.t
     y = view(table, slots.Y, b, t, p, 1)[i, 0]
     first, second = view(table, slots.A, b, t, p, 1), view(table, slots.B, b, t, p, 1)
     out[0, slots.DEPTH] = depth
+    out[0, slots.EXPONENT] = power_of(site) if table[slots.POWER, slots.WANTED] else 1.0
     call_formula(site.formulas[i, slots.TILTER], what, start, y, first[i, 0], second[i, 0], out, 0)
 
 

@@ -18,6 +18,8 @@ from torchbellman.engines.problem import DEPTH, FAR, HALVINGS, NODES, WEAK
 from torchbellman.models import formulas
 from torchbellman.models.formulas import FOURTH, SCORE, SECOND, THIRD, VALUE
 
+Data = tuple[float, float, float, float]  # y, a, b, and the power that the density is taken to.
+
 _jitable = register_jitable(error_model="numpy", fastmath=FLAGS["fastmath"], forceinline=True)
 _MOST_EVEN_NODES = 56
 # Each node's distance from the mode, its width, the fall of the log density, and what the
@@ -103,20 +105,26 @@ def tilter(name: str) -> Callable[..., None]:
     It searches for the mode from s. For ASK_GRADIENTS, `out` holds an earlier answer too.
     """
     formula = formulas.FORMULAS[name]
-    terms, guess, slopes = formula.terms, formula.guess, formula.slopes
+    whole, guess, slopes = formula.terms, formula.guess, formula.slopes
     concave, redescending = formula.concave, formula.redescending
 
     @_jitable
-    def height(s: float, mean: float, variance: float, y: float, a: float, b: float) -> float:
-        value = terms(s, y, a, b)[VALUE] - (s - mean) ** 2 / (2 * variance)
+    def terms(s: float, data: Data) -> Any:
+        y, a, b, power = data
+        value, score, second, third, fourth, _, _ = whole(s, y, a, b)
+        return power * value, power * score, power * second, power * third, power * fourth
+
+    @_jitable
+    def height(s: float, mean: float, variance: float, data: Data) -> float:
+        value = terms(s, data)[VALUE] - (s - mean) ** 2 / (2 * variance)
         return -math.inf if math.isnan(value) else value
 
     @_jitable
-    def climb(s: float, mean: float, variance: float, y: float, a: float, b: float) -> Any:
+    def climb(s: float, mean: float, variance: float, data: Data) -> Any:
         """A point near enough to a mode to place nodes by, and the terms there."""
         may_guess = True
         for _ in range(1000):
-            at = terms(s, y, a, b)
+            at = terms(s, data)
             precision = 1 / variance + abs(at[SECOND])
             step = (at[SCORE] - (s - mean) / variance) / precision
             size = step * step * precision
@@ -124,13 +132,13 @@ def tilter(name: str) -> Callable[..., None]:
                 break
             here = at[VALUE] - (s - mean) ** 2 / (2 * variance)
             if may_guess and not size < FAR:
-                other, may_guess = guess(y, a, b), False
-                if not height(other, mean, variance, y, a, b) <= here:
+                other, may_guess = guess(*data[:3]), False
+                if not height(other, mean, variance, data) <= here:
                     s = other
                     continue
             may_guess = False
             if abs(step * at[THIRD]) > precision or not concave:
-                while height(s + step, mean, variance, y, a, b) < here and s + step != s:
+                while height(s + step, mean, variance, data) < here and s + step != s:
                     step /= 2
                     if not math.isfinite(step):
                         break
@@ -140,30 +148,28 @@ def tilter(name: str) -> Callable[..., None]:
         return s, at
 
     @_jitable
-    def reach(
-        s: float, near: float, far: float, floor: float, cavity: Any, y: float, a: float, b: float
-    ) -> float:
+    def reach(s: float, near: float, far: float, floor: float, cavity: Any, data: Data) -> float:
         """A distance between `near` and `far` at which the log density has fallen to `floor`."""
         for _ in range(HALVINGS):
             middle = near * math.sqrt(far / near)
-            if height(s + middle, cavity[0], cavity[1], y, a, b) > floor:
+            if height(s + middle, cavity[0], cavity[1], data) > floor:
                 near = middle
             else:
                 far = middle
         return far
 
     @_jitable
-    def place(nodes: Matrix, k: int, x: float, width: float, around: Any, data: Any) -> bool:
+    def place(nodes: Matrix, k: int, x: float, width: float, around: Any, data: Data) -> bool:
         """Enter a node, and say whether it counts."""
         s, at, lean, bend, depth = around
-        here = terms(s + x, *data)
+        here = terms(s + x, data)
         nodes[_FALL, k] = fall = here[VALUE] - at[VALUE] - x * (lean + x * bend)
         nodes[_GAP, k], nodes[_WIDTH, k] = x, width
         nodes[_LEFT, k] = here[SCORE] - at[SCORE] - at[SECOND] * x
         return fall > -depth
 
     @_jitable
-    def walk(nodes: Matrix, spacing: float, around: Any, data: Any) -> int:
+    def walk(nodes: Matrix, spacing: float, around: Any, data: Data) -> int:
         """Even nodes, and their number; zero if a tail is longer than the curvature let on."""
         nodes[_GAP, 0], nodes[_WIDTH, 0], nodes[_FALL, 0], nodes[_LEFT, 0] = 0.0, spacing, 0.0, 0.0
         count = 1
@@ -176,16 +182,16 @@ def tilter(name: str) -> Callable[..., None]:
         return count
 
     @_jitable
-    def stretch(nodes: Matrix, cavity: Any, sd: float, around: Any, data: Any) -> int:
+    def stretch(nodes: Matrix, cavity: Any, sd: float, around: Any, data: Data) -> int:
         """The nodes of the general rule, and their number."""
-        (s, at, lean, _, depth), (mean, variance), (y, a, b) = around, cavity, data
+        (s, at, lean, _, depth), (mean, variance) = around, cavity
         deep, floor = math.sqrt(2 * depth), at[VALUE] - (s - mean) * lean / 2 - depth
         far = abs(s - mean) + 1.5 * deep * math.sqrt(variance)
-        below = reach(s, -sd / 64, -far, floor, cavity, y, a, b)
-        above = reach(s, sd / 64, far, floor, cavity, y, a, b)
-        middle, inner, peak = 0.0, 0.45 * min(-below, above, deep * sd), guess(y, a, b)
+        below = reach(s, -sd / 64, -far, floor, cavity, data)
+        above = reach(s, sd / 64, far, floor, cavity, data)
+        middle, inner, peak = 0.0, 0.45 * min(-below, above, deep * sd), guess(*data[:3])
         if below < peak - s < above:
-            own = 1.5 / math.sqrt(abs(terms(peak, y, a, b)[SECOND]))
+            own = 1.5 / math.sqrt(abs(terms(peak, data)[SECOND]))
             if own < inner:
                 middle, inner = peak - s, own
         first, total, count = math.asinh((below - middle) / inner), int(NODES * depth / DEPTH), 0
@@ -200,9 +206,9 @@ def tilter(name: str) -> Callable[..., None]:
         return count
 
     @_jitable
-    def differentiate(out: Any, nodes: Matrix, count: int, s: float, data: Any) -> None:
+    def differentiate(out: Any, nodes: Matrix, count: int, s: float, data: Data) -> None:
         """The cotangents weigh a change in the log density by a quadratic about the mean."""
-        variance, base = out[slots.CAVITY_VARIANCE], slopes(s, *data)
+        variance, base = out[slots.CAVITY_VARIANCE], slopes(s, *data[:3])
         shift, spread = out[slots.CENTRE] - s, variance / (1 + out[slots.PRECISION] * variance)
         linear, square = out[slots.SLOPE_BAR] / spread, -out[slots.PRECISION_BAR] / spread**2
         mass, in_y, in_a, in_b = 0.0 if count else 1.0, 0.0, 0.0, 0.0
@@ -210,7 +216,7 @@ def tilter(name: str) -> Callable[..., None]:
             w, u, found = (
                 nodes[_WIDTH, k],
                 nodes[_GAP, k] - shift,
-                slopes(s + nodes[_GAP, k], *data),
+                slopes(s + nodes[_GAP, k], *data[:3]),
             )
             mass, w = mass + w, w * (out[slots.MASS_BAR] + linear * u + square * (u * u - spread))
             in_y += w * (found[0] - base[0])
@@ -221,11 +227,12 @@ def tilter(name: str) -> Callable[..., None]:
 
     def answer(what: int, s: float, y: float, a: float, b: float, out: Any) -> None:
         mean, variance, depth = out[slots.CAVITY_MEAN], out[slots.CAVITY_VARIANCE], out[slots.DEPTH]
+        data = y, a, b, out[slots.EXPONENT]
         known = variance <= 1e-20 * mean * mean
-        s, at = (mean, terms(mean, y, a, b)) if known else climb(s, mean, variance, y, a, b)
+        s, at = (mean, terms(mean, data)) if known else climb(s, mean, variance, data)
         if redescending and not known:
-            other, there = climb(guess(y, a, b), mean, variance, y, a, b)
-            if height(other, mean, variance, y, a, b) > height(s, mean, variance, y, a, b):
+            other, there = climb(guess(*data[:3]), mean, variance, data)
+            if height(other, mean, variance, data) > height(s, mean, variance, data):
                 s, at = other, there
         known |= variance * (abs(at[SECOND]) + at[SCORE] ** 2 + 1 / (1 + s * s)) < 1e-18
         nodes, count, around = (
@@ -237,13 +244,13 @@ def tilter(name: str) -> Callable[..., None]:
         if concave and not known:
             spacing = _even_spacing(at, precision, depth)
             if 8 * depth < precision * (spacing * depth * (_MOST_EVEN_NODES / DEPTH)) ** 2:
-                count = walk(nodes, spacing, around, (y, a, b))
+                count = walk(nodes, spacing, around, data)
         even = count > 0
         if not (known or even):
-            count = stretch(nodes, (mean, variance), precision**-0.5, around, (y, a, b))
+            count = stretch(nodes, (mean, variance), precision**-0.5, around, data)
         _weigh(nodes, count)
         if what == slots.ASK_GRADIENTS:
-            differentiate(out, nodes, count, s, (y, a, b))
+            differentiate(out, nodes, count, s, data)
         elif known:
             _store_site(out, s, at[SCORE], -at[SECOND], at[VALUE])
             out[slots.IN_MEAN] = out[slots.IN_VARIANCE] = 0.0
