@@ -79,6 +79,7 @@ COLUMNS = [
     ("level", "outliers"),
     ("seasonal", "closed"),
     ("level", "late"),
+    ("regression", "late"),
 ]
 STEPS = {"short": 21}
 
@@ -101,6 +102,8 @@ def draw(law, components, data, series, rng):
         ).cumsum(1)
     elif components == "seasonal":
         signal += 0.4 * rng.normal(size=(series, PERIOD))[:, times % PERIOD]
+    elif components == "regression" and data == "late":
+        x = np.broadcast_to(times >= 30, shape).astype(float)  # The launch is marked.
     elif components == "regression":
         signal += 0.3 * (x - 2000)
     elif components == "AR":
@@ -129,7 +132,10 @@ class Outcome(NamedTuple):
 
 
 def cell(name, components, data, series, seed=0):
-    law, rng = LAWS[name], np.random.default_rng(seed)
+    law, rng = (
+        LAWS[name],
+        np.random.default_rng([seed, list(LAWS).index(name), COLUMNS.index((components, data))]),
+    )
     y, x = draw(law, components, data, series, rng)
     days = pd.date_range("2024-01-01", periods=y.shape[1] - HORIZON)
     frame = pd.DataFrame(
@@ -167,7 +173,7 @@ def cell(name, components, data, series, seed=0):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("laws", nargs="*", default=list(LAWS))
-    parser.add_argument("--series", type=int, default=400)
+    parser.add_argument("--series", type=int, default=200)
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     print_header("Family, mean", *[", ".join(column).removesuffix(", plain") for column in COLUMNS])

@@ -83,15 +83,17 @@ def diagnose(
     check_size(
         max_values, series=problem.batch, steps=problem.steps, covariances=problem.dynamics.size**2
     )
-    return check_predictions(bound, one_step_filter(bound), identify(bound).steps, draws, seed)
+    return check_predictions(bound, *one_step_filter(bound), draws, seed)
 
 
 @torch.no_grad()
-def one_step_filter(bound: Bound) -> filtering.Filtered:
-    """The one-pass filter that goes with the fit's method. A whole-path one would see ahead."""
+def one_step_filter(bound: Bound) -> tuple[filtering.Filtered, Tensor]:
+    """The one-pass filter that goes with the fit's method, since a whole-path one would see ahead;
+    and the steps that it cannot predict."""
+    unpredicted = identify(bound).steps
     method, likelihood = bound.model.record.method, bound.problem.likelihood
     if method == "bellman" or len(whole_series.methods_for(bound)) == 1:
-        return filtering.run_filter(bound, Keep.MOMENTS)
+        return filtering.run_filter(bound, Keep.MOMENTS), unpredicted
     if isinstance(likelihood, SignalLikelihood) and likelihood.redescending:
         # One pass would believe an outlier that comes before any other news of a state.
         mode = whole_series.attempt(bound, "laplace", moments=True)
@@ -100,10 +102,11 @@ def one_step_filter(bound: Bound) -> filtering.Filtered:
         ignored = (share < _IGNORED) & mode.converged[:, None, None]
         kept = replace(likelihood, y=likelihood.y.masked_fill(ignored, math.nan))
         bound = replace(bound, problem=replace(bound.problem, likelihood=kept))
+        unpredicted = unpredicted | identify(bound).steps
     if method is not None:
         estimate = "moments" if whole_series.has_scalar_signals(bound) else "mean"
         bound = replace(bound, options=replace(bound.options, estimate=estimate))
-    return filtering.run_filter(bound, Keep.MOMENTS)
+    return filtering.run_filter(bound, Keep.MOMENTS), unpredicted
 
 
 @torch.no_grad()

@@ -148,6 +148,8 @@ def fit(
             vector = _parameter_vector(layer, table, per_series)
             objective, tried = _prepare(layer, table, vector, method, start == "data")
             top = methods.climb(objective, tried, max_iterations, bar)
+            if method == "bellman":
+                methods.warn_if_contradicted(objective, top, tried, table)
             result = _conclude(layer, table, objective, top, standard_errors, per_series)
     except BaseException:
         layer.load_state_dict(before)
@@ -222,7 +224,6 @@ def _conclude(
             bind(model, objective.data),
             model.record.series is not None or (per_series and len(free) > 0),
         )
-    layer._remember(model.record._replace(method=method), start)
 
     def total(values: Tensor) -> Tensor:
         return values.reshape(vector.sets, -1).sum(1)
@@ -236,6 +237,8 @@ def _conclude(
 
     value, observed = total(torch.where(path.converged, value, -torch.inf)), total(~bound.y.isnan())
     count = used.sum(1) + total(pinned.rank) * criteria.has_profile(bound)
+    spare = tuple((observed - count).tolist()) if free.any() else ()
+    layer._remember(model.record._replace(method=method, spare=spare), start)
     estimates, varying = natural_values(layer)
     errors, boundary = by_name(unknown.standard_error), by_name(unknown.on_boundary)
     fixed_effects = coefficients(bound, path, pinned.unknown)

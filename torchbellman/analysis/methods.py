@@ -1,5 +1,6 @@
 """Which approximation of the likelihood a fit takes."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import torch
@@ -13,12 +14,16 @@ from torchbellman.inference import whole_series
 from torchbellman.inference.binding import Bound
 from torchbellman.maths.linalg import diagonal
 from torchbellman.models.dynamics import LinearDynamics
+from torchbellman.models.signal_likelihood import SignalLikelihood
+from torchbellman.tables.table import Table
 
 # A cheaper method is right where it is this near to the most exact one: in the log-likelihood,
 # and in standard deviations of every state and every parameter.
 SAME_LIKELIHOOD, SAME_ESTIMATE = 0.05, 0.03
 # A generalised linear model is known by its mode, which is kept up to this many standard errors.
 SAME_SHAPE = 0.3
+# A maximum is false if a more exact likelihood is this much higher at a mere starting value.
+_CONTRADICTED = 3.0
 # Its quadrature and its sweeps leave EP's likelihood about this relative error.
 _EP_PRECISION = 1e-10
 
@@ -71,6 +76,34 @@ def _is_level(objective: Surface, top: Summit, exact: str, tolerance: float) -> 
     value, gradient = objective(top.point.x)
     objective.method = cheap
     return bool(value.isfinite().all() and ((gradient * scale).abs() < tolerance).all())
+
+
+def warn_if_contradicted(
+    objective: Surface, top: Summit, tried: list[Tensor], table: Table
+) -> None:
+    """For the filter's likelihood when it was asked for by name: it can peak at an absurd place."""
+    with torch.no_grad():
+        bound = objective.bind("bellman")
+    compiled = isinstance(bound.problem.likelihood, SignalLikelihood) and bound.y.is_cpu
+    if not compiled or not top.point.x.numel() or whole_series.methods_for(bound) == ["bellman"]:
+        return
+    # Laplace's is the cheaper judge, but is worse than the filter's under heavy tails.
+    objective.method = (
+        "laplace"
+        if getattr(bound.problem.likelihood, "concave", True)
+        else whole_series.methods_for(bound)[-1]
+    )
+    best, here = best_of(objective, tried)[1], objective.value(top.point.x)
+    objective.method = "bellman"
+    lost = (here.isfinite() & (here > best + _CONTRADICTED)).nonzero()[:, 0].tolist()
+    if lost:
+        where = f" for {table.name_series(lost)}" if len(here) > 1 else ""
+        warnings.warn(
+            f'the maximum of method="bellman" is a false one{where}: a more exact likelihood is '
+            f'higher by {float((here - best)[lost].max()):.1f} elsewhere; use method="auto"',
+            RuntimeWarning,
+            stacklevel=3,
+        )
 
 
 def climb(objective: Surface, tried: list[Tensor], limit: int, bar: Any) -> Summit:

@@ -134,12 +134,13 @@ class Report:
         return [part.to(bound.dtype) for part in bound.states_from(mean, cov)]
 
     @cached_property
-    def _one_step(self) -> Filtered:
+    def _one_step(self) -> tuple[Filtered, Tensor]:
         return one_step_filter(self._causal)
 
     @cached_property
     def _filtered(self) -> list[Tensor]:
-        moments = self._causal.states_from(self._one_step.trace.mean, self._one_step.trace.cov)
+        trace = self._one_step[0].trace
+        moments = self._causal.states_from(trace.mean, trace.cov)
         return [part.to(self._causal.dtype) for part in moments]
 
     @cached_property
@@ -152,7 +153,7 @@ class Report:
 
     @cached_property
     def _diagnostics(self) -> Diagnostics:
-        found = check_predictions(self._causal, self._one_step, self._pinned.steps)
+        found = check_predictions(self._causal, *self._one_step)
         absurd = unbounded.is_absurd(found.crps, self._range) & ~found.residuals.isnan()
         what = "some one-step predictions are far wider than the data, and so is their CRPS"
         unbounded.say_unbounded(self.table, absurd.flatten(1).any(1), what)
@@ -346,7 +347,7 @@ class Report:
     def plot_states(self, series: Any = 0) -> "Figure":
         """The smoothed states with bands, and the filtered ones."""
         begun = (~self._causal.y.isnan()).any(-1).cumsum(1) > 0
-        settled = begun & ~self._pinned.steps
+        settled = begun & ~self._one_step[1]
         lines = {
             name: band.centre.masked_fill(~settled, torch.nan)
             for name, band in self._state_bands(self._filtered).items()

@@ -15,11 +15,14 @@ from torchbellman.models.call import AbsentInputError, Call, Inputs
 from torchbellman.models.density_likelihood import observation_shape
 from torchbellman.models.distributions import draw_gaussian
 from torchbellman.models.dynamics import Dynamics, LinearDynamics
+from torchbellman.models.family import Family
 from torchbellman.models.likelihood import GaussianLikelihood
 from torchbellman.models.observation import Law
 from torchbellman.results import Forecast, Simulation
 
 _LARGEST_EXACT_COUNT = 2.0**53
+# A fit with fewer values than this to spare has parameters too rough to be taken as known.
+_ENOUGH = 40
 
 
 @torch.no_grad()
@@ -105,6 +108,16 @@ def _append(
     return both[torch.arange(batch, device=past.device)[:, None], index]
 
 
+def _allowance(bound: Bound) -> Tensor | None:
+    """For each series, Student's t's variance over the normal's, if its fit was short of data."""
+    spare = bound.model.record.spare
+    if min(spare, default=_ENOUGH) >= _ENOUGH:
+        return None
+    count = torch.tensor(spare).to(bound.y).clamp(min=3)
+    count = count if len(spare) == 1 else bound.setting.call.for_batch(count, "the layer")
+    return torch.where(count < _ENOUGH, count / (count - 2), 1.0)[:, None, None]
+
+
 def forecast(
     bound: Bound, steps: int, future_inputs: Inputs | None, draws: int, limit: int, method: str
 ) -> Forecast:
@@ -134,15 +147,21 @@ def forecast(
         means.append(mean)
         covs.append(cov)
     mean, cov = torch.cat(means, 1), torch.cat(covs, 1)
-    paths, conditional = draw_y(
-        law, draw_states(dynamics, start[0].expand(draws, -1, -1, -1), start[1], steps)
-    )
+    states = draw_states(dynamics, start[0].expand(draws, -1, -1, -1), start[1], steps)
+    allowance = _allowance(bound)
+    if allowance is not None:
+        states, cov = states.lerp(mean.detach(), 1 - allowance.sqrt()), cov * allowance[..., None]
+    paths, conditional = draw_y(law, states)
+    widened = isinstance(model.observation, Family) and model.observation.is_located
+    if allowance is not None and widened:
+        paths = paths.lerp(conditional, 1 - allowance.sqrt())
     expected, sd = None, None
     if isinstance(dynamics, LinearDynamics) and isinstance(problem.likelihood, GaussianLikelihood):
         ahead = model.observation.bind(paths.new_zeros(paths.shape[1:]), setting)
         assert isinstance(ahead, GaussianLikelihood)
         expected = ahead.intercept + matvec(ahead.design, mean)
-        sd = diagonal(sandwich(ahead.design, cov) + ahead.cov).clamp(min=0).sqrt().to(call.dtype)
+        noise = ahead.cov if allowance is None else ahead.cov * allowance[..., None]
+        sd = diagonal(sandwich(ahead.design, cov) + noise).clamp(min=0).sqrt().to(call.dtype)
     elif isinstance(dynamics, LinearDynamics):
         expected = model.observation.expected_y(setting, mean, cov)
     expected = conditional.mean(0) if expected is None else expected

@@ -14,12 +14,14 @@ class Record(NamedTuple):
         method: The likelihood that was maximised, if any was.
         series: After a fit for each series, their names in order, if they had any.
         intercept_state: Whether the fit took the family's intercept as one more coefficient.
+        spare: For each set of parameters, how many more values the fit had than it estimated.
         format_1: Whether the layer was stored by format 1, whose start was always the wide prior.
     """
 
     method: str | None = None
     series: tuple[str, ...] | None = None
     intercept_state: bool = False
+    spare: tuple[int, ...] = ()
     format_1: bool = False
 
     def encode(self, device: torch.device) -> Tensor:
@@ -33,7 +35,9 @@ class Record(NamedTuple):
             record = cls(**json.loads(bytes(stored.to(torch.uint8).tolist())))
         except (TypeError, ValueError) as error:
             raise ValueError(f"record: the layer's stored record is damaged ({error})") from None
-        return record._replace(series=record.series and tuple(record.series))
+        return record._replace(
+            series=record.series and tuple(record.series), spare=tuple(record.spare)
+        )
 
 
 FORMAT_1 = Record("bellman", format_1=True)

@@ -165,7 +165,7 @@ class BellmanModule(LightningModule):
                 start = start_for_filter(
                     bind(model, Data(y, inputs, None, ends.to(self.device))), False
                 )
-        record = model.record._replace(method=self.method, intercept_state=False)
+        record = model.record._replace(method=self.method, intercept_state=False, spare=())
         self.layer._remember(model.record if model.record.format_1 else record, start)
 
     def on_validation_start(self) -> None:

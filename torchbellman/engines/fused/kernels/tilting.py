@@ -137,7 +137,7 @@ def tilter(name: str) -> Callable[..., None]:
                     s = other
                     continue
             may_guess = False
-            if abs(step * at[THIRD]) > precision or not concave:
+            if abs(step * at[THIRD]) >= 0.5 * abs(at[SECOND]) or size > 25 or not concave:
                 while height(s + step, mean, variance, data) < here and s + step != s:
                     step /= 2
                     if not math.isfinite(step):
