@@ -102,6 +102,30 @@ def grid_filter(log_densities, grid, c, phi, q):
     return np.array(steps), np.array(means)
 
 
+def dense_propagation(log_density, y, mean, cov):
+    """EP for one signal a step, one site at a time: its likelihood, means and variances."""
+    precision, shift, z = np.zeros(len(y)), np.zeros(len(y)), np.linspace(-10, 10, 4001)
+    masses = np.zeros(len(y))
+
+    def log_normaliser(mean, cov):
+        return (mean @ inv(cov) @ mean + slogdet(cov)[1]) / 2
+
+    for i in np.tile(np.arange(len(y)), 60):
+        after = inv(inv(cov) + np.diag(precision))
+        centre = after @ (inv(cov) @ mean + shift)
+        v = 1 / (1 / after[i, i] - precision[i])
+        m = v * (centre[i] / after[i, i] - shift[i])
+        s = m + v**0.5 * z
+        weights = np.exp(log_density(s, y[i])) * stats.norm.pdf(z) * (z[1] - z[0])
+        first = np.average(s, weights=weights)
+        second = np.average((s - first) ** 2, weights=weights)
+        precision[i], shift[i] = 1 / second - 1 / v, first / second - m / v
+        own = first**2 / second + np.log(second) - m**2 / v - np.log(v)
+        masses[i] = np.log(weights.sum()) - own / 2
+    value = masses.sum() + log_normaliser(centre, after) - log_normaliser(mean, cov)
+    return value, centre, np.diag(after)
+
+
 def _student(df, sd):
     return {"df": df, "scale": sd * np.sqrt((df - 2) / df)}
 
