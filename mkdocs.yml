@@ -7,6 +7,8 @@ nav:
   - models.md
   - components.md
   - workflow.md
+  - methods.md
+  - start.md
   - tables.md
   - networks.md
   - lightning.md

@@ -1,7 +1,8 @@
 """Whether 90% forecast intervals cover, with default settings from a table to the forecast.
 
 Each cell draws its series in NumPy, fits every one its own parameters, and forecasts the next
-steps. A value that ties with draws of the forecast takes a random rank among them.
+steps. Each forecast meets many futures of its series, which lowers the noise at no cost. A value
+that ties with draws of the forecast takes a random rank among them.
 """
 
 import argparse
@@ -17,7 +18,7 @@ from scipy.special import expit
 import torchbellman as tb
 from benchmarks.common import print_header, print_row
 
-HORIZON, PERIOD = 4, 7
+HORIZON, PERIOD, FUTURES = 4, 7, 50
 
 
 class Law(NamedTuple):
@@ -92,14 +93,19 @@ def is_tried(name, data):
 
 
 def draw(law, components, data, series, rng):
-    """y and the regressor, each (series, steps + HORIZON)."""
+    """y, (FUTURES, series, steps + HORIZON), whose first entry has the past; and the regressor."""
     shape = series, STEPS.get(data, 100) + HORIZON
-    shocks, times = 0.06 * rng.normal(size=shape), np.arange(shape[1])
-    x, signal = 2000 + rng.normal(size=shape), shocks.cumsum(1)
+
+    def branching(sample):
+        values = sample(size=(FUTURES, *shape))
+        values[..., :-HORIZON] = values[0, :, :-HORIZON]
+        return values
+
+    shocks, times = 0.06 * branching(rng.normal), np.arange(shape[1])
+    x, signal = 2000 + rng.normal(size=shape), shocks.cumsum(-1)
     if components == "trend":
-        signal += (
-            0.005 * rng.normal(size=(series, 1)) + 1e-3 * rng.normal(size=shape).cumsum(1)
-        ).cumsum(1)
+        slopes = 0.005 * rng.normal(size=(series, 1)) + 1e-3 * branching(rng.normal).cumsum(-1)
+        signal += slopes.cumsum(-1)
     elif components == "seasonal":
         signal += 0.4 * rng.normal(size=(series, PERIOD))[:, times % PERIOD]
     elif components == "regression" and data == "late":
@@ -107,24 +113,25 @@ def draw(law, components, data, series, rng):
     elif components == "regression":
         signal += 0.3 * (x - 2000)
     elif components == "AR":
-        signal[:, 0] = 4 * shocks[:, 0] / 0.6
+        signal[..., 0] = 4 * shocks[..., 0] / 0.6
         for t in times[1:]:
-            signal[:, t] = 0.8 * signal[:, t - 1] + 4 * shocks[:, t]
+            signal[..., t] = 0.8 * signal[..., t - 1] + 4 * shocks[..., t]
     if data == "outliers":  # In the past and the future alike.
-        signal += (rng.random(shape) < 0.02) * rng.choice([-2.0, 2.0], shape)
+        signal += rng.choice([-2.0, 0.0, 2.0], signal.shape, p=[0.01, 0.98, 0.01])
     y = law.draw(rng, law.level + law.unit * signal).astype(float)
     if data == "gaps":
         lost = (rng.random(shape) < 0.3) | (times < rng.integers(40, size=(series, 1)))
-        y[lost & (times < shape[1] - HORIZON)] = np.nan
+        y[:, lost & (times < shape[1] - HORIZON)] = np.nan
     elif data == "closed":  # One day in the week.
-        y[(times - rng.integers(PERIOD, size=(series, 1))) % PERIOD == 0] = 0
+        y[:, (times - rng.integers(PERIOD, size=(series, 1))) % PERIOD == 0] = 0
     elif data == "late":  # Not on sale for the first 30 days.
-        y[:, :30] = 0
+        y[..., :30] = 0
     return y, x
 
 
 class Outcome(NamedTuple):
     coverage: float
+    error: float
     finite: bool
     converged: float
     method: str
@@ -137,12 +144,12 @@ def cell(name, components, data, series, seed=0):
         np.random.default_rng([seed, list(LAWS).index(name), COLUMNS.index((components, data))]),
     )
     y, x = draw(law, components, data, series, rng)
-    days = pd.date_range("2024-01-01", periods=y.shape[1] - HORIZON)
+    days = pd.date_range("2024-01-01", periods=x.shape[1] - HORIZON)
     frame = pd.DataFrame(
         {
             "item": np.repeat(np.arange(series), len(days)),
             "day": np.tile(days, series),
-            "y": y[:, :-HORIZON].ravel(),
+            "y": y[0, :, :-HORIZON].ravel(),
             "x": x[:, :-HORIZON].ravel(),
         }
     )
@@ -156,13 +163,14 @@ def cell(name, components, data, series, seed=0):
         report = tb.Report(layer, table)
         frames = report.forecast(HORIZON, future), report.fitted().drop(columns="y")
         ahead = layer.forecast(table.y, HORIZON, table.inputs, future_inputs=future, seed=0)
-    paths, truth = ahead.paths[..., 0].numpy(), y[:, -HORIZON:]
+    paths, truth = ahead.paths[:, None, ..., 0].numpy(), y[..., -HORIZON:]
     # The chance that a random rank among the ties lies in the central 90%.
     below = (paths < truth).sum(0)
     low, high = below / (len(paths) + 1), (below + (paths == truth).sum(0) + 1) / (len(paths) + 1)
     covered = (np.minimum(high, 0.95) - np.maximum(low, 0.05)).clip(0) / (high - low)
     return Outcome(
         covered.mean(),
+        covered.mean((0, 2)).std() / series**0.5,
         all(np.isfinite(each).all(axis=None) for each in frames),
         float(fit.converged.double().mean()),
         fit.method,
@@ -173,7 +181,7 @@ def cell(name, components, data, series, seed=0):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("laws", nargs="*", default=list(LAWS))
-    parser.add_argument("--series", type=int, default=200)
+    parser.add_argument("--series", type=int, default=60)
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     print_header("Family, mean", *[", ".join(column).removesuffix(", plain") for column in COLUMNS])
@@ -190,6 +198,8 @@ def main():
             text = f"{100 * found.coverage:.1f}" + "w" * found.warned
             cells.append(text if 0.85 <= found.coverage <= 0.95 and found.finite else f"**{text}**")
         print_row(name, *cells)
+    errors = [100 * found.error for found, _ in outcomes.values()]
+    print(f"\nStandard errors: median {np.median(errors):.1f}, largest {max(errors):.1f} points.")
     print_header("Cell", "finite", "converged", "method", "seconds")
     for key, (found, seconds) in outcomes.items():
         if not found.finite or found.converged < 1:

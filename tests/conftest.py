@@ -3,6 +3,8 @@ import os
 import pytest
 import torch
 
+from torchbellman.engines.fused import launch
+
 
 def pytest_addoption(parser):
     parser.addoption("--device", default="cpu", help="the device that tensors are made on")
@@ -10,6 +12,8 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "cpu: tests the CPU itself, whatever --device says")
+    # Kernels for fixed sizes have tests of their own; elsewhere few would repay their compilation.
+    launch.SPECIALISE_FROM *= 100
     if "PYTEST_XDIST_WORKER" in os.environ:
         torch.set_num_threads(1)
 

@@ -103,27 +103,35 @@ def grid_filter(log_densities, grid, c, phi, q):
 
 
 def dense_propagation(log_density, y, mean, cov):
-    """EP for one signal a step, one site at a time: its likelihood, means and variances."""
-    precision, shift, z = np.zeros(len(y)), np.zeros(len(y)), np.linspace(-10, 10, 4001)
-    masses = np.zeros(len(y))
+    """EP for one signal a step, one site at a time: its likelihood, means and variances.
+
+    Last comes the leading term that it omits (Opper, Paquet and Winther, 2013).
+    """
+    precision, shift, masses, skewness, kurtosis = np.zeros((5, len(y)))
+    z, after, centre = np.linspace(-10, 10, 2001), cov.copy(), mean.copy()
 
     def log_normaliser(mean, cov):
         return (mean @ inv(cov) @ mean + slogdet(cov)[1]) / 2
 
-    for i in np.tile(np.arange(len(y)), 60):
-        after = inv(inv(cov) + np.diag(precision))
-        centre = after @ (inv(cov) @ mean + shift)
+    for i in np.tile(np.arange(len(y)), 20):
         v = 1 / (1 / after[i, i] - precision[i])
         m = v * (centre[i] / after[i, i] - shift[i])
         s = m + v**0.5 * z
-        weights = np.exp(log_density(s, y[i])) * stats.norm.pdf(z) * (z[1] - z[0])
+        weights = np.exp(log_density(s, y[i]) - z**2 / 2) * (z[1] - z[0]) / (2 * np.pi) ** 0.5
         first = np.average(s, weights=weights)
-        second = np.average((s - first) ** 2, weights=weights)
+        second, third, fourth = [np.average((s - first) ** k, weights=weights) for k in (2, 3, 4)]
         precision[i], shift[i] = 1 / second - 1 / v, first / second - m / v
+        skewness[i], kurtosis[i] = third / second**1.5, fourth / second**2 - 3
         own = first**2 / second + np.log(second) - m**2 / v - np.log(v)
         masses[i] = np.log(weights.sum()) - own / 2
+        gain = after[i] / after[i, i]
+        centre += gain * (first - centre[i])
+        after += np.outer(gain, gain) * (second - after[i, i])
     value = masses.sum() + log_normaliser(centre, after) - log_normaliser(mean, cov)
-    return value, centre, np.diag(after)
+    sd = np.diag(after) ** 0.5
+    pairs = np.triu(after / np.outer(sd, sd), 1)
+    omitted = skewness @ pairs**3 @ skewness / 6 + kurtosis @ pairs**4 @ kurtosis / 24
+    return value, centre, sd**2, omitted
 
 
 def _student(df, sd):

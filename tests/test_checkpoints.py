@@ -113,7 +113,7 @@ def test_truncated_damaged_and_foreign_files(tmp_path):
             tb.BellmanModule.load_from_checkpoint(path)
     for edit, message in (
         (lambda checkpoint: checkpoint.pop("torchbellman"), "no 'torchbellman' entry"),
-        (lambda checkpoint: checkpoint["torchbellman"].update(format=2), "format 2.*upgrade"),
+        (lambda checkpoint: checkpoint["torchbellman"].update(format=3), "format 3.*upgrade"),
         (
             lambda checkpoint: checkpoint["torchbellman"].update(
                 network=["ours", "fit", ["dict", []]]

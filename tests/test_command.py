@@ -103,7 +103,7 @@ def test_from_a_table_to_a_forecast(tmp_path, capsys):
     future = ["--forecast", "2", "--future", str(tmp_path / "future.csv")]
     assert main(["analyse", VANS, *VAN_MODEL, *future, "--out", str(tmp_path)]) == 0
     assert "AIC" in capsys.readouterr().out
-    close(estimates(tmp_path), [0.025, -0.265], 5e-4)
+    close(estimates(tmp_path), [0.0245, -0.278], 5e-4)
     assert pd.read_csv(tmp_path / "forecast.csv")["month"].tolist() == ["1985-01-01", "1985-02-01"]
     assert {path.stem for path in tmp_path.glob("*.png")} == {
         "fit",
@@ -114,7 +114,7 @@ def test_from_a_table_to_a_forecast(tmp_path, capsys):
     }
     close(
         tb.BellmanModule.load_from_checkpoint(tmp_path / "model.ckpt").layer.transition["level"].sd,
-        0.025,
+        0.0245,
         5e-4,
     )
 

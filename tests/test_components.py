@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 import torch
+from scipy import stats
 
 import torchbellman as tb
 from tests.helpers import DATA, array, close, gradcheck
@@ -103,9 +104,14 @@ def test_nile_estimates_errors_and_criteria():
         expected.bse,
         1e-3,
     )
+    # The criteria take the start as a third parameter, with one more step of its own noise.
+    times = 2 + np.arange(100)
+    cov = 15099 * np.eye(100) + 1469 * np.minimum.outer(times, times)
+    level = sm.GLS(NILE, np.ones(100), sigma=cov).fit().params[0]
+    value = stats.multivariate_normal.logpdf(NILE, np.full(100, level), cov)
     close(
         [float(value) for value in (fit.log_likelihood, fit.aic, fit.bic)],
-        [expected.llf, expected.aic, expected.bic],
+        [value, 6 - 2 * value, 3 * np.log(100) - 2 * value],
         1e-6,
     )
 
@@ -135,7 +141,7 @@ def test_drifting_coefficients_equal_sarimax():
     )
     peer.initialize_known(np.zeros(2), np.diag([1 / (1 - 0.81), 1e6 + 0.01]))
     layer = tb.BellmanFilterLayer(
-        tb.ARMA([0.9], sd=1.0) + tb.Regression("x", sd=0.1), tb.Gaussian(cov=0.0)
+        tb.ARMA([0.9], sd=1.0) + tb.Regression("x", sd=0.1), tb.Gaussian(cov=0.0), start="wide"
     )
     close(
         layer(LOG_DRIVERS, {"x": regressor[None]}).mean,

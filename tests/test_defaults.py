@@ -62,6 +62,13 @@ def test_zeros_before_the_first_sale_are_not_forgotten():
     close(tb.fit(still, y).log_likelihood, best, 1e-5)
 
 
+def test_a_panel_with_both_free_and_stationary_states():
+    rng = np.random.default_rng(0)
+    y = rng.poisson(np.array([2, 30, 400])[:, None, None] * rng.lognormal(0, 0.3, (3, 80, 1)))
+    fit = fitted_report(tb.BellmanFilterLayer(tb.Level() + tb.ARMA(), tb.Poisson()), y)[0]
+    assert abs(fit.estimates["arma.sd"] - 0.3) < 3 * fit.standard_errors["arma.sd"]
+
+
 def test_slow_movers_are_forecast_at_their_rate():
     y = np.random.default_rng(1).poisson(0.05, (30, 100, 1))
     fit, report = fitted_report(level(tb.Poisson()), y)
@@ -223,6 +230,15 @@ def test_the_criteria_of_a_static_model_are_those_of_least_squares():
     )
 
 
+@pytest.mark.parametrize("count", [8, 25, 60])
+def test_a_forecast_from_a_short_fit_has_the_variance_of_students_t(count):
+    y, layer = 100 + 5 * torch.randn(count), level(tb.Gaussian(), 0.0)
+    tb.fit(layer, y)
+    lower, upper = layer.forecast(y, 1).interval(stats.norm.cdf(1) - stats.norm.cdf(-1))
+    spread = stats.t.std(count - 2) if count < 40 else 1.0
+    close((upper - lower)[0, 0] / 2, spread * y.std() * (1 + 1 / count) ** 0.5, 1e-4)
+
+
 def test_parameters_that_the_likelihood_does_not_use_are_not_counted():
     class Cov(nn.Module):
         def __init__(self):
@@ -361,6 +377,6 @@ def test_the_command_on_a_panel_of_spare_parts(tmp_path, monkeypatch):
     ],
 )
 def test_intervals_cover_from_table_to_forecast(cell):
-    found = calibration.cell(*cell, series=180)
+    found = calibration.cell(*cell, series=50)
     assert found.finite
     assert 0.85 < found.coverage < 0.95

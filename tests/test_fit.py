@@ -20,12 +20,20 @@ def test_van_drivers(dtype):
     )
     fit = tb.fit(layer, tb.read_table(DATA / "van_drivers.csv", inputs="law"))
     frame = fit.to_frame()
-    close(frame["estimate"], [0.025, -0.265], 5e-4)
-    close(frame.loc["regression.law", "standard_error"], 0.151, 5e-4)
-    assert fit.observed == 192 - 13
+    close(frame["estimate"], [0.0245, -0.278], 5e-4)  # Durbin and Koopman (1997).
+    assert fit.observed == 192
     assert layer.transition["level"].sd.dtype == dtype
     close(layer.transition["level"].sd, fit.estimates["level.sd"], 1e-6)
     assert all(word in fit.summary() for word in ("converged", "AIC", "level.sd", "regression.law"))
+
+
+def test_van_drivers_by_the_papers_estimator():
+    transition = tb.Level() + tb.Seasonal(12, sd=0.0) + tb.Regression("law")
+    layer = tb.BellmanFilterLayer(transition, tb.Poisson())
+    fit = tb.fit(layer, tb.read_table(DATA / "van_drivers.csv", inputs="law"), method="bellman")
+    frame = fit.to_frame()
+    close(frame["estimate"], [0.025, -0.265], 5e-4)
+    close(frame.loc["regression.law", "standard_error"], 0.151, 5e-4)
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -41,17 +49,20 @@ def test_every_family_is_fitted_from_a_poor_start(family):
     layer.transition = tb.LinearTransition(0.2, 5.0, intercept=-1.0, stable=True)
     fit = tb.fit(layer, y)
     assert fit.converged
-    assert fit.log_likelihood >= truth.log_likelihood(y).sum()
+    assert fit.log_likelihood >= truth.log_likelihood(y, method=fit.method).sum()
     assert (
         abs(fit.estimates["transition.matrix"] - 0.9) < 4 * fit.standard_errors["transition.matrix"]
     )
 
 
-def test_standard_errors_equal_those_from_autograd():
+@pytest.mark.parametrize("method", ["bellman", "laplace"])
+def test_standard_errors_equal_those_from_autograd(method):
     layer = tb.BellmanFilterLayer(tb.LinearTransition(0.8, 0.2, intercept=0.3), tb.Poisson())
     y = layer.simulate(30, 20, seed=0).y
-    fit = tb.fit(layer, y)
-    call, parameters = of_parameters(layer, lambda layer: -layer.log_likelihood(y).sum())
+    fit = tb.fit(layer, y, method=method)
+    call, parameters = of_parameters(
+        layer, lambda layer: -layer.log_likelihood(y, method=method).sum()
+    )
     errors = (
         torch.autograd.functional.hessian(lambda raw: call(*raw), torch.stack(parameters))
         .inverse()
@@ -75,7 +86,7 @@ def test_fitting_each_series_equals_fitting_them_one_by_one():
             close(together.standard_errors[name][series], alone.standard_errors[name], 1e-3)
     fresh = scalar_layer(tb.NegativeBinomial())
     fresh.load_state_dict(layer.state_dict())
-    close(fresh.log_likelihood(y, lengths=lengths), together.log_likelihood)
+    close(fresh.log_likelihood(y, lengths=lengths, method=together.method), together.log_likelihood)
     with pytest.raises(ValueError, match="fitted for each of 3 series"):
         layer(y[:2])
 

@@ -30,7 +30,9 @@ def test_a_seed_repeats_and_leaves_the_global_stream_alone():
 
 def test_simulating_from_a_wide_prior_is_refused_when_it_overflows():
     with pytest.raises(ValueError, match="wide prior"):
-        tb.BellmanFilterLayer(tb.Structural([tb.Level()]), tb.Poisson()).simulate(5, 50, seed=0)
+        tb.BellmanFilterLayer(tb.Structural([tb.Level()]), tb.Poisson(), start="wide").simulate(
+            5, 50, seed=0
+        )
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import lightning
+import pandas as pd
 import pytest
 import torch
 from torch.utils.data import DataLoader, TensorDataset
@@ -31,7 +32,12 @@ def trainer(**options):
 
 @pytest.mark.parametrize(
     ("optimizer", "epochs", "method"),
-    [("lbfgs", 6, "bellman"), ("lbfgs", 4, "laplace"), ("adam", 250, "bellman")],
+    [
+        ("lbfgs", 6, "bellman"),
+        ("lbfgs", 4, "laplace"),
+        ("lbfgs", 4, "ep"),
+        ("adam", 250, "bellman"),
+    ],
 )
 def test_training_reaches_the_maximum(optimizer, epochs, method):
     y, layer = scalar_layer().simulate(60, 8, seed=0).y, scalar_layer()
@@ -44,6 +50,29 @@ def test_training_reaches_the_maximum(optimizer, epochs, method):
         tb.fit(scalar_layer(), y, method=method).log_likelihood,
         1e-6,
     )
+
+
+def test_training_reads_the_start_from_its_own_period_and_leaves_its_method():
+    y = torch.poisson(torch.full((2, 30, 1), 1e5))
+    layers = [tb.BellmanFilterLayer(tb.Structural([tb.Level()]), tb.Poisson()) for _ in range(2)]
+    for layer, held_out in zip(layers, (y[:, 24:], 0 * y[:, 24:]), strict=True):
+        data = tb.SeriesDataModule(torch.cat([y[:, :24], held_out], 1), test=6)
+        trainer(max_epochs=1).fit(tb.BellmanModule(layer, method="ep"), data)
+        close(layer(y).predicted_mean[:, 0].exp(), 1e5, 0.01)
+    all_close(*[layer.state_dict().values() for layer in layers], 0.0)
+    sparse = torch.tensor([0.0, 0.0, 1.0])
+    last = tb.Report(layer, sparse).states()["level_smoothed"].iloc[-1]
+    close(layer.forecast(sparse, 1).state_mean[0, 0], last)
+    assert last < layer.joint_mode(sparse).mean[-1, 0] - 0.2  # A mean, and not the mode.
+
+
+def test_series_in_another_order_than_their_parameters_are_refused():
+    frame = pd.DataFrame({"a": [1, 3, 2, 5, 4], "b": [9, 20, 14, 40, 30]})
+    layer = tb.BellmanFilterLayer(tb.Structural([tb.Level()]), tb.Poisson())
+    tb.fit(layer, tb.read_table(frame, columns_as_series=True), per_series=True)
+    swapped = tb.SeriesDataModule(tb.read_table(frame[["b", "a"]], columns_as_series=True))
+    with pytest.raises(ValueError, match="in the same order"):
+        trainer().predict(tb.BellmanModule(layer), swapped)
 
 
 def test_plain_dataloaders_work():

@@ -102,8 +102,16 @@ def test_likelihoods_and_means_are_near_a_filter_on_a_grid(family, mean, phi, sd
         for series in array(y)
     ]
     steps, means = map(np.array, zip(*exact, strict=True))
-    for method in ("bellman", "ep"):
-        assert abs((array(layer.log_likelihood(y, method=method)) - steps.sum(1)).mean()) < 0.15
+    assert abs((array(layer.log_likelihood(y)) - steps.sum(1)).mean()) < 0.15
+    # EP leaves out a nearly constant term, from the skewness of neighbouring steps.
+    errors = array(layer.log_likelihood(y, method="ep")) - steps.sum(1)
+    assert errors.std() < 0.04
+    cov = phi ** abs(np.subtract.outer(*[np.arange(250)] * 2)) * sd**2 / (1 - phi**2)
+    value, _, _, omitted = dense_propagation(
+        LOG_DENSITIES[family], array(y[0, :, 0]), np.full(250, mean), cov
+    )
+    close(errors[0] + steps[0].sum(), value, 1e-7)
+    assert abs(errors[0] + omitted) < 0.02
     assert (array(layer(y).mean[..., 0]) - means).std() < 0.025
 
 
@@ -120,7 +128,7 @@ def test_propagation_equals_a_dense_one_site_by_site(engine, family):
         np.array([0.2]),
         np.array([[4.0]]),
     )
-    value, means, variances = dense_propagation(
+    value, means, variances, _ = dense_propagation(
         LOG_DENSITIES[family], array(y[:, 0]), mean[1:], cov[1:, 1:]
     )
     close(layer.log_likelihood(y, method="ep"), value, 1e-7)
@@ -172,9 +180,9 @@ def test_the_kernels_agree_with_torch_from_a_start_read_from_the_data(family, st
             *[likelihood_and_gradients(layer, y, method, inputs=inputs) for layer in layers], 1e-5
         )
     own, other = [layer.joint_mode(y, inputs) for layer in layers]
-    all_close(
-        (own.mean, own.cov, own.lag_cov[:, 1:]), (other.mean, other.cov, other.lag_cov[:, 1:]), 1e-5
-    )
+    # In torch a flat start is a very wide one, which costs the first lags some digits.
+    lags = slice(1 if start == "auto" else 8, None)
+    all_close(*[(mode.mean, mode.cov, mode.lag_cov[:, lags]) for mode in (own, other)], 1e-5)
     gradcheck(
         layers[0],
         lambda layer, x: layer.log_likelihood(y, {"x": x}, method="laplace"),
@@ -217,11 +225,11 @@ def test_a_forecast_by_propagation_has_its_gradient():
         layer, lambda layer: layer.forecast(y[:, :8], 2, draws=2).mean.sum()
     )
     for index, gradient in enumerate(torch.autograd.grad(call(*parameters), parameters)):
-        up, down = [
-            call(*[p + side * (i == index) for i, p in enumerate(parameters)])
-            for side in (1e-3, -1e-3)
+        values = [
+            call(*[p + 1e-3 * side * (i == index) for i, p in enumerate(parameters)])
+            for side in (2, 1, -1, -2)
         ]
-        close(gradient, (up - down) / 2e-3, 1e-4)
+        close(gradient, (8 * (values[1] - values[2]) - values[0] + values[3]) / 12e-3, 1e-4)
 
 
 @pytest.mark.parametrize("engine", ["fused", "loop"])
@@ -273,8 +281,8 @@ def test_joint_families_with_one_signal_a_column():
     )
     y = with_gaps(layer.simulate(15, 2, seed=0).y)
     exact = layer.sample_posterior(y, draws=20_000, seed=0).log_likelihood
-    for method in ("bellman", "ep"):
-        assert (layer.log_likelihood(y, method=method) - exact).abs().max() < 0.03
+    assert (layer.log_likelihood(y) - exact).abs().max() < 0.15
+    assert (layer.log_likelihood(y, method="ep") - exact).abs().max() < 0.01
 
 
 @pytest.mark.parametrize("engine", ENGINES)

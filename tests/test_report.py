@@ -15,12 +15,11 @@ from torchbellman.tables.writing import write_csv
 @pytest.fixture
 def roads():
     table = tb.read_table(DATA / "road_casualties.csv", series="group", inputs="law")
-    return tb.Report(
-        tb.BellmanFilterLayer(
-            tb.Level(0.03) + tb.Fourier(12, 2) + tb.Regression("law"), tb.Poisson()
-        ),
-        table,
-    )
+    transition = tb.Level(0.03, fixed=True) + tb.Fourier(12, 2, fixed=True) + tb.Regression("law")
+    # With this start and method, the report's states are those of `layer.smooth`.
+    layer = tb.BellmanFilterLayer(transition, tb.Poisson(), start="wide")
+    tb.fit(layer, table, method="bellman")
+    return tb.Report(layer, table)
 
 
 def draw(figure):

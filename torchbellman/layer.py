@@ -157,11 +157,17 @@ class BellmanFilterLayer(nn.Module):
         _one_of("on_failure", self.on_failure, POLICIES)
         _one_of("start", self.start, STARTS)
         parts = self.transition, self.observation, self.initial, self.wide_sd
-        settings = self.estimate, self.solver, self.engine, self.on_failure, self.start
         mean, root = self.start_mean, self.start_root
-        fitted = None if mean is None or root is None else (mean, root)
         return Model(
-            *parts, _fisher_weight(self.information), *settings, Record(*self._record), fitted
+            *parts,
+            _fisher_weight(self.information),
+            self.estimate,
+            self.solver,
+            self.engine,
+            self.on_failure,
+            self.start,
+            Record._make(self._record),
+            None if mean is None or root is None else (mean, root),
         )
 
     def _call(

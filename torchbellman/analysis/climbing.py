@@ -57,7 +57,7 @@ class Surface:
                 model._replace(rows=rows),
                 Data(own(data.y), inputs, None, own(data.lengths)),
             )
-            found = found and Survey(*map(own, found[:-1]), found.spanned)
+            found = found and Survey._make([*map(own, found[:-1]), found.spanned])
         bound = bind_whole(model, data, method != "bellman", found)
         bound.options.power = self.power if rows is None else self.power[rows]
         return bound

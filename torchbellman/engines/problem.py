@@ -80,7 +80,8 @@ class Problem:
     def cut(self, at: int) -> tuple["Problem", "Problem"]:
         """The steps before `at`, and the rest, whose initial moments are yet to be set."""
         sizes = [at, self.steps - at]
-        dynamics, likelihoods = [split_in_time(v, sizes) for v in (self.dynamics, self.likelihood)]
+        dynamics = split_in_time(self.dynamics, sizes)
+        likelihoods = split_in_time(self.likelihood, sizes)
         lengths, firsts = [None if v is None else v - at for v in (self.lengths, self.firsts)]
         head, tail = [
             replace(self, dynamics=own, likelihood=seen, steps=size)

@@ -30,6 +30,7 @@ from torchbellman.models.observation import Observation, Setting
 from torchbellman.models.quantities import as_square, as_vector, stated_size
 from torchbellman.models.structural import Structural
 from torchbellman.models.transitions import InitialState, LinearTransition, Transition
+from torchbellman.results import DiffuseState
 
 STARTS = ("auto", "diffuse", "wide")
 # The standard deviation of a log or logit signal's start, before any data have centred it.
@@ -246,7 +247,7 @@ def bind(model: Model, data: Data) -> Bound:
     bound = Bound(
         model, setting, problem, Options(model.solver, model.estimate, call.dtype), y, start
     )
-    if bound.is_exact and getattr(data.state, "parts", ()):
+    if bound.is_exact and isinstance(data.state, DiffuseState) and data.state.parts:
         parts = [part.to(y) for part in data.state.parts]
         cov, *rest = [part[:, None] if part.ndim == 3 else part[None, None] for part in parts]
         return replace(

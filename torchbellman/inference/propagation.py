@@ -42,7 +42,7 @@ class Sites(NamedTuple):
 
 
 class Sweep(NamedTuple):
-    """The sites and their targets about the marginal means; `errors` are in the marginals' units."""
+    """The sites and their targets about the marginal means, and `errors` in marginal units."""
 
     sites: Sites
     targets: Sites

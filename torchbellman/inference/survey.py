@@ -83,7 +83,7 @@ class _Orthogonal:
         return column, states
 
     def add(self, column: Tensor, state: int | None) -> tuple[Tensor, Tensor]:
-        """The column's own part at norm one, or zero if it has none, and the states that give it."""
+        """The column's own part at norm one (zero if it has none), and the states that give it."""
         left, explained = self.project(column)
         size, square = self.product(column, column), self.product(left, left)
         live = square > 1e-24 * size

@@ -100,11 +100,12 @@ def solve(bound: Bound, method: str, moments: bool = False, fill: bool = True) -
             lost = torch.func.debug_unwrap(~path.converged).flatten().nonzero()[:5, 0].tolist()
             what = "expectation propagation" if method == "ep" else "the search for the joint mode"
             complain(f"{what} did not converge in series {lost}", bound.model.on_failure)
-            pairs = zip(path, stand_in, strict=True)
-            mixed = [
-                own if own is None else select(path.converged, own, other) for own, other in pairs
+            moments_found = [
+                None if own is None or other is None else select(path.converged, own, other)
+                for own, other in zip(path[2:], stand_in[2:], strict=True)
             ]
-            path = Path(*mixed)._replace(converged=path.converged)
+            value = select(path.converged, path.log_likelihood, stand_in.log_likelihood)
+            path = Path(value, path.converged, *moments_found)
     if path.mean is None or path.cov is None or path.lag_cov is None or not fill:
         return path
     return Path(*path[:2], *backcast(bound, path.mean, path.cov, path.lag_cov))

@@ -56,7 +56,7 @@ def stationary_moments(matrix: Tensor, intercept: Tensor, noise: Tensor) -> tupl
 def stationary_if_any(
     matrix: Tensor, intercept: Tensor, noise: Tensor
 ) -> tuple[Tensor, Tensor, Tensor | None]:
-    """The stationary moments, which are zero where there are none; and where that is, if anywhere."""
+    """The stationary moments, zero where there are none; and where that is, if anywhere."""
     stationary = is_stationary(matrix)
     if known_true(stationary):
         return *stationary_moments(matrix, intercept, noise), None

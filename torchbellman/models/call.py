@@ -58,7 +58,8 @@ class Call:
             return values[self.rows]
         if len(values) not in (1, self.batch):
             raise ValueError(
-                f"{name} was fitted for each of {len(values)} series, but the batch has {self.batch}"
+                f"{name} was fitted for each of {len(values)} series, but the batch has "
+                f"{self.batch}"
             )
         return values
 

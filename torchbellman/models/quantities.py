@@ -92,7 +92,7 @@ class Value(nn.Module):
         self.raw = nn.Parameter(raw, self.raw.requires_grad)
 
     def rearrange_series(self, rows: list[int | None]) -> None:
-        """Keep the values of these series, in this order. `None` is a new one, which starts afresh."""
+        """Keep the values of these series, in this order. `None` is a new one, at the start."""
         fresh = self.constraint.encode(self.start.to(self.raw), self.ndim)
         raw = torch.stack([fresh if row is None else self.raw.detach()[row] for row in rows])
         self.raw = nn.Parameter(raw, self.raw.requires_grad)

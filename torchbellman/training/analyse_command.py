@@ -2,7 +2,7 @@
 
 import argparse
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn, cast
 
 from torchbellman.analysis.fitting import fit
 from torchbellman.analysis.report import Report, future_inputs
@@ -155,7 +155,7 @@ def run(arguments: list[str]) -> None:
     # Lightning takes seconds to load, which a mistake above should not have to wait for.
     from torchbellman.training import module, outputs
 
-    module.BellmanModule(layer, method=result.method).save(folder / "model.ckpt")
+    module.BellmanModule(layer, method=cast(Any, result.method)).save(folder / "model.ckpt")
     report = Report(layer, table, level=options.level)
     outputs.write_report(report, folder)
     outputs.write_diagnostics(report, folder)

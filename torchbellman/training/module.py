@@ -141,7 +141,7 @@ class BellmanModule(LightningModule):
         return -torch.where(failed, 0.0, values).sum(), (counts * ~failed).sum(), failed.sum()
 
     def _table(self) -> Table | None:
-        """The data, if a bare layer gets them from a `SeriesDataModule`, with its series checked."""
+        """The data, if a bare layer gets them from a `SeriesDataModule`. Checks their series."""
         data = getattr(self.trainer, "datamodule", None)
         if self.network is not self.layer or not isinstance(data, SeriesDataModule):
             return None

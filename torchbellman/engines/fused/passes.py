@@ -103,7 +103,7 @@ def _with_rows(given: Arrays) -> Arrays:
 
 
 def solve_path(layout: Layout, spans: Tensor | None, given: Arrays, power: Tensor | None) -> Arrays:
-    """The sites, EP's power, the log-likelihood, and as the status the number of sweeps, or zero."""
+    """The sites, EP's power, the log-likelihood, and as the status the sweeps taken, or zero."""
     found = {slot: _zeros((layout.batch, 1, 1)) for slot in (slots.LOG_LIKELIHOOD, slots.STATUS)}
     found[slots.POWER] = _zeros((layout.batch, 1, 1)) + (
         1 if power is None else power[:, None, None]

@@ -86,7 +86,8 @@ def solve(
         directions=float(root.shape[-1]),
     )
     inputs = [tensor.flatten(2) for tensor in tensors]
-    start = {slots.INITIAL_COV: cov.flatten(2)}
+    # Its gradient is that of the whole covariance, which may differ by series where it does not.
+    start = {slots.INITIAL_COV: cov.flatten(2).expand_as(inputs[slots.INITIAL_COV])}
     start |= {slots.ROOT: root.flatten(2)} if root.shape[-1] else {}
 
     def reference(flat: list[Tensor], healthy: Tensor, with_moments: bool) -> list[Tensor]:
