@@ -77,6 +77,19 @@ def test_slow_movers_are_forecast_at_their_rate():
     assert report.scores()["crps"].median() < 0.07
 
 
+@pytest.mark.parametrize(
+    ("family", "end"),
+    [(tb.Poisson, 0), (tb.NegativeBinomial, 0), (tb.Bernoulli, 0), (tb.Bernoulli, 1)],
+)
+def test_a_series_that_never_leaves_one_end_has_no_noise_to_learn(family, end):
+    table = shops(never=np.r_[[np.nan] * 10, [end] * 50], other=binary_walk()[:60])
+    fit, report = fitted_report(level(family()), table, per_series=True)
+    assert fit.estimates["level.sd"][0] < 1e-9 < 0.01 < fit.estimates["level.sd"][1]
+    assert set(fit.to_frame().loc["never", "note"]) == {"not identified"}
+    assert (abs(report.fitted().loc["never"].iloc[:, 1:] - end) < 0.05).all(axis=None)
+    assert (abs(report.forecast(3).loc["never", "value"] - end) < 0.02).all()
+
+
 def binary_walk(seed=3, sd=0.4):
     rng = np.random.default_rng(seed)
     return rng.binomial(1, special.expit(sd * rng.normal(size=160).cumsum()))

@@ -93,7 +93,7 @@ class Surface:
         gradient = torch.zeros_like(x)
         if value.requires_grad:
             found = torch.autograd.grad(value.sum(), parameters, materialize_grads=True)
-            gradient = self.vector.join(list(found))
+            gradient = self.vector.join(list(found)).masked_fill(self.vector.frozen, 0.0)
         value = value.detach()
         if rows is not None and last is not None:
             value = last[1].value.index_copy(0, rows, value)

@@ -18,7 +18,7 @@ from torchbellman.analysis.data import as_data, as_table, naming_places
 from torchbellman.analysis.estimates import coefficients, estimates_frame, natural_values
 from torchbellman.analysis.parameters import Vector, learned_entries
 from torchbellman.analysis.summary import Fit
-from torchbellman.analysis.unbounded import identify
+from torchbellman.analysis.unbounded import all_at_one_end, identify
 from torchbellman.analysis.uncertainty import Uncertainty, assess
 from torchbellman.engines.failure import ConvergenceWarning
 from torchbellman.engines.problem import Path
@@ -28,6 +28,7 @@ from torchbellman.inference.record import Record
 from torchbellman.inference.survey import is_surveyed, learned_intercept, survey
 from torchbellman.layer import BellmanFilterLayer
 from torchbellman.models.call import Inputs
+from torchbellman.models.constraints import Deviation
 from torchbellman.models.quantities import Value
 from torchbellman.tables.table import Table
 
@@ -182,7 +183,23 @@ def _prepare(
         starting.scale_wide_prior(layer, bound)
         tried += [vector.read() for _ in starting.candidates(layer, bound, vector.sets)]
     _settle_intercept(layer, table, vector)
+    if is_surveyed(bound):
+        tried = _without_noise(vector, tried, all_at_one_end(bound))
     return Surface(layer, table, vector, method), tried
+
+
+def _without_noise(vector: Vector, tried: list[Tensor], series: Tensor) -> list[Tensor]:
+    """Freeze the sets that have only such `series`, with next to no noise in their states.
+
+    Data that are all zeros grow ever more likely as a variance grows, or a dispersion.
+    """
+    vector.frozen = series.reshape(vector.sets, -1).all(1, keepdim=True) & vector.constrained
+    calm = tried[0].clone()
+    for entry, piece in zip(vector.entries, vector.split(calm), strict=True):
+        value = entry.value
+        if value is not None and isinstance(value.constraint, Deviation):
+            piece.copy_(value.constraint.encode(1e-12 * value.start.to(calm), value.ndim))
+    return [torch.where(vector.frozen, calm, x) for x in tried]
 
 
 @torch.no_grad()

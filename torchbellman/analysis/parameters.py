@@ -66,6 +66,8 @@ class Vector:
         ]
         self.constrained = torch.tensor(flags, dtype=torch.bool, device=device)
         self.held = torch.zeros_like(self.constrained)
+        # Entries that only some sets must leave as they are.
+        self.frozen = self.held.expand(sets, -1).clone()
 
     def hold(self, value: Value, entries: Tensor) -> None:
         """Leave these entries of a quantity as they are, since others can do their work."""

@@ -243,9 +243,7 @@ class Report:
         # Growth may take a forecast beyond the data, and its band with it.
         growth = (median - bound.y.nanmean(1, keepdim=True)).abs().nan_to_num(0.0, 0.0)
         scale = self._range.maximum(growth).to(mean)
-        astray = ~mean.isfinite() | (
-            unbounded.is_absurd(3 * (mean - median).abs(), scale) & (mean > upper)
-        )
+        astray = ~mean.isfinite() | ((mean > upper) & (mean - median > scale))
         wide = (
             unbounded.is_absurd(upper - lower, scale)
             | unbounded.without_overflow(upper, self._range).isnan()

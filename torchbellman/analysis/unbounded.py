@@ -10,6 +10,7 @@ from torchbellman.inference.binding import Bound
 from torchbellman.inference.whole_series import has_scalar_signals
 from torchbellman.maths.linalg import identity, matmul, select
 from torchbellman.maths.timeline import split_in_time
+from torchbellman.models.formulas import SCORE
 from torchbellman.models.likelihood import GaussianLikelihood
 from torchbellman.models.signal_likelihood import SignalLikelihood
 from torchbellman.tables.table import Table
@@ -88,6 +89,17 @@ def identify(bound: Bound) -> Identification:
         bound.states_from(part.movedim(-1, 0))[0].norm(dim=0)[:, 0] for part in (whole, left)
     ]
     return Identification(steps, rank, (left > 1e3 * _ROUNDING * whole) & (rank < wanted)[:, None])
+
+
+@torch.no_grad()
+def all_at_one_end(bound: Bound) -> Tensor:
+    """The series whose every value pulls the signal the same way without end, as zero counts do."""
+    likelihood = bound.problem.likelihood
+    if not isinstance(likelihood, SignalLikelihood) or likelihood.redescending:
+        return bound.y.new_zeros(len(bound.y), dtype=torch.bool)
+    columns = likelihood.columns
+    low, high = [side * columns.terms(columns.guess() + 20 * side, SCORE)[0] for side in (-1, 1)]
+    return (low >= 0).flatten(1).all(1) | (high >= 0).flatten(1).all(1)
 
 
 def say_unbounded(table: Table, series: Tensor, what: str) -> None:

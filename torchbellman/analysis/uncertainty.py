@@ -54,6 +54,7 @@ def assess(
     scale = typical_scale(objective, point, vector, free, eps)
     curvature = symmetrise(hessian(objective, point, max(3e-3, 10 * eps**0.25) * scale, free, True))
     boundary = vector.constrained & free & (diagonal(curvature).abs() * (1 + point.x**2) < _FLAT)
+    boundary = boundary & ~vector.frozen
     inside = free & ~boundary
     unit = torch.where(inside & (diagonal(curvature) != 0), diagonal(curvature).abs().rsqrt(), 0.0)
     scaled = curvature * unit[..., None] * unit[..., None, :] + (~inside).to(unit).diag_embed()
