@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchbellman.engines import choice
-from torchbellman.engines.problem import FAILED, Keep, Options, Problem, Run, Trace, join_traces
+from torchbellman.engines.problem import FAILED, Keep, Options, Problem, Run, Trace
 from torchbellman.maths.associative import affine_recursion, delayed
 from torchbellman.maths.least_squares import LeastSquares, solve_normal_equations
 from torchbellman.maths.linalg import diagonal, dot, identity_like, matmul, matvec, sandwich
@@ -193,6 +193,18 @@ def _filter(
     )
 
 
+def _joined(first: Trace, rest: Trace) -> Trace:
+    """Without evidence, and with covariances that the series share still shared."""
+
+    def join(*parts: Tensor) -> Tensor:
+        if all(part.ndim == 4 and _is_shared(part) for part in parts):
+            return torch.cat([part[:1] for part in parts], 1).expand(len(first.mean), -1, -1, -1)
+        return torch.cat(parts, 1)
+
+    nothing = rest.log_likelihood[..., None][..., :0]
+    return Trace._make(map(join, first, rest._replace(pull=nothing, information=nothing)))
+
+
 def run(
     engine: str, problem: Problem, start: Diffuse, options: Options, keep: Keep
 ) -> tuple[Run, Resumed | None]:
@@ -204,11 +216,8 @@ def run(
         if merged:
             tail = replace(tail, mean=first.mean[:, -1:], cov=_unexpanded(first.cov[:, -1:]))
             trace, later = choice.run(engine, tail, options, min(keep, Keep.MOMENTS))
-            nothing = trace.log_likelihood[..., None][..., :0]
-            trace = join_traces([first, trace._replace(pull=nothing, information=nothing)])
-            return Run(
-                trace, torch.where((failure < 0) & (later >= 0), later + size, failure)
-            ), None
+            failure = torch.where((failure < 0) & (later >= 0), later + size, failure)
+            return Run(_joined(first, trace), failure), None
         size *= 4
     whole, rest, merged, _ = _filter(engine, problem, start, options, keep)
     return whole, None if merged else rest
