@@ -1,15 +1,19 @@
 """The methods against a filter on a grid, and what each costs beside the note's filter."""
 
 import argparse
-import statistics
+import os
+import subprocess
+import sys
+import tempfile
 import time
+from functools import partial
 
 import numpy as np
 import torch
 
 import torchbellman as tb
-from benchmarks.common import Case, draw, print_header, print_row
-from benchmarks.peers.ours import build
+from benchmarks.common import Case, draw, print_header, print_row, seconds
+from benchmarks.peers.ours import build, train_step
 from tests.references import LOG_DENSITIES, grid_filter
 
 # The family, and the mean, persistence and noise of a scalar state.
@@ -33,6 +37,16 @@ CASES = [
     Case("Poisson", 256, 200, 4, 2),
     Case("Poisson", 64, 200, 8, 32),
 ]
+FIT = """
+import sys, time, torch, torchbellman as tb
+torch.set_num_threads(1)
+table = tb.read_table("examples/data/van_drivers.csv", inputs="law")
+for _ in range(6):
+    transition = tb.Level() + tb.Seasonal(12, sd=0.0) + tb.Regression("law")
+    layer, start = tb.BellmanFilterLayer(transition, tb.Poisson()), time.process_time()
+    tb.fit(layer, table, method=sys.argv[1], progress=False)
+    print(time.process_time() - start)
+"""
 
 
 def scalar_layer(family, mean, phi, sd):
@@ -61,20 +75,19 @@ def errors():
 
 
 def ratios(layer, y, ways, rounds=9):
-    """The ways take turns, so that a busy spell on the machine falls on all of them."""
-    times = {way: [] for way in ("mode", *ways)}
-    for _ in range(rounds + 1):  # The first may compile.
-        for way, own in times.items():
-            start = time.perf_counter()
-            layer.zero_grad()
-            log_likelihood(layer, y, way).sum().backward()
-            own.append(time.perf_counter() - start)
-    return [f"{statistics.median(np.divide(times[way], times['mode'])[1:]):.1f}x" for way in ways]
+    """Each way's time over the first's. They take turns, so a busy spell falls on all of them."""
+    times = np.zeros((rounds + 1, len(ways)))  # The first round may compile.
+    for turn, index in np.ndindex(times.shape):
+        start = time.perf_counter()
+        layer.zero_grad()
+        log_likelihood(layer, y, ways[index]).sum().backward()
+        times[turn, index] = time.perf_counter() - start
+    return [f"{ratio:.1f}x" for ratio in np.median(times[1:, 1:] / times[1:, :1], 0)]
 
 
 def costs():
-    ways = ("moments", "Laplace", "EP")
-    print_header("loss and gradient, over the filter's time", *ways)
+    ways = ("mode", "moments", "Laplace", "EP")
+    print_header("loss and gradient, over the filter's time", *ways[1:])
     for case in CASES:
         print_row(case, *ratios(*build(case, draw(case)), ways))
     for label, (_, *model) in list(SCALAR.items())[1:]:
@@ -82,24 +95,34 @@ def costs():
         print_row(f"{label}; 256 x 250", *ratios(layer, layer.simulate(250, 256, seed=0).y, ways))
 
 
+def diffuse():
+    print_header("Gaussian loss and gradient", "a diffuse start over a wide one")
+    for series, steps in ((1, 200), (256, 200), (256, 5000)):
+        y = torch.randn(series, steps, 1)
+        layers = [
+            tb.BellmanFilterLayer(tb.Trend() + tb.Seasonal(12), tb.Gaussian(), start=start)
+            for start in ("diffuse", "wide")
+        ]
+        exact, wide = [seconds(partial(train_step, layer, y)) for layer in layers]
+        print_row(f"trend and monthly seasonal, {series} x {steps:,}", f"{exact / wide:.1f}x")
+
+
 def fits():
-    table = tb.read_table("examples/data/van_drivers.csv", inputs="law")
-    print_header("van drivers, with standard errors", "CPU seconds", "over the filter's")
-    torch.set_num_threads(1)
-    spent = {}
-    for method in ("bellman", "laplace", "ep", "auto"):
-        times = []
-        for _ in range(6):
-            transition = tb.Level() + tb.Seasonal(12, sd=0.0) + tb.Regression("law")
-            layer, start = tb.BellmanFilterLayer(transition, tb.Poisson()), time.process_time()
-            tb.fit(layer, table, method=method, progress=False)
-            times.append(time.process_time() - start)
-        spent[method] = statistics.median(times[1:])
-        print_row(method, f"{spent[method]:.2f}", f"{spent[method] / spent['bellman']:.1f}x")
+    print_header("van drivers, with standard errors: CPU seconds", "cold cache", "warm")
+    for method in ("bellman", "laplace", "auto"):
+        with tempfile.TemporaryDirectory() as cache:
+            done = subprocess.run(
+                [sys.executable, "-c", FIT, method],
+                env=os.environ | {"NUMBA_CACHE_DIR": cache},
+                capture_output=True,
+                check=True,
+            )
+        cold, *warm = map(float, done.stdout.split())
+        print_row(method, f"{cold:.0f}", f"{np.median(warm):.2f}")
 
 
 def main():
-    sections = {"errors": errors, "costs": costs, "fits": fits}
+    sections = {"errors": errors, "costs": costs, "diffuse": diffuse, "fits": fits}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", default=list(sections), help=", ".join(sections))
     torch.set_num_threads(2)

@@ -131,7 +131,7 @@ class Specification:
             defaults["cov"] = torch.ones(signals)
         if self.family.kind.curve == "standard deviation":  # type: ignore[attr-defined]
             options["information"] = (
-                "observed"  # Fisher's is thrown by a zero return under a wide prior.
+                "observed"  # Fisher's is thrown by a zero return under a vague start.
             )
         return BellmanFilterLayer(
             Structural(parts), self.family.build(**defaults), **options

@@ -16,8 +16,8 @@ Arrays = dict[int, Tensor]
 
 # Compiling for fixed sizes takes seconds, which only this many steps in one call repay.
 SPECIALISE_FROM = 2_000
-# Quadrature and whole paths take longer to compile, and gain less by it.
-_RELUCTANCE = 10
+# Quadrature and whole paths take longer to compile.
+_RELUCTANCE = 2
 _LARGEST_FIXED = 16, 64
 # Waking a thread costs about as much as this much arithmetic.
 _WORK_PER_THREAD = 100_000
