@@ -105,7 +105,7 @@ def grid_filter(log_densities, grid, c, phi, q):
 def dense_propagation(log_density, y, mean, cov):
     """EP for one signal a step, one site at a time: its likelihood, means and variances.
 
-    Last comes the leading term that it omits (Opper, Paquet and Winther, 2013).
+    Last comes what it omits, to leading order in the cumulants of pairs of steps.
     """
     precision, shift, masses, skewness, kurtosis = np.zeros((5, len(y)))
     z, after, centre = np.linspace(-10, 10, 2001), cov.copy(), mean.copy()
