@@ -20,13 +20,13 @@ lint: $(DEV)/installed
 docs: $(DEV)/installed
 	$(DEV)/bin/mkdocs build --strict
 
-package: $(DEV)/installed
-	bash .ci/check-package $(DEV)/bin/python $(TORCH) $(FROM)
+package:
+	bash .ci/check-package $(PYTHON) $(TORCH) $(FROM)
 
 $(DEMO)/installed: TARGET := .
 $(DEV)/installed: TARGET := .[dev]
 %/installed: pyproject.toml
 	$(PYTHON) -m venv $*
-	$*/bin/pip install --quiet $(TORCH)
-	$*/bin/pip install --quiet --editable "$(TARGET)"
+	$*/bin/pip install --quiet --no-compile $(TORCH)
+	$*/bin/pip install --quiet --no-compile --editable "$(TARGET)"
 	touch $@

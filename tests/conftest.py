@@ -13,7 +13,7 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     config.addinivalue_line("markers", "cpu: tests the CPU itself, whatever --device says")
     # Kernels for fixed sizes have tests of their own; elsewhere few would repay their compilation.
-    launch.SPECIALISE_FROM *= 100
+    launch.SPECIALISE_FROM *= 10
     if "PYTEST_XDIST_WORKER" in os.environ:
         torch.set_num_threads(1)
 

@@ -106,6 +106,14 @@ def test_estimates_follow_the_units_of_data_and_regressors(unit):
     close(scaled, estimates(y, x), 1e-3)
 
 
+def test_buffers_that_are_not_persistent_keep_their_dtype():
+    torch.set_default_dtype(torch.float32)
+    layer = scalar_layer()
+    layer.observation.register_buffer("scratch", torch.ones(1), persistent=False)
+    tb.fit(layer, layer.simulate(30, seed=0).y)
+    assert layer.observation.scratch.dtype == torch.float32
+
+
 def test_a_boundary_is_reported():
     y = torch.tensor([1.0, -1.0]).repeat(40) + torch.randn(80) / 10
     fit = tb.fit(tb.BellmanFilterLayer(tb.Structural([tb.Level()]), tb.Gaussian()), y)

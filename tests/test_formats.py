@@ -4,7 +4,7 @@ Each fixture holds, for every model below, its data, a `state_dict`, a pickle, a
 what `numbers` gave. Run this module to store those of the current format.
 """
 
-import pickle
+import io
 import tempfile
 from pathlib import Path
 
@@ -50,9 +50,9 @@ def numbers(layer, y, x):
 
 def reopened(entry, name, route, folder):
     if route == "pickle":
-        return pickle.loads(entry["pickle"])
+        return torch.load(io.BytesIO(entry["pickle"].numpy().tobytes()), weights_only=False)
     if route == "checkpoint":
-        (folder / "model.ckpt").write_bytes(entry["checkpoint"])
+        (folder / "model.ckpt").write_bytes(entry["checkpoint"].numpy().tobytes())
         return tb.BellmanModule.load_from_checkpoint(folder / "model.ckpt").layer
     layer = build(name)
     layer.load_state_dict(entry["state_dict"])
@@ -80,7 +80,7 @@ def test_a_new_fit_upgrades_a_layer_of_format_1():
     entry = stored(1, "regression")
     old, new = [
         tb.fit(layer, entry["y"], {"x": entry["x"]})
-        for layer in (pickle.loads(entry["pickle"]), build("regression"))
+        for layer in (reopened(entry, "regression", "pickle", None), build("regression"))
     ]
     assert old.method == new.method == "ep"
     close(old.log_likelihood, new.log_likelihood, 1e-5)
@@ -95,13 +95,14 @@ def test_a_damaged_record_is_named():
 def store(name, folder):
     y, x = [stored(1, name)[key] for key in ("y", "x")]
     tb.fit(layer := build(name), y, {"x": x}, per_series=name == "each")
-    tb.BellmanModule(layer).save(folder / name)
+    tb.BellmanModule(layer).save(folder / "checkpoint")
+    torch.save(layer, folder / "pickle")
+    files = {key: bytearray((folder / key).read_bytes()) for key in ("pickle", "checkpoint")}
     return {
         "y": y,
         "x": x,
         "state_dict": layer.state_dict(),
-        "pickle": pickle.dumps(layer),
-        "checkpoint": (folder / name).read_bytes(),
+        **{key: torch.frombuffer(content, dtype=torch.uint8) for key, content in files.items()},
         "numbers": numbers(layer, y, x),
     }
 

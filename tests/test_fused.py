@@ -198,6 +198,24 @@ def test_a_forked_child_is_right():
     assert run_python(SETUP + code).communicate(timeout=200)[0].strip() == "0"
 
 
+def test_a_system_without_fork():
+    code = "import os, numba, torch\ndel os.register_at_fork, os.fork\n" + SETUP
+    printed, errors = run_python(code + "print(layer(y).engine)").communicate(timeout=200)
+    assert printed.strip() == "fused", errors
+
+
+@pytest.mark.parametrize("method", ["bellman", "laplace", "ep"])
+def test_lengths_may_change_before_the_backward_pass(method):
+    layer, y = scalar_layer(), torch.poisson(torch.full((2, 10, 1), 3.0))
+
+    def gradients(used):
+        value = layer.log_likelihood(y, lengths=(left := torch.tensor([10, 8])), method=method)
+        left -= used
+        return torch.autograd.grad(value.sum(), list(layer.parameters()))
+
+    all_close(gradients(6), gradients(0), 0)
+
+
 def test_processes_share_a_cold_cache_and_survive_a_damaged_one(tmp_path):
     def answers(count):
         children = [

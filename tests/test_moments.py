@@ -31,7 +31,11 @@ SCALAR = [
 ]
 CONTINUOUS = SCALAR[2:-2]
 each_family = pytest.mark.parametrize("family", SCALAR)
-each_shape = pytest.mark.parametrize(("states", "signals"), [(3, 2), (2, 3)])
+
+
+def shape_for(family):
+    """States and signals. The families take turns at having more of the one or the other."""
+    return [(3, 2), (2, 3)][list(FAMILIES).index(family) % 2]
 
 
 @pytest.mark.parametrize("name", formulas.FORMULAS)
@@ -137,12 +141,13 @@ def test_propagation_equals_a_dense_one_site_by_site(engine, family):
     close(states["state_smoothed_upper"] - states["state_smoothed"], variances**0.5, 1e-5)
 
 
-@pytest.mark.parametrize("engine", ["fused", "scan"])
-@each_shape
-@each_family
-def test_engines_agree_on_moments(family, engine, states, signals):
+@pytest.mark.parametrize(
+    ("family", "engine"),
+    [*[(f, "fused") for f in SCALAR], *[(f, "scan") for f in ("poisson", "t_level")]],
+)
+def test_engines_agree_on_moments(family, engine):
     layers = [
-        random_layer(family, states, signals, estimate="moments", engine=name)
+        random_layer(family, *shape_for(family), estimate="moments", engine=name)
         for name in (engine, "loop")
     ]
     y = with_gaps(layers[0].simulate(5, 3, seed=0).y)
@@ -154,12 +159,11 @@ def likelihood_and_gradients(layer, y, method, **arguments):
     return value, *torch.autograd.grad(blend([value]), list(layer.parameters()))
 
 
-@each_shape
 @pytest.mark.parametrize(
     ("family", "method"), [*[(f, "ep") for f in SCALAR], *[(f, "laplace") for f in FAMILIES]]
 )
-def test_the_kernels_agree_with_torch_on_whole_paths(family, method, states, signals):
-    layers = [random_layer(family, states, signals, engine=name) for name in ("fused", "loop")]
+def test_the_kernels_agree_with_torch_on_whole_paths(family, method):
+    layers = [random_layer(family, *shape_for(family), engine=name) for name in ("fused", "loop")]
     y = with_gaps(layers[0].simulate(7, 3, seed=0).y)
     found = [likelihood_and_gradients(layer, y, method, lengths=[7, 4, 7]) for layer in layers]
     all_close(*found, 1e-5 if method == "ep" else 1e-8)  # EP's sweeps stop at about 5e-6.

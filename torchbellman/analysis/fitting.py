@@ -39,12 +39,18 @@ def _in_double(layer: BellmanFilterLayer) -> Iterator[bool]:
     if any(inspect.isfunction(value) for part in layer.modules() for value in vars(part).values()):
         yield False
         return
-    dtypes = {name: tensor.dtype for name, tensor in layer.state_dict().items()}
+
+    def tensors() -> Iterator[tuple[str, Tensor]]:
+        # Not the `state_dict`, which lacks buffers that are not persistent.
+        yield from layer.named_parameters()
+        yield from layer.named_buffers(remove_duplicate=False)
+
+    dtypes = {name: tensor.dtype for name, tensor in tensors()}
     layer.double()
     try:
         yield True
     finally:
-        for name, tensor in layer.state_dict(keep_vars=True).items():
+        for name, tensor in tensors():
             tensor.grad, tensor.data = None, tensor.data.to(dtypes.get(name, dtypes["wide_sd"]))
 
 

@@ -73,7 +73,7 @@ def with_all_axes(data: Data, device: torch.device | None) -> tuple[Data, bool]:
                 f"lengths: expected {y.shape[0]} integers, one for each series, "
                 f"got {lengths.dtype} {tuple(lengths.shape)}"
             )
-        lengths = lengths.long()
+        lengths = lengths.long().clone()  # The backward pass reads them, unseen by autograd.
         valid = (lengths >= 0) & (lengths <= y.shape[1])
         require(
             valid[:, None], lengths[:, None], "lengths", "numbers from 0 to the number of steps"

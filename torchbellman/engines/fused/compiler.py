@@ -31,9 +31,10 @@ from torchbellman.engines.fused.settings import Settings
 _log = logging.getLogger("torchbellman")
 _lock = threading.RLock()
 # A child forked in the middle of a compilation would inherit locks that nobody releases.
-os.register_at_fork(
-    before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
-)
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
+    )
 
 PASSES = {
     "bellman": bellman.forward,

@@ -32,7 +32,8 @@ def _openmp_parallel() -> Any:
         return None
     # A forked child would wait for ever on workers that it does not have, in torch's own
     # operations too. Dismissed before the fork, they start again when next needed.
-    os.register_at_fork(before=lambda: pause(_SOFT_PAUSE))
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(before=lambda: pause(_SOFT_PAUSE))
     entry.argtypes, entry.restype = [_CALLBACK, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint], None
     return entry
 
