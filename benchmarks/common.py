@@ -1,5 +1,6 @@
 """Timing, tables and the simulated models that the benchmarks share."""
 
+import argparse
 import statistics
 import time
 from typing import NamedTuple
@@ -17,6 +18,15 @@ def seconds(function, budget=1.5, least=3):
         function()
         times.append(time.perf_counter() - begin)
     return statistics.median(times)
+
+
+def run_sections(description, *functions):
+    """Run those that the command line names, or else all."""
+    sections = {function.__name__: function for function in functions}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("sections", nargs="*", default=list(sections), help=", ".join(sections))
+    for name in parser.parse_args().sections:
+        sections[name]()
 
 
 def print_row(*cells):

@@ -1,12 +1,10 @@
 """The engines against each other: the headline ratios, and the grid behind `engine="auto"`."""
 
-import argparse
-
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchbellman as tb
-from benchmarks.common import Case, draw, print_header, print_row, seconds
+from benchmarks.common import Case, draw, print_header, print_row, run_sections, seconds
 from benchmarks.peers.ours import build, train_step
 
 
@@ -74,12 +72,8 @@ def grid():
 
 
 def main():
-    sections = {"headlines": headlines, "grid": grid}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sections", nargs="*", default=list(sections), help=", ".join(sections))
     torch.set_num_threads(2)
-    for name in parser.parse_args().sections:
-        sections[name]()
+    run_sections(__doc__, headlines, grid)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,5 @@
 """The methods against a filter on a grid, and what each costs beside the note's filter."""
 
-import argparse
 import os
 import subprocess
 import sys
@@ -12,7 +11,7 @@ import numpy as np
 import torch
 
 import torchbellman as tb
-from benchmarks.common import Case, draw, print_header, print_row, seconds
+from benchmarks.common import Case, draw, print_header, print_row, run_sections, seconds
 from benchmarks.peers.ours import build, train_step
 from tests.references import LOG_DENSITIES, grid_filter
 
@@ -122,13 +121,9 @@ def fits():
 
 
 def main():
-    sections = {"errors": errors, "costs": costs, "diffuse": diffuse, "fits": fits}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sections", nargs="*", default=list(sections), help=", ".join(sections))
     torch.set_num_threads(2)
     torch.set_default_dtype(torch.float64)
-    for name in parser.parse_args().sections:
-        sections[name]()
+    run_sections(__doc__, errors, costs, diffuse, fits)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,5 @@
 """How the fused engine's time and memory go with threads, precision, size and outputs."""
 
-import argparse
 import os
 import subprocess
 import sys
@@ -10,7 +9,7 @@ from pathlib import Path
 import torch
 
 import torchbellman as tb
-from benchmarks.common import Case, draw, print_header, print_row, seconds
+from benchmarks.common import Case, draw, print_header, print_row, run_sections, seconds
 from benchmarks.peers.ours import build, train_step
 
 BATCHES = [
@@ -155,14 +154,7 @@ def start():
 
 
 def main():
-    sections = {
-        section.__name__: section
-        for section in (threads_and_precision, outputs, sparsity, growth, start)
-    }
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sections", nargs="*", default=list(sections), help=", ".join(sections))
-    for name in parser.parse_args().sections:
-        sections[name]()
+    run_sections(__doc__, threads_and_precision, outputs, sparsity, growth, start)
 
 
 if __name__ == "__main__":
