@@ -6,7 +6,6 @@ observations then update all the states at once, and surprising ones raise an al
     python -m examples.serving --config configs/examples/serving.yaml
 """
 
-import resource
 import sys
 import time
 from pathlib import Path
@@ -22,13 +21,13 @@ WORLD = tb.BellmanFilterLayer(
 )
 
 
-def make_checkpoint(path):
+def make_checkpoint(path, series):
     layer = tb.BellmanFilterLayer(
         tb.LinearTransition(0.5, 0.1, intercept=0.0, stable=True),
         tb.NegativeBinomial(),
         estimate="mean",
     )
-    tb.fit(layer, WORLD.simulate(200, 50).y)
+    tb.fit(layer, WORLD.simulate(200, series).y)
     tb.BellmanModule(layer).save(path)
 
 
@@ -38,9 +37,14 @@ def known(states):
 
 
 def peak_megabytes():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        2**20 if sys.platform == "darwin" else 2**10
-    )
+    if sys.platform == "win32":
+        import psutil
+
+        return psutil.Process().memory_info().peak_wset / 2**20
+    import resource
+
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / (2**20 if sys.platform == "darwin" else 2**10)
 
 
 def main(
@@ -57,7 +61,7 @@ def main(
     series, history, stream, batch_size = (
         (300, 20, 6, 100) if quick else (series, history, stream, batch_size)
     )
-    make_checkpoint(out / "model.ckpt")
+    make_checkpoint(out / "model.ckpt", 9 if quick else 50)
     layer = tb.BellmanModule.load_from_checkpoint(out / "model.ckpt", device).layer
 
     with torch.inference_mode():

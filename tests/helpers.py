@@ -138,3 +138,12 @@ def of_parameters(layer, function):
 def gradcheck(layer, function, *extra):
     call, parameters = of_parameters(layer, function)
     assert torch.autograd.gradcheck(call, parameters + extra, fast_mode=True, atol=1e-6, rtol=1e-4)
+
+
+def trainer(**options):
+    import lightning
+
+    quiet = dict.fromkeys(
+        ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False
+    )
+    return lightning.Trainer(**{"accelerator": "cpu"} | quiet | options)

@@ -80,7 +80,6 @@ def test_bad_inputs_are_named_with_their_series_and_step():
         layer(y, {"Q": noise})
 
 
-@pytest.mark.cpu
 @pytest.mark.parametrize(
     "options",
     [

@@ -11,7 +11,6 @@ import torchbellman as tb
 from tests.helpers import COMMAND, DATA, ROOT, close
 from torchbellman.training.command import main
 
-pytestmark = pytest.mark.cpu
 VANS = str(DATA / "van_drivers.csv")
 VAN_MODEL = [
     "--family",
@@ -71,6 +70,31 @@ def test_the_demo(tmp_path):
         states["level_smoothed"],
         1e-6,
     )
+
+
+@pytest.mark.parametrize("epochs", [1, 3])
+@pytest.mark.parametrize("own", [[], ["--trainer.callbacks+=ModelCheckpoint"]])
+def test_the_last_checkpoint_holds_the_printed_estimates(tmp_path, epochs, own):
+    options = f"--trainer.max_epochs {epochs} --trainer.check_val_every_n_epoch 2"
+    options += " --data.validation 12 --model.optimizer adam"
+    assert main(fit("nile", tmp_path, *options.split(), *own)) == 0
+    layer = tb.BellmanModule.load_from_checkpoint(tmp_path / "checkpoints" / "last.ckpt").layer
+    close(layer.observation.cov.item(), estimates(tmp_path).iloc[-1], 1e-6)
+
+
+def test_results_go_to_a_url(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    nile = str(DATA / "nile.csv")
+    data = ["--data.source", nile, "--trainer.default_root_dir"]
+    config = ["--config", str(ROOT / "configs" / "nile.yaml"), "--trainer.max_epochs", "1"]
+    assert main(["fit", *config, *data, "memory://a"]) == 0
+    assert (
+        main(["predict", "--ckpt_path", "memory://a/checkpoints/last.ckpt", *data, "memory://b"])
+        == 0
+    )
+    assert main(["analyse", nile, "--family", "gaussian", "--out", "memory://c"]) == 0
+    assert [len(pd.read_csv(f"memory://{folder}/states.csv")) for folder in "abc"] == [100] * 3
+    assert list(tmp_path.iterdir()) == []
 
 
 def test_nile_and_the_stock_index(tmp_path):

@@ -364,7 +364,6 @@ def test_a_regressor_that_never_moves_has_no_coefficient():
         assert frame["note"].iloc[-2:].tolist() == ["a state", "not identified"]
 
 
-@pytest.mark.cpu
 def test_the_command_on_a_panel_of_spare_parts(tmp_path, monkeypatch):
     monkeypatch.setattr("torchbellman.training.outputs.write_figure", lambda *_: None)
     rng = np.random.default_rng(0)
@@ -380,7 +379,6 @@ def test_the_command_on_a_panel_of_spare_parts(tmp_path, monkeypatch):
     assert tb.BellmanModule.load_from_checkpoint(tmp_path / "model.ckpt").method == "ep"
 
 
-@pytest.mark.cpu
 @pytest.mark.parametrize(
     "cell",
     [

@@ -183,7 +183,6 @@ def test_each_series_is_diffuse_or_stationary_by_its_own_root():
     close(layer(y, {"T": roots}).mean[1, 0], y[1, 0])
 
 
-@pytest.mark.cpu
 def test_it_compiles_and_exports():
     torch.compiler.reset()
     layer, y = (

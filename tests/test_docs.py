@@ -15,8 +15,6 @@ import torchbellman as tb
 from tests.helpers import ROOT
 from torchbellman.training.command import main
 
-pytestmark = pytest.mark.cpu
-
 
 def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)

@@ -191,7 +191,6 @@ def test_degenerate_data_give_finite_estimates(family, y):
     assert all(value.isfinite().all() for value in fit.estimates.values())
 
 
-@pytest.mark.cpu
 @pytest.mark.parametrize("name", simulation_study.ROWS)
 def test_a_small_simulation_study_agrees_with_the_paper(name):
     """With 30 series, the bounds are about three standard errors of these means."""
@@ -208,7 +207,6 @@ def test_a_small_simulation_study_agrees_with_the_paper(name):
     assert 0.92 < found.coverage < 0.97
 
 
-@pytest.mark.cpu
 def test_the_mean_correction_removes_the_bias_of_the_intercept():
     mode, mean = [
         simulation_study.study(simulation_study.ROWS["Poisson"], 40, estimate=name).c

@@ -15,8 +15,6 @@ import torchbellman as tb
 from tests.helpers import ROOT, all_close, close
 from torchbellman.training.checkpoints import FORMAT
 
-pytestmark = pytest.mark.cpu
-
 MODELS = {
     "counts": lambda: (tb.Level() + tb.Seasonal(3), tb.Poisson()),
     "regression": lambda: (tb.Level() + tb.Regression("x"), tb.NegativeBinomial()),

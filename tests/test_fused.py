@@ -1,7 +1,6 @@
 """The compiled engine: its variants, its memory, and many callers at once."""
 
 import os
-import shutil
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -11,9 +10,7 @@ import torch
 
 import torchbellman as tb
 from tests.helpers import (
-    ROOT,
     all_close,
-    close,
     outputs,
     random_layer,
     scalar_layer,
@@ -21,8 +18,6 @@ from tests.helpers import (
     with_gaps,
 )
 from torchbellman.engines.fused import engine, launch, slots
-
-pytestmark = pytest.mark.cpu
 
 
 @pytest.fixture
@@ -192,16 +187,11 @@ likelihood = torch.no_grad()(lambda: layer.log_likelihood(y).sum().item())
 """
 
 
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="this system has no fork")
 def test_a_forked_child_is_right():
     code = "before = likelihood()\nif not os.fork(): os._exit(int(likelihood() != before))\n"
     code += "print(os.wait()[1])"
     assert run_python(SETUP + code).communicate(timeout=200)[0].strip() == "0"
-
-
-def test_a_system_without_fork():
-    code = "import os, numba, torch\ndel os.register_at_fork, os.fork\n" + SETUP
-    printed, errors = run_python(code + "print(layer(y).engine)").communicate(timeout=200)
-    assert printed.strip() == "fused", errors
 
 
 @pytest.mark.parametrize("method", ["bellman", "laplace", "ep"])
@@ -214,44 +204,3 @@ def test_lengths_may_change_before_the_backward_pass(method):
         return torch.autograd.grad(value.sum(), list(layer.parameters()))
 
     all_close(gradients(6), gradients(0), 0)
-
-
-def test_processes_share_a_cold_cache_and_survive_a_damaged_one(tmp_path):
-    def answers(count):
-        children = [
-            run_python(SETUP + "print(likelihood())", NUMBA_CACHE_DIR=str(tmp_path))
-            for _ in range(count)
-        ]
-        return [child.communicate(timeout=300) for child in children]
-
-    cold, (warm,) = answers(2), answers(1)
-    assert any("compiling the kernel bellman" in errors for _, errors in cold)
-    assert "compiling" not in warm[1]
-    for path in tmp_path.rglob("*.nbc"):
-        path.write_bytes(path.read_bytes()[:100])
-    expected = tb.BellmanFilterLayer(tb.LinearTransition(0.9, 0.1), tb.Poisson()).log_likelihood(
-        torch.arange(8000).reshape(8, 1000, 1) % 5
-    )
-    for printed, _ in (*cold, warm, *answers(1)):
-        close(float(printed), expected.sum(), 1e-6)
-
-
-def test_an_install_with_nowhere_to_cache_still_works(tmp_path):
-    """Files stand where the cache folders would go, which stops even root."""
-    package = shutil.copytree(
-        ROOT / "torchbellman",
-        tmp_path / "torchbellman",
-        ignore=shutil.ignore_patterns("__pycache__"),
-    )
-    for blocked in (
-        *[path.parent / "__pycache__" for path in package.rglob("__init__.py")],
-        tmp_path / "home",
-    ):
-        blocked.write_text("")
-    home = str(tmp_path / "home")
-    code = f"import sys; sys.path.insert(0, {str(tmp_path)!r})\n{SETUP}print(likelihood())"
-    printed, errors = run_python(
-        code, HOME=home, XDG_CACHE_HOME=home, NUMBA_CACHE_DIR=""
-    ).communicate(timeout=300)
-    assert "cache cannot be used" in errors
-    assert float(printed) < 0

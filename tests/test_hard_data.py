@@ -177,7 +177,6 @@ def test_a_diverging_series_poisons_nothing(engine, family, cause):
     all_close(*[torch.autograd.grad(loss, list(layer.parameters())) for loss in losses], 1e-4)
 
 
-@pytest.mark.cpu
 @pytest.mark.parametrize("family", ["poisson", "gaussian"])
 def test_a_million_steps(family):
     layer = random_layer(family, 2, 1)

@@ -4,30 +4,23 @@ import os
 import subprocess
 import sys
 
-import lightning
 import pandas as pd
 import pytest
 import torch
+from lightning.pytorch.callbacks import ModelCheckpoint
+from torch.nn.functional import dropout
 from torch.utils.data import DataLoader, TensorDataset
 
 import torchbellman as tb
-from tests.helpers import DATA, ROOT, all_close, close, scalar_layer
+from tests.helpers import DATA, ROOT, all_close, close, scalar_layer, trainer
 from tests.networks import Counts, Forecaster, ragged_panel
 from tests.train_in_processes import train
 
 pytestmark = [
-    pytest.mark.cpu,
     pytest.mark.filterwarnings(
         "ignore:.*(many workers|val_dataloader|LeafSpec|exists and is not empty)"
     ),
 ]
-
-
-def trainer(**options):
-    quiet = dict.fromkeys(
-        ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False
-    )
-    return lightning.Trainer(accelerator="cpu", **quiet | options)
 
 
 @pytest.mark.parametrize(
@@ -182,24 +175,84 @@ def test_training_goes_on_without_a_diverging_series_and_says_so(optimizer):
     all_close(*fitted)
 
 
-@pytest.mark.parametrize(("optimizer", "batch_size"), [("adam", 3), ("lbfgs", None)])
-def test_resuming_equals_the_unbroken_run(tmp_path, optimizer, batch_size):
-    def run(epochs, **resume):
-        torch.manual_seed(0)
-        module, (y, inputs, lengths) = (
-            tb.BellmanModule(Forecaster(), optimizer=optimizer),
-            ragged_panel(),
-        )
+class Dropping(Forecaster):
+    def forward(self, y, inputs, lengths=None):
+        return super().forward(y, {"x": dropout(inputs["x"], 0.3, self.training)}, lengths)
+
+
+@pytest.mark.parametrize("workers", [0, 1])
+@pytest.mark.parametrize(
+    "saving",
+    [{}, {"every_n_train_steps": 3}, {"save_on_train_epoch_end": False}, None],
+    ids=["epoch", "step", "validation", "afterwards"],
+)
+def test_resuming_equals_the_unbroken_run(tmp_path, workers, saving):
+    def run(epochs, seed=0, **resume):
+        torch.manual_seed(seed)
+        module, (y, inputs, lengths) = tb.BellmanModule(Dropping()), ragged_panel()
+        saver = ModelCheckpoint(tmp_path / str(epochs), "last", **saving or {})
+        runner = trainer(max_epochs=epochs, enable_checkpointing=True, callbacks=[saver])
+        options = {"lengths": lengths, "validation": 2, "batch_size": 3, "num_workers": workers}
+        runner.fit(module, tb.SeriesDataModule(y, inputs, **options), **resume)
+        if saving is None:
+            runner.save_checkpoint(saver.best_model_path)
+        return saver.best_model_path, list(module.parameters())
+
+    all_close(run(4, 1, ckpt_path=run(2)[0])[1], run(4)[1], 1e-12)
+
+
+@pytest.mark.parametrize("optimizer", ["adam", "lbfgs"])
+def test_resuming_with_a_loader_of_the_users_own(tmp_path, optimizer):
+    y = scalar_layer().simulate(10, 4, seed=0).y
+
+    def run(epochs, seed=0, **resume):
+        torch.manual_seed(seed)
+        module = tb.BellmanModule(scalar_layer(), optimizer=optimizer)
         runner = trainer(max_epochs=epochs, enable_checkpointing=True, default_root_dir=tmp_path)
-        runner.fit(
-            module, tb.SeriesDataModule(y, inputs, lengths=lengths, batch_size=batch_size), **resume
-        )
+        runner.fit(module, DataLoader(y, 1 if optimizer == "adam" else 4, shuffle=True), **resume)
         return runner.checkpoint_callback.best_model_path, list(module.parameters())
 
-    all_close(run(4, ckpt_path=run(2)[0])[1], run(4)[1], 1e-12)
+    all_close(run(3, 1, ckpt_path=run(1)[0])[1], run(3)[1], 1e-12)
 
 
-@pytest.mark.parametrize(("optimizer", "batch_size"), [("adam", 4), ("lbfgs", None)])
+@pytest.mark.parametrize(("batch_size", "group"), [(2, 4), (3, 5)])
+def test_lbfgs_with_accumulated_batches_is_lbfgs_with_one(batch_size, group):
+    (y, _, lengths), fitted = ragged_panel(), []
+    for size, accumulated in ((None, 1), (batch_size, group)):
+        module = tb.BellmanModule(scalar_layer(), optimizer="lbfgs")
+        data = tb.SeriesDataModule(y, lengths=lengths, batch_size=size)
+        (run := trainer(max_epochs=2, accumulate_grad_batches=accumulated)).fit(module, data)
+        fitted.append([*module.parameters(), run.callback_metrics["train_loss"]])
+    all_close(*fitted, 1e-7)
+    with pytest.warns(UserWarning, match="L-BFGS misses the maximum"):
+        trainer(max_epochs=1).fit(module, data)
+
+
+def test_a_model_that_fails_on_held_out_data_scores_worst():
+    y = torch.randn(3, 12, 1)
+    y[2, 9] = 1e200
+    module = tb.BellmanModule(scalar_layer(tb.GaussianVolatility(), on_failure="ignore"))
+    data = tb.SeriesDataModule(y, validation=4, test=1, batch_size=1)
+    for run, stage in ((trainer().validate, "val"), (trainer().test, "test")):
+        logged = run(module, data, verbose=False)[0]
+        assert logged == {f"{stage}_loss": torch.inf, f"{stage}_failed": 1}
+
+
+def test_a_network_without_inputs_trains_across_a_change_of_the_clocks():
+    class Plain(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.layer = scalar_layer()
+
+        def forward(self, y):
+            return self.layer(y)
+
+    y = pd.Series(1, pd.date_range("2024-03-31", periods=6, freq="h", tz="Europe/Berlin"))
+    (run := trainer(max_epochs=1)).fit(tb.BellmanModule(Plain()), tb.SeriesDataModule(y))
+    assert run.callback_metrics["train_loss"].isfinite()
+
+
+@pytest.mark.parametrize(("optimizer", "batch_size"), [("adam", 4), ("lbfgs", 4)])
 def test_two_processes_reach_the_parameters_of_one(tmp_path, optimizer, batch_size):
     command = [
         sys.executable,
@@ -214,6 +267,7 @@ def test_two_processes_reach_the_parameters_of_one(tmp_path, optimizer, batch_si
     )
     torch.set_default_dtype(torch.float32)
     *parameters, validation = train(1, optimizer, batch_size)[1]
+    assert len(torch.load(tmp_path / "model.ckpt")["torchbellman"]["random"]) == 2
     for rank in (0, 1):
         *found, found_validation = torch.load(tmp_path / f"{rank}.pt")
         all_close(found, parameters, 1e-8)

@@ -194,7 +194,6 @@ def test_the_kernels_agree_with_torch_from_a_start_read_from_the_data(family, st
     )
 
 
-@pytest.mark.cpu
 def test_kernels_for_fixed_sizes_equal_the_general_ones(monkeypatch):
     layer = tb.BellmanFilterLayer(
         tb.Structural([tb.Level()]), tb.NegativeBinomial(), estimate="moments"

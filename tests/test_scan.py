@@ -30,7 +30,6 @@ def stepped(monkeypatch):
     return lengths
 
 
-@pytest.mark.cpu
 @pytest.mark.parametrize(
     "family", ["poisson", "bernoulli", "gaussian_volatility", "t_dependence", "gaussian"]
 )
@@ -41,7 +40,6 @@ def test_long_series_settle_without_stepping(family, stepped):
     assert not stepped
 
 
-@pytest.mark.cpu
 def test_a_seasonal_model_with_a_wide_prior_settles(stepped):
     y = torch.poisson(torch.full((120,), 8.0))
     layers = [
@@ -142,7 +140,6 @@ def test_operations_grow_with_the_logarithm_of_time():
     assert calls[1] < 2 * calls[0]
 
 
-@pytest.mark.cpu
 def test_auto_takes_scan_for_long_custom_series():
     layer = scalar_layer(
         tb.CustomObservation(lambda state: torch.distributions.Poisson(state.exp()))

@@ -8,7 +8,6 @@ import torch
 import torchbellman as tb
 from tests.helpers import array
 
-pytestmark = pytest.mark.cpu
 DAYS = pd.to_datetime(["2024-01-11", "2024-01-12", "2024-01-13", "2024-01-15"])
 CLEAN = (
     "date,Größe,price\n2024-01-11,3,1.5\n2024-01-12,,2.25\n2024-01-13,1200,-0.5\n2024-01-15,7,4\n"

@@ -9,6 +9,7 @@ import pytest
 import torch
 from torch import nn
 from torch.autograd import forward_ad
+from torch.utils.checkpoint import checkpoint
 from torch.utils.data import DataLoader
 
 import torchbellman as tb
@@ -56,7 +57,6 @@ def loss_and_gradients(network, call, *arguments):
     return loss, result.cov, *torch.autograd.grad(loss, list(network.parameters()))
 
 
-@pytest.mark.cpu
 def test_compile_with_the_default_backend_and_settings():
     network = Network()
     compiled = torch.compile(network, fullgraph=True)
@@ -254,7 +254,6 @@ class Filtering:
         return self.layer(torch.stack(series)).mean
 
 
-@pytest.mark.cpu
 @pytest.mark.parametrize("start", ["fork", "spawn"])
 def test_the_layer_runs_in_dataloader_workers(start):
     layer = scalar_layer()
@@ -270,3 +269,26 @@ def test_importing_loads_only_torch():
     heavy = ["lightning", "numba", "pandas", "matplotlib", "scipy", "torch._dynamo"]
     code = f"import sys, torchbellman; print([name for name in {heavy} if name in sys.modules])"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
+
+
+@pytest.mark.parametrize(
+    ("observation", "options", "method"),
+    [
+        *[(None, {"engine": engine}, "bellman") for engine in ENGINES],
+        *[(tb.CustomObservation(counts), {"engine": e}, "bellman") for e in ("loop", "scan")],
+        (tb.CustomObservation(counts), {}, "laplace"),
+        (None, {}, "ep"),
+    ],
+)
+@pytest.mark.parametrize("reentrant", [False, True])
+def test_recomputation_in_the_backward_pass(observation, options, method, reentrant):
+    network, (y, x) = Network(observation, **options), data(2, 3, 2 if observation else 1)
+
+    def loss(x):
+        return network.layer.log_likelihood(y, {"drift": network.encoder(x)}, method=method).sum()
+
+    expected = torch.autograd.grad(
+        loss(x.requires_grad_()), learned := [x, *network.layer.parameters()]
+    )
+    checkpoint(loss, x, use_reentrant=reentrant).backward()
+    all_close([tensor.grad for tensor in learned], expected)

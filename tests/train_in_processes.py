@@ -21,9 +21,15 @@ def train(processes, optimizer, batch_size):
     quiet = dict.fromkeys(
         ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False
     )
+    group = 2 if optimizer == "lbfgs" else 1
     strategy = "ddp" if processes > 1 else "auto"
     trainer = lightning.Trainer(
-        accelerator="cpu", devices=processes, strategy=strategy, max_epochs=2, **quiet
+        accelerator="cpu",
+        devices=processes,
+        strategy=strategy,
+        max_epochs=2,
+        accumulate_grad_batches=group,
+        **quiet,
     )
     trainer.fit(module, data)
     return trainer, [*module.state_dict().values(), trainer.callback_metrics["val_loss"]]
@@ -31,4 +37,5 @@ def train(processes, optimizer, batch_size):
 
 if __name__ == "__main__":
     trainer, values = train(2, sys.argv[1], int(sys.argv[2]) or None)
+    trainer.save_checkpoint(f"{sys.argv[3]}/model.ckpt")
     torch.save(values, f"{sys.argv[3]}/{trainer.global_rank}.pt")

@@ -7,7 +7,7 @@ from numbers import Real
 from typing import Any, Literal, TypeVar
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchbellman.engines.choice import ENGINES
 from torchbellman.engines.failure import POLICIES
@@ -17,9 +17,11 @@ from torchbellman.inference import filtering, forecasting, importance, whole_ser
 from torchbellman.inference.arguments import Data, as_tensor, checked_inputs, with_all_axes
 from torchbellman.inference.binding import STARTS, Bound, Model, bind, bind_states
 from torchbellman.inference.record import FORMAT_1, Record
-from torchbellman.inference.sampling import MAX_VALUES, check_count, check_size, seeded
+from torchbellman.inference.sampling import MAX_VALUES, Drawing, check_count, check_size
 from torchbellman.inference.survey import bind_whole
 from torchbellman.maths.derivatives import refuse_derivative
+from torchbellman.maths.devices import has_float64, on_host, send
+from torchbellman.maths.torch_internals import Adapting
 from torchbellman.maths.tracing import without_synchronisation
 from torchbellman.models.call import Call, Inputs
 from torchbellman.models.observation import Observation
@@ -30,9 +32,11 @@ from torchbellman.results import (
     Forecast,
     JointMode,
     PosteriorSample,
+    RoundedState,
     Simulation,
     SmootherResult,
     convert,
+    sent,
     without_batch,
 )
 
@@ -43,6 +47,10 @@ Method = Literal["bellman", "laplace", "ep", "importance"]
 def _one_of(name: str, value: object, choices: tuple[str, ...]) -> None:
     if value not in choices:
         raise ValueError(f"{name}: expected one of {', '.join(map(repr, choices))}, got {value!r}")
+
+
+def _exact(state: Any) -> Any:
+    return state.exact or state if isinstance(state, RoundedState) else state
 
 
 def _fisher_weight(information: object) -> float | None:
@@ -60,7 +68,7 @@ def _fisher_weight(information: object) -> float | None:
     return float(information)
 
 
-class BellmanFilterLayer(nn.Module):
+class BellmanFilterLayer(Adapting):
     """Lange's Bellman filter: a Kalman filter whose update maximises
 
         log p(y_t | x) - (x - a_t)' P_t^-1 (x - a_t) / 2
@@ -132,7 +140,7 @@ class BellmanFilterLayer(nn.Module):
         self.register_buffer("record", record.encode(self.wide_sd.device))
         for name, value in zip(("start_mean", "start_root"), start or (None, None), strict=True):
             self.register_buffer(
-                name, None if value is None else value.detach().to(self.wide_sd.device).clone()
+                name, None if value is None else send(value.detach(), self.wide_sd.device).clone()
             )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -141,14 +149,13 @@ class BellmanFilterLayer(nn.Module):
             self.start = "auto"
             self._remember(FORMAT_1)
 
-    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+    def _adapt_to(self, state_dict: dict[str, Any], prefix: str) -> None:
         if prefix + "wide_sd" in state_dict:
             stored = state_dict.get(prefix + "record")
             mean, root = [state_dict.get(prefix + name) for name in ("start_mean", "start_root")]
             start = None if mean is None or root is None else (mean, root)
             self._remember(FORMAT_1 if stored is None else Record.decode(stored), start)
             state_dict[prefix + "record"] = self.record
-        super()._load_from_state_dict(state_dict, prefix, *args)
 
     def _model(self) -> Model:
         # Checked at each call, since the settings are plain attributes that users may change.
@@ -174,15 +181,20 @@ class BellmanFilterLayer(nn.Module):
         self, data: Data, compute: Callable[[Model, Data], Result], traceable: bool = True
     ) -> Result:
         """Run `compute` on checked data, outside autocast, and drop a batch axis that y lacked."""
-        model, compiling = self._model(), torch.compiler.is_compiling()
-        device = data.y.device if isinstance(data.y, Tensor) else self.wide_sd.device
+        model, compiling, own = self._model(), torch.compiler.is_compiling(), self.wide_sd.device
+        device = data.y.device if isinstance(data.y, Tensor) else own
+        hosted = not (has_float64(device) and has_float64(own))
         if torch.compiler.is_dynamo_compiling() and (
-            not traceable or model.searches_in_python(device)
+            hosted or not traceable or model.searches_in_python(device)
         ):
             reason = (
                 "this search depends on the data; the filter can be traced with Newton(steps=...)"
             )
             return torch.compiler.disable(self._call, reason=reason)(data, compute, traceable)
+        if hosted:
+            with on_host(self, device, own):
+                result = self._call(data._replace(state=_exact(data.state)), compute, traceable)
+            return sent(result, device)
         blind = (
             traceable and self.solver.steps is not None and device.type != "cpu" and not compiling
         )
@@ -246,7 +258,7 @@ class BellmanFilterLayer(nn.Module):
 
         `inputs` are (batch, 1, ...). The result has no time axis; pass its `state` on.
         """
-        y = as_tensor(y, "y", self.wide_sd.device)
+        y = y if isinstance(y, Tensor) else send(as_tensor(y, "y"), self.wide_sd.device)
         if y.ndim > 2:
             raise ValueError(
                 f"y: expected one step, (batch, columns) or (columns,), got {tuple(y.shape)}"
@@ -305,7 +317,7 @@ class BellmanFilterLayer(nn.Module):
                 filtering.report_failures(model, failure)
             else:
                 check_count(draws, "draws")
-                with seeded(seed, data.y.device):
+                with Drawing(seed):
                     value = importance.sample_posterior(
                         bind_whole(model, data), draws, False
                     ).log_likelihood
@@ -362,7 +374,7 @@ class BellmanFilterLayer(nn.Module):
                 steps=problem.steps,
                 states=problem.dynamics.size,
             )
-            with seeded(seed, bound.y.device):
+            with Drawing(seed):
                 return convert(importance.sample_posterior(bound, draws, True), bound.dtype)
 
         return self._whole(Data(y, inputs, mask, lengths, state), compute)
@@ -396,7 +408,7 @@ class BellmanFilterLayer(nn.Module):
                 bound = bind(model, data)
             else:
                 bound = bind_whole(model.as_fitted(), data, method != "bellman")
-            with seeded(seed, bound.y.device):
+            with Drawing(seed):
                 return forecasting.forecast(
                     bound, steps, future_inputs, draws, max_values, method or "bellman"
                 )
@@ -417,13 +429,15 @@ class BellmanFilterLayer(nn.Module):
         """Draw `batch` series of y and their states from the model."""
         check_count(steps, "steps")
         check_count(batch, "batch")
-        model = self._model()
-        call = Call(batch, steps, {}, model.result_dtype(Data(None, inputs)), self.wide_sd.device)
-        call.inputs = checked_inputs(inputs, call, None)
-        dynamics, start = bind_states(model, call, state)
-        check_size(max_values, series=batch, steps=steps, states=dynamics.size)
-        with seeded(seed, call.device):
-            return forecasting.simulate(model, call, dynamics, start.mean, start.cov())
+        model, device = self._model(), self.wide_sd.device
+        with on_host(self, device), Drawing(seed):
+            dtype = model.result_dtype(Data(None, inputs))
+            call = Call(batch, steps, {}, dtype, self.wide_sd.device)
+            call.inputs = checked_inputs(inputs, call, None)
+            dynamics, start = bind_states(model, call, _exact(state))
+            check_size(max_values, series=batch, steps=steps, states=dynamics.size)
+            drawn = forecasting.simulate(model, call, dynamics, start.mean, start.cov())
+        return sent(drawn, device)
 
     def extra_repr(self) -> str:
         return (

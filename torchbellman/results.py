@@ -6,7 +6,9 @@ from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree as pytree
+
+from torchbellman.maths.devices import has_float64, send
+from torchbellman.maths.torch_internals import register_dataclass, register_named_tuple
 
 Result = TypeVar("Result")
 
@@ -44,6 +46,21 @@ class DiffuseState(FilterState):
 def diffuse_state(mean: Tensor, cov: Tensor, *parts: Tensor) -> DiffuseState:
     state = DiffuseState(mean, cov)
     state.parts = parts
+    return state
+
+
+class RoundedState(FilterState):
+    """A state on a device without float64. The layer carries on from `exact`, on the CPU."""
+
+    exact: FilterState | None = None
+
+    def detach(self) -> FilterState:
+        return _map(self, lambda _, value: value.detach())
+
+
+def _rounded_state(mean: Tensor, cov: Tensor, exact: FilterState | None) -> RoundedState:
+    state = RoundedState(mean, cov)
+    state.exact = exact
     return state
 
 
@@ -186,15 +203,31 @@ def _map(result: Any, function: Callable[[str, Tensor], Tensor], name: str = "")
         return function(name, result)
     if isinstance(result, DiffuseState):
         return diffuse_state(*[function(name, value) for value in (*result, *result.parts)])
+    if isinstance(result, RoundedState):
+        return _rounded_state(*[_map(part, function, name) for part in (*result, result.exact)])
     if isinstance(result, FilterState):
         return FilterState(function(name, result.mean), function(name, result.cov))
+    return _map_parts(result, lambda part, key: _map(part, function, key))
+
+
+def _map_parts(result: Any, function: Callable[[Any, str], Any]) -> Any:
     if type(result) is tuple:
-        return tuple(_map(part, function, name) for part in result)
+        return tuple(function(part, "") for part in result)
+    if isinstance(result, Simulation):
+        return Simulation(*map(function, result, result._fields))
     if is_dataclass(result):
-        return type(result)(
-            *[_map(getattr(result, f.name), function, f.name) for f in fields(result)]
-        )  # type: ignore[misc]
+        parts = [function(getattr(result, field.name), field.name) for field in fields(result)]
+        return type(result)(*parts)  # type: ignore[misc]
     return result
+
+
+def sent(result: Any, device: torch.device) -> Any:
+    """A result that was computed on the CPU, on the user's device."""
+    if isinstance(result, Tensor):
+        return send(result, device)
+    if isinstance(result, FilterState) and not has_float64(device):
+        return _rounded_state(send(result.mean, device), send(result.cov, device), result)
+    return _map_parts(result, lambda part, _: sent(part, device))
 
 
 def without_batch(result: Result) -> Result:
@@ -206,27 +239,8 @@ def convert(result: Result, dtype: torch.dtype) -> Result:
     return _map(result, lambda _, value: value.to(dtype) if value.is_floating_point() else value)
 
 
-def _register(kind: Any) -> None:
-    """Let `torch.export` and `torch.func` take results apart. Strings ride along as context."""
-    labels = [field.name for field in fields(kind) if field.type is str]
-    names = [field.name for field in fields(kind) if field.name not in labels]
-
-    def flatten(result: Any) -> tuple[list[Any], list[str]]:
-        return [getattr(result, name) for name in names], [getattr(result, name) for name in labels]
-
-    def flatten_with_keys(result: Any) -> tuple[list[tuple[Any, Any]], list[str]]:
-        values, context = flatten(result)
-        return list(zip(map(pytree.GetAttrKey, names), values, strict=True)), context
-
-    pytree.register_pytree_node(
-        kind,
-        flatten,
-        lambda values, context: kind(**dict(zip(names + labels, [*values, *context], strict=True))),
-        serialized_type_name=f"torchbellman.{kind.__name__}",
-        flatten_with_keys_fn=flatten_with_keys,
-    )
-
-
 for _kind in (FilterResult, SmootherResult):
-    _register(_kind)
-pytree._register_namedtuple(FilterState, serialized_type_name="torchbellman.FilterState")
+    _labels = [field.name for field in fields(_kind) if field.type is str]
+    _parts = [field.name for field in fields(_kind) if field.type is not str]
+    register_dataclass(_kind, f"torchbellman.{_kind.__name__}", _parts, _labels)
+register_named_tuple(FilterState, "torchbellman.FilterState")

@@ -9,10 +9,11 @@ from torch import Tensor
 
 from torchbellman.analysis.climbing import Surface
 from torchbellman.engines import choice
+from torchbellman.engines.fused.loading import choosing_again
 from torchbellman.engines.problem import Path
 from torchbellman.inference import diffuse, whole_series
 from torchbellman.inference.binding import Bound, Start, blurred, with_start
-from torchbellman.maths.linalg import diagonal, matmul, matvec
+from torchbellman.maths.linalg import diagonal, matmul, matvec, pseudo_inverse
 from torchbellman.models.dynamics import LinearDynamics
 
 
@@ -30,7 +31,7 @@ def _best_initial_mean(bound: Bound, path: Path) -> Tensor:
     linear, root = type(linear)(*map(at_first, linear)), start.width * start.root
     spread = linear.cov_from(problem.cov)
     scale = torch.where(diagonal(spread) > 0, diagonal(spread), 1.0).rsqrt()
-    inverse = torch.linalg.pinv(spread * scale[..., None] * scale[..., None, :], hermitian=True)
+    inverse = pseudo_inverse(spread * scale[..., None] * scale[..., None, :])
     score = scale * matvec(inverse, scale * (at_first(path.mean) - linear.mean))
     return start.mean + matvec(root, matvec(matmul(linear.matrix, root).mT, score))
 
@@ -40,6 +41,7 @@ def has_profile(bound: Bound) -> bool:
 
 
 @torch.no_grad()
+@choosing_again
 def profile_log_likelihood(bound: Bound, method: str, path: Path) -> Tensor:
     """Of each series, with its free initial states at their estimates. `path` has its moments."""
     problem, start = bound.problem, bound.start

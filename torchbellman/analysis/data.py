@@ -1,6 +1,7 @@
 """The forms in which analysis takes its data, brought to one."""
 
 import re
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -14,6 +15,7 @@ from torchbellman.inference.binding import Bound, Model
 from torchbellman.inference.survey import bind_whole
 from torchbellman.layer import BellmanFilterLayer
 from torchbellman.models.call import Inputs
+from torchbellman.models.components import Fourier, Seasonal
 from torchbellman.tables.reading import read_table
 from torchbellman.tables.table import Table
 
@@ -43,9 +45,22 @@ def as_data(table: Table) -> Data:
     return Data(table.y, table.inputs, None, table.lengths)
 
 
+def _warn_of_closed_hours(layer: BellmanFilterLayer, table: Table) -> None:
+    day = table.clock.steps_if_never_closed
+    for part in layer.modules():
+        if day and isinstance(part, Seasonal | Fourier) and part.period in (day, 7 * day):
+            warnings.warn(
+                f"{part.name}: the table's steps are its opening hours, so a day has fewer than "
+                f"{day:g}; count only those in the period, or keep the closed ones as gaps with "
+                f'frequency="{1440 / day:g}min"',
+                stacklevel=1,
+            )
+
+
 def model_for(layer: BellmanFilterLayer, table: Table) -> Model:
     """The model as it was fitted, with each series' own parameters found by its name."""
     model, names = layer._model().as_fitted(), table.names
+    _warn_of_closed_hours(layer, table)
     if model.record.series is None or names is None or names == model.record.series:
         return model
     places = {name: row for row, name in enumerate(model.record.series)}

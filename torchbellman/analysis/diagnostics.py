@@ -13,8 +13,9 @@ from torchbellman.engines.problem import CONVERGED, Keep
 from torchbellman.inference import filtering, whole_series
 from torchbellman.inference.binding import Bound
 from torchbellman.inference.forecasting import draw_y
-from torchbellman.inference.sampling import MAX_VALUES, check_count, check_size, seeded
+from torchbellman.inference.sampling import MAX_VALUES, Drawing, check_count, check_size
 from torchbellman.layer import BellmanFilterLayer
+from torchbellman.maths.devices import on_host
 from torchbellman.maths.evidence import project, project_mean
 from torchbellman.maths.linalg import (
     diagonal,
@@ -31,6 +32,7 @@ from torchbellman.models.call import Inputs
 from torchbellman.models.distributions import draw_gaussian
 from torchbellman.models.likelihood import GaussianLikelihood, SmoothLikelihood
 from torchbellman.models.signal_likelihood import SignalLikelihood
+from torchbellman.results import sent
 
 _VALUES_AT_ONCE = 2**21
 # An observation with less than this share of its full weight is an outlier.
@@ -78,12 +80,13 @@ def diagnose(
     step's prediction, and a residual cannot lie much beyond the quantile 1 / `draws`.
     """
     check_count(draws, "draws", 2)
-    bound = bind_table(layer, as_table(y, inputs, mask, lengths, layer.wide_sd.device))
-    problem = bound.problem
-    check_size(
-        max_values, series=problem.batch, steps=problem.steps, covariances=problem.dynamics.size**2
-    )
-    return check_predictions(bound, *one_step_filter(bound), draws, seed)
+    device = layer.wide_sd.device
+    with on_host(layer, device):
+        bound = bind_table(layer, as_table(y, inputs, mask, lengths, layer.wide_sd.device))
+        problem, size = bound.problem, bound.problem.dynamics.size
+        check_size(max_values, series=problem.batch, steps=problem.steps, covariances=size**2)
+        found = check_predictions(bound, *one_step_filter(bound), draws, seed)
+    return sent(found, device)
 
 
 @torch.no_grad()
@@ -126,7 +129,7 @@ def check_predictions(
         # Draws of a state that nothing has bounded could overflow.
         vague = left_out | bound.y.isnan().all(-1)
         safe = select(~vague, predicted[0], problem.mean), select(~vague, predicted[1], 0.0)
-        with seeded(seed, bound.y.device):
+        with Drawing(seed):
             residuals, crps = _simulated(bound, *safe, draws)
             log_score = _log_score(problem.likelihood.without(vague), *safe, run.trace.mean, draws)
     unseen = bound.y.isnan() | left_out[..., None]

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import torch
 from torch import Tensor
@@ -27,6 +27,7 @@ from torchbellman.inference.binding import Bound, bind
 from torchbellman.inference.record import Record
 from torchbellman.inference.survey import is_surveyed, learned_intercept, survey
 from torchbellman.layer import BellmanFilterLayer
+from torchbellman.maths.devices import has_float64, on_host
 from torchbellman.models.call import Inputs
 from torchbellman.models.constraints import Deviation
 from torchbellman.models.quantities import Value
@@ -52,6 +53,20 @@ def _in_double(layer: BellmanFilterLayer) -> Iterator[bool]:
     finally:
         for name, tensor in tensors():
             tensor.grad, tensor.data = None, tensor.data.to(dtypes.get(name, dtypes["wide_sd"]))
+
+
+@contextmanager
+def _where_float64_is(layer: BellmanFilterLayer) -> Iterator[None]:
+    """A fit changes the layer in place, so copies on the CPU would not do."""
+    device = layer.wide_sd.device
+    if has_float64(device):
+        yield
+        return
+    try:
+        with on_host(layer.cpu(), device):
+            yield
+    finally:
+        layer.to(device)
 
 
 def _parameter_vector(layer: BellmanFilterLayer, table: Table, per_series: bool) -> Vector:
@@ -139,13 +154,14 @@ def fit(
         raise ValueError(f'method: expected "auto", "bellman", "laplace" or "ep", got {method!r}')
     if start not in ("data", "current"):
         raise ValueError(f'start: expected "data" or "current", got {start!r}')
-    table = as_table(y, inputs, mask, lengths, layer.wide_sd.device)
     before = copy.deepcopy(layer.state_dict())
     try:
         with (
+            _where_float64_is(layer),
             _in_double(layer) as doubled,
             tqdm(desc="fit", delay=2, leave=False, disable=not progress) as bar,
         ):
+            table = as_table(y, inputs, mask, lengths, layer.wide_sd.device)
             if doubled:
                 wider = {
                     key: value.double() if value.is_floating_point() else value
@@ -279,7 +295,7 @@ def _conclude(
         observed=shaped(observed),
         converged=shaped(value.isfinite() & (unknown.promise < GOOD_ENOUGH)),
         iterations=top.iterations,
-        method=method,
+        method=cast(whole_series.Method, method),
         _frame=frame,
         diffuse_log_likelihood=shaped(total(path.log_likelihood)) if is_flat else None,
     )

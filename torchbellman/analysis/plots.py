@@ -19,10 +19,24 @@ _INK, _DATA, _SECOND = "#1f5fa8", "#333333", "#d9822b"
 Bands = dict[str, Any]
 
 
+def _unit_for(times: pd.Index) -> str | None:
+    """Matplotlib has no axis for durations, so they are drawn as numbers."""
+    if not isinstance(times, pd.TimedeltaIndex):
+        return None
+    span, units = times.max() - times.min(), ("days", "hours", "minutes", "seconds")
+    return next((unit for unit in units if span >= pd.Timedelta(3, unit)), "milliseconds")
+
+
 class Canvas:
     def __init__(self, table: Table, series: int, level: float) -> None:
         self.table, self.series, self.band_label = table, series, f"{100 * level:g}% band"
-        self.times = table.times(series)
+        self.unit = _unit_for(table.times(series))
+        self.time_name = table.time_name + (f" ({self.unit})" if self.unit else "")
+        self.times = self._times()
+
+    def _times(self, ahead: int | None = None) -> pd.Index:
+        times = self.table.times(self.series, ahead)
+        return times / pd.Timedelta(1, self.unit) if self.unit else times
 
     def _own(self, value: Tensor) -> np.ndarray:
         return value[self.series, : len(self.times)].cpu().numpy()
@@ -48,7 +62,7 @@ class Canvas:
             if len(names) > len(shown)
             else ""
         )
-        panels[shown[-1]].set_xlabel(self.table.time_name + more, parse_math=False)
+        panels[shown[-1]].set_xlabel(self.time_name + more, parse_math=False)
         return figure, panels
 
     def _dress(self, axes: Axes, title: str, over_time: bool = False) -> None:
@@ -56,10 +70,10 @@ class Canvas:
         axes.spines[["top", "right"]].set_visible(False)
         axes.grid(alpha=0.25, linewidth=0.5)
         if over_time and isinstance(self.times, pd.DatetimeIndex):
-            locator = matplotlib.dates.AutoDateLocator()
+            locator = matplotlib.dates.AutoDateLocator(tz=self.times.tz)
             axes.xaxis.set(
                 major_locator=locator,
-                major_formatter=matplotlib.dates.ConciseDateFormatter(locator),
+                major_formatter=matplotlib.dates.ConciseDateFormatter(locator, tz=self.times.tz),
             )
 
     def _band(self, axes: Axes, times: Any, band: list[np.ndarray], label: str) -> None:
@@ -120,7 +134,7 @@ class Canvas:
     def forecast(self, observed: dict[str, Tensor], bands: Bands, steps: int) -> Figure:
         figure, panels = self._panels(list(bands), 3.2 if len(bands) == 1 else 2)
         recent = slice(-max(5 * steps, 60), None)
-        past, ahead = self.times[recent], self.table.times(self.series, steps)
+        past, ahead = self.times[recent], self._times(steps)
         if ahead.hasnans:  # Uneven times have no future.
             past, ahead = pd.RangeIndex(1 - len(past), 1), pd.RangeIndex(1, steps + 1)
             figure.axes[-1].xaxis.set(

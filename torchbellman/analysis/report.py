@@ -1,9 +1,9 @@
 """A model's account of some data, as frames and plots with the user's dates and names."""
 
-import os
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from functools import cached_property, wraps
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, cast
 
 import pandas as pd
 import torch
@@ -19,15 +19,15 @@ from torchbellman.inference import whole_series
 from torchbellman.inference.binding import Bound
 from torchbellman.inference.filtering import Filtered
 from torchbellman.inference.forecasting import draw_y, forecast
-from torchbellman.inference.sampling import MAX_VALUES, check_count, seeded
+from torchbellman.inference.sampling import MAX_VALUES, Drawing, check_count
 from torchbellman.layer import BellmanFilterLayer
+from torchbellman.maths.devices import on_host
 from torchbellman.maths.linalg import diagonal, matvec, sandwich
 from torchbellman.models.call import Inputs
 from torchbellman.models.distributions import draw_gaussian
 from torchbellman.models.family import Family
 from torchbellman.models.structural import Structural
-from torchbellman.tables.reading import read_table
-from torchbellman.tables.table import Table
+from torchbellman.tables.future import future_inputs
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -44,6 +44,7 @@ class Band(NamedTuple):
 
 
 Bands = dict[str, Band]
+Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 def _columns(bands: Bands, suffix: str = "") -> dict[str, Tensor]:
@@ -59,6 +60,15 @@ def _plots() -> Any:
     from torchbellman.analysis import plots
 
     return plots
+
+
+def _hosted(method: Method) -> Method:
+    @wraps(method)
+    def call(self: "Report", *arguments: Any, **keywords: Any) -> Any:
+        with on_host(self.layer, self.layer.wide_sd.device):
+            return method(self, *arguments, **keywords)
+
+    return cast(Method, call)
 
 
 class Report:
@@ -97,9 +107,9 @@ class Report:
         if not 0 < level < 1:
             raise ValueError(f"level: expected a number between 0 and 1, got {level}")
         self.layer, self.level = layer, level
-        self.table = as_table(y, inputs, mask, lengths, layer.wide_sd.device)
         self._z = float(torch.special.ndtri(torch.tensor((1 + level) / 2, dtype=torch.float64)))
-        with torch.no_grad():
+        with torch.no_grad(), on_host(layer, layer.wide_sd.device):
+            self.table = as_table(y, inputs, mask, lengths, layer.wide_sd.device)
             bind_table(layer, self.table)  # Bad input is refused at once.
 
     @cached_property
@@ -200,7 +210,7 @@ class Report:
             else None
         )
         if curves is None:
-            with seeded(0, mean.device):
+            with Drawing(0):
                 means = (
                     draw_y(
                         observation.law(setting),
@@ -237,7 +247,7 @@ class Report:
         table = self.table
         check_count(steps, "steps")
         (method, bound, _), given = self._solved, future_inputs(table, future, steps)
-        with torch.no_grad(), seeded(0, bound.y.device):
+        with torch.no_grad(), Drawing(0):
             ahead = forecast(bound, steps, given, _FORECAST_DRAWS, MAX_VALUES, method)
         mean, median, (lower, upper) = ahead.mean, ahead.quantile(0.5), ahead.interval(self.level)
         # Growth may take a forecast beyond the data, and its band with it.
@@ -262,6 +272,7 @@ class Report:
             for index, name in enumerate(table.columns)
         }
 
+    @_hosted
     def estimates(self) -> pd.DataFrame:
         """The learned quantities on their natural scale, and any fixed regression coefficients."""
         _, bound, path = self._solved
@@ -270,6 +281,7 @@ class Report:
             self.table, *natural_values(self.layer, bound.model.rows), fixed_effects
         )
 
+    @_hosted
     def states(self) -> pd.DataFrame:
         """Each state, filtered and smoothed, with bands."""
         filtered, smoothed = (
@@ -283,10 +295,12 @@ class Report:
             )
         return self.table.frame(columns)
 
+    @_hosted
     def components(self) -> pd.DataFrame:
         """Each component's smoothed part of the signal, with bands."""
         return self.table.frame(_columns(self._component_bands()))
 
+    @_hosted
     def fitted(self) -> pd.DataFrame:
         """The data, and their smoothed mean with a band for it.
 
@@ -294,6 +308,7 @@ class Report:
         """
         return self.table.frame(self._observed() | _columns(self._fitted_bands, "_fitted"))
 
+    @_hosted
     def forecast(self, steps: int, future: Any = None) -> pd.DataFrame:
         """The mean and an interval of the data ahead.
 
@@ -302,6 +317,7 @@ class Report:
         """
         return self.table.frame(_columns(self._forecast_bands(steps, future)), ahead=True)
 
+    @_hosted
     def residuals(self) -> pd.DataFrame:
         """The quantile residuals, CRPS and log score of each step. See `diagnose`."""
         found = self._diagnostics
@@ -313,6 +329,7 @@ class Report:
             }
         return self.table.frame(columns | {"log_score": found.log_score})
 
+    @_hosted
     def scores(self) -> pd.DataFrame:
         """Each series' mean log score and CRPS, and its residuals' sd and autocorrelation."""
         found = self._diagnostics
@@ -337,11 +354,13 @@ class Report:
             )
         return _plots().Canvas(self.table, position, self.level)
 
+    @_hosted
     def plot_fit(self, series: Any = 0) -> "Figure":
         """The data with what `fitted` gives."""
         shown = getattr(self.layer.observation, "curve", "mean")
         return self._canvas(series).fit(self._observed(), self._fitted_bands, shown)
 
+    @_hosted
     def plot_states(self, series: Any = 0) -> "Figure":
         """The smoothed states with bands, and the filtered ones."""
         begun = (~self._causal.y.isnan()).any(-1).cumsum(1) > 0
@@ -352,51 +371,19 @@ class Report:
         }
         return self._canvas(series).paths(self._state_bands(self._smoothed), lines)
 
+    @_hosted
     def plot_components(self, series: Any = 0) -> "Figure":
         """What `components` gives."""
         return self._canvas(series).paths(self._component_bands(), {})
 
+    @_hosted
     def plot_forecast(self, steps: int, future: Any = None, series: Any = 0) -> "Figure":
         """The recent data and what `forecast` gives."""
         return self._canvas(series).forecast(
             self._observed(), self._forecast_bands(steps, future), steps
         )
 
+    @_hosted
     def plot_diagnostics(self, series: Any = 0) -> "Figure":
         """The residuals over time, their autocorrelation, and a normal quantile plot."""
         return self._canvas(series).diagnostics(self._diagnostics)
-
-
-def future_inputs(table: Table, future: Any, steps: int) -> Inputs | None:
-    """The inputs of the `steps` after each series' last, matched by series and time."""
-    if isinstance(future, str | os.PathLike | pd.DataFrame):
-        options: dict[str, Any] = {"inputs": list(table.inputs), "time": False} | table.options
-        try:
-            future = read_table(future, **options, values=[])
-        except ValueError as error:
-            if f"no column is named {options.get('series')!r}" not in str(error):
-                raise
-            future = read_table(
-                future, **options | {"series": None}, values=[]
-            )  # One future for all.
-    if not isinstance(future, Table):
-        return future
-    given = future.frame(
-        {name: value.expand(len(future.y), -1) for name, value in future.inputs.items()}
-    )
-    wanted = table.frame({"": torch.zeros(len(table.y), steps)}, ahead=True).index
-    if not table.is_named:
-        given = given.iloc[: len(wanted)].set_axis(wanted[: len(given)])
-    matched = given.reindex(
-        wanted if given.index.nlevels == wanted.nlevels else wanted.get_level_values(-1)
-    )
-    absent = matched.isna().any(axis=1).to_numpy()
-    if absent.any():
-        series, step = divmod(int(absent.argmax()), steps)
-        raise ValueError(
-            f"future: expected inputs for {table.place(series, int(table.lengths[series]) + step)}"
-        )
-    return {
-        name: torch.tensor(matched[name].to_numpy()).reshape(-1, steps).to(table.y.device)
-        for name in matched
-    }

@@ -6,6 +6,7 @@ import pandas as pd
 from torch import Tensor
 
 from torchbellman.analysis.estimates import as_text
+from torchbellman.inference.whole_series import Method
 
 _TITLES = {"bellman": "Bellman", "laplace": "Laplace", "ep": "EP"}
 
@@ -40,7 +41,7 @@ class Fit:
     observed: Tensor
     converged: Tensor
     iterations: int
-    method: str
+    method: Method
     _frame: pd.DataFrame = field(repr=False)
     diffuse_log_likelihood: Tensor | None = None
 

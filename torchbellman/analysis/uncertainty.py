@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchbellman.analysis.lbfgs import Objective, Point
 from torchbellman.analysis.parameters import Vector
-from torchbellman.maths.linalg import diagonal, dot, matvec, symmetrise
+from torchbellman.maths.linalg import diagonal, dot, eigen, matvec, symmetrise
 
 # A constrained parameter is on its boundary when the likelihood no longer feels its raw value.
 _FLAT = 2e-3
@@ -58,7 +58,7 @@ def assess(
     inside = free & ~boundary
     unit = torch.where(inside & (diagonal(curvature) != 0), diagonal(curvature).abs().rsqrt(), 0.0)
     scaled = curvature * unit[..., None] * unit[..., None, :] + (~inside).to(unit).diag_embed()
-    values, vectors = torch.linalg.eigh(scaled.nan_to_num())
+    values, vectors = eigen(scaled.nan_to_num())
     identified = values > _SINGULAR
     slopes = matvec(vectors.mT, unit * point.gradient)
     promise = dot(slopes, slopes / values.abs().clamp(min=1e-4))

@@ -27,7 +27,7 @@ SCAN_UP_TO_CPU_WORK = 2048
 
 
 def choose(requested: str, problem: Problem, options: Options) -> str:
-    obstacle = fused.obstacle(problem, options)
+    obstacle = fused.obstacle(problem, options) if requested in ("auto", "fused") else None
     if requested == "fused" and obstacle is not None:
         raise ValueError(f'engine: "fused" cannot serve this model, since {obstacle}')
     if is_transformed():

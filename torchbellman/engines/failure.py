@@ -5,7 +5,8 @@ import warnings
 import torch
 from torch import Tensor
 
-from torchbellman.maths.tracing import can_read, known_true
+from torchbellman.maths.torch_internals import keep_in_order
+from torchbellman.maths.tracing import READS_VALUES, can_read, known_true
 
 POLICIES = ("warn", "raise", "ignore")
 
@@ -49,10 +50,10 @@ def _tell(failure: Tensor, policy: str) -> None:
         )
 
 
-@torch.library.custom_op("torchbellman::report", mutates_args=())
+@torch.library.custom_op("torchbellman::report", mutates_args=(), tags=READS_VALUES)
 def _report_op(failure: Tensor, policy: str) -> None:
     _tell(failure, policy)
 
 
 _report_op.register_fake(lambda *_: None)
-_report_op.register_effect(torch.library.EffectType.ORDERED)
+keep_in_order(_report_op)

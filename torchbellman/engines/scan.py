@@ -25,7 +25,9 @@ from torchbellman.engines.problem import (
 )
 from torchbellman.engines.update import advance
 from torchbellman.maths.associative import delayed, filter_linear
+from torchbellman.maths.derivatives import keeping_tensors
 from torchbellman.maths.linalg import diagonal, is_bounded, select
+from torchbellman.maths.torch_internals import has_storage
 from torchbellman.maths.tracing import can_read
 from torchbellman.models.dynamics import Linearised
 from torchbellman.models.likelihood import GaussianLikelihood
@@ -125,7 +127,7 @@ class _FixedPoint(torch.autograd.Function):
             )
             old, adjoint = adjoint, tuple(g + b for g, b in zip(given, back, strict=True))
             # Under `vmap` the cotangents have no values to read, so all the rounds are run.
-            if ctx.tolerance and torch._C._has_storage(adjoint[0]):
+            if ctx.tolerance and has_storage(adjoint[0]):
                 change = max(_relative_change(*pair) for pair in zip(old, adjoint, strict=True))
                 if (
                     not change > ctx.tolerance
@@ -145,7 +147,8 @@ def _attach(problem: Problem, path: Path, options: Options, tolerance: float, co
     if not torch.is_grad_enabled():
         return path
     leaves = path[0].detach().requires_grad_(), path[1].detach().requires_grad_()
-    return _FixedPoint.apply(*_sweep(problem, leaves, options), leaves, tolerance, count)
+    with keeping_tensors():
+        return _FixedPoint.apply(*_sweep(problem, leaves, options), leaves, tolerance, count)
 
 
 def _run_fixed(problem: Problem, options: Options) -> Trace:

@@ -5,7 +5,15 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchbellman.inference.binding import Bound
-from torchbellman.maths.linalg import diagonal, identity, matmul, matvec, sandwich, select
+from torchbellman.maths.linalg import (
+    diagonal,
+    identity,
+    matmul,
+    matvec,
+    pseudo_inverse,
+    sandwich,
+    select,
+)
 from torchbellman.maths.timeline import split_in_time
 from torchbellman.models.dynamics import LinearDynamics
 
@@ -25,9 +33,7 @@ def backcast(bound: Bound, mean: Tensor, cov: Tensor, lag: Tensor) -> tuple[Tens
     leading = torch.broadcast_shapes(spread.shape[:2], moved.shape[:2])
     upper = torch.cat([part.expand(*leading, -1, -1) for part in (spread / scale, moved)], -1)
     system = torch.cat([upper, pad(upper[..., size:].mT, (0, free.shape[-1]))], -2)
-    dual, direct = torch.linalg.pinv(system, hermitian=True)[..., :size].split(
-        [size, free.shape[-1]], -2
-    )
+    dual, direct = pseudo_inverse(system)[..., :size].split([size, free.shape[-1]], -2)
     gain = matmul(matmul(known / scale, matrix.mT), dual) + matmul(free, direct)
     shift = prior - matvec(gain, dynamics.moments(prior)[0])
     left = sandwich(identity(size, gain) - matmul(gain, matrix), known) + sandwich(gain, noise)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchbellman.engines.fused import loading
 from torchbellman.engines.problem import Options, Problem
 from torchbellman.engines.solvers import GaussNewton, Newton, Solver
 from torchbellman.inference.arguments import (
@@ -113,6 +114,7 @@ class Model(NamedTuple):
             and newton
             and device.type == "cpu"
             and self.engine in ("auto", "fused")
+            and loading.failure() is None
         )
 
     def setting(self, call: Call, mean: Tensor, columns: int | None = None) -> Setting:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchbellman.engines import choice
 from torchbellman.engines.failure import report
+from torchbellman.engines.fused.loading import choosing_again
 from torchbellman.engines.problem import CONVERGED, Keep, Trace
 from torchbellman.inference import diffuse
 from torchbellman.inference.arguments import Data, as_tensor
@@ -57,6 +58,7 @@ def report_failures(model: Model, failure: Tensor) -> None:
     report(failure, model.on_failure)
 
 
+@choosing_again
 def run_filter(bound: Bound, keep: Keep, quiet: bool = False) -> Filtered:
     problem, options = bound.problem, bound.options
     engine = choice.choose(bound.model.engine, problem, options)
@@ -101,12 +103,14 @@ def filter_result(bound: Bound, run: Filtered) -> FilterResult:
     )
 
 
+@choosing_again
 def smooth(bound: Bound, run: Filtered) -> list[Tensor]:
     """Means, covariances and lag-one covariances, from a run that kept its evidence."""
+    engine = choice.choose(bound.model.engine, bound.problem, bound.options)
     if bound.start.diffuse is None or bound.y.numel() == 0:
-        moments = choice.smooth(run.engine, bound.problem, run.trace)
+        moments = choice.smooth(engine, bound.problem, run.trace)
     else:
-        moments = diffuse.smooth(run.engine, bound.problem, bound.start.diffuse, bound.options)
+        moments = diffuse.smooth(engine, bound.problem, bound.start.diffuse, bound.options)
     return [run.sealed(moment) for moment in moments]
 
 

@@ -11,7 +11,7 @@ from torchbellman.inference.binding import Bound, Model
 from torchbellman.inference.sampling import check_size
 from torchbellman.maths.linalg import diagonal, matvec, sandwich, square_root
 from torchbellman.maths.timeline import split_in_time
-from torchbellman.models.call import AbsentInputError, Call, Inputs
+from torchbellman.models.call import CLOCK_LAG, AbsentInputError, Call, Inputs
 from torchbellman.models.density_likelihood import observation_shape
 from torchbellman.models.distributions import draw_gaussian
 from torchbellman.models.dynamics import Dynamics, LinearDynamics
@@ -20,7 +20,6 @@ from torchbellman.models.likelihood import GaussianLikelihood
 from torchbellman.models.observation import Law
 from torchbellman.results import Forecast, Simulation
 
-_LARGEST_EXACT_COUNT = 2.0**53
 # A fit with fewer values than this to spare has parameters too rough to be taken as known.
 _ENOUGH = 40
 
@@ -56,9 +55,6 @@ def draw_y(law: Law, states: Tensor) -> tuple[Tensor, Tensor]:
         mean = distribution.mean.reshape(shape).to(states.dtype)
     except NotImplementedError:
         return y, y
-    if isinstance(distribution, torch.distributions.Poisson | torch.distributions.NegativeBinomial):
-        # torch's sampler wraps around at such rates, where the mean is as good as a draw.
-        y = torch.where(mean < _LARGEST_EXACT_COUNT, y, mean)
     return y, torch.where(mean.isnan(), y, mean)
 
 
@@ -79,8 +75,11 @@ def _future_call(bound: Bound, steps: int, future_inputs: Inputs | None) -> Call
     # An input with a time axis of one holds for all time, unless the past is one step long.
     lasting = {key: value for key, value in past.inputs.items() if value.shape[1] == 1 < past.steps}
     future = checked_inputs(future_inputs, call, None, "future_inputs")
-    call.inputs = lasting | future
     ends = torch.full((1,), past.steps, device=past.device) if lengths is None else lengths
+    if CLOCK_LAG in past.inputs and past.steps:  # Unless told, the clock stays as it is.
+        lag = past.inputs[CLOCK_LAG].flatten(1).expand(past.batch, past.steps)
+        lasting[CLOCK_LAG] = lag.gather(1, (ends - 1).clamp(min=0).expand(past.batch)[:, None])
+    call.inputs = lasting | future
     call.horizon = ends[:, None] + torch.arange(steps, device=past.device)
     call.history = lasting | {
         key: _append(past.inputs[key], value, ends, past.steps, steps, key)

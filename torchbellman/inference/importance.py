@@ -8,7 +8,7 @@ from torch import Tensor
 from torchbellman.inference import whole_series
 from torchbellman.inference.binding import Bound
 from torchbellman.maths.evidence import project_mean
-from torchbellman.maths.linalg import diagonal, dot, matvec, select, symmetrise
+from torchbellman.maths.linalg import diagonal, dot, eigen, matvec, select, symmetrise
 from torchbellman.models.likelihood import SmoothLikelihood
 from torchbellman.results import PosteriorSample
 
@@ -17,7 +17,7 @@ _VALUES_AT_ONCE = 2**22
 
 def _power(cov: Tensor, scale: Tensor, exponent: float) -> Tensor:
     """A power of `cov` in units of `scale`, with what is only rounding taken as zero."""
-    values, vectors = torch.linalg.eigh(symmetrise(cov / scale[..., None] / scale[..., None, :]))
+    values, vectors = eigen(symmetrise(cov / scale[..., None] / scale[..., None, :]))
     live = values > 1e-12
     return (vectors * (values.clamp(min=1e-12) ** exponent * live)[..., None, :]) @ vectors.mT
 

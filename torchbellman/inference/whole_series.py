@@ -1,6 +1,7 @@
 """A series' likelihood and smoothed states by any method, on the engine that serves it."""
 
 from dataclasses import replace
+from typing import Literal, get_args
 
 import torch
 from torch import Tensor
@@ -8,6 +9,7 @@ from torch import Tensor
 from torchbellman.engines.failure import complain
 from torchbellman.engines.fused import engine as fused
 from torchbellman.engines.fused import whole_path
+from torchbellman.engines.fused.loading import choosing_again
 from torchbellman.engines.problem import Keep, Path, Problem
 from torchbellman.inference import filtering, laplace, propagation
 from torchbellman.inference.backcasting import backcast
@@ -17,7 +19,8 @@ from torchbellman.maths.tracing import can_read, is_transformed, known_true
 from torchbellman.models.dynamics import LinearDynamics
 from torchbellman.models.likelihood import GaussianLikelihood, NotScalarError, SmoothLikelihood
 
-METHODS = ("bellman", "laplace", "ep")
+Method = Literal["bellman", "laplace", "ep"]
+METHODS = get_args(Method)
 
 
 def is_one_pass(bound: Bound, method: str) -> bool:
@@ -48,6 +51,7 @@ def _by_filter(bound: Bound, moments: bool) -> tuple[Path, filtering.Filtered]:
     return Path(value, run.failure < 0, *(filtering.smooth(bound, run) if moments else ())), run
 
 
+@choosing_again
 def _by_whole_path(bound: Bound, method: str, moments: bool) -> Path:
     model, problem, start = bound.model, bound.problem, bound.start
     options = replace(bound.options, estimate="mode")

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from torchbellman.maths.linalg import diagonal, identity_like
-from torchbellman.maths.tracing import can_read, known_true
+from torchbellman.maths.torch_internals import keep_in_order
+from torchbellman.maths.tracing import READS_VALUES, can_read, known_true
 
 
 def require(valid: Tensor, values: Tensor, name: str, expected: str) -> None:
@@ -31,14 +32,14 @@ def _abridge(values: Tensor) -> str:
     return str(values.tolist()) if values.numel() <= 9 else f"a {tuple(values.shape)} array"
 
 
-@torch.library.custom_op("torchbellman::require", mutates_args=())
+@torch.library.custom_op("torchbellman::require", mutates_args=(), tags=READS_VALUES)
 def _require_op(valid: Tensor, values: Tensor, name: str, expected: str) -> None:
     if not valid.all():
         _raise_at_first(valid, values, name, expected)
 
 
 _require_op.register_fake(lambda *_: None)
-_require_op.register_effect(torch.library.EffectType.ORDERED)
+keep_in_order(_require_op)
 
 
 def is_covariance(matrix: Tensor, eps: float) -> Tensor:

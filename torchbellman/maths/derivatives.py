@@ -1,14 +1,21 @@
 """Derivatives of functions that treat their leading axes as a batch."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchbellman.maths.linalg import identity
+from torchbellman.maths.torch_internals import without_saving_hooks
 
 Function = Callable[[Tensor], Tensor]
+
+
+def keeping_tensors() -> AbstractContextManager[None]:
+    """For `torch.func`, and graphs that are run back many times: neither can be recomputed."""
+    return nullcontext() if torch.compiler.is_compiling() else without_saving_hooks()
 
 
 def value_and_jacobian(
@@ -16,7 +23,8 @@ def value_and_jacobian(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The first result of `function`, its Jacobian for each batch entry, and the second result."""
     # `torch.func`, because `torch.autograd` raises or gives zeros under `inference_mode`.
-    value, pull_back, other = torch.func.vjp(function, point, has_aux=True)  # type: ignore[misc]
+    with keeping_tensors():
+        value, pull_back, other = torch.func.vjp(function, point, has_aux=True)  # type: ignore[misc]
     basis = identity(value.shape[-1], value)
     if len(basis) <= 2:
         rows = torch.stack([pull_back(row.expand_as(value))[0] for row in basis])
@@ -30,7 +38,8 @@ def gradient_and_value(function: Function, point: Tensor) -> tuple[Tensor, Tenso
         value = function(argument)
         return value.sum(), value
 
-    return torch.func.grad(total, has_aux=True)(point)
+    with keeping_tensors():
+        return torch.func.grad(total, has_aux=True)(point)
 
 
 def gradient_hessian_value(function: Function, point: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -1,7 +1,12 @@
 """Batched linear algebra that never raises or synchronises, with short cuts for size one."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
+
+# cuSOLVER's batched eigensolver fails on large batches, and its workspace grows with them.
+_MOST_DECOMPOSED = 2**12
 
 
 def matmul(left: Tensor, right: Tensor) -> Tensor:
@@ -84,6 +89,21 @@ def is_positive(cov: Tensor, information: Tensor) -> Tensor:
         return (1 + cov * information)[..., 0, 0] > 0
     whitened = plus_identity(sandwich(square_root(cov.detach()).mT, information.detach()))
     return torch.linalg.cholesky_ex(whitened).info == 0
+
+
+def _in_pieces(function: Callable[[Tensor], tuple[Tensor, ...]], matrix: Tensor) -> list[Tensor]:
+    pieces = matrix.reshape(matrix.shape[:-2].numel(), *matrix.shape[-2:]).split(_MOST_DECOMPOSED)
+    results = [torch.cat(parts) for parts in zip(*map(function, pieces), strict=True)]
+    return [result.reshape(*matrix.shape[:-2], *result.shape[1:]) for result in results]
+
+
+def eigen(symmetric: Tensor) -> list[Tensor]:
+    """The values and the vectors. This and `pseudo_inverse` do synchronise."""
+    return _in_pieces(torch.linalg.eigh, symmetric)
+
+
+def pseudo_inverse(symmetric: Tensor) -> Tensor:
+    return _in_pieces(lambda piece: (torch.linalg.pinv(piece, hermitian=True),), symmetric)[0]
 
 
 def select(condition: Tensor, chosen: Tensor, other: Tensor | float) -> Tensor:

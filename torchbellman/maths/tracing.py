@@ -6,7 +6,11 @@ from contextlib import contextmanager
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
+
+from torchbellman.maths.torch_internals import is_under_a_transform
+
+# The tags of an operator that reads values, which a CUDA graph must leave out.
+READS_VALUES = (torch.Tag.cudagraph_unsafe,)
 
 
 class _Mode(threading.local):
@@ -33,16 +37,9 @@ def can_read() -> bool:
 
 def is_transformed() -> bool:
     """Whether `torch.func` or forward mode is active; neither can see into a kernel."""
-    if torch.compiler.is_compiling():
-        return False
-    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+    return not torch.compiler.is_compiling() and is_under_a_transform()
 
 
 def known_true(condition: Tensor) -> bool:
     """Whether all of `condition` is known to hold, across any `vmap` axes too."""
     return can_read() and bool(torch.func.debug_unwrap(condition).all())
-
-
-def working_dtype(device: torch.device) -> torch.dtype:
-    """Recursions run in float64: a wide prior alone uses up the digits of float32."""
-    return torch.float32 if device.type == "mps" else torch.float64

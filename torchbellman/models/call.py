@@ -8,9 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchbellman.maths.tracing import working_dtype
+from torchbellman.maths.devices import working_dtype
 
 Inputs = Mapping[str, Any]
+# The input that says by how many steps the local clock is behind, for seasonal patterns.
+CLOCK_LAG = "clock_lag"
 
 
 @dataclass
@@ -20,6 +22,7 @@ class Call:
     In a forecast, modules may have a memory, so they get the `history` of past and future
     inputs, and `horizon` indexes the (batch, time) entries of their output that are wanted.
     `rows` says which of the values that were fitted for each series belong to this batch.
+    Recursions `work` in float64, since a wide prior alone uses up the digits of float32.
     """
 
     batch: int
@@ -30,10 +33,7 @@ class Call:
     rows: Tensor | None = None
     history: dict[str, Tensor] | None = None
     horizon: Tensor | None = None
-
-    @property
-    def work(self) -> torch.dtype:
-        return working_dtype(self.device)
+    work: torch.dtype = torch.float64
 
     def eye(self, size: int) -> Tensor:
         return torch.eye(size, dtype=self.work, device=self.device)[None, None]
@@ -68,7 +68,9 @@ class Call:
         """The call implied by evaluating one part of a model on its own, at `state`."""
         batch, steps = (1, 1, *state.shape[:-1])[-2:]
         tensors = {name: torch.as_tensor(value) for name, value in (inputs or {}).items()}
-        return cls(batch, steps, tensors, state.dtype, state.device)
+        return cls(
+            batch, steps, tensors, state.dtype, state.device, work=working_dtype(state.device)
+        )
 
 
 def takes_inputs(function: Callable[..., Any]) -> bool:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchbellman.models.call import Call, absent_input
+from torchbellman.models.call import CLOCK_LAG, Call, absent_input
 from torchbellman.models.constraints import (
     Above,
     Deviation,
@@ -19,7 +19,7 @@ from torchbellman.models.constraints import (
 )
 from torchbellman.models.family import concatenate
 from torchbellman.models.quantities import Fixed, Quantity, Value, as_vector, shape_error
-from torchbellman.models.structural import Block, Component, block_diagonal, constant
+from torchbellman.models.structural import Block, Component, block_diagonal
 from torchbellman.models.transitions import Roles
 
 _SD = Deviation()
@@ -33,6 +33,12 @@ def _rotation(angle: Tensor) -> Tensor:
 def _first_only(call: Call, size: int) -> Tensor:
     first = call.eye(size)[:, :, :1]
     return first.mT * first
+
+
+def _clock_lag(call: Call) -> Tensor | None:
+    """As (batch or 1, time or 1, 1, 1)."""
+    lag = call.inputs.get(CLOCK_LAG)
+    return None if lag is None else as_vector(lag.to(call.work), 1, CLOCK_LAG, call)[..., None]
 
 
 def _whole(value: float, name: str, least: int) -> int:
@@ -118,6 +124,15 @@ class Seasonal(Component):
         matrix = eye.roll(1, -2).tril(-1) - eye[..., :1]
         return Block(matrix, self.number("sd", call) ** 2 * _first_only(call, self.period - 1))
 
+    def loadings_on_states(self, call: Call) -> Tensor:
+        """The effect that was due `clock_lag` steps ago."""
+        lag, half = _clock_lag(call), self.period / 2
+        if lag is None:
+            return super().loadings_on_states(call)
+        away = (torch.arange(self.period, device=call.device) - lag + half) % self.period - half
+        shares = (1 - away.abs()).clamp(min=0)
+        return shares[..., :-1] - shares[..., -1:]  # The last effect cancels the others.
+
     def vague_root(self, call: Call) -> Tensor:
         """Independent effects less their mean, so that the last season is like the others."""
         return call.eye(self.period - 1) - (1 - self.period**-0.5) / (self.period - 1)
@@ -162,7 +177,13 @@ class Fourier(Component):
         return super().vague_root(call) / self.harmonics**0.5
 
     def loadings_on_states(self, call: Call) -> Tensor:
-        return constant([[float(index % 2 == 0) for index in range(len(self.state_names()))]], call)
+        lag = _clock_lag(call)
+        # A period that is not whole, such as a tide's, is nature's and not the clock's.
+        lag = call.zeros(1, 1) if lag is None or self.period % 1 else lag
+        waves = torch.arange(1, self.harmonics + 1, device=call.device)
+        angles = -2 * math.pi / self.period * lag * waves
+        pairs = torch.stack([angles.cos(), angles.sin()], -1)
+        return pairs.flatten(-2)[..., : len(self.state_names())]
 
 
 class Cycle(Component):

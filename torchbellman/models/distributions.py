@@ -10,6 +10,7 @@ from torch import distributions as dist
 from torch.distributions import Distribution, constraints
 
 from torchbellman.maths.linalg import identity_like, matvec, square_root
+from torchbellman.maths.torch_internals import validates_arguments
 from torchbellman.models.formulas import log_density
 
 Result = TypeVar("Result")
@@ -26,7 +27,7 @@ def unchecked(compute: Callable[[], Result]) -> Result:
     if torch.compiler.is_compiling():
         return compute()
     with _lock:
-        _validation_settings.append(Distribution._validate_args)
+        _validation_settings.append(validates_arguments())
         Distribution.set_default_validate_args(False)
     try:
         return compute()
@@ -78,7 +79,7 @@ class CorrelatedPairs(Distribution):
 
     @property
     def mean(self) -> Tensor:
-        return self.signal.new_zeros(self._extended_shape())
+        return self.signal.new_zeros(self.batch_shape + self.event_shape)
 
     def log_prob(self, value: Tensor) -> Tensor:
         name = "gaussian_dependence" if self.df is None else "student_dependence"
@@ -123,7 +124,7 @@ class Counts(Distribution):
 
     @torch.no_grad()
     def sample(self, sample_shape: Any = ()) -> Tensor:
-        log_probs = self.log_probs.expand(self._extended_shape(sample_shape))
+        log_probs = self.log_probs.expand(*sample_shape, *self.log_probs.shape)
         shares = (log_probs - log_probs.flip(-1).logcumsumexp(-1).flip(-1)).exp().clamp(max=1)
         left, counts = self.trials.expand(log_probs.shape[:-1]), []
         for share in shares.unbind(-1):

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from torchbellman.maths.checks import require
+from torchbellman.maths.devices import working_dtype
 from torchbellman.maths.linalg import symmetrise
-from torchbellman.maths.tracing import working_dtype
+from torchbellman.maths.torch_internals import Adapting
 from torchbellman.models.call import Call, Inputs, absent_input, reporting_absent_inputs
 from torchbellman.models.constraints import Constraint, Covariance
 
@@ -40,7 +41,7 @@ class Input(nn.Module):
         return repr(self.name)
 
 
-class Value(nn.Module):
+class Value(Adapting):
     """A quantity that the model holds: a buffer, or a raw parameter under a constraint.
 
     After a fit for each series, `raw` has a leading axis of series.
@@ -67,9 +68,9 @@ class Value(nn.Module):
         else:
             self.register_buffer("raw", exact.to(start.dtype).clone())
 
-    def forward(self) -> Tensor:
-        """The value on its natural scale, in working precision."""
-        return self.decode(self.raw.to(working_dtype(self.raw.device)))
+    def forward(self, dtype: torch.dtype | None = None) -> Tensor:
+        """The value on its natural scale, by default in the best precision of its device."""
+        return self.decode(self.raw.to(dtype or working_dtype(self.raw.device)))
 
     def decode(self, raw: Tensor) -> Tensor:
         if not self.learned:
@@ -97,12 +98,12 @@ class Value(nn.Module):
         raw = torch.stack([fresh if row is None else self.raw.detach()[row] for row in rows])
         self.raw = nn.Parameter(raw, self.raw.requires_grad)
 
-    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+    def _adapt_to(self, state_dict: dict[str, Any], prefix: str) -> None:
         stored = state_dict.get(prefix + "raw")
-        fits = stored is not None and self.start.shape in (stored.shape, stored.shape[1:])
-        if self.learned and fits and stored.shape != self.raw.shape:
+        if stored is None or not self.learned or stored.shape == self.raw.shape:
+            return
+        if self.start.shape in (stored.shape, stored.shape[1:]):
             self.raw = nn.Parameter(self.raw.new_empty(stored.shape), self.raw.requires_grad)
-        super()._load_from_state_dict(state_dict, prefix, *args)
 
     def extra_repr(self) -> str:
         return f"shape={tuple(self.raw.shape)}, {'learned' if self.learned else 'fixed'}"
@@ -181,8 +182,8 @@ class Quantities(nn.Module):
                     f"{name} is on {source.raw.device} but the data are on {call.device}"
                 )
             if not source.per_series:
-                return source()[None, None]
-            return call.for_batch(source(), name)[:, None]
+                return source(call.work)[None, None]
+            return call.for_batch(source(call.work), name)[:, None]
         label = f"{name} (inputs[{source.name!r}])" if isinstance(source, Input) else name
         inputs = call.inputs if isinstance(source, Input) or call.history is None else call.history
         value = reporting_absent_inputs(lambda: source(inputs), inputs)

@@ -117,7 +117,7 @@ class Structural(GaussianTransition):
         )
         cov = torch.zeros_like(eye)
         if any(flags):
-            stationary = constant([float(flag) for flag in flags], call)
+            stationary = torch.stack([eye[..., i] for i, flag in enumerate(flags) if flag]).sum(0)
             inside = stationary[..., None] * stationary[..., None, :]
             cov = stationary_cov(dynamics.matrix[:, :1] * inside, dynamics.noise[:, :1] * inside)
         free = [eye[..., index] for index, flag in enumerate(flags) if not flag]
@@ -144,10 +144,6 @@ class Structural(GaussianTransition):
             raise ValueError(f"components: their loadings are for {sorted(counts)} columns")
         count = counts.pop() if counts else signals or 1
         return concatenate([block.expand(-1, -1, count, -1) for block in rows], 3)
-
-
-def constant(values: list[float] | list[list[float]], call: Call) -> Tensor:
-    return torch.tensor(values, dtype=call.work, device=call.device)[None, None]
 
 
 def block_diagonal(blocks: list[Tensor]) -> Tensor:

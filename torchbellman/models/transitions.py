@@ -156,7 +156,7 @@ class LinearTransition(GaussianTransition):
             # Shapes that disagree are better reported here than at the first call.
             raw = self.quantities["cov"].raw if "cov" in self.quantities else None
             if isinstance(raw, Tensor):
-                self.bind(Call(1, 1, {}, raw.dtype, raw.device), None)
+                self.bind(Call.for_state(raw.new_empty(1), None), None)
 
     def bind(self, call: Call, size: int | None) -> LinearDynamics:
         matrix, cov = self.given("matrix", call), self.given("cov", call)

@@ -1,181 +1,181 @@
-"""The even grid of periods that a table's times lie on."""
+"""The periods that a table's times lie in, and the way back to the user's own times."""
 
-from dataclasses import dataclass
-from typing import Any, Literal
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.tseries import offsets
-from pandas.tseries.frequencies import to_offset
 
+from torchbellman.tables import frequencies
+from torchbellman.tables.calendars import DAY, Calendar, Even, Monthly, Offset, Weekly, into_day
+from torchbellman.tables.frequencies import Frequency
 from torchbellman.tables.numbers import place
 
-Unit = Literal["number", "month", "weekday", "time", "row"]
-_MONTHS_IN = {"M": 1, "Q": 3, "Y": 12, "A": 12}
-_MICROSECOND = pd.Timedelta(microseconds=1)
+_HOUR = pd.Timedelta(hours=1)
 
 
 @dataclass
 class Clock:
-    """Period k is `step` units after period k - 1, and period 0 is `origin`.
+    """A calendar, and how its labels become the user's.
 
-    With the unit "row" there is no grid, and `origin` lists the times.
+    Attributes:
+        zone: That of the local clock, if the times have one.
+        is_local: Whether the calendar is in local time, and not in UTC.
+        shown: The zone of the labels.
+        own: The user's times that differ from the calendar's, by series and period.
+        series: How many series `own` knows of; further ones repeat them.
     """
 
-    unit: Unit = "number"
-    origin: Any = 0
-    step: float = 1
-    month_end: bool = False
+    calendar: Calendar = field(default_factory=Even)
     zone: Any = None
+    is_local: bool = False
+    shown: Any = None
+    own: pd.Series | None = None
+    series: int = 1
 
-    def labels(self, periods: np.ndarray) -> pd.Index:
-        if self.unit == "row":
-            return self.origin.insert(len(self.origin), None)[np.minimum(periods, len(self.origin))]
-        units: Any = periods * self.step
-        if self.unit == "number":
-            return pd.Index(self.origin + units)
-        if self.unit == "time":
-            times = self.origin + pd.TimedeltaIndex(units.astype("timedelta64[us]"))
-        else:
-            day = self.origin.normalize()
-            if self.unit == "weekday":
-                days = np.busday_offset(np.datetime64(day.date()), units)
-            else:
-                months = np.datetime64(day.date(), "M") + units
-                last = (months + 1).astype("datetime64[D]") - 1
-                days = (
-                    last
-                    if self.month_end
-                    else np.minimum(months.astype("datetime64[D]") + day.day - 1, last)
-                )
-            times = pd.DatetimeIndex(days).as_unit(self.origin.unit) + (self.origin - day)
-        return (
-            times
-            if self.zone is None
-            else times.tz_localize(self.zone, nonexistent="shift_forward")
+    def labels(self, periods: np.ndarray, series: Any = 0) -> pd.Index:
+        times = self.calendar.labels(periods)
+        if self.zone is not None:
+            times = times.tz_localize(
+                self.zone if self.is_local else "UTC",
+                ambiguous=np.ones(len(times), bool),
+                nonexistent="shift_forward",
+            ).tz_convert(self.shown)
+        if self.own is None:
+            return times
+        keys = pd.MultiIndex.from_arrays(
+            [np.broadcast_to(series, len(times)) % self.series, periods]
+        )
+        found = self.own.index.get_indexer(keys)
+        return times.where(found < 0, pd.Index(self.own)[found])
+
+    def keep(self, times: pd.Series, series: np.ndarray, periods: np.ndarray) -> None:
+        """Remember the user's times, unless several were merged into one period."""
+        differs = np.asarray(self.labels(periods) != pd.Index(times))
+        if differs.any():
+            given = times.set_axis(pd.MultiIndex.from_arrays([series, periods]))
+            if given.groupby(level=[0, 1]).nunique().max() == 1:
+                self.own = given[differs & ~given.index.duplicated()]
+                self.series = int(series.max()) + 1
+
+    def positions(self, times: pd.Index) -> np.ndarray:
+        if self.zone is None:
+            return self.calendar.positions(times)
+        return self.calendar.positions(
+            _on_the_wall(times, self.zone) if self.is_local else _naive(times, "UTC")
         )
 
+    def lead(self, periods: np.ndarray) -> np.ndarray | None:
+        """By how many steps the local clock is ahead of UTC, if steps ignore its changes."""
+        calendar = self.calendar
+        if self.zone is None or self.is_local or not isinstance(calendar, Even):
+            return None
+        times = calendar.labels(periods)
+        ahead = _naive(times.tz_localize("UTC"), self.zone) - times
+        return np.asarray(ahead / calendar.step) if calendar.step < DAY else None
 
-def place_in_time(times: pd.Series, frequency: str | float | None) -> tuple[Clock, np.ndarray]:
-    """The clock of these times, and the period of each."""
-    if frequency == "rows":
-        periods, labels = pd.factorize(times, sort=True)
-        return Clock("row", labels), periods
+    @property
+    def steps_if_never_closed(self) -> float | None:
+        """How many a day would have, if the calendar leaves out closed hours."""
+        calendar = self.calendar
+        if isinstance(calendar, Offset) and isinstance(calendar.offset, offsets.BusinessHour):
+            return 24 / calendar.offset.n
+        if isinstance(calendar, Weekly) and len(hours := (calendar.slots % DAY).unique()) > 1:
+            steps = DAY / np.diff(hours.sort_values()).min()
+            return steps if steps > len(hours) else None
+        return None
+
+
+@dataclass
+class Rows(Clock):
+    """One period for each of the distinct `times`. Later ones follow a calendar that fits them."""
+
+    times: pd.Index = field(default_factory=pd.Index)
+
+    def labels(self, periods: np.ndarray, series: Any = 0) -> pd.Index:
+        beyond = max(periods.max(initial=0) + 1 - len(self.times), 0)
+        if beyond:
+            with suppress(ValueError):
+                clock, own = place_in_time(self.times.to_series(), None)
+                if len(set(own)) == len(own) > own[-1] / 2:
+                    return self.times.append(clock.labels(own[-1] + 1 + np.arange(beyond)))[periods]
+        return self.times.insert(len(self.times), None)[np.minimum(periods, len(self.times))]
+
+
+def _naive(times: pd.Index, zone: Any) -> pd.Index:
+    return times.tz_convert(zone).tz_localize(None)
+
+
+def _on_the_wall(times: pd.Index, zone: Any) -> pd.Index:
+    """Local times. If they are daily, one that the clocks skipped is put back."""
+    local = _naive(times, zone)
+    daily = local.normalize() + into_day(local).value_counts().idxmax()
+    is_skipped = daily.tz_localize(
+        zone, ambiguous=np.ones(len(daily), bool), nonexistent="NaT"
+    ).isna()
+    return daily if ((local == daily) | is_skipped).all() else local
+
+
+def _months_of_longest(times: pd.Series, series: pd.Series, zone: Any) -> list[Clock]:
+    """Monthly series may each have their own days, which together fit no calendar."""
+    own = pd.DatetimeIndex(times[series == series.value_counts().idxmax()].unique()).sort_values()
+    clock = _candidates(own.as_unit("us"), None, zone)[0]
+    if len(own) < 3 or not isinstance(clock.calendar, Monthly):
+        return []
+    rows = pd.DataFrame({"series": series, "time": times}).drop_duplicates()
+    months = rows.assign(time=clock.positions(pd.DatetimeIndex(rows["time"])))
+    # Period 0 is the earliest of all.
+    origin = clock.calendar.labels(np.array([np.floor(months["time"].min())], int))[0]
+    clock.calendar = replace(clock.calendar, origin=origin)
+    return [] if months.duplicated().any() else [clock]
+
+
+def _candidates(times: pd.Index, frequency: Frequency | None, zone: Any) -> list[Clock]:
+    """Clocks for these distinct times, the likeliest first."""
     if pd.api.types.is_numeric_dtype(times):
-        clock, units = _number_clock(times, frequency)
-    else:
-        clock, units = _date_clock(times, frequency)
-    periods = np.round(units / clock.step)
-    astray = np.abs(units / clock.step - periods) > (0.2 if units.dtype.kind == "f" else 1e-9)
+        return [Clock(frequencies.of_numbers(times, frequency))]
+    if isinstance(times, pd.TimedeltaIndex):
+        step = None if frequency is None else frequencies.fixed_step(frequency)
+        return [Clock(frequencies.evenly(times) if step is None else Even(times[0], step))]
+    zone = zone or times.tz
+    local = times if zone is None else _on_the_wall(times, zone).unique().sort_values()
+    calendar = (
+        frequencies.inferred(local)
+        if frequency is None
+        else frequencies.asked_for(frequency, local)
+    )
+    by_wall = Clock(calendar, zone, True, times.tz)
+    if zone is None or not isinstance(calendar, Even):
+        return [by_wall]
+    utc = _naive(times, "UTC")
+    elapsed = frequencies.evenly(utc) if frequency is None else Even(utc[0], calendar.step)
+    # Days and shifts keep to the wall clock. Hours do not, since one of them occurs twice.
+    is_shift = calendar.step > _HOUR and not (into_day(local) % calendar.step).asi8.any()
+    keeps_to_wall = into_day(local).nunique() == 1 or (is_shift and frequency is None)
+    return [Clock(elapsed, zone, False, times.tz), by_wall][:: -1 if keeps_to_wall else 1]
+
+
+def place_in_time(
+    times: pd.Series, frequency: Frequency | None, zone: Any = None, series: pd.Series | None = None
+) -> tuple[Clock, np.ndarray]:
+    """The clock of these times, and the period of each. `zone` is for times that are in UTC."""
+    codes, distinct = pd.factorize(times, sort=True)
+    if isinstance(frequency, str) and frequency == "rows":
+        return Rows(times=distinct), codes
+    if distinct.dtype.kind in "mM" and not (distinct.unit == "ns" and (distinct.asi8 % 1000).any()):
+        distinct = distinct.as_unit("us")  # Differences of nanoseconds overflow after 292 years.
+    clocks = _candidates(distinct, frequency, zone)
+    if series is not None and frequency is None and distinct.dtype.kind == "M":
+        clocks = _months_of_longest(times, series, zone) + clocks
+    positions = [clock.positions(distinct) for clock in clocks]
+    best = int(np.argmin([(found % 1 != 0).sum() for found in positions]))
+    astray = (positions[best] % 1 != 0)[codes]
     if astray.any():
         raise ValueError(
             f"{place(times, pd.Series(astray))}, which lies between the periods of the other rows; "
             'mend it, or set `frequency` to a finer one (such as "D") or to "rows" for one '
             "step a time"
         )
-    return clock, periods.astype(np.int64)
-
-
-def _usual_step(units: np.ndarray) -> Any:
-    """The commonest spacing, or the least if the others are all multiples of it."""
-    gaps = np.diff(np.unique(units))
-    if not len(gaps):
-        return 1
-    if units.dtype.kind == "f":
-        # Rounded decimals, such as years in twelfths: the whole span gives the step exactly.
-        return (
-            gaps.sum()
-            / np.maximum(np.round(gaps / np.mean(gaps[gaps < 1.5 * gaps.min()])), 1).sum()
-        )
-    values, counts = np.unique(gaps, return_counts=True)
-    # A single odd spacing among many is a stray time, not a finer clock.
-    is_finest = not (values % values[0]).any() and counts[0] >= 0.1 * counts.max()
-    return values[0] if is_finest else values[counts.argmax()]
-
-
-def _number_clock(times: pd.Series, frequency: str | float | None) -> tuple[Clock, np.ndarray]:
-    units = (times - times.min()).to_numpy()
-    try:
-        step = _usual_step(units) if frequency is None else float(frequency)
-    except ValueError:
-        step = 0
-    if not step > 0:
-        raise ValueError(
-            f"frequency: expected a positive number, since the times are numbers, got {frequency!r}"
-        )
-    return Clock("number", times.min(), int(step) if step % 1 == 0 else step), units
-
-
-def _date_clock(times: pd.Series, frequency: str | float | None) -> tuple[Clock, np.ndarray]:
-    times = times.dt.as_unit("us")  # Differences of nanoseconds overflow after 292 years.
-    zone, is_daily = times.dt.tz, times.dt.time.nunique() == 1
-    if is_daily:
-        times = times.dt.tz_localize(None)  # Local days are even, although their hours are not.
-    month_end = bool(times.dt.is_month_end.all())
-    unit, step = (
-        _asked_for(frequency)
-        if frequency is not None
-        else (_unit_of(times, is_daily, month_end), None)
-    )
-    origin = times.min()
-    if unit == "month":
-        units = ((times.dt.year - origin.year) * 12 + times.dt.month - origin.month).to_numpy(
-            np.int64
-        )
-    elif unit == "weekday":
-        if (times.dt.day_of_week > 4).any():
-            raise ValueError(
-                f'{place(times, times.dt.day_of_week > 4)}, a weekend day; set `frequency` to "D"'
-            )
-        units = np.busday_count(
-            np.datetime64(origin.date()), times.dt.tz_localize(None).to_numpy("datetime64[D]")
-        )
-    else:
-        units = (times - origin).to_numpy("timedelta64[us]").astype(np.int64)
-    if step is None:
-        step = (
-            _usual_step(units)
-            if units.any() or unit != "time"
-            else pd.Timedelta(days=1) // _MICROSECOND
-        )
-    return Clock(unit, origin, step, month_end, zone if is_daily else None), units
-
-
-def _unit_of(times: pd.Series, is_daily: bool, month_end: bool) -> Unit:
-    distinct = times.drop_duplicates().sort_values()
-    gaps = distinct.diff().dropna().dt.days
-    if not is_daily:
-        return "time"
-    if month_end or distinct.dt.day.nunique() == 1:
-        return "month"
-    # Such as the last working day of each month; four-weekly data are not.
-    if (
-        gaps.between(26, 35).mean() > 0.7
-        and gaps.min() >= 26
-        and distinct.dt.day_of_week.nunique() > 1
-        and (gaps % gaps.min()).any()
-    ):
-        return "month"
-    skips_weekends = (distinct.dt.day_of_week < 5).all() and gaps.min() == 1 and gaps.sum() >= 7
-    return "weekday" if skips_weekends else "time"
-
-
-def _asked_for(frequency: str | float) -> tuple[Unit, int]:
-    name = str(frequency).lstrip("0123456789")
-    count = int(str(frequency).removesuffix(name) or 1)
-    if name.removesuffix("S").removesuffix("E") in _MONTHS_IN and count:
-        return "month", count * _MONTHS_IN[name[0]]
-    try:
-        offset = to_offset(str(frequency))
-        if offset.n > 0 and isinstance(offset, offsets.BusinessDay):
-            return "weekday", offset.n
-        if offset.n > 0:
-            start = pd.Timestamp("2000-01-02") + offset
-            if isinstance(offset, offsets.Tick | offsets.Day | offsets.Week):
-                return "time", (start + offset - start) // _MICROSECOND
-    except ValueError:
-        pass
-    raise ValueError(
-        'frequency: expected one like "15min", "h", "D", "B", "W", "M", "Q", "Y" or "rows", '
-        f"got {frequency!r}"
-    )
+    return clocks[best], positions[best][codes].astype(np.int64)

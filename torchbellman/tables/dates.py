@@ -1,8 +1,11 @@
 """From a column of times to dates or numbers."""
 
 import pandas as pd
+import pyarrow
 
+from torchbellman.tables.files import name_key
 from torchbellman.tables.numbers import is_missing, looks_numeric, place, to_numbers
+from torchbellman.tables.zones import OFFSET, without_offsets
 
 _CLOCKS = ("", " %H:%M", " %H:%M:%S", " %H:%M:%S.%f", " %I:%M %p", " %I:%M:%S %p")
 # After `_even_out`, which turns the marks between the parts of a date into spaces.
@@ -11,17 +14,50 @@ _UNAMBIGUOUS = (
     *("%d %b %y", "%b %d %y", "%b %y"),
 )
 _MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
-_SPREADSHEET_EPOCH = pd.Timestamp("1899-12-30")
+_SERIAL_EPOCHS = {"spreadsheet": "1899-12-30", "spreadsheet-1904": "1904-01-01"}
+_DATE_NAMES = {"date", "datetime", "timestamp", "ds"}
+_DURATION = r"-?\d+ days?(?:,? \+?\d+:\d\d:\d\d(?:\.\d+)?)?|\d+:\d\d:\d\d(?:\.\d+)?"
+
+
+def _in_numpy(cells: pd.Series) -> pd.Series:
+    """Times from Arrow, from categories or from Python's objects, in pandas' own types."""
+    if isinstance(cells.dtype, pd.CategoricalDtype):
+        return _in_numpy(
+            cells.astype(cells.dtype.categories.dtype if cells.notna().all() else object)
+        )
+    if isinstance(cells.dtype, pd.ArrowDtype) and cells.dtype.kind in "mM":
+        plain = pyarrow.array(cells).to_pandas(date_as_object=False)
+        return plain.set_axis(cells.index).rename(cells.name)
+    return (
+        cells.dt.to_timestamp()
+        if isinstance(cells.dtype, pd.PeriodDtype)
+        else cells.infer_objects()
+    )
+
+
+def holds_dates(cells: pd.Series) -> bool:
+    if _in_numpy(cells).dtype.kind == "M":
+        return True
+    first = cells[~is_missing(cells)].head(1)
+    if first.empty or looks_numeric(first):
+        return False
+    for dayfirst in (True, False):
+        try:
+            return to_times(first, None, dayfirst).dtype.kind == "M"
+        except ValueError:
+            continue
+    return False
 
 
 def to_times(cells: pd.Series, date_format: str | None, dayfirst: bool | None) -> pd.Series:
-    """Dates, or numbers if the column holds plain numbers."""
+    """Dates or durations, or numbers if the column holds plain numbers."""
     if is_missing(cells).any():
         raise ValueError(f"{place(cells, is_missing(cells))}; expected a time in every row")
-    if isinstance(cells.dtype, pd.PeriodDtype):
-        return cells.dt.to_timestamp()
-    if pd.api.types.is_datetime64_any_dtype(cells):
+    cells = _in_numpy(cells)
+    if cells.dtype.kind in "mM":
         return cells
+    if date_format in _SERIAL_EPOCHS:
+        return _from_serials(_as_numbers(cells), date_format)
     text = cells.astype(str).str.strip().str.removeprefix("'")
     if date_format is not None:
         dates = pd.to_datetime(text, format=date_format, errors="coerce")
@@ -31,14 +67,32 @@ def to_times(cells: pd.Series, date_format: str | None, dayfirst: bool | None) -
             )
         return dates
     if looks_numeric(cells) and not text.str.fullmatch(r"(?:0[1-9]|1[0-2])\.\d{4}").all():
-        return _numeric_times(
-            pd.Series(to_numbers([cells], None, None)[0], cells.index, name=cells.name)
-        )
+        return _numeric_times(_as_numbers(cells))
+    if text.str.fullmatch(_DURATION).all():
+        return pd.to_timedelta(text)
     return _parse(cells, text, dayfirst)
 
 
+def _as_numbers(cells: pd.Series) -> pd.Series:
+    return pd.Series(to_numbers([cells], None, None)[0], cells.index, name=cells.name)
+
+
+def _from_serials(days: pd.Series, system: str = "spreadsheet") -> pd.Series:
+    is_date = days.between(0, 3e6)
+    if not is_date.all():
+        raise ValueError(f"{place(days, ~is_date)}, which is not a spreadsheet's date")
+    # A time of day is a fraction, which a file holds to some five places or more.
+    seconds = days * 86400
+    minutes = (seconds / 60).round() * 60
+    seconds = minutes if ((seconds - minutes).abs() < 0.5).all() else seconds.round()
+    return pd.Timestamp(_SERIAL_EPOCHS[system]) + seconds.astype("int64").astype("timedelta64[s]")
+
+
 def _numeric_times(numbers: pd.Series) -> pd.Series:
-    """Numbers stay numbers, unless they spell dates or are a spreadsheet's month serials."""
+    """Numbers stay numbers, unless they spell dates or are plainly a spreadsheet's serials."""
+    could_be_serials = numbers.between(10_000, 80_000).all()
+    if could_be_serials and _DATE_NAMES & set(name_key(numbers.name).split()):
+        return _from_serials(numbers)
     if (numbers % 1 != 0).any():
         return numbers
     whole = numbers.astype("int64")
@@ -47,8 +101,8 @@ def _numeric_times(numbers: pd.Series) -> pd.Series:
             dates = pd.to_datetime(whole.astype(str), format=spelling, errors="coerce")
             if dates.notna().all():
                 return dates
-    if whole.between(10_000, 80_000).all() and whole.nunique() > 3:
-        dates = _SPREADSHEET_EPOCH + pd.to_timedelta(whole, unit="D")
+    if could_be_serials and whole.nunique() > 3:
+        dates = _from_serials(whole)
         if dates.dt.is_month_start.all() or dates.dt.is_month_end.all():
             return dates
     return whole
@@ -90,15 +144,12 @@ def _standard(text: pd.Series) -> pd.Series:
     if text.str.fullmatch(r"\d{4}-?W\d\d").all():
         return pd.to_datetime(text.str.replace("-", "") + "1", format="%GW%V%u", errors="coerce")
     text = text.where(text.str.match(r"\d{4}-\d\d"), "")
-    zone = r"(:\d\d(?:\.\d+)?) ?(?:Z|UTC|[-+]\d\d:?\d\d|[-+]\d\d)$"
-    local = pd.to_datetime(
-        text.str.replace(zone, r"\1", regex=True), format="ISO8601", errors="coerce"
-    )
+    local = without_offsets(text)
     # Daily data keep their local dates; within a day, only UTC survives a change of the clocks.
     if (
         local.isna().any()
         or local.dt.time.nunique() == 1
-        or not text.str.contains(zone.replace("(:", "(?::", 1)).any()
+        or not text.str.contains(OFFSET.replace("(:", "(?::", 1)).any()
     ):
         return local
     return pd.to_datetime(

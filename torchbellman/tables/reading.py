@@ -9,14 +9,19 @@ import numpy as np
 import pandas as pd
 import torch
 
+from torchbellman.models.call import CLOCK_LAG
 from torchbellman.tables.clock import Clock, place_in_time
-from torchbellman.tables.dates import to_times
+from torchbellman.tables.dates import holds_dates, to_times
 from torchbellman.tables.files import TIME_NAMES, name_key, read_file, tidy
-from torchbellman.tables.numbers import is_missing, looks_numeric, place, to_numbers
+from torchbellman.tables.frames import as_plain, flat_names, lowest_names
+from torchbellman.tables.frequencies import Frequency
+from torchbellman.tables.numbers import place, to_numbers
 from torchbellman.tables.table import Table
+from torchbellman.tables.zones import in_zone, zone_of_offsets
 
 MAX_CELLS = 50_000_000
 _MERGES = ("sum", "mean", "first", "last")
+FILLS = ("previous", "interpolate", "zero", "skip")
 Names = str | Sequence[str]
 
 
@@ -28,8 +33,10 @@ def read_table(
     series: str | None = None,
     inputs: Names = (),
     columns_as_series: bool = False,
-    frequency: str | float | None = None,
+    frequency: Frequency | None = None,
+    timezone: str | None = None,
     duplicates: Literal["sum", "mean", "first", "last"] | None = None,
+    missing_inputs: Literal["previous", "interpolate", "zero", "skip"] | None = None,
     dayfirst: bool | None = None,
     date_format: str | None = None,
     decimal: str | None = None,
@@ -52,11 +59,16 @@ def read_table(
         inputs: Columns for the model's `inputs`. Where a row has no observation, a gap in them
             takes the value before it.
         columns_as_series: Make each of `values` a series, not a column of one series.
-        frequency: The length of a period: a number, a pandas alias such as `"D"`, `"B"` or
-            `"M"`, or `"rows"` for one step at each distinct time. By default it is inferred.
+        frequency: The length of a period: a number, any frequency of pandas such as `"D"`,
+            `"B"` or `"M"`, open days such as `"Mon Tue Sat"`, or `"rows"` for one step at each
+            distinct time. By default it is the index's own, or inferred.
+        timezone: Such as `"Europe/Berlin"`: the zone of local times, or the one to convert to.
         duplicates: How to merge rows with the same series and time. By default they are refused.
+        missing_inputs: For an empty input beside an observation: take the `"previous"` value,
+            `"interpolate"`, take `"zero"`, or `"skip"` the observation. By default it is refused.
         dayfirst: Whether 01/02/2024 is the first of February.
-        date_format: A `strptime` format, for dates that are not recognised.
+        date_format: A `strptime` format, for dates that are not recognised; or `"spreadsheet"`
+            or `"spreadsheet-1904"` for serial numbers.
         decimal: `"."` or `","`.
         separator: The character between fields.
         encoding: The file's encoding.
@@ -68,18 +80,24 @@ def read_table(
         >>> tb.read_table(frame).y.flatten().tolist()
         [2.0, nan, 5.0, 1.0]
     """
-    if duplicates not in (None, *_MERGES):
-        raise ValueError(f"duplicates: expected one of {_MERGES}, got {duplicates!r}")
+    for name, choice, choices in (
+        ("duplicates", duplicates, _MERGES),
+        ("missing_inputs", missing_inputs, FILLS),
+    ):
+        if choice not in (None, *choices):
+            raise ValueError(f"{name}: expected one of {choices}, got {choice!r}")
     inputs, values = _listed(inputs), None if values is None else _listed(values)
     if isinstance(source, str | os.PathLike):
         named = [str(name) for name in (time, series, *(values or ()), *inputs) if name]
         source, separator = read_file(Path(source), named, encoding, separator)
-    frame, time = _with_plain_index(source, time, series)
+    inputs, values = flat_names(source, inputs), values and flat_names(source, values)
+    frame, time, series, levels, own_frequency = as_plain(source, time, series)
     roles = [_find(frame, name) for name in (series, *inputs, *(values or ())) if name is not None]
     at = (
         _guess_time(frame, roles) if time is None else None if time is False else _find(frame, time)
     )
-    others = [i for i, name in enumerate(frame.columns) if i not in (*roles, at) and name != ""]
+    unused = ["", *[name for name in levels if frame[name].dtype.kind in "mM"]]
+    others = [i for i, n in enumerate(frame.columns) if i not in (*roles, at) and n not in unused]
     observed = others if values is None else [_find(frame, name) for name in values]
     if frame.empty or not (observed or (inputs and values == [])):
         raise ValueError(
@@ -87,7 +105,7 @@ def read_table(
         )
     used = [frame.iloc[:, index] for index in (*observed, *[_find(frame, name) for name in inputs])]
     numbers = np.stack(to_numbers(used, decimal, separator), 1)
-    _require_inputs(used[len(observed) :], numbers[:, : len(observed)], numbers[:, len(observed) :])
+    _settle_inputs(used[len(observed) :], numbers, missing_inputs)
 
     if observed and np.isnan(numbers[:, : len(observed)]).all():
         raise ValueError(
@@ -97,20 +115,25 @@ def read_table(
     labels = None if series is None else frame.iloc[:, _find(frame, series)]
     clock, periods = Clock(), None
     if at is not None:
+        times = to_times(frame.iloc[:, at], date_format, dayfirst)
+        zone = None if timezone else zone_of_offsets(frame.iloc[:, at], times)
+        times = in_zone(times, timezone, labels) if timezone else times
         clock, periods = place_in_time(
-            to_times(frame.iloc[:, at], date_format, dayfirst), frequency
+            times, own_frequency if frequency is None else frequency, zone, labels
         )
     codes, names = _series_codes(labels, periods, len(frame))
+    if periods is not None:
+        clock.keep(times, codes, periods)
     periods = pd.Series(codes).groupby(codes).cumcount().to_numpy() if periods is None else periods
     rows = pd.DataFrame(numbers, pd.MultiIndex.from_arrays([codes, periods]))
     if rows.index.has_duplicates:
         assert at is not None
-        rows = _merge(rows, duplicates, len(observed), frame.iloc[:, at])
+        rows = _merge(rows, duplicates, len(observed), frame.iloc[:, at], times)
     grid, starts, lengths = _spread(rows, clock, max_cells)
     table = Table(
         torch.from_numpy(np.ascontiguousarray(grid[..., : len(observed)])),
         {
-            name: _filled(grid[..., len(observed) + index], name)
+            name: _filled(grid[..., len(observed) + index], name, missing_inputs)
             for index, name in enumerate(inputs)
         },
         torch.from_numpy(lengths),
@@ -126,34 +149,19 @@ def read_table(
             "dayfirst": dayfirst,
             "date_format": date_format,
             "decimal": decimal,
+            "timezone": timezone,
+            "missing_inputs": None if missing_inputs == "skip" else missing_inputs,
         },
     )
-    return _columns_to_series(table) if columns_as_series else table
+    if (lag := table.clock_lag()) is not None:
+        table.inputs.setdefault(CLOCK_LAG, lag)
+    if columns_as_series:
+        _columns_to_series(table, lowest_names(source, table.columns))
+    return table
 
 
 def _listed(names: Names) -> list[str]:
     return [names] if isinstance(names, str | int) else list(names)
-
-
-def _with_plain_index(source: Any, time: Any, series: str | None) -> tuple[pd.DataFrame, Any]:
-    """The frame with what its index says moved into columns, and the time column if known."""
-    if isinstance(source, pd.Series):
-        source = source.to_frame("y" if source.name is None else source.name)
-    if not isinstance(source, pd.DataFrame):
-        raise ValueError(
-            f"source: expected a pandas frame or series, or a path, got {type(source).__name__}"
-        )
-    index = source.index
-    if index.name == "line":
-        return source, time
-    is_dated = isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
-    if is_dated or any(name is not None for name in index.names):
-        names = [name or "time" for name in index.names]
-        kept = [name for name in names if name not in source.columns]
-        source = source.rename_axis(names).reset_index(level=kept) if kept else source
-        rest = [name for name in names if series is None or name_key(name) != name_key(series)]
-        time = rest[0] if time is None and len(rest) == 1 else time
-    return source.set_axis(pd.RangeIndex(len(source), name="row")), time
 
 
 def _find(frame: pd.DataFrame, name: Any) -> int:
@@ -169,8 +177,9 @@ def _find(frame: pd.DataFrame, name: Any) -> int:
 
 def _guess_time(frame: pd.DataFrame, taken: list[int]) -> int | None:
     free = [index for index in range(frame.shape[1]) if index not in taken]
-    dated = [index for index in free if _holds_dates(frame.iloc[:, index])]
-    found = dated or [index for index in free if name_key(frame.columns[index]) in TIME_NAMES]
+    dated = [index for index in free if holds_dates(frame.iloc[:, index])]
+    named = [index for index in free if name_key(frame.columns[index]) in TIME_NAMES]
+    found = dated or named or [index for index in free if frame.dtypes.iloc[index].kind == "m"]
     if len(found) > 1:
         raise ValueError(
             f"time: any of {list(frame.columns[found])} could be the time; name one, or set "
@@ -179,28 +188,21 @@ def _guess_time(frame: pd.DataFrame, taken: list[int]) -> int | None:
     return found[0] if found else None
 
 
-def _holds_dates(cells: pd.Series) -> bool:
-    if pd.api.types.is_datetime64_any_dtype(cells) or isinstance(cells.dtype, pd.PeriodDtype):
-        return True
-    first = cells[~is_missing(cells)].head(1)
-    if first.empty or looks_numeric(first):
-        return False
-    for dayfirst in (True, False):
-        try:
-            return not to_times(first, None, dayfirst).empty
-        except ValueError:
-            continue
-    return False
-
-
-def _require_inputs(columns: list[pd.Series], y: np.ndarray, inputs: np.ndarray) -> None:
+def _settle_inputs(columns: list[pd.Series], numbers: np.ndarray, how: str | None) -> None:
+    """Refuse an empty input beside an observation, or change `numbers` as `how` says."""
+    y, inputs = np.hsplit(numbers, [numbers.shape[1] - len(columns)])
     needed = ~np.isnan(y).all(1) if y.shape[1] else np.ones(len(y), bool)
-    for cells, gaps in zip(columns, np.isnan(inputs).T, strict=True):
-        if (gaps & needed).any():
-            raise ValueError(
-                f"{place(cells, pd.Series(gaps & needed))}; expected a number, since this "
-                "column is an input"
-            )
+    empty = np.isnan(inputs) & needed[:, None]
+    if how == "skip":
+        y[empty.any(1)] = np.nan
+    elif how == "zero":
+        inputs[empty] = 0
+    elif how is None and empty.any():
+        index = int(empty.any(0).argmax())
+        raise ValueError(
+            f"{place(columns[index], pd.Series(empty[:, index]))}; expected a number, since this "
+            f"column is an input; mend it, or set `missing_inputs` to one of {', '.join(FILLS)}"
+        )
 
 
 def _series_codes(
@@ -225,13 +227,18 @@ def _series_codes(
     return merged, list(spellings)
 
 
-def _merge(rows: pd.DataFrame, how: str | None, observed: int, times: pd.Series) -> pd.DataFrame:
+def _merge(
+    rows: pd.DataFrame, how: str | None, observed: int, cells: pd.Series, times: pd.Series
+) -> pd.DataFrame:
     if how is None:
-        repeated = pd.Series(rows.index.duplicated())
+        repeated = rows.index.duplicated()
+        is_local = times.dtype.kind == "M" and times.dt.tz is None
+        at_night = is_local and times[repeated].dt.hour.between(1, 3).all()
         raise ValueError(
-            f"{place(times, repeated)}, a time that an earlier row has too; name the `series` "
-            "column "
-            f"if the table is long, or set `duplicates` to one of {', '.join(_MERGES)}"
+            f"{place(cells, pd.Series(repeated))}, a time that an earlier row has too; "
+            + ("set `timezone` if the clocks went back, " if at_night else "")
+            + "name the `series` column if the table is long, or set `duplicates` to one of "
+            + ", ".join(_MERGES)
         )
     groups = rows.groupby(level=[0, 1])
     if how != "sum":
@@ -261,8 +268,9 @@ def _spread(
     return grid, starts, lengths
 
 
-def _filled(values: np.ndarray, name: str) -> torch.Tensor:
-    filled = pd.DataFrame(values.T).ffill().bfill().to_numpy().T
+def _filled(values: np.ndarray, name: str, how: str | None) -> torch.Tensor:
+    frame = pd.DataFrame(values.T)
+    filled = (frame.interpolate() if how == "interpolate" else frame).ffill().bfill().to_numpy().T
     if np.isnan(filled).any():
         raise ValueError(
             f"column {name!r} is empty for a whole series; expected numbers, since it is an input"
@@ -270,14 +278,13 @@ def _filled(values: np.ndarray, name: str) -> torch.Tensor:
     return torch.from_numpy(filled.copy())
 
 
-def _columns_to_series(table: Table) -> Table:
+def _columns_to_series(table: Table, names: list[str]) -> None:
     if table.series is not None:
         raise ValueError("columns_as_series: expected a wide table, but `series` names a column")
     count = len(table.columns)
     table.y, table.series, table.columns = (
         table.y.permute(2, 1, 0).contiguous(),
-        table.columns,
+        names,
         ["value"],
     )
     table.lengths, table.starts = table.lengths.repeat(count), table.starts.repeat(count)
-    return table

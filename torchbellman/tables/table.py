@@ -17,7 +17,8 @@ class Table:
 
     Attributes:
         y: (series, time, columns), with NaN in gaps and padding.
-        inputs: (series, time) for each input column.
+        inputs: (series, time) for each input column, and `clock_lag` if the data span a change
+            of summer time.
         lengths: The number of steps of each series.
         columns: The names of y's columns.
         series: The names of the series, or `None` for a single unnamed one.
@@ -48,7 +49,21 @@ class Table:
         """The times of one series, or of the steps `ahead` of its last."""
         length = int(self.lengths[series])
         steps = np.arange(length) if ahead is None else length + np.arange(ahead)
-        return self.clock.labels(self.starts[series] + steps).rename(self.time_name)
+        return self.clock.labels(self.starts[series] + steps, series).rename(self.time_name)
+
+    def clock_lag(self, ahead: int | None = None) -> Tensor | None:
+        """By how many steps the local clock is behind its furthest advance in these data.
+
+        It is for the table's own steps, or for those `ahead`; `None` if the clock has no changes.
+        """
+        lengths, steps = self.lengths.cpu().numpy()[:, None], np.arange(ahead or self.y.shape[1])
+        first, last = self.starts.min(), (self.starts + lengths[:, 0]).max()
+        lead = self.clock.lead(np.arange(first, last + (ahead or 0)))
+        if lead is None or (lead == lead[0]).all():
+            return None
+        own = lengths + steps if ahead else np.minimum(steps, lengths - 1)
+        lag = lead[: last - first].max() - lead[self.starts[:, None] - first + own]
+        return torch.from_numpy(lag[:1] if (lag == lag[:1]).all() else lag).to(self.y.device)
 
     def frame(self, values: dict[str, Tensor], *, ahead: bool = False) -> pd.DataFrame:
         """(series, time) tensors as columns, indexed by any series' names and by time.
@@ -60,7 +75,7 @@ class Table:
         steps = np.arange(next(iter(arrays.values())).shape[1])
         series, step = np.nonzero((steps < lengths[:, None]) | ahead)
         periods = self.starts[series] + step + (lengths[series] if ahead else 0)
-        index = self.clock.labels(periods).rename(self.time_name)
+        index = self.clock.labels(periods, series).rename(self.time_name)
         if self.series is not None:
             names = pd.Index(self.series)[series].rename(self.series_name)
             index = pd.MultiIndex.from_arrays([names, index])
@@ -79,7 +94,7 @@ class Table:
 
     def place(self, series: int, step: int) -> str:
         """A series and step in the user's own terms."""
-        time = self.clock.labels(np.array([self.starts[series] + step])).astype(str)[0]
+        time = self.clock.labels(np.array([self.starts[series] + step]), series).astype(str)[0]
         named = "" if self.series is None else f"{self.series_name} {self.series[series]!r}, "
         return f"{named}{self.time_name} {time}"
 

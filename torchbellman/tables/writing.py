@@ -1,5 +1,6 @@
 """Writing files that are either whole or absent, and in which names stay text."""
 
+import io
 import os
 import uuid
 from collections.abc import Iterator
@@ -7,12 +8,31 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
+import fsspec
 import pandas as pd
+from fsspec.implementations.local import LocalFileSystem
+
+
+def is_url(path: object) -> bool:
+    return isinstance(path, str) and "://" in path
+
+
+def within(folder: str | Path, name: str) -> str | Path:
+    """A `Path` would turn a URL into a local folder."""
+    return f"{str(folder).removesuffix('/')}/{name}" if is_url(folder) else Path(folder) / name
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[BinaryIO]:
-    """A file that takes the place of `path` only once it is complete."""
+def replacing(path: str | Path) -> Iterator[BinaryIO]:
+    """A file that takes the place of a path or fsspec URL only once it is complete."""
+    if is_url(path):
+        system, path = fsspec.url_to_fs(path)
+        if not isinstance(system, LocalFileSystem):
+            yield (content := io.BytesIO())
+            system.makedirs(str(path).rpartition("/")[0], exist_ok=True)
+            system.pipe_file(path, content.getvalue())
+            return
+    path = Path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.part")
     try:
@@ -31,7 +51,7 @@ def _as_text(cell: object) -> object:
     return f"'{cell}" if is_formula else cell
 
 
-def write_csv(frame: pd.DataFrame, path: Path) -> None:
+def write_csv(frame: pd.DataFrame, path: str | Path) -> None:
     flat = frame.reset_index(allow_duplicates=True)
     for index, dtype in enumerate(flat.dtypes):
         if pd.api.types.is_string_dtype(dtype):

@@ -1,19 +1,21 @@
 """The `analyse` command: from a table to estimates, states, a forecast and plots."""
 
 import argparse
-from pathlib import Path
-from typing import Any, NoReturn, cast
+import inspect
+from typing import NoReturn
+
+import fsspec
 
 from torchbellman.analysis.fitting import fit
-from torchbellman.analysis.report import Report, future_inputs
+from torchbellman.analysis.report import Report
 from torchbellman.inference.sampling import check_count, check_size
 from torchbellman.models.discrete import Multinomial
-from torchbellman.tables.reading import MAX_CELLS, read_table
-from torchbellman.tables.writing import replacing, write_csv
+from torchbellman.tables.future import future_inputs
+from torchbellman.tables.reading import FILLS, MAX_CELLS, read_table
+from torchbellman.tables.writing import replacing, within, write_csv
 from torchbellman.training.specification import COMPONENTS, FAMILIES, Specification
 
-_READING = ("values", "time", "series", "columns_as_series", "frequency", "duplicates", "dayfirst")
-_READING += ("date_format", "decimal", "separator", "encoding", "max_cells")  # type: ignore[assignment]
+_READING = inspect.signature(read_table).parameters.keys() - {"source", "inputs"}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -34,9 +36,8 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("table", help="a CSV or Parquet file")
     parser.add_argument(
         "--out",
-        type=Path,
-        default=Path("results"),
-        help="the folder to write to (default: results)",
+        default="results",
+        help="the folder or fsspec URL to write to (default: results)",
     )
 
     model = parser.add_argument_group("the model").add_argument
@@ -89,7 +90,9 @@ def _parser() -> argparse.ArgumentParser:
     table(
         "--columns-as-series", action="store_true", help="in a wide table, each column is a series"
     )
-    table("--frequency", help="a number, an alias such as D, B, M or Q, or rows")
+    table("--frequency", help="a number, an alias such as D, B, M or Q, open days, or rows")
+    table("--timezone", help="the zone of local times, such as Europe/Berlin")
+    table("--missing-inputs", choices=FILLS, help="what to do where a regressor is empty")
     table(
         "--duplicates",
         choices=["sum", "mean", "first", "last"],
@@ -102,7 +105,7 @@ def _parser() -> argparse.ArgumentParser:
         const=True,
         help="true if 01/02/2024 is in February, else false",
     )
-    table("--date-format", help="such as %%d.%%m.%%Y")
+    table("--date-format", help="such as %%d.%%m.%%Y, or spreadsheet for serial numbers")
     table("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark")
     table(
         "--separator",
@@ -130,7 +133,7 @@ def run(arguments: list[str]) -> None:
     layer = specification.build(table.y, estimate=options.estimate, start=options.start)
 
     # Everything that can be refused is refused before the fit.
-    lacks_future = bool(table.inputs) and options.future is None
+    lacks_future = bool(specification.columns) and options.future is None
     if isinstance(layer.observation, Multinomial) and layer.observation.trials is None:
         raise ValueError(
             "family: the totals vary, so name their column, as in 'multinomial(trials=total)'"
@@ -139,29 +142,32 @@ def run(arguments: list[str]) -> None:
     check_count(steps, "--forecast", 0)
     if steps and lacks_future:
         raise ValueError(
-            f"a forecast needs the future of {list(table.inputs)}; give it as --future"
+            f"a forecast needs the future of {specification.columns}; give it as --future"
         )
     check_size(options.max_cells, "--max-cells", series=len(table.y), steps=steps)
     future = future_inputs(table, options.future, steps) if steps else None
     Report(layer, table, level=options.level)
-    folder.mkdir(parents=True, exist_ok=True)
+    system, place = fsspec.url_to_fs(folder)
+    system.makedirs(place, exist_ok=True)
 
     result = fit(layer, table, method=options.method, per_series=options.per_series)
     print(result.summary())
-    with replacing(folder / "summary.txt") as file:
+    with replacing(within(folder, "summary.txt")) as file:
         file.write(f"{result.summary()}\n".encode())
-    write_csv(result.to_frame(), folder / "estimates.csv")
+    write_csv(result.to_frame(), within(folder, "estimates.csv"))
 
     # Lightning takes seconds to load, which a mistake above should not have to wait for.
     from torchbellman.training import module, outputs
 
-    module.BellmanModule(layer, method=cast(Any, result.method)).save(folder / "model.ckpt")
+    module.BellmanModule(layer, method=result.method).save(within(folder, "model.ckpt"))
     report = Report(layer, table, level=options.level)
     outputs.write_report(report, folder)
     outputs.write_diagnostics(report, folder)
     if steps:
-        write_csv(report.forecast(steps, future), folder / "forecast.csv")
-        outputs.write_figure(lambda: report.plot_forecast(steps, future), folder / "forecast.png")
+        write_csv(report.forecast(steps, future), within(folder, "forecast.csv"))
+        outputs.write_figure(
+            lambda: report.plot_forecast(steps, future), within(folder, "forecast.png")
+        )
     elif lacks_future and options.forecast is None:
-        print(f"\nNo forecast: give the future of {list(table.inputs)} as --future.")
+        print(f"\nNo forecast: give the future of {specification.columns} as --future.")
     print(f"\nWrote the results to {folder}")

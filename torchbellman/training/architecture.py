@@ -1,11 +1,12 @@
 """A network's structure as plain data, so that a checkpoint loads from its path alone.
 
 Our own classes are stored as their public constructor arguments, which outlast changes to
-their insides. Other modules are stored as their attributes. Rebuilding imports nothing, and
-calls no constructor but ours.
+their insides. Other modules are stored as their attributes, and subclasses of ours as both.
+Rebuilding imports nothing, and runs no code but torch's and ours.
 """
 
 import inspect
+import types
 from collections import OrderedDict
 from collections.abc import Iterator
 from typing import Any
@@ -13,25 +14,26 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-import torchbellman
 from torchbellman.engines.solvers import Solver
+from torchbellman.maths.torch_internals import REGISTERS
 from torchbellman.models.quantities import Quantities, Value
+from torchbellman.training.inertness import (
+    OURS,
+    NotStorableError,
+    become,
+    check_attributes,
+    is_allowed,
+    is_foreign,
+    trusted_base,
+)
 
-_CLASSES = {
-    name: value
-    for name, value in vars(torchbellman).items()
-    if isinstance(value, type) and issubclass(value, nn.Module | Solver)
-}
 _FUNCTIONS = {
     **{f"torch.{name}": getattr(torch, name) for name in ("exp", "relu", "sigmoid", "sin", "tanh")},
     **{name: getattr(nn.functional, name) for name in ("elu", "gelu", "relu", "silu", "softplus")},
 }
 _SEQUENCES = {kind.__name__: kind for kind in (list, tuple, set, torch.Size)}
 _MAPPINGS = {kind.__name__: kind for kind in (dict, OrderedDict)}
-
-
-class NotStorableError(ValueError):
-    """The network holds something, such as a lambda, that is code and not data."""
+_PLAIN = (type(None), bool, int, float, str, torch.dtype, torch.device)
 
 
 def describe(network: nn.Module) -> Any:
@@ -39,12 +41,19 @@ def describe(network: nn.Module) -> Any:
 
 
 def rebuild(description: Any) -> nn.Module:
-    return _Reader().read(description)
+    reader = _Reader()
+    network = reader.read(description)
+    if not isinstance(network, nn.Module):
+        raise TypeError(f"expected a module, got {type(network).__name__}")
+    for instance, kind in reader.waiting:
+        vars(instance).pop("forward", None)
+        become(instance, kind)
+    return network
 
 
-def _arguments(instance: Any) -> dict[str, Any]:
+def _arguments(instance: Any, kind: type) -> dict[str, Any]:
     arguments: dict[str, Any] = {}
-    for name in inspect.signature(type(instance)).parameters:
+    for name in inspect.signature(kind).parameters:
         if isinstance(instance, Quantities) and name in instance.constraints:
             source = instance.source(name)
             arguments[name] = source.start if isinstance(source, Value) else source
@@ -54,6 +63,20 @@ def _arguments(instance: Any) -> dict[str, Any]:
     return arguments
 
 
+def _additions(instance: Any, plain: Any) -> dict[str, Any]:
+    """What a subclass's instance has that the `plain` one of our own class lacks."""
+    own, others, added = vars(instance), vars(plain), {}
+    check_attributes(type(instance), own)
+    if isinstance(instance, Quantities) and instance.constraints.keys() != plain.constraints.keys():
+        raise NotStorableError(f"the quantities that {type(instance).__qualname__} declares")
+    for name, value in own.items():
+        if name in REGISTERS:
+            added[name] = {key: part for key, part in value.items() if key not in others[name]}
+        elif name not in others or (type(value) in (*_PLAIN, set) and value != others[name]):
+            added[name] = value
+    return added
+
+
 class _Writer:
     """Everything but numbers and strings becomes a list that starts with its kind."""
 
@@ -61,7 +84,7 @@ class _Writer:
         self.seen: dict[int, tuple[int, Any]] = {}
 
     def write(self, value: Any) -> Any:
-        if value is None or type(value) in (bool, int, float, str, torch.dtype, torch.device):
+        if type(value) in _PLAIN:
             return value
         if type(value) in _SEQUENCES.values():
             return [type(value).__name__, [self.write(item) for item in value]]
@@ -82,10 +105,10 @@ class _Writer:
             return ["parameter", value.detach().cpu(), value.requires_grad]
         if isinstance(value, Tensor):
             return ["tensor", value.detach().cpu()]
-        if _CLASSES.get(kind.__name__) is kind:
-            return ["ours", kind.__name__, self.write(_arguments(value))]
-        if isinstance(value, nn.Module) and _is_allowed(kind):
-            return ["module", kind.__module__, kind.__qualname__, self.write(value.__getstate__())]
+        if OURS.get(kind.__name__) is kind:
+            return ["ours", kind.__name__, self.write(_arguments(value, kind))]
+        if is_allowed(kind):
+            return self._write_other(value, trusted_base(kind))
         for name, function in _FUNCTIONS.items():
             if value is function:
                 return ["function", name]
@@ -95,24 +118,46 @@ class _Writer:
             getattr(value, "__qualname__", f"an object of type {kind.__qualname__}")
         )
 
+    def _write_other(self, value: Any, base: Any) -> list[Any]:
+        kind: Any = type(value)
+        names = kind.__module__, kind.__qualname__
+        if base.__module__.startswith("torchbellman."):
+            try:
+                arguments = _arguments(value, base)
+                added = _additions(value, base(**arguments))
+            except (AttributeError, TypeError, ValueError) as error:
+                raise NotStorableError(f"{kind.__qualname__}: {error}") from None
+            return ["subclass", *names, self.write(arguments), self.write(added)]
+        # Only a class's own `__setstate__` could read what its `__getstate__` gives.
+        state = (base if is_foreign(kind.__getstate__) else kind).__getstate__(value)
+        check_attributes(kind, state)
+        return ["attributes", *names, self.write(state)]
 
-def _is_allowed(kind: type) -> bool:
-    """Torch's layers and the program's own; other modules of these libraries can run code."""
-    library = kind.__module__.partition(".")[0]
-    foreign = library not in ("torch", "torchbellman", "lightning", "pytorch_lightning")
-    return foreign or kind.__module__.startswith("torch.nn.modules.")
 
-
-def _defined_modules(base: type = nn.Module) -> Iterator[type]:
+def _defined(base: type) -> Iterator[type]:
     subclasses: list[type] = base.__subclasses__()
     for kind in subclasses:
         yield kind
-        yield from _defined_modules(kind)
+        yield from _defined(kind)
+
+
+def _find(module: str, name: str) -> Any:
+    known = {(k.__module__, k.__qualname__): k for k in (*_defined(nn.Module), *_defined(Solver))}
+    kind = known.get((module, name))
+    if kind is None or not is_allowed(kind):
+        raise NotStorableError(
+            f"it names the class {module}.{name}, which is not an allowed nn.Module that "
+            "this program has defined; import it first"
+        )
+    return kind
 
 
 class _Reader:
+    """Builds a user's objects as their trusted bases, and lists them as `waiting`."""
+
     def __init__(self) -> None:
         self.seen: list[Any] = []
+        self.waiting: list[tuple[Any, type]] = []
 
     def read(self, description: Any) -> Any:
         if not isinstance(description, list):
@@ -128,26 +173,53 @@ class _Reader:
         self.seen.append(value)
         return value
 
-    def _read_object(self, kind: str, parts: list[Any]) -> Any:
-        if kind == "parameter":
+    def _read_object(self, form: str, parts: list[Any]) -> Any:
+        if form == "parameter":
             return nn.Parameter(parts[0].clone(), parts[1])
-        if kind in ("tensor", "number"):
+        if form in ("tensor", "number"):
             return parts[0]
-        if kind == "function":
+        if form == "function":
             return _FUNCTIONS[parts[0]]
-        if kind == "ours":
-            return _CLASSES[parts[0]](**self.read(parts[1]))
-        if kind != "module":
-            raise KeyError(kind)
-        known = {(found.__module__, found.__qualname__): found for found in _defined_modules()}
-        found = known.get((parts[0], parts[1]))
-        if found is None or not _is_allowed(found):
-            raise NotStorableError(
-                f"it names the class {parts[0]}.{parts[1]}, which is not an allowed nn.Module that "
-                "this program has defined; import it first, or pass `network`"
-            )
-        module: nn.Module = object.__new__(found)
-        if isinstance(module, Quantities):
-            Quantities.__init__(module)
-        module.__setstate__(self.read(parts[2]))
-        return module
+        if form == "ours":
+            return OURS[parts[0]](**self.read(parts[1]))
+        if form not in ("subclass", "attributes", "module"):
+            raise KeyError(form)
+        kind = _find(*parts[:2])
+        # Format 1 stored a "module" as its own `__getstate__` gave it.
+        if form == "module" and is_foreign(kind.__getstate__):
+            raise NotStorableError(f"only the code of {kind.__qualname__} can read its state")
+        build = _with_additions if form == "subclass" else _from_attributes
+        instance = build(kind, *map(self.read, parts[2:]))
+        if is_foreign(kind):
+            self.waiting.append((instance, kind))
+            _show_signature(instance, kind)
+        return instance
+
+
+def _from_attributes(kind: type, attributes: dict[str, Any]) -> nn.Module:
+    check_attributes(kind, attributes)
+    module: nn.Module = object.__new__(trusted_base(kind))
+    if isinstance(module, Quantities):
+        Quantities.__init__(module)
+    module.__setstate__(attributes)
+    return module
+
+
+def _with_additions(kind: type, arguments: dict[str, Any], added: dict[str, Any]) -> Any:
+    check_attributes(kind, added)
+    instance = trusted_base(kind)(**arguments)
+    for name, value in added.items():
+        vars(instance)[name] = vars(instance)[name] | value if name in REGISTERS else value
+    return instance
+
+
+def _show_signature(instance: Any, kind: type) -> None:
+    """Our constructors look at whether a module's `forward` takes `inputs`."""
+
+    def forward(*_: Any) -> None:
+        raise NotStorableError(f"it would call {kind.__qualname__}")
+
+    own = inspect.getattr_static(kind, "forward", None)
+    if inspect.isfunction(own):
+        forward.__signature__ = inspect.signature(types.MethodType(own, instance))  # type: ignore[attr-defined]
+        vars(instance)["forward"] = forward

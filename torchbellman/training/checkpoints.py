@@ -1,17 +1,22 @@
 """The checkpoint format: Lightning's, with one more entry that describes the model."""
 
+import copy
+import io
 import pickle
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import fsspec
 import torch
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from torch import nn
 
-from torchbellman.tables.writing import replacing
-from torchbellman.training.architecture import NotStorableError, describe, rebuild
+from torchbellman.maths.torch_internals import EXTRA_STATE
+from torchbellman.tables.writing import is_url, replacing
+from torchbellman.training.architecture import describe, rebuild
+from torchbellman.training.inertness import NotStorableError, inert
 
 KEY = "torchbellman"
 FORMAT = 2
@@ -37,23 +42,47 @@ def network_from(checkpoint: dict[str, Any], label: object = "the checkpoint") -
             f"({entry.get('obstacle')}); build it and pass it as `network`"
         )
     try:
-        network = rebuild(entry["network"])
-        for name, tensor in network.state_dict(keep_vars=True).items():
-            if name.rpartition(".")[2] != "record" or tensor.is_floating_point():
-                tensor.data = tensor.data.to(checkpoint["state_dict"][f"network.{name}"].dtype)
-        for name in entry["frozen"]:
-            network.get_parameter(name).requires_grad_(False)
+        with inert(network := rebuild(entry["network"])):
+            for name, tensor in network.state_dict(keep_vars=True).items():
+                if name.rpartition(".")[2] != "record" or tensor.is_floating_point():
+                    tensor.data = tensor.data.to(checkpoint["state_dict"][f"network.{name}"].dtype)
+            for name in entry["frozen"]:
+                network.get_parameter(name).requires_grad_(False)
     except NotStorableError as error:
-        raise ValueError(f"{label} cannot be rebuilt: {error}") from None
+        raise ValueError(
+            f"{label} cannot be rebuilt ({error}); build the network and pass it as `network`"
+        ) from None
     except (KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
         raise ValueError(f"{label} has a damaged description of its network ({error!r})") from error
     return network
 
 
+def without_extra_states(weights: dict[str, Any], prefix: str) -> dict[str, Any]:
+    """Only a class's own code can read these. A rebuilt module has its attributes already."""
+    kept = copy.copy(weights)
+    for name in weights:
+        if name.startswith(prefix) and name.endswith(f".{EXTRA_STATE}"):
+            del kept[name]
+    return kept
+
+
+def is_plain(value: Any) -> bool:
+    """Whether it loads as data."""
+    if type(value) is dict:
+        return is_plain([*value.items()])
+    if type(value) in (list, tuple):
+        return all(map(is_plain, value))
+    return value is None or type(value) in (bool, int, float, str, torch.Tensor)
+
+
 def read(source: Any, map_location: Any = "cpu") -> dict[str, Any]:
-    """The checkpoint at a path or in a binary file, without running anything in it."""
+    """The checkpoint at a path or URL or in a binary file, without running anything in it."""
+    file = source
+    if is_url(source):
+        with fsspec.open(str(source), "rb") as remote:
+            file = io.BytesIO(remote.read())
     try:
-        with zipfile.ZipFile(source) as archive:
+        with zipfile.ZipFile(file) as archive:
             damaged = archive.testzip()
     except zipfile.BadZipFile:
         raise ValueError(
@@ -61,10 +90,10 @@ def read(source: Any, map_location: Any = "cpu") -> dict[str, Any]:
         ) from None
     if damaged is not None:
         raise ValueError(f"{source} is a damaged checkpoint: {damaged} fails its checksum")
-    if hasattr(source, "seek"):
-        source.seek(0)
+    if hasattr(file, "seek"):
+        file.seek(0)
     try:
-        checkpoint = torch.load(source, map_location=map_location, weights_only=True)
+        checkpoint = torch.load(file, map_location=map_location, weights_only=True)
     except (pickle.UnpicklingError, RuntimeError):
         raise ValueError(
             f"{source} is not a torchbellman checkpoint: it holds more than tensors and plain data"
@@ -84,21 +113,21 @@ def read(source: Any, map_location: Any = "cpu") -> dict[str, Any]:
     return checkpoint
 
 
-def write(checkpoint: dict[str, Any], path: Path) -> None:
+def write(checkpoint: dict[str, Any], path: str | Path) -> None:
     with replacing(path) as file:
         torch.save(checkpoint, file)
 
 
 class SafeCheckpointIO(TorchCheckpointIO):
-    """Local checkpoints that a kill cannot leave half written, and that load only as data."""
+    """Checkpoints that a kill cannot leave half written, and that load only as data."""
 
     def save_checkpoint(
         self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
     ) -> None:
-        if "://" in str(path) or storage_options is not None:
+        if storage_options is not None:
             super().save_checkpoint(checkpoint, path, storage_options)
         else:
-            write(checkpoint, Path(path))
+            write(checkpoint, path)
 
     def load_checkpoint(
         self,
@@ -106,6 +135,4 @@ class SafeCheckpointIO(TorchCheckpointIO):
         map_location: Callable[..., Any] | None = None,
         weights_only: bool | None = None,
     ) -> dict[str, Any]:
-        if "://" in str(path):
-            return super().load_checkpoint(path, weights_only=True)
         return read(path, map_location or "cpu")

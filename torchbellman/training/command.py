@@ -1,5 +1,6 @@
 """The `torchbellman` command. A user's mistake gives one line and exit status 2."""
 
+import io
 import os
 import sys
 import warnings
@@ -35,6 +36,8 @@ def _plain_warning(message: Any, *_: Any, **__: Any) -> None:
 def main(arguments: list[str] | None = None) -> int:
     """Set TORCHBELLMAN_DEBUG=1 to see the traceback of a mistake."""
     arguments = sys.argv[1:] if arguments is None else arguments
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # Windows pipes lack most letters.
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _plain_warning

@@ -140,23 +140,39 @@ class SeriesDataModule(LightningDataModule):
                 check_count(count, name)
         self.window, self.stride, self.batch_size = window, stride or window, batch_size
         self.seed, self.num_workers = seed, num_workers
+        self._order: _Order | None = None
+        self._next_epoch = 0
         self.train_end, self._validation_end = _cuts(self.table, validation, test)
         self.validation, self.test = validation, test
         if not validation:
             # Lightning skips validation when it finds its own method here.
             self.val_dataloader = partial(LightningDataModule.val_dataloader, self)  # type: ignore[method-assign]
 
+    def state_dict(self) -> dict[str, Any]:
+        if self._order is None or self.trainer is None:
+            return {}
+        return {"next_epoch": self._order.epoch + self.trainer.is_last_batch}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._next_epoch = state_dict.get("next_epoch", 0)
+
     def _loader(self, pieces: Tensor, shuffle: bool = False) -> DataLoader[int]:
         processes, rank = (
             (1, 0) if self.trainer is None else (self.trainer.world_size, self.trainer.global_rank)
         )
         size = self.batch_size or max(math.ceil(len(pieces) / processes), 1)
+        order = _Order(
+            len(pieces), processes, rank, shuffle and size * processes < len(pieces), self.seed
+        )
+        if shuffle and self.trainer is not None:
+            # On resuming, workers take the order before Lightning has told it the epoch.
+            order.set_epoch(max(self._next_epoch, self.trainer.current_epoch))
+            self._order, self._next_epoch = order, 0
         return DataLoader(
             range(len(pieces) + 1),  # type: ignore[arg-type]
             batch_size=size,
-            sampler=_Order(
-                len(pieces), processes, rank, shuffle and size * processes < len(pieces), self.seed
-            ),
+            sampler=order,
+            generator=torch.Generator(),  # Otherwise each pass draws from torch's own stream.
             collate_fn=_Cutter(self.table, pieces),
             num_workers=self.num_workers,
         )

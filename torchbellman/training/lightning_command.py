@@ -5,11 +5,14 @@ import warnings
 from pathlib import Path
 from typing import Any, NoReturn
 
+from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
-from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.cli import LightningArgumentParser
 
+from torchbellman.tables.writing import within
 from torchbellman.training import checkpoints
 from torchbellman.training.data import SeriesDataModule
+from torchbellman.training.lightning_internals import CommandWithoutImports
 from torchbellman.training.module import BellmanModule
 from torchbellman.training.outputs import Outputs
 
@@ -30,30 +33,36 @@ class _Parser(LightningArgumentParser):
         raise ValueError(message)
 
 
-class _Command(LightningCLI):
-    def _parse_ckpt_path(self) -> None:
-        """Lightning would build the classes that a checkpoint names. We only check the file."""
+class _Last(ModelCheckpoint):
+    """`last.ckpt`, after every epoch whatever validation does, and as the fit leaves the model."""
+
+    def __init__(self, folder: str | Path) -> None:
+        super().__init__(folder, "last", enable_version_counter=False, save_on_train_epoch_end=True)
+
+    def on_fit_end(self, trainer: Trainer, module: LightningModule) -> None:
+        if not trainer.fast_dev_run:  # type: ignore[attr-defined]
+            trainer.save_checkpoint(within(str(self.dirpath), "last.ckpt"))
+
+
+class _Command(CommandWithoutImports):
+    def before_instantiate_classes(self) -> None:
         config = self.config[self.config["subcommand"]]
         if config.get("ckpt_path") is None and config.model.network is None:
             raise ValueError(
                 "expected a model: give --config with model.network in it, or --ckpt_path"
             )
-        if config.get("ckpt_path") not in (None, "last", "best") and "://" not in str(
-            config.ckpt_path
-        ):
+        if config.get("ckpt_path") not in (None, "last", "best"):
             checkpoints.read(config.ckpt_path)
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.set_defaults({"trainer.enable_model_summary": False, "trainer.log_every_n_steps": 1})
 
     def instantiate_trainer(self, **overrides: Any) -> Any:
-        config = self._get(self.config_init, "trainer")
+        config = self.config_init[self.config["subcommand"]]["trainer"]
         given = config.get("callbacks") or []
         callbacks = [*(given if isinstance(given, list) else [given]), Outputs()]
-        has_own = any(isinstance(callback, ModelCheckpoint) for callback in callbacks)
-        if not has_own and config.get("enable_checkpointing") is not False:
-            folder = Path(config.get("default_root_dir") or ".") / "checkpoints"
-            callbacks.append(ModelCheckpoint(folder, "last", enable_version_counter=False))
+        if config.get("enable_checkpointing") is not False:
+            callbacks.append(_Last(within(config.get("default_root_dir") or ".", "checkpoints")))
         return super().instantiate_trainer(**overrides, callbacks=callbacks)
 
     def before_validate(self) -> None:

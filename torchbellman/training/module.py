@@ -2,7 +2,8 @@
 
 import inspect
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any, Literal, Self
 
@@ -10,6 +11,8 @@ import lightning
 import torch
 from lightning.pytorch import LightningModule
 from lightning.pytorch.plugins.io import TorchCheckpointIO
+from lightning.pytorch.utilities.model_helpers import is_overridden
+from lightning_utilities import apply_to_collection
 from torch import Tensor, nn
 
 from torchbellman.analysis.data import model_for, naming_places
@@ -19,11 +22,16 @@ from torchbellman.inference import whole_series
 from torchbellman.inference.arguments import Data
 from torchbellman.inference.binding import bind
 from torchbellman.layer import BellmanFilterLayer
+from torchbellman.maths.devices import has_float64, on_host, send
+from torchbellman.models.call import CLOCK_LAG
 from torchbellman.models.quantities import Value
 from torchbellman.results import FilterResult
 from torchbellman.tables.table import Table
-from torchbellman.training import checkpoints
+from torchbellman.training import checkpoints, randomness
+from torchbellman.training.batches import blanked, seen_at_each_step, unpack
 from torchbellman.training.data import SeriesDataModule
+from torchbellman.training.inertness import inert
+from torchbellman.training.lightning_internals import trainer_of
 
 _SETTINGS = ("optimizer", "lr", "method")
 
@@ -33,13 +41,14 @@ class BellmanModule(LightningModule):
 
     A batch is y, a pair (y, inputs), or a mapping with `y` and any of `inputs`, `mask`, `lengths`
     and `scored` (which steps count, as (batch, time)). Series that fail are left out of that
-    step, and counted in `train_failed`.
+    step, and counted in `train_failed`. In validation and test they make the loss infinite.
 
     Args:
         network: A `BellmanFilterLayer`, or a module called as `network(y, inputs, mask=...,
             lengths=...)` that returns a `FilterResult`, alone or in a tuple or dict. It is given
             only those arguments that it takes. With `None` it comes from `ckpt_path`.
-        optimizer: `"adam"`, or `"lbfgs"` with a line search, which wants all data in one batch.
+        optimizer: `"adam"`, or `"lbfgs"` with a line search, which wants all data in each step:
+            as one batch, or by the trainer's `accumulate_grad_batches`.
         lr: The learning rate; by default 0.01 for Adam and 1 for L-BFGS.
         method: The likelihood. `"laplace"` and `"ep"` need a bare layer; held-out steps are always
             scored by the filter. The layer keeps the choice, for `Report` and its forecasts.
@@ -70,6 +79,7 @@ class BellmanModule(LightningModule):
         self.network = network
         self.optimizer, self.lr, self.method = optimizer, None if lr is None else float(lr), method
         self._before_step: tuple[float, float] | None = None
+        self._accumulated: dict[int, Any] = {}
 
     @property
     def layer(self) -> BellmanFilterLayer:
@@ -89,10 +99,12 @@ class BellmanModule(LightningModule):
         taken = inspect.signature(network.forward).parameters
         takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in taken.values())
         if not takes_any:
-            y = _blanked(y, **{name: value for name, value in options.items() if name not in taken})
+            y = blanked(y, **{name: value for name, value in options.items() if name not in taken})
             options = {name: value for name, value in options.items() if name in taken}
         y, inputs = self._in_own_dtype(y, inputs)
-        wants_inputs = inputs or (
+        # A table adds `clock_lag` unasked, so a network need not take it.
+        given = inputs if "inputs" in taken else inputs.keys() - {CLOCK_LAG}
+        wants_inputs = given or (
             "inputs" in taken and taken["inputs"].default is inspect.Parameter.empty
         )
         output = network(y, inputs, **options) if wants_inputs else network(y, **options)
@@ -124,21 +136,51 @@ class BellmanModule(LightningModule):
 
         return cast(y), {name: cast(value) for name, value in (inputs or {}).items()}
 
-    def _totals(self, batch: Any) -> tuple[Tensor, Tensor, Tensor]:
-        """The negative log-likelihood, the number of values in it, and of failed series."""
-        y, inputs, options, scored = _unpack(batch)
+    def _by_series(self, batch: Any) -> tuple[Tensor, Tensor, Tensor]:
+        """Each one's negative log-likelihood, its number of values, and whether it failed."""
+        y, inputs, options, scored = unpack(batch)
         if self.method != "bellman" and scored is None:
             data = Data(*self._in_own_dtype(y, inputs), **options)
             values, converged = self.layer._whole_path_likelihood(data, self.method)
             failed = ~converged
-            counts = _seen(y, options, values.ndim).sum(-1)
+            counts = seen_at_each_step(y, options, values.ndim).sum(-1)
         else:
             result = self(y, inputs, **options)
             values, counts, failed = result.log_likelihood, result.observed, result.failed
             if scored is not None:
                 values = (result.step_log_likelihood * scored).sum(-1)
-                counts = (_seen(y, options, values.ndim) * scored).sum(-1)
-        return -torch.where(failed, 0.0, values).sum(), (counts * ~failed).sum(), failed.sum()
+                counts = (seen_at_each_step(y, options, values.ndim) * scored).sum(-1)
+        parts = -values, counts, failed
+        return parts if has_float64(values.device) else tuple(part.cpu() for part in parts)  # type: ignore[return-value]
+
+    def _totals(self, batch: Any) -> tuple[Tensor, Tensor, Tensor]:
+        """Over the series that did not fail; and the number of those that did."""
+        values, counts, failed = self._by_series(batch)
+        return torch.where(failed, 0.0, values).sum(), (counts * ~failed).sum(), failed.sum()
+
+    def _totals_of_several(self, batches: list[Any]) -> tuple[Tensor, Tensor, Tensor]:
+        """The same with the same gradient, holding one batch's graph at a time."""
+        parameters, sums = self._learned(), []
+        for batch in batches:
+            total, count, failed = self._totals(batch)
+            gradients = torch.autograd.grad(total, parameters, materialize_grads=True)
+            sums.append(
+                (total.detach() + _zero(parameters, gradients).to(total.device), count, failed)
+            )
+        total, count, failed = [torch.stack(parts).sum() for parts in zip(*sums, strict=True)]
+        return total, count, failed
+
+    def _learned(self) -> list[Tensor]:
+        return [parameter for parameter in self.parameters() if parameter.requires_grad]
+
+    def _log(self, name: str, value: Tensor, **options: Any) -> None:
+        self.log(name, send(value, self.device), **options)
+
+    def _transfer(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
+        """For a device without float64, a bare layer's data stay on the CPU, where it computes."""
+        if self.network is self.layer and not has_float64(device):
+            return batch
+        return apply_to_collection(batch, Tensor, send, device)
 
     def _table(self) -> Table | None:
         """The data, if a bare layer gets them from a `SeriesDataModule`. Checks their series."""
@@ -157,16 +199,23 @@ class BellmanModule(LightningModule):
         table, model = self._table(), self.layer._model()
         start = model.fitted_start
         if table is not None and start is None:
-            y, inputs = self._in_own_dtype(
-                table.y.to(self.device), {k: v.to(self.device) for k, v in table.inputs.items()}
-            )
             ends = self.trainer.datamodule.train_end  # type: ignore[attr-defined]
-            with torch.no_grad(), naming_places(table):
-                start = start_for_filter(
-                    bind(model, Data(y, inputs, None, ends.to(self.device))), False
-                )
+            with torch.no_grad(), naming_places(table), on_host(self.layer, self.device):
+                device = self.layer.wide_sd.device
+                inputs = {name: value.to(device) for name, value in table.inputs.items()}
+                data = Data(*self._in_own_dtype(table.y.to(device), inputs), None, ends.to(device))
+                start = start_for_filter(bind(model, data), False)
         record = model.record._replace(method=self.method, intercept_state=False, spare=())
         self.layer._remember(model.record if model.record.format_1 else record, start)
+
+    def on_train_start(self) -> None:
+        batches = self.trainer.num_training_batches
+        if self.optimizer == "lbfgs" and batches > self.trainer.accumulate_grad_batches:
+            warnings.warn(
+                f"L-BFGS misses the maximum unless each step sees all {batches} batches; raise "
+                '`accumulate_grad_batches` or the batch size, or use optimizer="adam"',
+                stacklevel=2,
+            )
 
     def on_validation_start(self) -> None:
         self._table()
@@ -177,48 +226,66 @@ class BellmanModule(LightningModule):
         self._before_step = None
 
     def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
+        trainer = trainer_of(self)
+        group = trainer.accumulate_grad_batches if trainer and self.optimizer == "lbfgs" else 1
+        if trainer is None or group == 1:
+            return self._loss(lambda: self._totals(batch))
+        # Lightning's line search would repeat the last batch alone, so that one brings the rest.
+        place = batch_idx % group
+        self._accumulated = {k: v for k, v in self._accumulated.items() if k < place} | {
+            place: batch
+        }
+        is_last = trainer.is_last_batch or batch_idx + 1 == trainer.num_training_batches
+        if place + 1 < group and not is_last:
+            return 0 * _zero(self._learned(), self._learned())
+        self.zero_grad()
+        # Lightning divides the loss by the size of the group.
+        return group * self._loss(lambda: self._totals_of_several([*self._accumulated.values()]))
+
+    def _loss(self, totals: Callable[[], tuple[Tensor, Tensor, Tensor]]) -> Tensor:
+        trainer = trainer_of(self)
         is_trial = self._before_step is not None  # L-BFGS comes back here in its line search.
         with warnings.catch_warnings():
             if is_trial:
                 warnings.simplefilter("ignore", ConvergenceWarning)
-            total, count, failed = self._totals(batch)
+            total, count, failed = totals()
         sums, processes = torch.stack([total.detach().double(), count, failed]), 1
-        if self._trainer is not None:
-            sums, processes = (
-                self.trainer.strategy.reduce(sums, reduce_op="sum"),
-                self.trainer.world_size,
-            )
+        if trainer is not None:
+            sums, processes = trainer.strategy.reduce(sums, reduce_op="sum"), trainer.world_size
         overall, count, failed = sums[0] / sums[1].clamp(min=1), sums[1].clamp(min=1), sums[2]
         if self._before_step is not None and failed > self._before_step[1]:
             overall = overall.clamp(min=self._before_step[0] + 1)  # Losing a series is no gain.
-        if not is_trial and self._trainer is not None:
+        if not is_trial and trainer is not None:
             self._before_step = (
                 (float(overall), float(failed)) if self.optimizer == "lbfgs" else None
             )
-            self.log("train_loss", overall, prog_bar=True, batch_size=1)
-            self.log("train_failed", failed, batch_size=1)
+            self._log("train_loss", overall, prog_bar=True, batch_size=1)
+            self._log("train_failed", failed, batch_size=1)
         # DDP averages the gradients, and L-BFGS needs the same value in every process.
         share = total * (processes / count)
         return overall + (share - share.detach())
 
-    def _evaluate(self, batch: Any, name: str) -> None:
-        total, count, _ = self._totals(batch)
-        self.log(
-            name, total / count.clamp(min=1), prog_bar=True, batch_size=int(count), sync_dist=True
-        )
+    def _evaluate(self, batch: Any, stage: str) -> None:
+        values, counts, failed = self._by_series(batch)
+        failed, count = failed & (counts > 0), int(counts.sum())
+        # Left out, a series that the model cannot explain would improve its score.
+        total = torch.where(failed, torch.inf, torch.where(counts > 0, values, 0.0)).sum()
+        shared = {"batch_size": count, "sync_dist": True}
+        self._log(f"{stage}_loss", total / max(count, 1), prog_bar=True, **shared)
+        self._log(f"{stage}_failed", failed.sum().to(total), reduce_fx="sum", **shared)
 
     def validation_step(self, batch: Any, batch_idx: int = 0) -> None:
-        self._evaluate(batch, "val_loss")
+        self._evaluate(batch, "val")
 
     def test_step(self, batch: Any, batch_idx: int = 0) -> None:
-        self._evaluate(batch, "test_loss")
+        self._evaluate(batch, "test")
 
     def predict_step(self, batch: Any, batch_idx: int = 0) -> FilterResult:
-        y, inputs, options, _ = _unpack(batch)
+        y, inputs, options, _ = unpack(batch)
         return self(y, inputs, **options)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        parameters = [parameter for parameter in self.parameters() if parameter.requires_grad]
+        parameters = self._learned()
         if not parameters:
             raise ValueError("network: expected something to learn, but every quantity is fixed")
         if self.optimizer == "adam":
@@ -236,29 +303,49 @@ class BellmanModule(LightningModule):
     def setup(self, stage: str) -> None:
         if type(self.trainer.strategy.checkpoint_io) is TorchCheckpointIO:
             self.trainer.strategy.checkpoint_io = checkpoints.SafeCheckpointIO()
+        self._suit_precision()
+        # Lightning warns of this hook in a module's class, whenever there is a data module.
+        owners, hook = (self.trainer.datamodule, self), "transfer_batch_to_device"  # type: ignore[attr-defined]
+        is_taken = any(is_overridden(hook, owner) for owner in owners)
+        if not (is_taken or has_float64(self.trainer.strategy.root_device)):
+            setattr(owners[0] or self, hook, self._transfer)
+
+    def _suit_precision(self) -> None:
+        trainer = trainer_of(self)
+        if trainer is not None and not has_float64(trainer.strategy.root_device):
+            self.float()
+        elif trainer is not None and trainer.precision == "64-true":
+            self.double()  # Lightning converts only after loading, which would round the values.
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         settings = {name: getattr(self, name) for name in _SETTINGS}
         checkpoint[checkpoints.KEY] = checkpoints.entry_for(
             self.layer if self.network is None else self.network, settings
         )
+        trainer = trainer_of(self)
+        if trainer is not None and "optimizer_states" in checkpoint:
+            checkpoint[checkpoints.KEY]["random"] = randomness.gather(trainer)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if self.network is None:
             self.network = checkpoints.network_from(checkpoint)
             for name in _SETTINGS:
                 setattr(self, name, checkpoint[checkpoints.KEY]["settings"][name])
-        if self._trainer is not None and self.trainer.precision == "64-true":
-            self.double()  # Lightning converts only after loading, which would round the values.
+        self._suit_precision()
+        trainer, states = trainer_of(self), checkpoint.get(checkpoints.KEY, {}).get("random")
+        if trainer is not None and trainer.state.fn == "fit" and states:
+            randomness.restore(trainer, states)
 
     def save(self, path: str | Path) -> None:
         """Write a checkpoint without a `Trainer`, as after `fit`. It has no optimiser state."""
-        checkpoint = {
+        checkpoint: dict[str, Any] = {
             "state_dict": self.state_dict(),
             "pytorch-lightning_version": lightning.__version__,
         }
+        plain = {name: value for name, value in self.hparams.items() if checkpoints.is_plain(value)}
+        checkpoint |= {self.CHECKPOINT_HYPER_PARAMS_KEY: plain} if plain else {}
         self.on_save_checkpoint(checkpoint)
-        checkpoints.write(checkpoint, Path(path))
+        checkpoints.write(checkpoint, path)
 
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]
@@ -275,50 +362,53 @@ class BellmanModule(LightningModule):
 
         Loading is always `weights_only`, and imports nothing: a class of your own must be
         imported already. A `network` that holds code, such as a lambda, must be passed again.
+        A subclass gets those of its saved hyperparameters that its constructor names.
         """
         checkpoint = checkpoints.read(checkpoint_path)
-        network = (
-            checkpoints.network_from(checkpoint, checkpoint_path) if network is None else network
-        )
-        stored = checkpoint[checkpoints.KEY]["settings"]
-        module = cls(
-            network, **({name: stored[name] for name in _SETTINGS if name in stored} | settings)
-        )
-        module.load_state_dict(checkpoint["state_dict"], strict=strict)
-        return module.to(map_location) if isinstance(map_location, str | torch.device) else module
+        arguments = _stored_arguments(cls, checkpoint) | settings
+        place = _place_of_network(cls, arguments)
+        is_rebuilt = network is None and place is not None
+        if is_rebuilt:
+            network = checkpoints.network_from(checkpoint, checkpoint_path)
+        if place == "network":
+            module = cls(network=network, **arguments)
+        else:
+            module = cls(**arguments) if place is None else cls(network, **arguments)
+        module.network = module.network if network is None or place else network
+        module.on_load_checkpoint(checkpoint)
+        weights = checkpoint["state_dict"]
+        with inert(network) if is_rebuilt and network is not None else nullcontext():
+            if is_rebuilt:
+                weights = checkpoints.without_extra_states(weights, "network.")
+            module.load_state_dict(weights, strict=strict)
+            return (
+                module.to(map_location) if isinstance(map_location, str | torch.device) else module
+            )
 
 
-def _unpack(
-    batch: Any,
-) -> tuple[Tensor, Mapping[str, Tensor] | None, dict[str, Any], Tensor | None]:
-    if isinstance(batch, Tensor):
-        batch = {"y": batch}
-    elif isinstance(batch, tuple | list) and 1 <= len(batch) <= 2:
-        batch = dict(zip(("y", "inputs"), batch, strict=False))
-    if (
-        not isinstance(batch, Mapping)
-        or "y" not in batch
-        or not isinstance(batch.get("inputs"), Mapping | None)
-    ):
-        raise ValueError(
-            "batch: expected y, a pair (y, inputs by name), or a mapping with the key 'y'"
-        )
-    options = {name: batch[name] for name in ("mask", "lengths") if batch.get(name) is not None}
-    return batch["y"], batch.get("inputs"), options, batch.get("scored")
+def _stored_arguments(kind: type, checkpoint: dict[str, Any]) -> dict[str, Any]:
+    """The settings and hyperparameters that this class's constructor takes."""
+    taken = inspect.signature(kind).parameters
+    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in taken.values())
+    stored = checkpoint[checkpoints.KEY]["settings"]
+    own = checkpoint.get(LightningModule.CHECKPOINT_HYPER_PARAMS_KEY, {})
+    settings = {k: stored[k] for k in _SETTINGS if k in stored and (takes_any or k in taken)}
+    return settings | {name: own[name] for name in taken if name in own and name != "network"}
 
 
-def _blanked(y: Tensor, mask: Tensor | None = None, lengths: Tensor | None = None) -> Tensor:
-    """y with NaN where it is masked or padding."""
-    if mask is not None:
-        y = torch.where(mask if mask.ndim == y.ndim else mask[..., None], y, torch.nan)
-    if lengths is not None:
-        y = torch.where(
-            (torch.arange(y.shape[1], device=y.device) < lengths[:, None])[..., None], y, torch.nan
-        )
-    return y
+def _place_of_network(kind: type, arguments: dict[str, Any]) -> str | None:
+    """The constructor's parameter for the network, or `None` if it builds its own."""
+    taken = inspect.signature(kind).parameters
+    if "network" in taken:
+        return "network"
+    first = next(iter(taken.values()), None)
+    is_open = first is not None and first.name not in arguments and first.default is first.empty
+    return first.name if first and is_open and first.kind is not first.VAR_KEYWORD else None
 
 
-def _seen(y: Tensor, options: dict[str, Tensor], batch_axes: int) -> Tensor:
-    """The number of observed values at each step."""
-    seen = ~_blanked(y, **options).isnan()
-    return seen.sum(-1) if seen.ndim > batch_axes + 1 else seen.long()
+def _zero(parameters: Sequence[Tensor], gradients: Sequence[Tensor]) -> Tensor:
+    """Zero, with these gradients."""
+    pairs = zip(parameters, gradients, strict=True)
+    return torch.stack(
+        [((own - own.detach()) * slope.detach()).sum() for own, slope in pairs]
+    ).sum()

@@ -13,30 +13,30 @@ from torchbellman.analysis.estimates import as_text
 from torchbellman.analysis.report import Report
 from torchbellman.models.structural import Structural
 from torchbellman.tables.table import Table
-from torchbellman.tables.writing import replacing, write_csv
+from torchbellman.tables.writing import replacing, within, write_csv
 from torchbellman.training.module import BellmanModule
 
 
-def write_figure(draw: Callable[[], Any], path: Path) -> None:
+def write_figure(draw: Callable[[], Any], path: str | Path) -> None:
     with replacing(path) as file:
         draw().savefig(file, format="png")
 
 
-def write_report(report: Report, folder: Path) -> None:
+def write_report(report: Report, folder: str | Path) -> None:
     """States, fitted values and residuals as CSV files, and pictures of the first series."""
-    write_csv(report.states(), folder / "states.csv")
-    write_csv(report.fitted(), folder / "fitted.csv")
-    write_figure(report.plot_fit, folder / "fit.png")
-    write_figure(report.plot_states, folder / "states.png")
+    write_csv(report.states(), within(folder, "states.csv"))
+    write_csv(report.fitted(), within(folder, "fitted.csv"))
+    write_figure(report.plot_fit, within(folder, "fit.png"))
+    write_figure(report.plot_states, within(folder, "states.png"))
     if isinstance(report.layer.transition, Structural):
-        write_csv(report.components(), folder / "components.csv")
-        write_figure(report.plot_components, folder / "components.png")
+        write_csv(report.components(), within(folder, "components.csv"))
+        write_figure(report.plot_components, within(folder, "components.png"))
 
 
-def write_diagnostics(report: Report, folder: Path) -> None:
-    write_csv(report.residuals(), folder / "residuals.csv")
-    write_csv(report.scores(), folder / "scores.csv")
-    write_figure(report.plot_diagnostics, folder / "diagnostics.png")
+def write_diagnostics(report: Report, folder: str | Path) -> None:
+    write_csv(report.residuals(), within(folder, "residuals.csv"))
+    write_csv(report.scores(), within(folder, "scores.csv"))
+    write_figure(report.plot_diagnostics, within(folder, "diagnostics.png"))
 
 
 @torch.no_grad()
@@ -72,10 +72,10 @@ class Outputs(Callback):
             return
         assert isinstance(module, BellmanModule)
         table = _as_the_layer_sees(module.eval(), trainer.datamodule.table)  # type: ignore[attr-defined]
-        report, folder = Report(module.layer, table), Path(trainer.default_root_dir)
+        report, folder = Report(module.layer, table), trainer.default_root_dir
         if stage == "fit":
             estimates = report.estimates()
             print(f"\n{as_text(estimates)}\n")
-            write_csv(estimates, folder / "estimates.csv")
+            write_csv(estimates, within(folder, "estimates.csv"))
         write_report(report, folder)
         print(f"Wrote the results to {folder}")

@@ -1,4 +1,4 @@
 """The whole recursion and its adjoint in compiled kernels, for built-in families on the CPU."""
 
-# Loaded with the package, so that it knows a forked process from the one that imported it.
-from torchbellman.engines.fused import threads  # noqa: F401
+# Loaded with the package, to note which files it came from and which process imported it.
+from torchbellman.engines.fused import sources, threads  # noqa: F401

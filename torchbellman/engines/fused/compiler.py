@@ -1,21 +1,22 @@
 """Compiles kernels on first use, and keeps them on disk for later processes."""
 
 import functools
-import hashlib
 import logging
 import os
 import threading
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numba
 from numba import types
 from numba.core import event
+from numba.core.ccallback import CFunc
 
+from torchbellman.engines.fused import loading, sources
 from torchbellman.engines.fused.kernels import (
     bellman,
     bellman_adjoint,
+    cache,
     families,
     kalman,
     moments,
@@ -51,15 +52,8 @@ PASSES = {
 }
 _TABLE = types.int64[:, ::1]
 _SIGNATURE = types.void(_TABLE, _TABLE, _TABLE, numba.typeof(Settings()), _TABLE, *[types.intp] * 5)
-
-
-@functools.cache
-def _source_digest() -> str:
-    """Numba notices a change only in a kernel's own file, so all sources go into its name."""
-    package = Path(__file__).parents[2]
-    shared = ["models/formulas.py", "engines/problem.py", "maths/associative.py"]
-    paths = sorted(Path(__file__).parent.rglob("*.py")) + [package / name for name in shared]
-    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()[:10]
+# Numba notices a change only in a kernel's own file, so all sources go into its name.
+_DIGEST = sources.digest()
 
 
 class _Announcer(event.Listener):
@@ -77,15 +71,18 @@ class _Announcer(event.Listener):
         pass
 
 
-def _compile(function: Any, name: str, decorator: Callable[..., Any]) -> Any:
+def _compile(function: Any, name: str, prepare: Callable[[Any], Any], *signature: Any) -> Any:
     # Each variant has an index file of its own, so that processes cannot mix up their entries.
-    function.__qualname__ = f"{name}_{_source_digest()}"
-    with _lock, event.install_listener("numba:compile", _Announcer(name)):
-        try:
-            return decorator(cache=True)(function)
-        except Exception as error:  # No writable cache, or a damaged one. Real faults recur below.
-            _log.warning("torchbellman: the kernel cache cannot be used (%s)", error)
-            return decorator(cache=False)(function)
+    function.__qualname__ = f"{name}_{_DIGEST}"
+    try:
+        with _lock, event.install_listener("numba:compile", _Announcer(name)):
+            compiled = prepare(function)
+            if _DIGEST is not None:
+                cache.attach(compiled, function)
+            compiled.compile(*signature)
+    except Exception as error:
+        loading.give_up(error)
+    return compiled
 
 
 def _over_series(
@@ -133,21 +130,24 @@ def kernel(
         "pipeline_class": pipeline(flatten=states > 0),
         **FLAGS,
     }
-    return _compile(
-        _over_series(name, states, signals, plain, directions),
-        label,
-        functools.partial(numba.njit, _SIGNATURE, **options),
-    )
+    function = _over_series(name, states, signals, plain, directions)
+    compiled = _compile(function, label, numba.njit(**options), _SIGNATURE)
+    compiled.disable_compile()
+    return compiled
 
 
 _formulas: dict[str, Any] = {}
+
+
+def _as_c_function(function: Callable[..., None]) -> CFunc:
+    signature = FORMULA_SIGNATURE.args, FORMULA_SIGNATURE.return_type
+    return CFunc(function, signature, locals={}, options={"error_model": "numpy"})
 
 
 def formula_address(name: str, tilter: bool = False) -> int:
     label = f"{name}_tilter" if tilter else name
     with _lock:
         if label not in _formulas:
-            decorator = functools.partial(numba.cfunc, FORMULA_SIGNATURE, error_model="numpy")
             function = (tilting.tilter if tilter else families.answerer)(name)
-            _formulas[label] = _compile(function, label, decorator)
+            _formulas[label] = _compile(function, label, _as_c_function)
         return _formulas[label].address

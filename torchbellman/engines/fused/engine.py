@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchbellman.engines import loop
-from torchbellman.engines.fused import slots
+from torchbellman.engines.fused import loading, slots
 from torchbellman.engines.fused.layout import encode_blocks
 from torchbellman.engines.fused.operators import EagerFilter, filter_op
 from torchbellman.engines.fused.settings import Settings
@@ -20,6 +20,12 @@ from torchbellman.models.signal_likelihood import SignalLikelihood
 
 def obstacle(problem: Problem, options: Options) -> str | None:
     """Why the kernels cannot serve this problem, if they cannot."""
+    reason = _unsuited(problem, options)
+    cause = None if reason else loading.failure()
+    return reason if cause is None else f"its kernels cannot load ({cause})"
+
+
+def _unsuited(problem: Problem, options: Options) -> str | None:
     solver = options.solver
     if not problem.mean.is_cpu:
         return f"it runs on the CPU, and the data are on {problem.mean.device}"

@@ -1,6 +1,7 @@
 """The kernels as torch operators, with their derivatives. Numba loads on the first real call."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -8,18 +9,15 @@ from torch import Tensor
 
 from torchbellman.engines.fused import slots
 from torchbellman.engines.fused.layout import OUTPUTS, Layout
+from torchbellman.engines.fused.loading import KernelError, load_passes
 from torchbellman.engines.fused.settings import Settings
 from torchbellman.engines.problem import Keep
+from torchbellman.maths.derivatives import keeping_tensors
+from torchbellman.maths.torch_internals import has_storage
 from torchbellman.models.formulas import FISHER, SCORE, SECOND, THIRD, VALUE
 from torchbellman.models.signal_likelihood import Columns
 
 _DATA = (slots.Y, slots.A, slots.B)
-
-
-def load_passes() -> Any:
-    from torchbellman.engines.fused import passes
-
-    return passes
 
 
 @torch.library.custom_op("torchbellman::filter", mutates_args=(), device_types="cpu")
@@ -84,8 +82,9 @@ def _remember(ctx: Any, inputs: tuple[Any, ...], output: list[Tensor]) -> None:
     ctx.save_for_backward(*tensors, *output)
 
 
-def _gradients(ctx: Any, cotangents: Any, run: Callable[..., list[Tensor]]) -> list[Tensor | None]:
-    saved = list(ctx.saved_tensors)
+def _gradients(
+    ctx: Any, saved: list[Tensor], cotangents: Any, run: Callable[..., list[Tensor]]
+) -> list[Tensor | None]:
     if not Settings(*ctx.options).tape:
         raise RuntimeError("this graph was traced without gradients, so it kept nothing for them")
     given = {
@@ -134,14 +133,16 @@ def _through_formulas(
         value, *rest = columns.terms(signal, VALUE, SCORE, SECOND, THIRD, FISHER)
         return [value + columns.constant(), *rest]
 
-    values, pull_back = torch.func.vjp(terms, *[inputs[slot] for slot in needed])[:2]
+    with keeping_tensors():
+        values, pull_back = torch.func.vjp(terms, *[inputs[slot] for slot in needed])[:2]
     return dict(zip(needed, pull_back([value_bar, *others][: len(values)]), strict=True))
 
 
-filter_op.register_autograd(
-    lambda ctx, cotangents: (_gradients(ctx, cotangents, backward_op), None, None, None),
-    setup_context=_remember,
-)
+def _backward(ctx: Any, cotangents: Any) -> tuple[Any, ...]:
+    return _gradients(ctx, list(ctx.saved_tensors), cotangents, backward_op), None, None, None
+
+
+filter_op.register_autograd(_backward, setup_context=_remember)
 
 Reference = Callable[[list[Tensor]], Sequence[Tensor]]
 
@@ -185,11 +186,9 @@ class EagerFilter(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
         # Under `vmap`, cotangents have no storage for a kernel to read.
-        is_plain = all(bar is None or torch._C._has_storage(bar) for bar in cotangents)
+        is_plain = all(bar is None or has_storage(bar) for bar in cotangents)
+        saved = list(ctx.saved_tensors)
         if is_plain and not torch.is_grad_enabled():
-            return None, None, *_gradients(ctx, cotangents, load_passes().backward)
-        return (
-            None,
-            None,
-            *through_reference(ctx.reference, ctx.saved_tensors[: slots.INPUTS], cotangents),
-        )
+            with suppress(KernelError):
+                return None, None, *_gradients(ctx, saved, cotangents, load_passes().backward)
+        return None, None, *through_reference(ctx.reference, saved[: slots.INPUTS], cotangents)

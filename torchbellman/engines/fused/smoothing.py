@@ -5,7 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbellman.engines.fused.operators import load_passes, through_reference
+from torchbellman.engines.fused.loading import load_passes
+from torchbellman.engines.fused.operators import through_reference
 from torchbellman.engines.fused.settings import Settings
 from torchbellman.maths.associative import smooth_linear
 from torchbellman.maths.evidence import Evidence

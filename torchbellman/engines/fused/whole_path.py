@@ -1,6 +1,7 @@
 """Laplace's approximation and expectation propagation in the kernels, with their gradients."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -9,9 +10,11 @@ from torch import Tensor
 from torchbellman.engines.fused import slots
 from torchbellman.engines.fused.engine import input_tensors, spans_of, with_tensors
 from torchbellman.engines.fused.layout import Layout, encode_blocks
-from torchbellman.engines.fused.operators import input_gradients, load_passes, through_reference
+from torchbellman.engines.fused.loading import KernelError, load_passes
+from torchbellman.engines.fused.operators import input_gradients, through_reference
 from torchbellman.engines.fused.settings import Settings
 from torchbellman.engines.problem import Path, Problem
+from torchbellman.maths.torch_internals import has_storage
 from torchbellman.models.signal_likelihood import SignalLikelihood
 
 _MOMENTS = [slots.SMOOTHED_MEAN, slots.SMOOTHED_COV, slots.LAG_COV]
@@ -40,30 +43,26 @@ class _Solve(torch.autograd.Function):
         inputs, weight = list(ctx.saved_tensors), cotangents[0]
         healthy, value = ctx.found[slots.STATUS] > 0, ctx.found[slots.LOG_LIKELIHOOD].flatten()
         with_moments = any(bar is not None for bar in cotangents[1:])
-        if (
-            weight is None
-            or with_moments
-            or torch.is_grad_enabled()
-            or not torch._C._has_storage(weight)
-        ):
-
-            def reference(flat: list[Tensor]) -> Sequence[Tensor]:
-                again = ctx.reference(flat, healthy.flatten(), with_moments)
-                if not torch.allclose(again[0] * healthy.flatten(), value, 1e-4, 1e-2):
-                    raise RuntimeError(
-                        "the posterior has several modes, and this derivative would be taken at "
-                        'another; use engine="loop"'
-                    )
-                return again
-
-            return None, *through_reference(reference, inputs, cotangents)
 
         def of(wanted: list[int]) -> list[Tensor]:
             given = dict(enumerate(inputs)) | ctx.found
             return load_passes().unfold_path(ctx.layout, ctx.spans, given, wanted, weight)
 
-        needed = [slot for slot in range(slots.WEIGHT) if inputs[slot].requires_grad]
-        return None, *input_gradients(of, inputs, ctx.layout, needed, healthy)
+        def reference(flat: list[Tensor]) -> Sequence[Tensor]:
+            again = ctx.reference(flat, healthy.flatten(), with_moments)
+            if not torch.allclose(again[0] * healthy.flatten(), value, 1e-4, 1e-2):
+                raise RuntimeError(
+                    "the posterior has several modes, and this derivative would be taken at "
+                    'another; use engine="loop"'
+                )
+            return again
+
+        is_plain = weight is not None and has_storage(weight)
+        if is_plain and not (with_moments or torch.is_grad_enabled()):
+            needed = [slot for slot in range(slots.WEIGHT) if inputs[slot].requires_grad]
+            with suppress(KernelError):
+                return None, *input_gradients(of, inputs, ctx.layout, needed, healthy)
+        return None, *through_reference(reference, inputs, cotangents)
 
 
 def solve(

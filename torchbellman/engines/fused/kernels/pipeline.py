@@ -2,7 +2,7 @@
 
 Numba would optimise every helper and generate its machine code, then do so again for each
 caller up the chain, which takes minutes here. Helpers are therefore only translated to LLVM's
-language, and linked into the kernel that calls them. This is the one file that leans on
+language, and linked into the kernel that calls them. This file and `cache.py` lean on
 Numba's internals.
 """
 
