@@ -173,7 +173,7 @@ class BellmanFilterLayer(Adapting):
             self.engine,
             self.on_failure,
             self.start,
-            Record._make(self._record),
+            Record(*self._record),
             None if mean is None or root is None else (mean, root),
         )
 

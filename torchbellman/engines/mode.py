@@ -31,7 +31,7 @@ from torchbellman.maths.linalg import (
     select,
     solve,
 )
-from torchbellman.maths.tracing import can_read, known_true
+from torchbellman.maths.tracing import can_read, changed, known_true
 from torchbellman.models.likelihood import Point, SmoothLikelihood
 
 
@@ -57,7 +57,7 @@ class _Search:
     def __init__(self, likelihood: SmoothLikelihood, prior: Projection, options: Options) -> None:
         self.likelihood, self.prior, self.options = likelihood, prior, options
         self.solver = options.solver
-        self.needs_hessian = not isinstance(self.solver, BFGS | GaussNewton)
+        self.needs_hessian = not isinstance(self.solver, (BFGS, GaussNewton))
         # BFGS's running estimate of (I + J S)^-1.
         self.resolvent = identity_like(prior.spread) if isinstance(self.solver, BFGS) else None
 
@@ -223,4 +223,4 @@ def attach_implicitly(likelihood: SmoothLikelihood, prior: Projection, mode: Mod
             residual = likelihood.expand(theta, second=False).score - pull
             change = matvec(resolvent, residual - residual.detach())
             pull = pull + (refuse_third_derivative(change) if order == 1 else change)
-    return mode._replace(theta=theta, pull=pull)
+    return changed(mode, theta=theta, pull=pull)

@@ -11,6 +11,7 @@ from torchbellman.engines.solvers import Solver
 from torchbellman.maths.evidence import Evidence, project_mean
 from torchbellman.maths.linalg import matvec
 from torchbellman.maths.timeline import split_in_time
+from torchbellman.maths.tracing import can_read, is_transformed
 from torchbellman.models.dynamics import Dynamics
 from torchbellman.models.likelihood import GaussianLikelihood, Likelihood
 
@@ -158,8 +159,18 @@ def first_failure(status: Tensor) -> Tensor:
     return torch.where(failed.any(1), failed.int().argmax(1), -1)
 
 
+def is_shared(cov: Tensor) -> bool:
+    """Whether all series have the same one, as an expanded view."""
+    return can_read() and not is_transformed() and cov.stride(0) == 0
+
+
 def join_traces(traces: list[Trace]) -> Trace:
-    return Trace(*[torch.cat(parts, 1) for parts in zip(*traces, strict=True)])
+    def join(parts: tuple[Tensor, ...]) -> Tensor:
+        if all(part.ndim == 4 and is_shared(part) for part in parts):
+            return torch.cat([part[:1] for part in parts], 1).expand(len(parts[0]), -1, -1, -1)
+        return torch.cat(parts, 1)
+
+    return Trace(*[join(parts) for parts in zip(*traces, strict=True)])
 
 
 def evidence_of(likelihood: Likelihood, trace: Trace) -> Evidence:

@@ -28,7 +28,7 @@ from torchbellman.maths.associative import delayed, filter_linear
 from torchbellman.maths.derivatives import keeping_tensors
 from torchbellman.maths.linalg import diagonal, is_bounded, select
 from torchbellman.maths.torch_internals import has_storage
-from torchbellman.maths.tracing import can_read
+from torchbellman.maths.tracing import can_read, changed
 from torchbellman.models.dynamics import Linearised
 from torchbellman.models.likelihood import GaussianLikelihood
 
@@ -164,7 +164,7 @@ def _run_fixed(problem: Problem, options: Options) -> Trace:
     path = path if compiling else _attach(problem, path, options, 0.0, sweeps)
     trace = _updates(problem, path, options)[0]
     unsettled = (moving.cumsum(1) > 0) & (trace.status == CONVERGED)
-    return trace._replace(status=torch.where(unsettled, UNCONVERGED, trace.status))
+    return changed(trace, status=torch.where(unsettled, UNCONVERGED, trace.status))
 
 
 def _run_settled(problem: Problem, path: Path, options: Options) -> Trace:

@@ -32,7 +32,7 @@ from torchbellman.maths.linalg import (
     select,
     symmetrise,
 )
-from torchbellman.maths.tracing import is_transformed, known_true
+from torchbellman.maths.tracing import changed, is_transformed, known_true
 from torchbellman.models.dynamics import Dynamics, Linearised, NonlinearDynamics
 from torchbellman.models.formulas import LOG_2PI
 from torchbellman.models.likelihood import GaussianLikelihood, Likelihood, SmoothLikelihood
@@ -175,7 +175,8 @@ def _bellman(
     solver = options.solver
     if not known_true(~failed):
         likelihood, centre = likelihood.without(failed), prior.centre.detach()
-        mode = mode._replace(
+        mode = changed(
+            mode,
             theta=select(~failed, mode.theta, centre),
             pull=select(~failed, mode.pull, 0.0),
             previous=select(~failed, mode.previous, centre),

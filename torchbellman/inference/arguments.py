@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchbellman.maths.checks import is_covariance, require
 from torchbellman.maths.linalg import diagonal, identity_like, select, symmetrise
-from torchbellman.maths.tracing import can_read, is_transformed, known_true
+from torchbellman.maths.tracing import can_read, changed, is_transformed, known_true
 from torchbellman.models.call import Call, Inputs
 
 
@@ -78,7 +78,7 @@ def with_all_axes(data: Data, device: torch.device | None) -> tuple[Data, bool]:
         require(
             valid[:, None], lengths[:, None], "lengths", "numbers from 0 to the number of steps"
         )
-    return data._replace(y=y, mask=mask, lengths=lengths), batched
+    return changed(data, y=y, mask=mask, lengths=lengths), batched
 
 
 def _widened(y: Tensor, dtype: torch.dtype) -> Tensor:
@@ -135,7 +135,7 @@ def checked_inputs(
 
 def checked_state(state: Any, call: Call) -> tuple[Tensor, Tensor]:
     """A `FilterState` as initial moments."""
-    if not isinstance(state, tuple | list) or len(state) != 2:
+    if not isinstance(state, (tuple, list)) or len(state) != 2:
         raise ValueError(
             f"state: expected the `state` of an earlier result, got {type(state).__name__}"
         )

@@ -21,6 +21,7 @@ from torchbellman.inference.arguments import (
 from torchbellman.inference.diffuse import Diffuse
 from torchbellman.inference.record import Record
 from torchbellman.maths.linalg import diagonal, matmul, matvec, sandwich
+from torchbellman.maths.tracing import changed
 from torchbellman.models.call import Call
 from torchbellman.models.components import Level, Regression
 from torchbellman.models.dynamics import Dynamics, LinearDynamics
@@ -106,7 +107,7 @@ class Model(NamedTuple):
         closed = isinstance(observation, BuiltIn) and not observation.is_overridden
         if solver.steps is not None or (closed and isinstance(observation, Gaussian)):
             return False
-        linear = isinstance(self.transition, LinearTransition | Structural)
+        linear = isinstance(self.transition, (LinearTransition, Structural))
         newton = isinstance(solver, Newton) and solver.gradient == "implicit"
         return not (
             closed
@@ -230,7 +231,7 @@ def with_start(bound: Bound, start: Start) -> Bound:
     if start.root is not None and bound.is_exact and not bound.model.is_wide:
         assert isinstance(start.width, Tensor)
         cov = blurred(bound, start)
-        start = start._replace(diffuse=Diffuse.along(start.root, start.width))
+        start = changed(start, diffuse=Diffuse.along(start.root, start.width))
     else:
         cov = start.cov()
     return replace(bound, start=start, problem=replace(bound.problem, mean=start.mean, cov=cov))
@@ -253,10 +254,10 @@ def bind(model: Model, data: Data) -> Bound:
         parts = [part.to(y) for part in data.state.parts]
         cov, *rest = [part[:, None] if part.ndim == 3 else part[None, None] for part in parts]
         return replace(
-            bound, problem=replace(problem, cov=cov), start=start._replace(diffuse=Diffuse(*rest))
+            bound, problem=replace(problem, cov=cov), start=changed(start, diffuse=Diffuse(*rest))
         )
     if start.root is None:
         return bound
     if bound.is_exact and not model.is_wide:
-        start = start._replace(root=start.free, width=model.wide_sd.to(y).reshape(1, 1, 1, 1))
+        start = changed(start, root=start.free, width=model.wide_sd.to(y).reshape(1, 1, 1, 1))
     return with_start(bound, start)

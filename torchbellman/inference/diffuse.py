@@ -13,11 +13,20 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchbellman.engines import choice
-from torchbellman.engines.problem import FAILED, Keep, Options, Problem, Run, Trace
+from torchbellman.engines.problem import (
+    FAILED,
+    Keep,
+    Options,
+    Problem,
+    Run,
+    Trace,
+    is_shared,
+    join_traces,
+)
 from torchbellman.maths.associative import affine_recursion, delayed
 from torchbellman.maths.least_squares import LeastSquares, solve_normal_equations
 from torchbellman.maths.linalg import diagonal, dot, identity_like, matmul, matvec, sandwich
-from torchbellman.maths.tracing import can_read, is_transformed, known_true
+from torchbellman.maths.tracing import can_read, changed, known_true
 from torchbellman.models.formulas import LOG_2PI
 from torchbellman.models.likelihood import GaussianLikelihood
 
@@ -66,7 +75,7 @@ class _Columns:
         )
         self.matrix, padding = linear.matrix, problem.padding()
         live = torch.ones_like(trace.status[:1], dtype=torch.bool) if padding is None else ~padding
-        if _is_shared(cov) and known_true(trace.status < FAILED):
+        if is_shared(cov) and known_true(trace.status < FAILED):
             cov, design, noise, self.matrix, live = [
                 v[:1] for v in (cov, design, noise, self.matrix, live)
             ]
@@ -93,13 +102,9 @@ class _Columns:
         self.rows = rows - (rows * (rows.abs() < _ROUNDING * terms)).detach()
 
 
-def _is_shared(cov: Tensor) -> bool:
-    return can_read() and not is_transformed() and cov.stride(0) == 0
-
-
 def _unexpanded(cov: Tensor) -> Tensor:
     """Covariances that the series share stay shared."""
-    return cov[:1] if _is_shared(cov) else cov
+    return cov[:1] if is_shared(cov) else cov
 
 
 def _whiten(root: Tensor, matrix: Tensor) -> Tensor:
@@ -193,18 +198,6 @@ def _filter(
     )
 
 
-def _joined(first: Trace, rest: Trace) -> Trace:
-    """Without evidence, and with covariances that the series share still shared."""
-
-    def join(*parts: Tensor) -> Tensor:
-        if all(part.ndim == 4 and _is_shared(part) for part in parts):
-            return torch.cat([part[:1] for part in parts], 1).expand(len(first.mean), -1, -1, -1)
-        return torch.cat(parts, 1)
-
-    nothing = rest.log_likelihood[..., None][..., :0]
-    return Trace._make(map(join, first, rest._replace(pull=nothing, information=nothing)))
-
-
 def run(
     engine: str, problem: Problem, start: Diffuse, options: Options, keep: Keep
 ) -> tuple[Run, Resumed | None]:
@@ -217,7 +210,9 @@ def run(
             tail = replace(tail, mean=first.mean[:, -1:], cov=_unexpanded(first.cov[:, -1:]))
             trace, later = choice.run(engine, tail, options, min(keep, Keep.MOMENTS))
             failure = torch.where((failure < 0) & (later >= 0), later + size, failure)
-            return Run(_joined(first, trace), failure), None
+            nothing = trace.log_likelihood[..., None][..., :0]  # No evidence is kept.
+            trace = changed(trace, pull=nothing, information=nothing)
+            return Run(join_traces([first, trace]), failure), None
         size *= 4
     whole, rest, merged, _ = _filter(engine, problem, start, options, keep)
     return whole, None if merged else rest

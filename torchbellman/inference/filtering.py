@@ -14,7 +14,7 @@ from torchbellman.inference import diffuse
 from torchbellman.inference.arguments import Data, as_tensor
 from torchbellman.inference.binding import Bound, Model, bind
 from torchbellman.maths.linalg import select
-from torchbellman.maths.tracing import can_read, is_transformed, known_true
+from torchbellman.maths.tracing import can_read, changed, is_transformed, known_true
 from torchbellman.models.quantities import Input, Quantities, Value
 from torchbellman.models.signal_likelihood import SignalLikelihood
 from torchbellman.results import FilterResult, FilterState, SmootherResult, diffuse_state
@@ -77,7 +77,7 @@ def run_filter(bound: Bound, keep: Keep, quiet: bool = False) -> Filtered:
             if trace.log_likelihood.shape[1] == problem.steps
             else offset.sum(1, keepdim=True)
         )
-        trace = trace._replace(log_likelihood=trace.log_likelihood + offset)
+        trace = changed(trace, log_likelihood=trace.log_likelihood + offset)
     return Filtered(trace, failure, engine, rest)
 
 
@@ -92,7 +92,7 @@ def filter_result(bound: Bound, run: Filtered) -> FilterResult:
     trace = run.trace
     steps = run.sealed(trace.log_likelihood)
     return FilterResult(
-        *[_cast(run.sealed(moment), bound.dtype) for moment in trace[:4]],  # type: ignore[arg-type]
+        *[_cast(run.sealed(moment), bound.dtype) for moment in tuple(trace)[:4]],  # type: ignore[arg-type]
         step_log_likelihood=steps.to(bound.dtype),  # type: ignore[misc]
         converged=trace.status == CONVERGED,
         log_likelihood=steps.sum(1).to(bound.dtype),
@@ -140,13 +140,13 @@ def is_memoryless(model: Model) -> bool:
     """Whether any stretch of time can be bound alone: a user's module might look back."""
     holders = [m for part in model.modules() for m in part.modules() if isinstance(m, Quantities)]
     sources = [source for holder in holders for source in holder.quantities.values()]
-    return not is_transformed() and all(isinstance(source, Value | Input) for source in sources)
+    return not is_transformed() and all(isinstance(source, (Value, Input)) for source in sources)
 
 
 def _in_blocks(model: Model, data: Data) -> tuple[Tensor, Tensor]:
     batch, steps, columns = data.y.shape
     size = max(BLOCK // (batch * columns), 1)
-    if not isinstance(data.inputs, Mapping | None):
+    if not isinstance(data.inputs, (Mapping, type(None))):
         raise ValueError("inputs: expected a mapping")
     inputs = {
         key: as_tensor(value, key, data.y.device) for key, value in (data.inputs or {}).items()

@@ -212,7 +212,7 @@ def bind_whole(
             start = start._replace(root=model.unscaled_root(call, free, logarithmic=True))
         return with_start(bound, start)
     if found.basis is not None:
-        assert isinstance(likelihood, GaussianLikelihood | SignalLikelihood)
+        assert isinstance(likelihood, (GaussianLikelihood, SignalLikelihood))
         likelihood = replace(likelihood, design=matmul(likelihood.design, found.basis))
         problem, setting = (
             replace(problem, likelihood=likelihood),

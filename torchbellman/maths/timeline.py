@@ -20,7 +20,7 @@ def _split(bundle: Any, sizes: list[int]) -> list[Any]:
     if isinstance(bundle, dict):
         columns = {key: _split(value, sizes) for key, value in bundle.items()}
         return [{key: column[i] for key, column in columns.items()} for i in range(len(sizes))]
-    if dataclasses.is_dataclass(bundle) and not isinstance(bundle, type):
+    if bundle is not None and dataclasses.is_dataclass(bundle) and not isinstance(bundle, type):
         fields = {field.name: getattr(bundle, field.name) for field in dataclasses.fields(bundle)}
         return [type(bundle)(**piece) for piece in _split(fields, sizes)]
     return [bundle] * len(sizes)

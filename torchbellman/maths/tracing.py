@@ -3,12 +3,14 @@
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchbellman.maths.torch_internals import is_under_a_transform
 
+Fields = TypeVar("Fields", bound=tuple[Any, ...])
 # The tags of an operator that reads values, which a CUDA graph must leave out.
 READS_VALUES = (torch.Tag.cudagraph_unsafe,)
 
@@ -43,3 +45,9 @@ def is_transformed() -> bool:
 def known_true(condition: Tensor) -> bool:
     """Whether all of `condition` is known to hold, across any `vmap` axes too."""
     return can_read() and bool(torch.func.debug_unwrap(condition).all())
+
+
+def changed(record: Fields, **fields: Any) -> Fields:
+    """A named tuple's `_replace`, which the compiler cannot trace in torch 2.8."""
+    pairs = zip(type(record)._fields, record, strict=True)  # type: ignore[attr-defined]
+    return type(record)(*[fields.get(name, value) for name, value in pairs])

@@ -46,7 +46,7 @@ def gaussian_moments(law: Distribution) -> tuple[Tensor, Tensor]:
     law = innermost(law)
     if isinstance(law, dist.Normal):
         return law.mean, law.variance.diag_embed()
-    if isinstance(law, dist.MultivariateNormal | dist.LowRankMultivariateNormal):
+    if isinstance(law, (dist.MultivariateNormal, dist.LowRankMultivariateNormal)):
         return law.mean, law.covariance_matrix
     raise ValueError(
         f"transition: expected forward to return a Normal or MultivariateNormal, got {law!r}"

@@ -12,7 +12,7 @@ from torchbellman.engines.fused.operators import EagerFilter, filter_op
 from torchbellman.engines.fused.settings import Settings
 from torchbellman.engines.problem import Keep, Options, Problem, Run, Trace
 from torchbellman.engines.solvers import Newton
-from torchbellman.maths.tracing import known_true
+from torchbellman.maths.tracing import changed, known_true
 from torchbellman.models.dynamics import LinearDynamics
 from torchbellman.models.likelihood import GaussianLikelihood
 from torchbellman.models.signal_likelihood import SignalLikelihood
@@ -46,7 +46,7 @@ def input_tensors(problem: Problem) -> list[Tensor]:
     """The inputs in the order of their slots."""
     dynamics, seen = problem.dynamics, problem.likelihood
     assert isinstance(dynamics, LinearDynamics)
-    assert isinstance(seen, GaussianLikelihood | SignalLikelihood)
+    assert isinstance(seen, (GaussianLikelihood, SignalLikelihood))
     if isinstance(seen, GaussianLikelihood):
         unused = seen.intercept.detach()
         rest = [seen.cov, unused, unused]
@@ -103,8 +103,9 @@ def _settings(problem: Problem, options: Options, keep: Keep, tensors: list[Tens
     common = Settings(keep=float(keep.value), tape=float(tape), limit=options.limit)
     seen, solver = problem.likelihood, options.solver
     if not isinstance(seen, SignalLikelihood):
-        return common._replace(shared=float(_shares_covariances(problem, tensors)))
-    return common._replace(
+        return changed(common, shared=float(_shares_covariances(problem, tensors)))
+    return changed(
+        common,
         tolerance=options.tolerance,
         steps=float(solver.steps or solver.max_steps),
         fixed=float(solver.steps is not None),
@@ -128,9 +129,9 @@ def run(problem: Problem, options: Options, keep: Keep) -> Run:
         shaped = [value.reshape(like.shape) for value, like in zip(flat, tensors, strict=True)]
         trace = loop.run(with_tensors(problem, shaped), options).trace
         if keep == Keep.LIKELIHOOD:
-            trace = trace._replace(log_likelihood=trace.log_likelihood.sum(1, keepdim=True))
+            trace = changed(trace, log_likelihood=trace.log_likelihood.sum(1, keepdim=True))
         if settings.shared:
-            trace = trace._replace(cov=trace.cov[:1], predicted_cov=trace.predicted_cov[:1])
+            trace = changed(trace, cov=trace.cov[:1], predicted_cov=trace.predicted_cov[:1])
         return [part.reshape(*part.shape[:2], -1) for part in trace]
 
     if torch.compiler.is_compiling():
