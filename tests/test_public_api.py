@@ -17,7 +17,7 @@ METHODS = {
     "Forecast": "quantile interval",
     "Report": " ".join(name for name in vars(tb.Report) if not name.startswith("_")),
     "Structural": "state_names",
-    "Table": "times frame",
+    "Table": "times frame clock_lag",
 }
 
 

@@ -136,7 +136,7 @@ class BellmanFilterLayer(Adapting):
 
     def _remember(self, record: Record, start: tuple[Tensor, Tensor] | None = None) -> None:
         """Keep a fit's record, and the mean and root of the start that it read from its data."""
-        self._record = tuple(record)
+        self._record: tuple[Any, ...] = tuple(record)
         self.register_buffer("record", record.encode(self.wide_sd.device))
         for name, value in zip(("start_mean", "start_root"), start or (None, None), strict=True):
             self.register_buffer(

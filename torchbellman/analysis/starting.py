@@ -114,7 +114,8 @@ def start_for_filter(bound: Bound, per_series: bool) -> tuple[Tensor, Tensor] | 
     mean, root = found.mean, found.unit * found.root
     if found.basis is not None:
         mean, root = matvec(found.basis, mean), found.basis @ root
-    return mean[:, 0], root[:, 0]
+    dtype = bound.model.wide_sd.dtype  # They become buffers beside it.
+    return mean[:, 0].to(dtype), root[:, 0].to(dtype)
 
 
 def candidates(layer: BellmanFilterLayer, bound: Bound, sets: int) -> Iterator[None]:

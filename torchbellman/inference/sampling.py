@@ -49,10 +49,12 @@ class Drawing(TorchFunctionMode):
 
     def __torch_function__(self, function: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
+        if any(isinstance(value, torch.Generator) for value in (*args, *kwargs.values())):
+            return function(*args, **kwargs)
         if function in _AS_FILLERS:
             args = (torch.empty_like(args[0], **kwargs), *args[1:])
             function, kwargs = _AS_FILLERS[function], {}
-        if function not in _TAKING_A_GENERATOR or kwargs.get("generator") is not None:
+        if function not in _TAKING_A_GENERATOR:
             return function(*args, **kwargs)
         places = [value.device for value in args if isinstance(value, Tensor)]
         device = places[0] if places else torch.empty(0, device=kwargs.get("device")).device

@@ -54,7 +54,8 @@ class Table:
     def clock_lag(self, ahead: int | None = None) -> Tensor | None:
         """By how many steps the local clock is behind its furthest advance in these data.
 
-        It is for the table's own steps, or for those `ahead`; `None` if the clock has no changes.
+        It is (series or 1, time), for the table's own steps or for those `ahead`, and `None` if
+        the clocks do not change.
         """
         lengths, steps = self.lengths.cpu().numpy()[:, None], np.arange(ahead or self.y.shape[1])
         first, last = self.starts.min(), (self.starts + lengths[:, 0]).max()

@@ -19,6 +19,7 @@ from torchbellman.training.architecture import describe, rebuild
 from torchbellman.training.inertness import NotStorableError, inert
 
 KEY = "torchbellman"
+SETTINGS = ("optimizer", "lr", "method")
 FORMAT = 2
 # Format 1 lacks the layer's record of its fit, which the layer itself makes up for.
 _READABLE = (1, 2)

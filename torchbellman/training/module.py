@@ -3,7 +3,6 @@
 import inspect
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import nullcontext
 from pathlib import Path
 from typing import Any, Literal, Self
 
@@ -30,10 +29,8 @@ from torchbellman.tables.table import Table
 from torchbellman.training import checkpoints, randomness
 from torchbellman.training.batches import blanked, seen_at_each_step, unpack
 from torchbellman.training.data import SeriesDataModule
-from torchbellman.training.inertness import inert
 from torchbellman.training.lightning_internals import trainer_of
-
-_SETTINGS = ("optimizer", "lr", "method")
+from torchbellman.training.reopening import reopen
 
 
 class BellmanModule(LightningModule):
@@ -79,7 +76,7 @@ class BellmanModule(LightningModule):
         self.network = network
         self.optimizer, self.lr, self.method = optimizer, None if lr is None else float(lr), method
         self._before_step: tuple[float, float] | None = None
-        self._accumulated: dict[int, Any] = {}
+        self._accumulated: list[Any] = []
 
     @property
     def layer(self) -> BellmanFilterLayer:
@@ -232,15 +229,13 @@ class BellmanModule(LightningModule):
             return self._loss(lambda: self._totals(batch))
         # Lightning's line search would repeat the last batch alone, so that one brings the rest.
         place = batch_idx % group
-        self._accumulated = {k: v for k, v in self._accumulated.items() if k < place} | {
-            place: batch
-        }
+        self._accumulated[place:] = [batch]
         is_last = trainer.is_last_batch or batch_idx + 1 == trainer.num_training_batches
         if place + 1 < group and not is_last:
             return 0 * _zero(self._learned(), self._learned())
         self.zero_grad()
         # Lightning divides the loss by the size of the group.
-        return group * self._loss(lambda: self._totals_of_several([*self._accumulated.values()]))
+        return group * self._loss(lambda: self._totals_of_several(self._accumulated))
 
     def _loss(self, totals: Callable[[], tuple[Tensor, Tensor, Tensor]]) -> Tensor:
         trainer = trainer_of(self)
@@ -318,7 +313,7 @@ class BellmanModule(LightningModule):
             self.double()  # Lightning converts only after loading, which would round the values.
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        settings = {name: getattr(self, name) for name in _SETTINGS}
+        settings = {name: getattr(self, name) for name in checkpoints.SETTINGS}
         checkpoint[checkpoints.KEY] = checkpoints.entry_for(
             self.layer if self.network is None else self.network, settings
         )
@@ -329,7 +324,7 @@ class BellmanModule(LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if self.network is None:
             self.network = checkpoints.network_from(checkpoint)
-            for name in _SETTINGS:
+            for name in checkpoints.SETTINGS:
                 setattr(self, name, checkpoint[checkpoints.KEY]["settings"][name])
         self._suit_precision()
         trainer, states = trainer_of(self), checkpoint.get(checkpoints.KEY, {}).get("random")
@@ -364,46 +359,7 @@ class BellmanModule(LightningModule):
         imported already. A `network` that holds code, such as a lambda, must be passed again.
         A subclass gets those of its saved hyperparameters that its constructor names.
         """
-        checkpoint = checkpoints.read(checkpoint_path)
-        arguments = _stored_arguments(cls, checkpoint) | settings
-        place = _place_of_network(cls, arguments)
-        is_rebuilt = network is None and place is not None
-        if is_rebuilt:
-            network = checkpoints.network_from(checkpoint, checkpoint_path)
-        if place == "network":
-            module = cls(network=network, **arguments)
-        else:
-            module = cls(**arguments) if place is None else cls(network, **arguments)
-        module.network = module.network if network is None or place else network
-        module.on_load_checkpoint(checkpoint)
-        weights = checkpoint["state_dict"]
-        with inert(network) if is_rebuilt and network is not None else nullcontext():
-            if is_rebuilt:
-                weights = checkpoints.without_extra_states(weights, "network.")
-            module.load_state_dict(weights, strict=strict)
-            return (
-                module.to(map_location) if isinstance(map_location, str | torch.device) else module
-            )
-
-
-def _stored_arguments(kind: type, checkpoint: dict[str, Any]) -> dict[str, Any]:
-    """The settings and hyperparameters that this class's constructor takes."""
-    taken = inspect.signature(kind).parameters
-    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in taken.values())
-    stored = checkpoint[checkpoints.KEY]["settings"]
-    own = checkpoint.get(LightningModule.CHECKPOINT_HYPER_PARAMS_KEY, {})
-    settings = {k: stored[k] for k in _SETTINGS if k in stored and (takes_any or k in taken)}
-    return settings | {name: own[name] for name in taken if name in own and name != "network"}
-
-
-def _place_of_network(kind: type, arguments: dict[str, Any]) -> str | None:
-    """The constructor's parameter for the network, or `None` if it builds its own."""
-    taken = inspect.signature(kind).parameters
-    if "network" in taken:
-        return "network"
-    first = next(iter(taken.values()), None)
-    is_open = first is not None and first.name not in arguments and first.default is first.empty
-    return first.name if first and is_open and first.kind is not first.VAR_KEYWORD else None
+        return reopen(cls, checkpoint_path, map_location, network, strict, settings)
 
 
 def _zero(parameters: Sequence[Tensor], gradients: Sequence[Tensor]) -> Tensor:
