@@ -41,3 +41,8 @@ def ragged_panel():
         {"x": x},
         torch.tensor([20, 3, 11, 20, 7, 16, 1]),
     )
+
+
+class Rates(nn.Module):
+    def forward(self, state):
+        return torch.distributions.Poisson(state[..., :1].exp())
