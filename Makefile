@@ -2,11 +2,12 @@ PYTHON ?= python3
 TORCH := torch==2.13.0
 DEMO := .venv-demo
 DEV := .venv
+INSTALL := install --quiet --no-compile --disable-pip-version-check
 
 .PHONY: demo test lint docs package
 
 demo: $(DEMO)/installed
-	$(DEMO)/bin/torchbellman fit --config configs/van_drivers.yaml
+	@$(DEMO)/bin/torchbellman fit --config configs/van_drivers.yaml
 
 test: $(DEV)/installed
 	$(DEV)/bin/pytest -q -n auto --maxprocesses 4 --dist worksteal $(ARGS)
@@ -26,7 +27,8 @@ package:
 $(DEMO)/installed: TARGET := .
 $(DEV)/installed: TARGET := .[dev]
 %/installed: pyproject.toml
-	$(PYTHON) -m venv $*
-	$*/bin/pip install --quiet --no-compile $(TORCH)
-	$*/bin/pip install --quiet --no-compile --editable "$(TARGET)"
-	touch $@
+	@echo "Installing into $*"
+	@$(PYTHON) -m venv $*
+	@$*/bin/pip $(INSTALL) $(TORCH)
+	@$*/bin/pip $(INSTALL) --editable "$(TARGET)"
+	@touch $@

@@ -13,7 +13,7 @@ import torch
 import torchbellman as tb
 from benchmarks.common import Case, draw, print_header, print_row, run_sections, seconds
 from benchmarks.peers.ours import build, train_step
-from tests.references import LOG_DENSITIES, grid_filter
+from tests.support.references import LOG_DENSITIES, grid_filter
 
 # The family, and the mean, persistence and noise of a scalar state.
 SCALAR = {

@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from torchbellman import functional
+from torchbellman import former_paths, functional
 from torchbellman.engines.failure import ConvergenceError, ConvergenceWarning
 from torchbellman.engines.solvers import BFGS, GaussNewton, Newton
 from torchbellman.layer import BellmanFilterLayer
@@ -16,28 +16,31 @@ from torchbellman.models.components import (
     Level,
     Regression,
     Seasonal,
+    Structural,
     Trend,
 )
-from torchbellman.models.discrete import (
+from torchbellman.models.families import (
     Bernoulli,
     Binomial,
     Categorical,
-    Multinomial,
-    NegativeBinomial,
-    Poisson,
-)
-from torchbellman.models.durations import Exponential, Gamma, Weibull
-from torchbellman.models.family import Joint
-from torchbellman.models.levels import Gaussian, StudentTLevel
-from torchbellman.models.observation import CustomObservation, NonlinearGaussian, Observation
-from torchbellman.models.quantities import Input
-from torchbellman.models.returns import (
+    CustomObservation,
+    Exponential,
+    Gamma,
+    Gaussian,
     GaussianDependence,
     GaussianVolatility,
+    Joint,
+    Multinomial,
+    NegativeBinomial,
+    NonlinearGaussian,
+    Observation,
+    Poisson,
     StudentTDependence,
+    StudentTLevel,
     StudentTVolatility,
+    Weibull,
 )
-from torchbellman.models.structural import Structural
+from torchbellman.models.quantities import Input
 from torchbellman.models.transitions import (
     InitialState,
     LinearTransition,
@@ -55,10 +58,10 @@ from torchbellman.results import (
 )
 
 if TYPE_CHECKING:
-    from torchbellman.analysis.diagnostics import Diagnostics, diagnose
-    from torchbellman.analysis.fitting import fit
-    from torchbellman.analysis.report import Report
-    from torchbellman.analysis.summary import Fit
+    from torchbellman.fitting.fit import fit
+    from torchbellman.fitting.summary import Fit
+    from torchbellman.reports.diagnostics import Diagnostics, diagnose
+    from torchbellman.reports.report import Report
     from torchbellman.tables.reading import read_table
     from torchbellman.tables.table import Table
     from torchbellman.training.data import SeriesDataModule
@@ -66,13 +69,15 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 
+former_paths.install()
+
 # These need pandas or Lightning, which load on first use.
 _LAZY = {
-    "Diagnostics": "analysis.diagnostics",
-    "diagnose": "analysis.diagnostics",
-    "Fit": "analysis.summary",
-    "fit": "analysis.fitting",
-    "Report": "analysis.report",
+    "Diagnostics": "reports.diagnostics",
+    "diagnose": "reports.diagnostics",
+    "Fit": "fitting.summary",
+    "fit": "fitting.fit",
+    "Report": "reports.report",
     "read_table": "tables.reading",
     "Table": "tables.table",
     "SeriesDataModule": "training.data",

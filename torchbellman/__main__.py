@@ -1,6 +1,6 @@
 """`python -m torchbellman` is the `torchbellman` command."""
 
-from torchbellman.training.command import main
+from torchbellman.command.main import main
 
 if __name__ == "__main__":
     raise SystemExit(main())

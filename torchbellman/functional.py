@@ -15,10 +15,12 @@ from torch.distributions import Distribution
 from torchbellman.layer import BellmanFilterLayer
 from torchbellman.maths import stationary
 from torchbellman.maths.linalg import matvec, sandwich
-from torchbellman.models.family import Family
-from torchbellman.models.observation import CustomObservation, Observation
-from torchbellman.models.quantities import Input
-from torchbellman.models.transitions import InitialState, LinearTransition
+from torchbellman.models.families.custom import CustomObservation
+from torchbellman.models.families.family import Family
+from torchbellman.models.families.observation import Observation
+from torchbellman.models.quantities.sources import Input
+from torchbellman.models.transitions.initial import InitialState
+from torchbellman.models.transitions.linear import LinearTransition
 from torchbellman.results import FilterResult, FilterState, SmootherResult
 
 __all__ = ["bellman_filter", "bellman_smoother", "predict", "stationary_moments", "update"]

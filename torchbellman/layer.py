@@ -14,18 +14,19 @@ from torchbellman.engines.failure import POLICIES
 from torchbellman.engines.problem import Keep
 from torchbellman.engines.solvers import Newton, Solver
 from torchbellman.inference import filtering, forecasting, importance, whole_series
-from torchbellman.inference.arguments import Data, as_tensor, checked_inputs, with_all_axes
+from torchbellman.inference.arguments import Arguments, as_tensor, checked_inputs, with_all_axes
 from torchbellman.inference.binding import STARTS, Bound, Model, bind, bind_states
 from torchbellman.inference.record import FORMAT_1, Record
 from torchbellman.inference.sampling import MAX_VALUES, Drawing, check_count, check_size
-from torchbellman.inference.survey import bind_whole
+from torchbellman.inference.start_from_data import bind_whole
 from torchbellman.maths.derivatives import refuse_derivative
 from torchbellman.maths.devices import has_float64, on_host, send
 from torchbellman.maths.torch_internals import Adapting
 from torchbellman.maths.tracing import without_synchronisation
-from torchbellman.models.call import Call, Inputs
-from torchbellman.models.observation import Observation
-from torchbellman.models.transitions import InitialState, Transition, wide_variance
+from torchbellman.models.call import Array, Call, GivenInputs
+from torchbellman.models.families.observation import Observation
+from torchbellman.models.transitions.initial import InitialState, wide_variance
+from torchbellman.models.transitions.transition import Transition
 from torchbellman.results import (
     FilterResult,
     FilterState,
@@ -164,7 +165,7 @@ class BellmanFilterLayer(Adapting):
         _one_of("on_failure", self.on_failure, POLICIES)
         _one_of("start", self.start, STARTS)
         parts = self.transition, self.observation, self.initial, self.wide_sd
-        mean, root = self.start_mean, self.start_root
+        mean, root, record = self.start_mean, self.start_root, Record(*self._record)
         return Model(
             *parts,
             _fisher_weight(self.information),
@@ -173,12 +174,13 @@ class BellmanFilterLayer(Adapting):
             self.engine,
             self.on_failure,
             self.start,
-            Record(*self._record),
+            self.start == "wide" or record.format_1,
+            record,
             None if mean is None or root is None else (mean, root),
         )
 
     def _call(
-        self, data: Data, compute: Callable[[Model, Data], Result], traceable: bool = True
+        self, data: Arguments, compute: Callable[[Model, Arguments], Result], traceable: bool = True
     ) -> Result:
         """Run `compute` on checked data, outside autocast, and drop a batch axis that y lacked."""
         model, compiling, own = self._model(), torch.compiler.is_compiling(), self.wide_sd.device
@@ -195,26 +197,26 @@ class BellmanFilterLayer(Adapting):
             with on_host(self, device, own):
                 result = self._call(data._replace(state=_exact(data.state)), compute, traceable)
             return sent(result, device)
-        blind = (
+        reads_nothing = (
             traceable and self.solver.steps is not None and device.type != "cpu" and not compiling
         )
         casting = device.type != "meta" and torch.is_autocast_enabled(device.type)
         with (
-            without_synchronisation() if blind else nullcontext(),
+            without_synchronisation() if reads_nothing else nullcontext(),
             torch.autocast(device.type, enabled=False) if casting else nullcontext(),
         ):
             data, batched = with_all_axes(data, device)
             result = compute(model, data)
         return result if batched else without_batch(result)
 
-    def _bound(self, data: Data, compute: Callable[[Bound], Result]) -> Result:
+    def _bound(self, data: Arguments, compute: Callable[[Bound], Result]) -> Result:
         return self._call(data, lambda model, data: compute(bind(model, data)))
 
-    def _whole(self, data: Data, compute: Callable[[Bound], Result]) -> Result:
+    def _whole(self, data: Arguments, compute: Callable[[Bound], Result]) -> Result:
         """For what sees whole series, and so may read its start from them."""
         return self._call(data, lambda model, data: compute(bind_whole(model, data)), False)
 
-    def _whole_path_likelihood(self, data: Data, method: str) -> tuple[Tensor, Tensor]:
+    def _whole_path_likelihood(self, data: Arguments, method: str) -> tuple[Tensor, Tensor]:
         """The log-likelihood of each series, and where its method converged."""
 
         def compute(bound: Bound) -> tuple[Tensor, Tensor]:
@@ -225,11 +227,11 @@ class BellmanFilterLayer(Adapting):
 
     def forward(
         self,
-        y: Any,
-        inputs: Inputs | None = None,
+        y: Array,
+        inputs: GivenInputs | None = None,
         *,
-        mask: Any = None,
-        lengths: Any = None,
+        mask: Array | None = None,
+        lengths: Array | None = None,
         state: FilterState | None = None,
     ) -> FilterResult:
         """Filter.
@@ -242,16 +244,16 @@ class BellmanFilterLayer(Adapting):
             state: The `state` of an earlier result, to carry on from.
         """
         return self._bound(
-            Data(y, inputs, mask, lengths, state),
+            Arguments(y, inputs, mask, lengths, state),
             lambda bound: filtering.filter_result(bound, filtering.run_filter(bound, Keep.MOMENTS)),
         )
 
     def step(
         self,
-        y: Any,
-        inputs: Inputs | None = None,
+        y: Array,
+        inputs: GivenInputs | None = None,
         *,
-        mask: Any = None,
+        mask: Array | None = None,
         state: FilterState | None = None,
     ) -> FilterResult:
         """Filter one observation: (batch, columns), (columns,) or a number.
@@ -278,24 +280,24 @@ class BellmanFilterLayer(Adapting):
 
     def smooth(
         self,
-        y: Any,
-        inputs: Inputs | None = None,
+        y: Array,
+        inputs: GivenInputs | None = None,
         *,
-        mask: Any = None,
-        lengths: Any = None,
+        mask: Array | None = None,
+        lengths: Array | None = None,
         state: FilterState | None = None,
     ) -> SmootherResult:
         """Filter, then run the Rauch-Tung-Striebel smoother. The arguments are `forward`'s."""
-        return self._bound(Data(y, inputs, mask, lengths, state), filtering.smoother_result)
+        return self._bound(Arguments(y, inputs, mask, lengths, state), filtering.smoother_result)
 
     def log_likelihood(
         self,
-        y: Any,
-        inputs: Inputs | None = None,
+        y: Array,
+        inputs: GivenInputs | None = None,
         *,
         method: Method = "bellman",
-        mask: Any = None,
-        lengths: Any = None,
+        mask: Array | None = None,
+        lengths: Array | None = None,
         state: FilterState | None = None,
         draws: int = 1000,
         seed: int | None = None,
@@ -309,9 +311,11 @@ class BellmanFilterLayer(Adapting):
         """
         _one_of("method", method, (*whole_series.METHODS, "importance"))
         if method in ("laplace", "ep"):
-            return self._whole_path_likelihood(Data(y, inputs, mask, lengths, state), method)[0]
+            return self._whole_path_likelihood(Arguments(y, inputs, mask, lengths, state), method)[
+                0
+            ]
 
-        def compute(model: Model, data: Data) -> Tensor:
+        def compute(model: Model, data: Arguments) -> Tensor:
             if method == "bellman":
                 value, failure = filtering.log_likelihood(model, data)
                 filtering.report_failures(model, failure)
@@ -330,15 +334,15 @@ class BellmanFilterLayer(Adapting):
                     )
             return value.to(model.result_dtype(data))
 
-        return self._call(Data(y, inputs, mask, lengths, state), compute, method == "bellman")
+        return self._call(Arguments(y, inputs, mask, lengths, state), compute, method == "bellman")
 
     def joint_mode(
         self,
-        y: Any,
-        inputs: Inputs | None = None,
+        y: Array,
+        inputs: GivenInputs | None = None,
         *,
-        mask: Any = None,
-        lengths: Any = None,
+        mask: Array | None = None,
+        lengths: Array | None = None,
         state: FilterState | None = None,
     ) -> JointMode:
         """The exact mode of all states given all of y. It needs a linear transition."""
@@ -348,17 +352,17 @@ class BellmanFilterLayer(Adapting):
             mean, cov, lag = bound.states_from(*[part for part in found if part is not None])
             return convert(JointMode(mean, cov, lag, value, converged), bound.dtype)
 
-        return self._whole(Data(y, inputs, mask, lengths, state), compute)
+        return self._whole(Arguments(y, inputs, mask, lengths, state), compute)
 
     def sample_posterior(
         self,
-        y: Any,
-        inputs: Inputs | None = None,
+        y: Array,
+        inputs: GivenInputs | None = None,
         *,
         draws: int = 1000,
         seed: int | None = None,
-        mask: Any = None,
-        lengths: Any = None,
+        mask: Array | None = None,
+        lengths: Array | None = None,
         state: FilterState | None = None,
         max_values: int = MAX_VALUES,
     ) -> PosteriorSample:
@@ -377,19 +381,19 @@ class BellmanFilterLayer(Adapting):
             with Drawing(seed):
                 return convert(importance.sample_posterior(bound, draws, True), bound.dtype)
 
-        return self._whole(Data(y, inputs, mask, lengths, state), compute)
+        return self._whole(Arguments(y, inputs, mask, lengths, state), compute)
 
     def forecast(
         self,
-        y: Any,
+        y: Array,
         steps: int,
-        inputs: Inputs | None = None,
+        inputs: GivenInputs | None = None,
         *,
-        future_inputs: Inputs | None = None,
+        future_inputs: GivenInputs | None = None,
         draws: int = 2000,
         seed: int | None = None,
-        mask: Any = None,
-        lengths: Any = None,
+        mask: Array | None = None,
+        lengths: Array | None = None,
         state: FilterState | None = None,
         max_values: int = MAX_VALUES,
     ) -> Forecast:
@@ -402,7 +406,7 @@ class BellmanFilterLayer(Adapting):
         check_count(steps, "steps")
         check_count(draws, "draws")
 
-        def compute(model: Model, data: Data) -> Forecast:
+        def compute(model: Model, data: Arguments) -> Forecast:
             method = model.record.method
             if method is None or state is not None or not data.y.numel():
                 bound = bind(model, data)
@@ -413,14 +417,14 @@ class BellmanFilterLayer(Adapting):
                     bound, steps, future_inputs, draws, max_values, method or "bellman"
                 )
 
-        return self._call(Data(y, inputs, mask, lengths, state), compute, traceable=False)
+        return self._call(Arguments(y, inputs, mask, lengths, state), compute, traceable=False)
 
     @torch.no_grad()
     def simulate(
         self,
         steps: int,
         batch: int = 1,
-        inputs: Inputs | None = None,
+        inputs: GivenInputs | None = None,
         *,
         seed: int | None = None,
         state: FilterState | None = None,
@@ -431,7 +435,7 @@ class BellmanFilterLayer(Adapting):
         check_count(batch, "batch")
         model, device = self._model(), self.wide_sd.device
         with on_host(self, device), Drawing(seed):
-            dtype = model.result_dtype(Data(None, inputs))
+            dtype = model.result_dtype(Arguments(None, inputs))
             call = Call(batch, steps, {}, dtype, self.wide_sd.device)
             call.inputs = checked_inputs(inputs, call, None)
             dynamics, start = bind_states(model, call, _exact(state))

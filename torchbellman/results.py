@@ -215,9 +215,9 @@ def _map_parts(result: Any, function: Callable[[Any, str], Any]) -> Any:
         return tuple(function(part, "") for part in result)
     if isinstance(result, Simulation):
         return Simulation(*map(function, result, result._fields))
-    if is_dataclass(result):
+    if is_dataclass(result) and not isinstance(result, type):
         parts = [function(getattr(result, field.name), field.name) for field in fields(result)]
-        return type(result)(*parts)  # type: ignore[misc]
+        return type(result)(*parts)
     return result
 
 

@@ -11,7 +11,7 @@ from dynamax.linear_gaussian_ssm import lgssm_filter
 from dynamax.linear_gaussian_ssm.inference import make_lgssm_params
 from tensorflow_probability.substrates.jax.distributions import Poisson
 
-jax.config.update("jax_enable_x64", True)
+from benchmarks.peers import jax_calls
 
 
 def _kalman(case, sample):
@@ -23,28 +23,15 @@ def _kalman(case, sample):
         )
         return jax.vmap(lambda series: lgssm_filter(model, series).marginal_loglik)(y).sum()
 
-    return (
-        total,
-        jax.device_put((sample.matrix, sample.noise, sample.design)),
-        jnp.asarray(sample.y),
-    )
+    return total
 
 
 def gradient(case, sample):
-    total, parameters, y = _kalman(case, sample)
-    compiled = jax.jit(jax.value_and_grad(total))
-
-    def run():
-        value, gradients = jax.block_until_ready(compiled(parameters, y))
-        return value, gradients[2]
-
-    return run
+    return jax_calls.value_and_design_gradient(_kalman(case, sample), sample)
 
 
 def forward(case, sample):
-    total, parameters, y = _kalman(case, sample)
-    compiled = jax.jit(total)
-    return lambda: (compiled(parameters, y).block_until_ready(),)
+    return jax_calls.value(_kalman(case, sample), sample)
 
 
 def conditional_moments(case, sample):

@@ -6,7 +6,8 @@ from jax import lax
 from jax.scipy.linalg import cho_factor, cho_solve
 from jax.scipy.special import gammaln
 
-jax.config.update("jax_enable_x64", True)
+from benchmarks.peers import jax_calls
+
 SMALL = 8
 
 
@@ -103,25 +104,12 @@ def _total(sample, identity_design):
 
         return one(y[0]) if len(y) == 1 else jax.vmap(one)(y).sum()
 
-    return (
-        total,
-        jax.device_put((sample.matrix, sample.noise, sample.design)),
-        jnp.asarray(sample.y),
-    )
+    return total
 
 
 def gradient(case, sample):
-    total, parameters, y = _total(sample, False)
-    compiled = jax.jit(jax.value_and_grad(total))
-
-    def run():
-        value, gradients = jax.block_until_ready(compiled(parameters, y))
-        return value, gradients[2]
-
-    return run
+    return jax_calls.value_and_design_gradient(_total(sample, False), sample)
 
 
 def forward(case, sample):
-    total, parameters, y = _total(sample, case.family == "spatial")
-    compiled = jax.jit(total)
-    return lambda: (compiled(parameters, y).block_until_ready(),)
+    return jax_calls.value(_total(sample, case.family == "spatial"), sample)

@@ -6,7 +6,7 @@ from torch import Tensor
 from torchbellman.engines import loop, scan
 from torchbellman.engines.fused import engine as fused
 from torchbellman.engines.fused import smoothing
-from torchbellman.engines.problem import DIVERGED, Keep, Options, Problem, Run, Trace, evidence_of
+from torchbellman.engines.problem import DIVERGED, Keep, Problem, Run, Trace, evidence_of
 from torchbellman.maths.associative import (
     delayed,
     products_in_order,
@@ -16,7 +16,7 @@ from torchbellman.maths.associative import (
 from torchbellman.maths.evidence import Evidence
 from torchbellman.maths.linalg import select
 from torchbellman.maths.tracing import can_read, is_transformed, known_true
-from torchbellman.models.dynamics import Linearised
+from torchbellman.models.bound.transition import LinearDynamics, Linearised
 
 ENGINES = ("auto", "loop", "fused", "scan")
 
@@ -26,8 +26,13 @@ SCAN_FROM_STEPS = 16
 SCAN_UP_TO_CPU_WORK = 2048
 
 
-def choose(requested: str, problem: Problem, options: Options) -> str:
-    obstacle = fused.obstacle(problem, options) if requested in ("auto", "fused") else None
+def choose(requested: str, problem: Problem) -> str:
+    obstacle = None
+    if requested in ("auto", "fused"):
+        linear = isinstance(problem.dynamics, LinearDynamics)
+        obstacle = fused.obstacle(
+            problem.mean.device, linear, problem.likelihood.kind, problem.solver
+        )
     if requested == "fused" and obstacle is not None:
         raise ValueError(f'engine: "fused" cannot serve this model, since {obstacle}')
     if is_transformed():
@@ -44,12 +49,12 @@ def choose(requested: str, problem: Problem, options: Options) -> str:
     return "scan" if work <= min(SCAN_FROM_STEPS * problem.steps, SCAN_UP_TO_CPU_WORK) else "loop"
 
 
-def run(engine: str, problem: Problem, options: Options, keep: Keep) -> Run:
+def run(engine: str, problem: Problem, keep: Keep) -> Run:
     if problem.steps == 0 or problem.batch == 0:
         return _nothing(problem)
     if engine == "fused":
-        return fused.run(problem, options, keep)
-    return (scan.run if engine == "scan" else loop.run)(problem, options)
+        return fused.run(problem, keep)
+    return (scan.run if engine == "scan" else loop.run)(problem)
 
 
 def _nothing(problem: Problem) -> Run:

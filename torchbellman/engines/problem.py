@@ -12,8 +12,8 @@ from torchbellman.maths.evidence import Evidence, project_mean
 from torchbellman.maths.linalg import matvec
 from torchbellman.maths.timeline import split_in_time
 from torchbellman.maths.tracing import can_read, is_transformed
-from torchbellman.models.dynamics import Dynamics
-from torchbellman.models.likelihood import GaussianLikelihood, Likelihood
+from torchbellman.models.bound.observation import GaussianLikelihood, Likelihood
+from torchbellman.models.bound.transition import Dynamics
 
 # How a step went. After FAILED the observation was skipped; after DIVERGED the prediction too.
 CONVERGED, UNCONVERGED, FAILED, DIVERGED = range(4)
@@ -59,6 +59,8 @@ class Problem:
     """A model bound to data. `mean` and `cov` are the initial moments, with a time axis of one.
 
     The state is held as it is before a series' step `firsts`, and from its step `lengths` on.
+    `dtype` is that of the results, which sets the tolerance and the range. `power` is the one that
+    EP tries first for each series, if not one.
     """
 
     dynamics: Dynamics
@@ -68,7 +70,20 @@ class Problem:
     lengths: Tensor | None
     batch: int
     steps: int
+    solver: Solver
+    estimate: str
+    dtype: torch.dtype
     firsts: Tensor | None = None
+    power: Tensor | None = None
+
+    @property
+    def tolerance(self) -> float:
+        return self.solver.tolerance or (1e-9 if self.dtype == torch.float64 else 1e-5)
+
+    @property
+    def limit(self) -> float:
+        """Moments beyond this count as diverged, well before their products overflow."""
+        return 1e100 if self.dtype == torch.float64 else 1e30
 
     def padding(self) -> Tensor | None:
         if self.lengths is None and self.firsts is None:
@@ -92,28 +107,6 @@ class Problem:
 
     def start(self) -> tuple[Tensor, Tensor]:
         return self.mean.expand(self.batch, 1, -1), self.cov.expand(self.batch, 1, -1, -1)
-
-
-@dataclass
-class Options:
-    """How to update. `dtype` is that of the results, which sets the tolerance and the range.
-
-    `power` is the one that EP tries first for each series, if not one.
-    """
-
-    solver: Solver
-    estimate: str
-    dtype: torch.dtype
-    power: Tensor | None = None
-
-    @property
-    def tolerance(self) -> float:
-        return self.solver.tolerance or (1e-9 if self.dtype == torch.float64 else 1e-5)
-
-    @property
-    def limit(self) -> float:
-        """Moments beyond this count as diverged, well before their products overflow."""
-        return 1e100 if self.dtype == torch.float64 else 1e30
 
 
 class Trace(NamedTuple):

@@ -15,7 +15,6 @@ from torchbellman.engines import loop
 from torchbellman.engines.problem import (
     CONVERGED,
     UNCONVERGED,
-    Options,
     Problem,
     Run,
     Trace,
@@ -23,14 +22,14 @@ from torchbellman.engines.problem import (
     first_failure,
     join_traces,
 )
-from torchbellman.engines.update import advance
+from torchbellman.engines.step import advance
 from torchbellman.maths.associative import delayed, filter_linear
-from torchbellman.maths.derivatives import keeping_tensors
+from torchbellman.maths.derivatives import inner_graph
 from torchbellman.maths.linalg import diagonal, is_bounded, select
 from torchbellman.maths.torch_internals import has_storage
 from torchbellman.maths.tracing import can_read, changed
-from torchbellman.models.dynamics import Linearised
-from torchbellman.models.likelihood import GaussianLikelihood
+from torchbellman.models.bound.observation import GaussianLikelihood
+from torchbellman.models.bound.transition import Linearised
 
 Path = tuple[Tensor, Tensor]
 MAX_SWEEPS = 100
@@ -40,13 +39,13 @@ PATIENCE = 12
 ROUNDING = 300.0
 
 
-def _updates(problem: Problem, path: Path, options: Options) -> tuple[Trace, Linearised]:
-    mean, cov = delayed(problem.mean, path[0]), delayed(problem.cov, path[1])
-    return advance(problem.dynamics, problem.likelihood, mean, cov, problem.padding(), options)
+def _updates(problem: Problem, path: Path) -> tuple[Trace, Linearised]:
+    before = delayed(problem.mean, path[0]), delayed(problem.cov, path[1])
+    return advance(problem, problem.dynamics, problem.likelihood, before, problem.padding())
 
 
-def _sweep(problem: Problem, path: Path, options: Options) -> Path:
-    trace, linear = _updates(problem, path, options)
+def _sweep(problem: Problem, path: Path) -> Path:
+    trace, linear = _updates(problem, path)
     evidence = evidence_of(problem.likelihood, trace)
     return filter_linear(linear.matrix, linear.noise, linear.mean, evidence, problem.cov, *path)
 
@@ -73,22 +72,22 @@ def _first_path(problem: Problem) -> Path:
     return mean.expand(*shape, -1), cov.expand(*shape, -1, -1)
 
 
-def _tolerance(problem: Problem, options: Options) -> float:
+def _tolerance(problem: Problem) -> float:
     if isinstance(problem.likelihood, GaussianLikelihood):
-        return options.tolerance
-    return max(options.tolerance, 100 * problem.likelihood.eps)
+        return problem.tolerance
+    return max(problem.tolerance, 100 * problem.likelihood.eps)
 
 
 @torch.no_grad()
-def _settle(problem: Problem, options: Options) -> tuple[Path, int]:
+def _settle(problem: Problem) -> tuple[Path, int]:
     """Sweep until the path stops moving or stalls. Returns it, and how many steps settled."""
-    path, tolerance = _first_path(problem), _tolerance(problem, options)
+    path, tolerance = _first_path(problem), _tolerance(problem)
     last = best = torch.inf
     settled = milestone = idle = 0
     for _ in range(MAX_SWEEPS):
-        new = _sweep(problem, path, options)
+        new = _sweep(problem, path)
         change = _change(path, new, problem).amax(0)
-        path, largest = _where_bounded(new, path, options.limit), float(change.max())
+        path, largest = _where_bounded(new, path, problem.limit), float(change.max())
         if largest <= tolerance or last / 2 < largest <= min(ROUNDING * tolerance, 1e-4) >= last:
             return path, problem.steps
         settled = int((change > tolerance).int().argmax())
@@ -143,48 +142,48 @@ def _relative_change(old: Tensor, new: Tensor) -> float:
     return float(((new - old).abs().flatten(1).amax(1) / size).max())
 
 
-def _attach(problem: Problem, path: Path, options: Options, tolerance: float, count: int) -> Path:
+def _attach(problem: Problem, path: Path, tolerance: float, count: int) -> Path:
     if not torch.is_grad_enabled():
         return path
     leaves = path[0].detach().requires_grad_(), path[1].detach().requires_grad_()
-    with keeping_tensors():
-        return _FixedPoint.apply(*_sweep(problem, leaves, options), leaves, tolerance, count)
+    with inner_graph():
+        return _FixedPoint.apply(*_sweep(problem, leaves), leaves, tolerance, count)
 
 
-def _run_fixed(problem: Problem, options: Options) -> Trace:
+def _run_fixed(problem: Problem) -> Trace:
     """A fixed number of sweeps, with the steps that they leave unsettled flagged."""
-    path, sweeps = _first_path(problem), options.solver.sweeps
+    path, sweeps = _first_path(problem), problem.solver.sweeps
     # A compiler cannot trace the fixed point's backward pass, so it differentiates the sweeps.
     compiling = torch.compiler.is_compiling()
     with torch.set_grad_enabled(compiling and torch.is_grad_enabled()):
         for _ in range(sweeps):
-            old, new = path, _sweep(problem, path, options)
-            path = _where_bounded(new, old, options.limit)
-    moving = _change(old, new, problem).detach() > ROUNDING * _tolerance(problem, options)
-    path = path if compiling else _attach(problem, path, options, 0.0, sweeps)
-    trace = _updates(problem, path, options)[0]
+            old, new = path, _sweep(problem, path)
+            path = _where_bounded(new, old, problem.limit)
+    moving = _change(old, new, problem).detach() > ROUNDING * _tolerance(problem)
+    path = path if compiling else _attach(problem, path, 0.0, sweeps)
+    trace = _updates(problem, path)[0]
     unsettled = (moving.cumsum(1) > 0) & (trace.status == CONVERGED)
     return changed(trace, status=torch.where(unsettled, UNCONVERGED, trace.status))
 
 
-def _run_settled(problem: Problem, path: Path, options: Options) -> Trace:
+def _run_settled(problem: Problem, path: Path) -> Trace:
     # The adjoint iteration, like the sweeps, is exact after as many rounds as there are steps.
-    path = _attach(problem, path, options, _tolerance(problem, options), problem.steps)
-    return _updates(problem, path, options)[0]
+    path = _attach(problem, path, _tolerance(problem), problem.steps)
+    return _updates(problem, path)[0]
 
 
-def run(problem: Problem, options: Options) -> Run:
+def run(problem: Problem) -> Run:
     if not can_read():
-        trace = _run_fixed(problem, options)
+        trace = _run_fixed(problem)
         return Run(trace, first_failure(trace.status))
-    path, settled = _settle(problem, options)
+    path, settled = _settle(problem)
     if settled == 0:
-        return loop.run(problem, options)
+        return loop.run(problem)
     if settled == problem.steps:
-        trace = _run_settled(problem, path, options)
+        trace = _run_settled(problem, path)
     else:
         head, tail = problem.cut(settled)
-        trace = _run_settled(head, (path[0][:, :settled], path[1][:, :settled]), options)
+        trace = _run_settled(head, (path[0][:, :settled], path[1][:, :settled]))
         tail = replace(tail, mean=trace.mean[:, -1:], cov=trace.cov[:, -1:])
-        trace = join_traces([trace, loop.run(tail, options).trace])
+        trace = join_traces([trace, loop.run(tail).trace])
     return Run(trace, first_failure(trace.status))

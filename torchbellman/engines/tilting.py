@@ -10,12 +10,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbellman.engines.mode import find_mode
-from torchbellman.engines.problem import DEPTH, HALVINGS, NODES, WEAK, Options
+from torchbellman.engines.mode_search import search
+from torchbellman.engines.problem import DEPTH, HALVINGS, NODES, WEAK
 from torchbellman.engines.solvers import Newton
 from torchbellman.maths.evidence import Projection
 from torchbellman.maths.tracing import known_true
-from torchbellman.models.likelihood import Signal
+from torchbellman.models.bound.observation import Signal
 
 
 class Tilted(NamedTuple):
@@ -47,9 +47,10 @@ def _nodes(
         assert curvature is not None
         return power * score, power * curvature[..., 0].abs()
 
-    rough = Options(Newton(tolerance=1e-3, steps=steps), "mode", mean.dtype)
     spread = (power * variance)[..., None]
-    mode = find_mode(likelihood, Projection(mean, spread, spread), rough).theta.detach()
+    mode = search(
+        likelihood, Projection(mean, spread, spread), Newton(steps=steps), 1e-3
+    ).theta.detach()
     mode, peak = torch.where(mode.isfinite() & ~known, mode, mean), signal.peak
     if peak is not None:
         mode = torch.where((height(peak) > height(mode)) & ~known, peak, mode)

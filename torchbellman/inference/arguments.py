@@ -9,14 +9,14 @@ from torch import Tensor
 from torchbellman.maths.checks import is_covariance, require
 from torchbellman.maths.linalg import diagonal, identity_like, select, symmetrise
 from torchbellman.maths.tracing import can_read, changed, is_transformed, known_true
-from torchbellman.models.call import Call, Inputs
+from torchbellman.models.call import Call, GivenInputs
 
 
-class Data(NamedTuple):
+class Arguments(NamedTuple):
     """The arguments of a call, as the user gave them."""
 
     y: Any
-    inputs: Inputs | None = None
+    inputs: GivenInputs | None = None
     mask: Any = None
     lengths: Any = None
     state: Any = None
@@ -39,7 +39,7 @@ def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tens
     return value
 
 
-def with_all_axes(data: Data, device: torch.device | None) -> tuple[Data, bool]:
+def with_all_axes(data: Arguments, device: torch.device | None) -> tuple[Arguments, bool]:
     """The data with y and any mask as (batch, time, columns), and whether y had a batch axis."""
     y = as_tensor(data.y, "y", device)
     if not 1 <= y.ndim <= 3 or (y.ndim > 1 and y.shape[-1] == 0):
@@ -90,20 +90,25 @@ def _widened(y: Tensor, dtype: torch.dtype) -> Tensor:
     return y.to(dtype)
 
 
-def blank_gaps(data: Data, call: Call) -> Tensor:
-    """y in working precision, with NaN wherever it is masked or padding."""
-    y = _widened(data.y, call.work)
-    if data.mask is not None:
-        y = torch.where(data.mask, y, torch.nan)
-    if data.lengths is not None:
-        y = select(torch.arange(call.steps, device=y.device) < data.lengths[:, None], y, torch.nan)
+def blanked(y: Tensor, mask: Tensor | None = None, lengths: Tensor | None = None) -> Tensor:
+    """y with NaN wherever it is masked or padding."""
+    if mask is not None:
+        y = select(mask, y, torch.nan)
+    if lengths is not None:
+        y = select(torch.arange(y.shape[1], device=y.device) < lengths[:, None], y, torch.nan)
+    return y
+
+
+def checked_y(data: Arguments, call: Call) -> Tensor:
+    """In working precision, and `blanked`."""
+    y = blanked(_widened(data.y, call.work), data.mask, data.lengths)
     if not known_true(y.detach().nansum().isfinite()):  # The sum is the quick way to be sure.
         require(~y.isinf(), y, "y", "finite numbers, or NaN where missing")
     return y
 
 
 def checked_inputs(
-    inputs: Inputs | None, call: Call, lengths: Tensor | None, label: str = "inputs"
+    inputs: GivenInputs | None, call: Call, lengths: Tensor | None, label: str = "inputs"
 ) -> dict[str, Tensor]:
     """`inputs` as finite tensors, with their padding overwritten by real entries."""
     if inputs is None:

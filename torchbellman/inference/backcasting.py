@@ -15,7 +15,7 @@ from torchbellman.maths.linalg import (
     select,
 )
 from torchbellman.maths.timeline import split_in_time
-from torchbellman.models.dynamics import LinearDynamics
+from torchbellman.models.bound.transition import LinearDynamics
 
 
 def backcast(bound: Bound, mean: Tensor, cov: Tensor, lag: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -8,30 +8,31 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchbellman.engines.fused import loading
-from torchbellman.engines.problem import Options, Problem
-from torchbellman.engines.solvers import GaussNewton, Newton, Solver
+from torchbellman.engines.fused import engine as fused
+from torchbellman.engines.problem import Problem
+from torchbellman.engines.solvers import GaussNewton, Solver
 from torchbellman.inference.arguments import (
-    Data,
-    blank_gaps,
+    Arguments,
     check_carried_cov,
     checked_inputs,
     checked_state,
+    checked_y,
 )
 from torchbellman.inference.diffuse import Diffuse
 from torchbellman.inference.record import Record
 from torchbellman.maths.linalg import diagonal, matmul, matvec, sandwich
 from torchbellman.maths.tracing import changed
+from torchbellman.models.bound.observation import GaussianLikelihood
+from torchbellman.models.bound.transition import Dynamics, LinearDynamics
 from torchbellman.models.call import Call
-from torchbellman.models.components import Level, Regression
-from torchbellman.models.dynamics import Dynamics, LinearDynamics
-from torchbellman.models.family import BuiltIn
-from torchbellman.models.levels import Gaussian
-from torchbellman.models.likelihood import GaussianLikelihood
-from torchbellman.models.observation import Observation, Setting
-from torchbellman.models.quantities import as_square, as_vector, stated_size
-from torchbellman.models.structural import Structural
-from torchbellman.models.transitions import InitialState, LinearTransition, Transition
+from torchbellman.models.components.regression import Regression
+from torchbellman.models.components.structural import Structural
+from torchbellman.models.components.trends import Level
+from torchbellman.models.families.observation import Observation
+from torchbellman.models.quantities.shapes import as_square, as_vector, stated_size
+from torchbellman.models.transitions.initial import InitialState
+from torchbellman.models.transitions.linear import LinearTransition
+from torchbellman.models.transitions.transition import Transition
 from torchbellman.results import DiffuseState
 
 STARTS = ("auto", "diffuse", "wide")
@@ -56,14 +57,11 @@ class Model(NamedTuple):
     engine: str
     on_failure: str
     start: str
+    is_wide: bool
     record: Record
     fitted_start: tuple[Tensor, Tensor] | None
     rows: Tensor | None = None
     extra_states: int = 0
-
-    @property
-    def is_wide(self) -> bool:
-        return self.start == "wide" or self.record.format_1
 
     def as_fitted(self) -> "Model":
         """With the state that the fit added for the family's intercept, if it did."""
@@ -89,7 +87,7 @@ class Model(NamedTuple):
             part for part in (self.transition, self.observation, self.initial) if part is not None
         ]
 
-    def result_dtype(self, data: Data) -> torch.dtype:
+    def result_dtype(self, data: Arguments) -> torch.dtype:
         """float64 if the data or the model have any, else float32: half precision is upcast."""
         given = list(data.inputs.values()) if isinstance(data.inputs, Mapping) else []
         held = [itertools.chain(part.parameters(), part.buffers()) for part in self.modules()]
@@ -103,26 +101,18 @@ class Model(NamedTuple):
 
     def searches_in_python(self, device: torch.device) -> bool:
         """Whether control flow will depend on the data, which no graph can hold."""
-        observation, solver = self.observation, self.solver
-        closed = isinstance(observation, BuiltIn) and not observation.is_overridden
-        if solver.steps is not None or (closed and isinstance(observation, Gaussian)):
+        family = self.observation.likelihood_kind
+        if self.solver.steps is not None or family == "gaussian":
             return False
+        if self.engine not in ("auto", "fused"):
+            return True
         linear = isinstance(self.transition, (LinearTransition, Structural))
-        newton = isinstance(solver, Newton) and solver.gradient == "implicit"
-        return not (
-            closed
-            and linear
-            and newton
-            and device.type == "cpu"
-            and self.engine in ("auto", "fused")
-            and loading.failure() is None
-        )
+        return fused.obstacle(device, linear, family, self.solver) is not None
 
-    def setting(self, call: Call, mean: Tensor, columns: int | None = None) -> Setting:
-        weight = (
-            1.0 if self.weight is None and isinstance(self.solver, GaussNewton) else self.weight
-        )
-        return Setting(call, mean, self.transition.default_design, weight, columns)
+    def for_observation(self, call: Call, mean: Tensor, columns: int | None = None) -> Call:
+        by_fisher = self.weight is None and isinstance(self.solver, GaussNewton)
+        weight, design = 1.0 if by_fisher else self.weight, self.transition.default_design
+        return replace(call, resting=mean, default_design=design, weight=weight, columns=columns)
 
 
 class Start(NamedTuple):
@@ -157,15 +147,14 @@ class Bound:
     """A problem, with what is needed to turn its run into results."""
 
     model: Model
-    setting: Setting
+    call: Call
     problem: Problem
-    options: Options
     y: Tensor
     start: Start
 
     @property
     def dtype(self) -> torch.dtype:
-        return self.setting.call.dtype
+        return self.call.dtype
 
     @property
     def is_exact(self) -> bool:
@@ -175,7 +164,7 @@ class Bound:
 
     def states_from(self, mean: Tensor, *covs: Tensor) -> list[Tensor]:
         """Moments of the states that are computed with, as those of the layer's own states."""
-        basis, size = self.setting.basis, mean.shape[-1] - self.model.extra_states
+        basis, size = self.call.basis, mean.shape[-1] - self.model.extra_states
         if basis is None:
             return [mean, *covs]
         basis = basis[..., :size, :]
@@ -188,8 +177,7 @@ def _default_start(model: Model, dynamics: Dynamics, call: Call) -> Start:
         return Start(mean, known)
     observation, fitted = model.observation, model.fitted_start
     if fitted is None or model.is_wide or fitted[0].shape[-1] != dynamics.size:
-        closed = isinstance(observation, BuiltIn) and not observation.is_overridden
-        logarithmic = closed and not observation.is_located
+        logarithmic = observation.likelihood_kind != "custom" and not observation.is_located
         return Start(mean, known, free, model.unscaled_root(call, free, logarithmic))
     centre, root = [
         (part if len(part) == 1 else call.for_batch(part, "the start")).to(call.work)[:, None]
@@ -237,22 +225,20 @@ def with_start(bound: Bound, start: Start) -> Bound:
     return replace(bound, start=start, problem=replace(bound.problem, mean=start.mean, cov=cov))
 
 
-def bind(model: Model, data: Data) -> Bound:
+def bind(model: Model, data: Arguments) -> Bound:
     """`data` have all their axes already."""
     batch, steps, _ = data.y.shape
     call = Call(batch, steps, {}, model.result_dtype(data), data.y.device, model.rows)
     call.inputs = checked_inputs(data.inputs, call, data.lengths)
-    y = blank_gaps(data, call)
+    y = checked_y(data, call)
     dynamics, start = bind_states(model, call, data.state)
-    setting = model.setting(call, start.mean, y.shape[2])
-    likelihood = model.observation.bind(y, setting)
-    problem = Problem(dynamics, likelihood, start.mean, start.known, data.lengths, batch, steps)
-    bound = Bound(
-        model, setting, problem, Options(model.solver, model.estimate, call.dtype), y, start
-    )
+    call = model.for_observation(call, start.mean, y.shape[2])
+    parts = dynamics, model.observation.bind(y, call), start.mean, start.known, data.lengths
+    problem = Problem(*parts, batch, steps, model.solver, model.estimate, call.dtype)
+    bound = Bound(model, call, problem, y, start)
     if bound.is_exact and isinstance(data.state, DiffuseState) and data.state.parts:
-        parts = [part.to(y) for part in data.state.parts]
-        cov, *rest = [part[:, None] if part.ndim == 3 else part[None, None] for part in parts]
+        kept = [part.to(y) for part in data.state.parts]
+        cov, *rest = [part[:, None] if part.ndim == 3 else part[None, None] for part in kept]
         return replace(
             bound, problem=replace(problem, cov=cov), start=changed(start, diffuse=Diffuse(*rest))
         )

@@ -16,7 +16,6 @@ from torchbellman.engines import choice
 from torchbellman.engines.problem import (
     FAILED,
     Keep,
-    Options,
     Problem,
     Run,
     Trace,
@@ -27,8 +26,8 @@ from torchbellman.maths.associative import affine_recursion, delayed
 from torchbellman.maths.least_squares import LeastSquares, solve_normal_equations
 from torchbellman.maths.linalg import diagonal, dot, identity_like, matmul, matvec, sandwich
 from torchbellman.maths.tracing import can_read, changed, known_true
-from torchbellman.models.formulas import LOG_2PI
-from torchbellman.models.likelihood import GaussianLikelihood
+from torchbellman.models.bound.observation import GaussianLikelihood
+from torchbellman.models.densities.formulas import LOG_2PI
 
 # Merging costs as many digits as delta's normal equations have lost.
 _WELL_CONDITIONED = 1e-5
@@ -138,17 +137,15 @@ def _least_squares(
     left = errors - matvec(rows, solution)
     revision = matvec(found.root[:, :-1].mT, found.solution.diff(dim=1))
     summed = (dot(left, left) + dot(revision, revision)).cumsum(1)
-    # The plain form may be all rounding, but does not inherit the errors of weak early estimates.
+    # The direct form may be all rounding, but does not inherit the errors of weak early estimates.
     squares = dot(errors, errors).cumsum(1)
-    plain = squares + dot(solution, matvec(information, solution) - 2 * right)
+    direct = squares + dot(solution, matvec(information, solution) - 2 * right)
     terms = squares + dot(solution.abs(), matvec(information.abs(), solution.abs()))
-    return torch.where((plain - summed).abs() > 1e-14 * terms, plain, summed)
+    return torch.where((direct - summed).abs() > 1e-14 * terms, direct, summed)
 
 
-def _filter(
-    engine: str, problem: Problem, start: Diffuse, options: Options, keep: Keep
-) -> _Stretch:
-    trace, failure = choice.run(engine, problem, options, Keep.MOMENTS)
+def _filter(engine: str, problem: Problem, start: Diffuse, keep: Keep) -> _Stretch:
+    trace, failure = choice.run(engine, problem, Keep.MOMENTS)
     columns, last = (
         _Columns(problem, trace, start),
         slice(-1 if keep == Keep.LIKELIHOOD else 0, None),
@@ -198,38 +195,32 @@ def _filter(
     )
 
 
-def run(
-    engine: str, problem: Problem, start: Diffuse, options: Options, keep: Keep
-) -> tuple[Run, Resumed | None]:
+def run(engine: str, problem: Problem, start: Diffuse, keep: Keep) -> tuple[Run, Resumed | None]:
     """The filter, and what is still diffuse after it. `problem.cov` is that of the proper part."""
     size = 2 * start.loading.shape[-1] + 2
     while can_read() and 2 * size < problem.steps:
         head, tail = problem.cut(size)
-        (first, failure), _, merged, _ = _filter(engine, head, start, options, keep)
+        (first, failure), _, merged, _ = _filter(engine, head, start, keep)
         if merged:
             tail = replace(tail, mean=first.mean[:, -1:], cov=_unexpanded(first.cov[:, -1:]))
-            trace, later = choice.run(engine, tail, options, min(keep, Keep.MOMENTS))
+            trace, later = choice.run(engine, tail, min(keep, Keep.MOMENTS))
             failure = torch.where((failure < 0) & (later >= 0), later + size, failure)
             nothing = trace.log_likelihood[..., None][..., :0]  # No evidence is kept.
             trace = changed(trace, pull=nothing, information=nothing)
             return Run(join_traces([first, trace]), failure), None
         size *= 4
-    whole, rest, merged, _ = _filter(engine, problem, start, options, keep)
+    whole, rest, merged, _ = _filter(engine, problem, start, keep)
     return whole, None if merged else rest
 
 
-def profile_log_likelihood(
-    engine: str, problem: Problem, start: Diffuse, options: Options
-) -> Tensor:
+def profile_log_likelihood(engine: str, problem: Problem, start: Diffuse) -> Tensor:
     """The likelihood at the best delta, which covers all the observations."""
-    stretch = _filter(engine, problem, start, options, Keep.LIKELIHOOD)
+    stretch = _filter(engine, problem, start, Keep.LIKELIHOOD)
     return stretch.run.trace.log_likelihood[:, 0] + stretch.log_det / 2
 
 
-def smooth(
-    engine: str, problem: Problem, start: Diffuse, options: Options
-) -> tuple[Tensor, Tensor, Tensor]:
-    trace = choice.run(engine, problem, options, Keep.EVIDENCE).trace
+def smooth(engine: str, problem: Problem, start: Diffuse) -> tuple[Tensor, Tensor, Tensor]:
+    trace = choice.run(engine, problem, Keep.EVIDENCE).trace
     mean, cov, lag = choice.smooth(engine, problem, trace)
     columns = _Columns(problem, trace, start)
     rows, errors = columns.rows.flatten(1, 2)[:, None], columns.errors.flatten(1)[:, None]

@@ -11,12 +11,13 @@ from torchbellman.engines.failure import report
 from torchbellman.engines.fused.loading import choosing_again
 from torchbellman.engines.problem import CONVERGED, Keep, Trace
 from torchbellman.inference import diffuse
-from torchbellman.inference.arguments import Data, as_tensor
+from torchbellman.inference.arguments import Arguments, as_tensor
 from torchbellman.inference.binding import Bound, Model, bind
 from torchbellman.maths.linalg import select
 from torchbellman.maths.tracing import can_read, changed, is_transformed, known_true
-from torchbellman.models.quantities import Input, Quantities, Value
-from torchbellman.models.signal_likelihood import SignalLikelihood
+from torchbellman.models.bound.built_in_family import SignalLikelihood
+from torchbellman.models.quantities.named import Quantities
+from torchbellman.models.quantities.sources import Input, Value
 from torchbellman.results import FilterResult, FilterState, SmootherResult, diffuse_state
 
 # Without gradients, `log_likelihood` works through this many values of y at a time.
@@ -29,7 +30,7 @@ class Filtered(NamedTuple):
     engine: str
     rest: diffuse.Resumed | None = None
 
-    def sealed(self, value: Tensor) -> Tensor:
+    def detach_failed(self, value: Tensor) -> Tensor:
         """`value` with no gradient through the series that failed."""
         healthy = self.failure < 0
         if not value.requires_grad or known_true(healthy):
@@ -43,7 +44,8 @@ class Filtered(NamedTuple):
         # Copies, so that a stored state does not keep the whole run alive.
         parts = [mean, cov, *(() if self.rest is None else (self.rest.cov, *self.rest.diffuse))]
         kept = [
-            self.sealed(v[:, -1].expand(bound.problem.batch, *v.shape[2:])).clone() for v in parts
+            self.detach_failed(v[:, -1].expand(bound.problem.batch, *v.shape[2:])).clone()
+            for v in parts
         ]
         return FilterState(*kept) if self.rest is None else diffuse_state(*kept)
 
@@ -60,14 +62,14 @@ def report_failures(model: Model, failure: Tensor) -> None:
 
 @choosing_again
 def run_filter(bound: Bound, keep: Keep, quiet: bool = False) -> Filtered:
-    problem, options = bound.problem, bound.options
-    engine = choice.choose(bound.model.engine, problem, options)
+    problem = bound.problem
+    engine = choice.choose(bound.model.engine, problem)
     start, rest = bound.start.diffuse, None
     if start is None or bound.y.numel() == 0:
         rest = None if start is None else diffuse.Resumed(problem.cov, start)
-        trace, failure = choice.run(engine, problem, options, keep)
+        trace, failure = choice.run(engine, problem, keep)
     else:
-        (trace, failure), rest = diffuse.run(engine, problem, start, options, keep)
+        (trace, failure), rest = diffuse.run(engine, problem, start, keep)
     if not quiet:
         report_failures(bound.model, failure)
     offset = problem.likelihood.offset if isinstance(problem.likelihood, SignalLikelihood) else None
@@ -90,10 +92,16 @@ def _cast(value: Tensor, dtype: torch.dtype) -> Tensor:
 
 def filter_result(bound: Bound, run: Filtered) -> FilterResult:
     trace = run.trace
-    steps = run.sealed(trace.log_likelihood)
+    steps = run.detach_failed(trace.log_likelihood)
+    mean, cov, predicted_mean, predicted_cov = [
+        _cast(run.detach_failed(moment), bound.dtype) for moment in tuple(trace)[:4]
+    ]
     return FilterResult(
-        *[_cast(run.sealed(moment), bound.dtype) for moment in tuple(trace)[:4]],  # type: ignore[arg-type]
-        step_log_likelihood=steps.to(bound.dtype),  # type: ignore[misc]
+        mean=mean,
+        cov=cov,
+        predicted_mean=predicted_mean,
+        predicted_cov=predicted_cov,
+        step_log_likelihood=steps.to(bound.dtype),
         converged=trace.status == CONVERGED,
         log_likelihood=steps.sum(1).to(bound.dtype),
         state=run.last_state(bound),
@@ -106,12 +114,12 @@ def filter_result(bound: Bound, run: Filtered) -> FilterResult:
 @choosing_again
 def smooth(bound: Bound, run: Filtered) -> list[Tensor]:
     """Means, covariances and lag-one covariances, from a run that kept its evidence."""
-    engine = choice.choose(bound.model.engine, bound.problem, bound.options)
+    engine = choice.choose(bound.model.engine, bound.problem)
     if bound.start.diffuse is None or bound.y.numel() == 0:
         moments = choice.smooth(engine, bound.problem, run.trace)
     else:
-        moments = diffuse.smooth(engine, bound.problem, bound.start.diffuse, bound.options)
-    return [run.sealed(moment) for moment in moments]
+        moments = diffuse.smooth(engine, bound.problem, bound.start.diffuse)
+    return [run.detach_failed(moment) for moment in moments]
 
 
 def smoother_result(bound: Bound) -> SmootherResult:
@@ -120,7 +128,7 @@ def smoother_result(bound: Bound) -> SmootherResult:
     return SmootherResult(mean, cov, lag, filter_result(bound, run))
 
 
-def log_likelihood(model: Model, data: Data) -> tuple[Tensor, Tensor]:
+def log_likelihood(model: Model, data: Arguments) -> tuple[Tensor, Tensor]:
     """Each series' log-likelihood in working precision, and its first failed step or -1."""
     if (
         not torch.is_grad_enabled()
@@ -133,7 +141,7 @@ def log_likelihood(model: Model, data: Data) -> tuple[Tensor, Tensor]:
         except ValueError:
             pass  # The whole raises it again, with the step counted from the start.
     run = run_filter(bind(model, data), Keep.LIKELIHOOD, quiet=True)
-    return run.sealed(run.trace.log_likelihood.sum(1)), run.failure
+    return run.detach_failed(run.trace.log_likelihood.sum(1)), run.failure
 
 
 def is_memoryless(model: Model) -> bool:
@@ -143,7 +151,7 @@ def is_memoryless(model: Model) -> bool:
     return not is_transformed() and all(isinstance(source, (Value, Input)) for source in sources)
 
 
-def _in_blocks(model: Model, data: Data) -> tuple[Tensor, Tensor]:
+def _in_blocks(model: Model, data: Arguments) -> tuple[Tensor, Tensor]:
     batch, steps, columns = data.y.shape
     size = max(BLOCK // (batch * columns), 1)
     if not isinstance(data.inputs, (Mapping, type(None))):
@@ -160,7 +168,7 @@ def _in_blocks(model: Model, data: Data) -> tuple[Tensor, Tensor]:
     )
     for start in range(0, steps if data.lengths is None else max(int(data.lengths.max()), 1), size):
         window = slice(start, start + size)
-        block = Data(
+        block = Arguments(
             data.y[:, window],
             {
                 key: value[:, window] if value.shape[1] > 1 else value

@@ -11,13 +11,13 @@ from torchbellman.inference.binding import Bound, Model
 from torchbellman.inference.sampling import check_size
 from torchbellman.maths.linalg import diagonal, matvec, sandwich, square_root
 from torchbellman.maths.timeline import split_in_time
-from torchbellman.models.call import CLOCK_LAG, AbsentInputError, Call, Inputs
-from torchbellman.models.density_likelihood import observation_shape
-from torchbellman.models.distributions import draw_gaussian
-from torchbellman.models.dynamics import Dynamics, LinearDynamics
-from torchbellman.models.family import Family
-from torchbellman.models.likelihood import GaussianLikelihood
-from torchbellman.models.observation import Law
+from torchbellman.models.bound.custom_density import observation_shape
+from torchbellman.models.bound.observation import GaussianLikelihood
+from torchbellman.models.bound.transition import Dynamics, LinearDynamics
+from torchbellman.models.call import CLOCK_LAG, AbsentInputError, Call, GivenInputs
+from torchbellman.models.densities.distributions import draw_gaussian
+from torchbellman.models.families.family import Family
+from torchbellman.models.families.observation import Law
 from torchbellman.results import Forecast, Simulation
 
 # A fit with fewer values than this to spare has parameters too rough to be taken as known.
@@ -60,7 +60,7 @@ def draw_y(law: Law, states: Tensor) -> tuple[Tensor, Tensor]:
 
 def simulate(model: Model, call: Call, dynamics: Dynamics, mean: Tensor, cov: Tensor) -> Simulation:
     states = draw_states(dynamics, mean.expand(call.batch, 1, -1), cov, call.steps)
-    y = draw_y(model.observation.law(model.setting(call, mean)), states)[0].to(call.dtype)
+    y = draw_y(model.observation.law(model.for_observation(call, mean)), states)[0].to(call.dtype)
     if not y.isfinite().all():
         raise ValueError(
             "the simulated data overflow: the state is explosive, or starts from a wide prior; "
@@ -69,9 +69,9 @@ def simulate(model: Model, call: Call, dynamics: Dynamics, mean: Tensor, cov: Te
     return Simulation(y, states.to(call.dtype))
 
 
-def _future_call(bound: Bound, steps: int, future_inputs: Inputs | None) -> Call:
-    past, lengths = bound.setting.call, bound.problem.lengths
-    call = Call(past.batch, steps, {}, past.dtype, past.device, past.rows)
+def _future_call(bound: Bound, steps: int, future_inputs: GivenInputs | None) -> Call:
+    past, lengths = bound.call, bound.problem.lengths
+    call = replace(past, steps=steps, inputs={})
     # An input with a time axis of one holds for all time, unless the past is one step long.
     lasting = {key: value for key, value in past.inputs.items() if value.shape[1] == 1 < past.steps}
     future = checked_inputs(future_inputs, call, None, "future_inputs")
@@ -113,12 +113,12 @@ def _allowance(bound: Bound) -> Tensor | None:
     if min(spare, default=_ENOUGH) >= _ENOUGH:
         return None
     count = torch.tensor(spare).to(bound.y).clamp(min=3)
-    count = count if len(spare) == 1 else bound.setting.call.for_batch(count, "the layer")
+    count = count if len(spare) == 1 else bound.call.for_batch(count, "the layer")
     return torch.where(count < _ENOUGH, count / (count - 2), 1.0)[:, None, None]
 
 
 def forecast(
-    bound: Bound, steps: int, future_inputs: Inputs | None, draws: int, limit: int, method: str
+    bound: Bound, steps: int, future_inputs: GivenInputs | None, draws: int, limit: int, method: str
 ) -> Forecast:
     model, problem = bound.model, bound.problem
     width = problem.dynamics.size + bound.y.shape[2]
@@ -130,11 +130,10 @@ def forecast(
         columns=width,
     )
     call = _future_call(bound, steps, future_inputs)
-    setting = replace(bound.setting, call=call)
     try:
         dynamics, law = (
             model.transition.bind(call, problem.dynamics.size),
-            model.observation.law(setting),
+            model.observation.law(call),
         )
     except AbsentInputError as error:
         raise ValueError(f"future_{error}") from None
@@ -156,13 +155,13 @@ def forecast(
         paths = paths.lerp(conditional, 1 - allowance.sqrt())
     expected, sd = None, None
     if isinstance(dynamics, LinearDynamics) and isinstance(problem.likelihood, GaussianLikelihood):
-        ahead = model.observation.bind(paths.new_zeros(paths.shape[1:]), setting)
+        ahead = model.observation.bind(paths.new_zeros(paths.shape[1:]), call)
         assert isinstance(ahead, GaussianLikelihood)
         expected = ahead.intercept + matvec(ahead.design, mean)
         noise = ahead.cov if allowance is None else ahead.cov * allowance[..., None]
         sd = diagonal(sandwich(ahead.design, cov) + noise).clamp(min=0).sqrt().to(call.dtype)
     elif isinstance(dynamics, LinearDynamics):
-        expected = model.observation.expected_y(setting, mean, cov)
+        expected = model.observation.expected_y(call, mean, cov)
     expected = conditional.mean(0) if expected is None else expected
-    parts = *bound.states_from(mean, cov), expected, paths
-    return Forecast(*[part.to(call.dtype) for part in parts], sd)  # type: ignore[call-arg]
+    mean, cov = [moment.to(call.dtype) for moment in bound.states_from(mean, cov)]
+    return Forecast(mean, cov, expected.to(call.dtype), paths.to(call.dtype), sd)

@@ -9,7 +9,7 @@ from torchbellman.inference import whole_series
 from torchbellman.inference.binding import Bound
 from torchbellman.maths.evidence import project_mean
 from torchbellman.maths.linalg import diagonal, dot, eigen, matvec, select, symmetrise
-from torchbellman.models.likelihood import SmoothLikelihood
+from torchbellman.models.bound.observation import SmoothLikelihood
 from torchbellman.results import PosteriorSample
 
 _VALUES_AT_ONCE = 2**22

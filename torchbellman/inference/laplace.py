@@ -17,7 +17,6 @@ from torchbellman.engines.problem import (
     ROBUST_STEPS,
     SUFFICIENT_RISE,
     Keep,
-    Options,
     Path,
     Problem,
     Run,
@@ -38,8 +37,8 @@ from torchbellman.maths.linalg import (
     solve,
 )
 from torchbellman.maths.tracing import is_transformed, known_true
-from torchbellman.models.likelihood import Point, SmoothLikelihood
-from torchbellman.models.signal_likelihood import SignalLikelihood
+from torchbellman.models.bound.built_in_family import SignalLikelihood
+from torchbellman.models.bound.observation import Point, SmoothLikelihood
 
 Moments = tuple[Tensor, Tensor]
 
@@ -199,12 +198,12 @@ def _first_path(path: PathProblem, engine: str, run: Run) -> tuple[Tensor, Tenso
     return theta, select(healthy, evidence.target - matvec(evidence.matrix, theta), 0.0)
 
 
-def search(problem: Problem, options: Options, engine: str) -> tuple[PathProblem, Tensor, Tensor]:
+def search(problem: Problem, engine: str) -> tuple[PathProblem, Tensor, Tensor]:
     """The path problem, its mode in the likelihood's coordinates, and where that was found."""
     assert isinstance(problem.likelihood, SmoothLikelihood)
     with torch.no_grad():
-        engine = choice.choose(engine, problem, options)
-        run = choice.run(engine, problem, options, Keep.EVIDENCE)
+        engine = choice.choose(engine, problem)
+        run = choice.run(engine, problem, Keep.EVIDENCE)
     healthy = run.failure < 0
     path = PathProblem(problem, run, problem.likelihood.without(~healthy[:, None]))
     tolerance = max(1e-7, 1e3 * problem.likelihood.eps)

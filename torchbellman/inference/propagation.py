@@ -25,7 +25,7 @@ from torchbellman.maths.derivatives import refuse_second_derivative
 from torchbellman.maths.evidence import project
 from torchbellman.maths.linalg import gram, matmul, matvec, select
 from torchbellman.maths.tracing import is_transformed, known_true
-from torchbellman.models.likelihood import Point
+from torchbellman.models.bound.observation import Point
 
 
 class Sites(NamedTuple):

@@ -6,8 +6,8 @@ from typing import Literal, get_args
 import torch
 from torch import Tensor
 
+from torchbellman.engines import choice
 from torchbellman.engines.failure import complain
-from torchbellman.engines.fused import engine as fused
 from torchbellman.engines.fused import whole_path
 from torchbellman.engines.fused.loading import choosing_again
 from torchbellman.engines.problem import Keep, Path, Problem
@@ -15,9 +15,13 @@ from torchbellman.inference import filtering, laplace, propagation
 from torchbellman.inference.backcasting import backcast
 from torchbellman.inference.binding import Bound
 from torchbellman.maths.linalg import select, square_root
-from torchbellman.maths.tracing import can_read, is_transformed, known_true
-from torchbellman.models.dynamics import LinearDynamics
-from torchbellman.models.likelihood import GaussianLikelihood, NotScalarError, SmoothLikelihood
+from torchbellman.maths.tracing import can_read, known_true
+from torchbellman.models.bound.observation import (
+    GaussianLikelihood,
+    NotScalarError,
+    SmoothLikelihood,
+)
+from torchbellman.models.bound.transition import LinearDynamics
 
 Method = Literal["bellman", "laplace", "ep"]
 METHODS = get_args(Method)
@@ -47,14 +51,13 @@ def methods_for(bound: Bound) -> list[str]:
 
 def _by_filter(bound: Bound, moments: bool) -> tuple[Path, filtering.Filtered]:
     run = filtering.run_filter(bound, Keep.EVIDENCE if moments else Keep.LIKELIHOOD, quiet=True)
-    value = run.sealed(run.trace.log_likelihood.sum(1))
+    value = run.detach_failed(run.trace.log_likelihood.sum(1))
     return Path(value, run.failure < 0, *(filtering.smooth(bound, run) if moments else ())), run
 
 
 @choosing_again
 def _by_whole_path(bound: Bound, method: str, moments: bool) -> Path:
-    model, problem, start = bound.model, bound.problem, bound.start
-    options = replace(bound.options, estimate="mode")
+    model, problem, start = bound.model, replace(bound.problem, estimate="mode"), bound.start
     if not isinstance(problem.dynamics, LinearDynamics):
         raise ValueError(
             "transition: the joint mode, EP and what builds on them need a linear transition"
@@ -64,13 +67,12 @@ def _by_whole_path(bound: Bound, method: str, moments: bool) -> Path:
         problem.likelihood.one_by_one()  # Refuses by name.
 
     def in_torch(problem: Problem, moments: bool) -> Path:
-        found = laplace.search(problem, options, model.engine)
+        found = laplace.search(problem, model.engine)
         if method == "ep":
-            return propagation.propagate(*found, options.power, moments)
+            return propagation.propagate(*found, problem.power, moments)
         return laplace.approximate(*found, moments)
 
-    compiled = model.engine in ("auto", "fused") and fused.obstacle(problem, options) is None
-    if not (compiled and can_read() and not is_transformed()):
+    if choice.choose(model.engine, problem) != "fused" or not can_read():
         return in_torch(problem, moments)
     if start.root is not None:
         known = start.known, start.width * start.root
@@ -78,7 +80,7 @@ def _by_whole_path(bound: Bound, method: str, moments: bool) -> Path:
         known = torch.zeros_like(start.known), square_root(start.known.detach())
     else:
         known = start.known, start.known[..., :0]
-    return whole_path.solve(problem, known, method == "ep", options.power, moments, in_torch)
+    return whole_path.solve(problem, known, method == "ep", moments, in_torch)
 
 
 def attempt(bound: Bound, method: str, moments: bool = False) -> Path:

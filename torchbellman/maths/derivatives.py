@@ -1,7 +1,7 @@
 """Derivatives of functions that treat their leading axes as a batch."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -13,24 +13,34 @@ from torchbellman.maths.torch_internals import without_saving_hooks
 Function = Callable[[Tensor], Tensor]
 
 
-def keeping_tensors() -> AbstractContextManager[None]:
+@contextmanager
+def _eager_inner_graph() -> Iterator[None]:
+    with ExitStack() as stack:
+        stack.enter_context(without_saving_hooks())
+        if torch.is_inference_mode_enabled():  # In torch 2.8, `torch.func` gives zeros there.
+            stack.enter_context(torch.inference_mode(False))
+            stack.enter_context(torch.no_grad())
+        yield
+
+
+def inner_graph() -> AbstractContextManager[None]:
     """For `torch.func`, and graphs that are run back many times: neither can be recomputed."""
-    return nullcontext() if torch.compiler.is_compiling() else without_saving_hooks()
+    return nullcontext() if torch.compiler.is_compiling() else _eager_inner_graph()
 
 
 def value_and_jacobian(
     function: Callable[[Tensor], tuple[Tensor, Tensor]], point: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The first result of `function`, its Jacobian for each batch entry, and the second result."""
-    # `torch.func`, because `torch.autograd` raises or gives zeros under `inference_mode`.
-    with keeping_tensors():
-        value, pull_back, other = torch.func.vjp(function, point, has_aux=True)  # type: ignore[misc]
-    basis = identity(value.shape[-1], value)
-    if len(basis) <= 2:
-        rows = torch.stack([pull_back(row.expand_as(value))[0] for row in basis])
-    else:
-        rows = torch.func.vmap(lambda row: pull_back(row.expand_as(value))[0])(basis)
-    return value, rows.movedim(0, -2), other
+    # `torch.func`, because `torch.autograd` cannot save the tensors of `inference_mode`.
+    with inner_graph():
+        value, pull_back, *others = torch.func.vjp(function, point, has_aux=True)
+        basis = identity(value.shape[-1], value)
+        if len(basis) <= 2:
+            rows = torch.stack([pull_back(row.expand_as(value))[0] for row in basis])
+        else:
+            rows = torch.func.vmap(lambda row: pull_back(row.expand_as(value))[0])(basis)
+    return value, rows.movedim(0, -2), others[0]
 
 
 def gradient_and_value(function: Function, point: Tensor) -> tuple[Tensor, Tensor]:
@@ -38,7 +48,7 @@ def gradient_and_value(function: Function, point: Tensor) -> tuple[Tensor, Tenso
         value = function(argument)
         return value.sum(), value
 
-    with keeping_tensors():
+    with inner_graph():
         return torch.func.grad(total, has_aux=True)(point)
 
 

@@ -1,4 +1,4 @@
-"""Every private name of torch that the package uses. `tests/test_internals.py` holds each one."""
+"""Every private name of torch that the package uses. Each has a test in `test_internals.py`."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -40,7 +40,7 @@ def validates_arguments() -> bool:
 
 def constant_when_compiled(function: Function) -> Function:
     """`torch.compiler.assume_constant_result`, without its import of the whole compiler."""
-    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    vars(function)["_dynamo_marked_constant"] = True
     return function
 
 

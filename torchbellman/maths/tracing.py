@@ -1,4 +1,4 @@
-"""When Python may look at a tensor's values, and when it has to go on blind."""
+"""When Python may read a tensor's values, and when its control flow must not depend on them."""
 
 import threading
 from collections.abc import Iterator
@@ -49,5 +49,6 @@ def known_true(condition: Tensor) -> bool:
 
 def changed(record: Fields, **fields: Any) -> Fields:
     """A named tuple's `_replace`, which the compiler cannot trace in torch 2.8."""
-    pairs = zip(type(record)._fields, record, strict=True)  # type: ignore[attr-defined]
-    return type(record)(*[fields.get(name, value) for name, value in pairs])
+    kind: Any = type(record)
+    pairs = zip(kind._fields, record, strict=True)
+    return kind(*[fields.get(name, value) for name, value in pairs])

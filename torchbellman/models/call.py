@@ -3,26 +3,38 @@
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from torchbellman.maths.devices import working_dtype
 
-Inputs = Mapping[str, Any]
+Array: TypeAlias = Tensor | ArrayLike
+# As a user may give them, and as a model gets them.
+GivenInputs: TypeAlias = Mapping[str, Array]
+Inputs: TypeAlias = Mapping[str, Tensor]
 # The input that says by how many steps the local clock is behind, for seasonal patterns.
 CLOCK_LAG = "clock_lag"
 
 
 @dataclass
 class Call:
-    """The sizes, inputs and result type of a call. `inputs` are checked already.
+    """What the parts of a model bind to in one call.
 
-    In a forecast, modules may have a memory, so they get the `history` of past and future
-    inputs, and `horizon` indexes the (batch, time) entries of their output that are wanted.
-    `rows` says which of the values that were fitted for each series belong to this batch.
-    Recursions `work` in float64, since a wide prior alone uses up the digits of float32.
+    Attributes:
+        inputs: Checked already.
+        dtype: That of the results.
+        rows: Which of the values that were fitted for each series belong to this batch.
+        history: In a forecast, the past and future inputs, since a module may have a memory.
+        horizon: Indexes the (batch, time) entries of such a module's output that are wanted.
+        work: That of the recursions. A wide prior alone would use up the digits of float32.
+        resting: The initial mean, (batch or 1, 1, states), at which any density is finite.
+        default_design: Gives the transition's design for a number of signals, if it has one.
+        weight: The weight on Fisher's information; `None` leaves it to the observation model.
+        columns: How many y has, if there is a y.
+        basis: Turns the states that are computed with into the model's, if they differ.
     """
 
     batch: int
@@ -34,6 +46,17 @@ class Call:
     history: dict[str, Tensor] | None = None
     horizon: Tensor | None = None
     work: torch.dtype = torch.float64
+    # For the observation model, once the transition is bound.
+    resting: Tensor | None = None
+    default_design: Callable[["Call", int | None], Tensor | None] | None = None
+    weight: float | None = None
+    columns: int | None = None
+    basis: Tensor | None = None
+
+    @property
+    def states(self) -> int:
+        assert self.resting is not None
+        return self.resting.shape[-1]
 
     def eye(self, size: int) -> Tensor:
         return torch.eye(size, dtype=self.work, device=self.device)[None, None]
@@ -68,9 +91,8 @@ class Call:
         """The call implied by evaluating one part of a model on its own, at `state`."""
         batch, steps = (1, 1, *state.shape[:-1])[-2:]
         tensors = {name: torch.as_tensor(value) for name, value in (inputs or {}).items()}
-        return cls(
-            batch, steps, tensors, state.dtype, state.device, work=working_dtype(state.device)
-        )
+        work = working_dtype(state.device)
+        return cls(batch, steps, tensors, state.dtype, state.device, work=work, resting=state)
 
 
 def takes_inputs(function: Callable[..., Any]) -> bool:
@@ -119,9 +141,11 @@ def absent_input(name: str, inputs: Inputs) -> ValueError:
     )
 
 
-def own_dtype(module: nn.Module, otherwise: torch.dtype) -> torch.dtype:
-    """The dtype in which a user's module can be called."""
-    for tensor in (*module.parameters(), *module.buffers()):
+def own_dtype(function: Callable[..., Any], otherwise: torch.dtype) -> torch.dtype:
+    """The dtype in which a user's module or function can be called."""
+    if not isinstance(function, nn.Module):
+        return otherwise
+    for tensor in (*function.parameters(), *function.buffers()):
         if tensor.is_floating_point():
             return tensor.dtype
     return otherwise

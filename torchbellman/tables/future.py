@@ -2,17 +2,19 @@
 
 import os
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 import torch
 
-from torchbellman.models.call import CLOCK_LAG, Inputs
+from torchbellman.models.call import CLOCK_LAG, GivenInputs
 from torchbellman.tables.reading import read_table
 from torchbellman.tables.table import Table
 
+Future: TypeAlias = GivenInputs | Table | pd.DataFrame | str | os.PathLike[str] | None
 
-def future_inputs(table: Table, future: Any, steps: int) -> Inputs | None:
+
+def future_inputs(table: Table, future: Future, steps: int) -> GivenInputs | None:
     """The inputs of the `steps` after each series' last, matched by series and time."""
     given, lag = _matched(table, future, steps), table.clock_lag(steps)
     if lag is None or not isinstance(given, Mapping | None):
@@ -20,7 +22,7 @@ def future_inputs(table: Table, future: Any, steps: int) -> Inputs | None:
     return {**(given or {}), CLOCK_LAG: lag}
 
 
-def _matched(table: Table, future: Any, steps: int) -> Inputs | None:
+def _matched(table: Table, future: Future, steps: int) -> GivenInputs | None:
     if isinstance(future, str | os.PathLike | pd.DataFrame):
         options: dict[str, Any] = {"inputs": list(table.inputs), "time": False} | table.options
         try:

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -22,11 +22,12 @@ from torchbellman.tables.zones import in_zone, zone_of_offsets
 MAX_CELLS = 50_000_000
 _MERGES = ("sum", "mean", "first", "last")
 FILLS = ("previous", "interpolate", "zero", "skip")
+Source: TypeAlias = pd.DataFrame | pd.Series | str | os.PathLike[str]
 Names = str | Sequence[str]
 
 
 def read_table(
-    source: Any,
+    source: Source,
     *,
     values: Names | None = None,
     time: str | Literal[False] | None = None,

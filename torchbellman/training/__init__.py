@@ -1,1 +1,1 @@
-"""Lightning modules, checkpoints and the command."""
+"""Training with Lightning."""

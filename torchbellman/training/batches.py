@@ -3,8 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
-import torch
 from torch import Tensor
+
+from torchbellman.inference.arguments import blanked
 
 
 def unpack(
@@ -24,17 +25,6 @@ def unpack(
         )
     options = {name: batch[name] for name in ("mask", "lengths") if batch.get(name) is not None}
     return batch["y"], batch.get("inputs"), options, batch.get("scored")
-
-
-def blanked(y: Tensor, mask: Tensor | None = None, lengths: Tensor | None = None) -> Tensor:
-    """y with NaN where it is masked or padding."""
-    if mask is not None:
-        y = torch.where(mask if mask.ndim == y.ndim else mask[..., None], y, torch.nan)
-    if lengths is not None:
-        y = torch.where(
-            (torch.arange(y.shape[1], device=y.device) < lengths[:, None])[..., None], y, torch.nan
-        )
-    return y
 
 
 def seen_at_each_step(y: Tensor, options: dict[str, Tensor], batch_axes: int) -> Tensor:

@@ -4,15 +4,16 @@ import math
 import os
 from collections.abc import Iterator, Mapping
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
+import numpy as np
 import pandas as pd
 import torch
-from lightning.pytorch import LightningDataModule
+from lightning.pytorch import LightningDataModule, Trainer
 from torch import Tensor
-from torch.utils.data import DataLoader, DistributedSampler
+from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
-from torchbellman.analysis.data import as_table
+from torchbellman.fitting.data import as_table
 from torchbellman.inference.sampling import check_count
 from torchbellman.maths.linalg import select
 from torchbellman.tables.reading import read_table
@@ -48,11 +49,15 @@ class _Cutter:
         return batch | {"scored": steps >= scored_from[:, None]} if scored_from.any() else batch
 
 
+def _numbers(count: int) -> Dataset[int]:
+    return cast(Dataset[int], range(count))
+
+
 class _Order(DistributedSampler[int]):
     """An order that depends only on the seed and the epoch, dealt out to the processes."""
 
     def __init__(self, count: int, processes: int, rank: int, shuffle: bool, seed: int) -> None:
-        super().__init__(range(count), processes, rank, shuffle, seed)  # type: ignore[arg-type]
+        super().__init__(_numbers(count), processes, rank, shuffle, seed)
         self.count = count
 
     def __iter__(self) -> Iterator[int]:
@@ -97,11 +102,18 @@ class SeriesDataModule(LightningDataModule):
 
     def __init__(
         self,
-        source: Any,
-        inputs: Any = None,
+        source: str
+        | os.PathLike
+        | Table
+        | pd.DataFrame
+        | pd.Series
+        | Tensor
+        | np.ndarray
+        | list[Any],
+        inputs: str | list[str] | Mapping[str, Tensor | np.ndarray] | None = None,
         *,
-        lengths: Any = None,
-        mask: Any = None,
+        lengths: list[int] | Tensor | np.ndarray | None = None,
+        mask: list[Any] | Tensor | np.ndarray | None = None,
         values: str | list[str] | None = None,
         time: str | Literal[False] | None = None,
         series: str | None = None,
@@ -115,17 +127,16 @@ class SeriesDataModule(LightningDataModule):
         num_workers: int = 0,
     ) -> None:
         super().__init__()
+        tensors, names = (inputs, ()) if isinstance(inputs, Mapping | None) else (None, inputs)
         if isinstance(source, str | os.PathLike | pd.DataFrame | pd.Series):
-            names, inputs = ((), inputs) if isinstance(inputs, Mapping | None) else (inputs, None)
-            source = read_table(
-                source,
-                values=values,
-                time=time,
-                series=series,
-                inputs=names,
-                **(read_options or {}),
+            roles = {"values": values, "time": time, "series": series, "inputs": names}
+            options: dict[str, Any] = roles | (read_options or {})
+            source = read_table(source, **options)
+        elif names:
+            raise ValueError(
+                f"inputs: expected tensors by name, since there is no table; got {names}"
             )
-        self.table = as_table(source, inputs, mask, lengths, torch.device("cpu"))
+        self.table = as_table(source, tensors, mask, lengths, torch.device("cpu"))
         for name, value in self.table.inputs.items():
             if value.ndim < 2 or any(
                 n not in (1, own)
@@ -169,7 +180,7 @@ class SeriesDataModule(LightningDataModule):
             order.set_epoch(max(self._next_epoch, self.trainer.current_epoch))
             self._order, self._next_epoch = order, 0
         return DataLoader(
-            range(len(pieces) + 1),  # type: ignore[arg-type]
+            _numbers(len(pieces) + 1),
             batch_size=size,
             sampler=order,
             generator=torch.Generator(),  # Otherwise each pass draws from torch's own stream.
@@ -208,6 +219,11 @@ class SeriesDataModule(LightningDataModule):
         return self._loader(
             self._from_start(self.table.lengths, torch.zeros_like(self.table.lengths))
         )
+
+
+def data_of(trainer: Trainer) -> SeriesDataModule | None:
+    data = getattr(trainer, "datamodule", None)
+    return data if isinstance(data, SeriesDataModule) else None
 
 
 def _cuts(table: Table, validation: float, test: float) -> tuple[Tensor, Tensor]:

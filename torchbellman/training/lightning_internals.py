@@ -1,4 +1,4 @@
-"""Every private name of Lightning that the package uses. `tests/test_internals.py` holds each."""
+"""Every private name of Lightning that the package uses, each tested in `test_internals.py`."""
 
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.cli import LightningCLI

@@ -4,7 +4,7 @@ import inspect
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Any, BinaryIO, Literal, Self
 
 import lightning
 import torch
@@ -14,21 +14,22 @@ from lightning.pytorch.utilities.model_helpers import is_overridden
 from lightning_utilities import apply_to_collection
 from torch import Tensor, nn
 
-from torchbellman.analysis.data import model_for, naming_places
-from torchbellman.analysis.starting import start_for_filter
 from torchbellman.engines.failure import ConvergenceWarning
+from torchbellman.fitting.data import model_for, naming_places
+from torchbellman.fitting.starting_values import start_for_filter
 from torchbellman.inference import whole_series
-from torchbellman.inference.arguments import Data
+from torchbellman.inference.arguments import Arguments, blanked
 from torchbellman.inference.binding import bind
 from torchbellman.layer import BellmanFilterLayer
 from torchbellman.maths.devices import has_float64, on_host, send
 from torchbellman.models.call import CLOCK_LAG
-from torchbellman.models.quantities import Value
+from torchbellman.models.quantities.sources import Value
 from torchbellman.results import FilterResult
-from torchbellman.tables.table import Table
-from torchbellman.training import checkpoints, randomness
-from torchbellman.training.batches import blanked, seen_at_each_step, unpack
-from torchbellman.training.data import SeriesDataModule
+from torchbellman.storage import checkpoints
+from torchbellman.training import randomness
+from torchbellman.training.batches import seen_at_each_step, unpack
+from torchbellman.training.checkpoint_io import SafeCheckpointIO
+from torchbellman.training.data import SeriesDataModule, data_of
 from torchbellman.training.lightning_internals import trainer_of
 from torchbellman.training.reopening import reopen
 
@@ -55,13 +56,15 @@ class BellmanModule(LightningModule):
         >>> module = tb.BellmanModule(layer, optimizer="lbfgs")
     """
 
+    _accumulated: Sequence[Any] = ()
+
     def __init__(
         self,
         network: nn.Module | None = None,
         *,
         optimizer: Literal["adam", "lbfgs"] = "adam",
         lr: float | None = None,
-        method: Literal["bellman", "laplace", "ep"] = "bellman",
+        method: whole_series.Method = "bellman",
     ) -> None:
         super().__init__()
         if optimizer not in ("adam", "lbfgs"):
@@ -76,7 +79,6 @@ class BellmanModule(LightningModule):
         self.network = network
         self.optimizer, self.lr, self.method = optimizer, None if lr is None else float(lr), method
         self._before_step: tuple[float, float] | None = None
-        self._accumulated: list[Any] = []
 
     @property
     def layer(self) -> BellmanFilterLayer:
@@ -89,7 +91,7 @@ class BellmanModule(LightningModule):
         )
 
     def forward(
-        self, y: Tensor, inputs: Mapping[str, Tensor] | None = None, **options: Any
+        self, y: Tensor, inputs: Mapping[str, Tensor] | None = None, **options: Tensor
     ) -> FilterResult:
         """The network's `FilterResult`. `options` are `mask` and `lengths`."""
         network = self.layer if self.network is None else self.network
@@ -137,7 +139,7 @@ class BellmanModule(LightningModule):
         """Each one's negative log-likelihood, its number of values, and whether it failed."""
         y, inputs, options, scored = unpack(batch)
         if self.method != "bellman" and scored is None:
-            data = Data(*self._in_own_dtype(y, inputs), **options)
+            data = Arguments(*self._in_own_dtype(y, inputs), **options)
             values, converged = self.layer._whole_path_likelihood(data, self.method)
             failed = ~converged
             counts = seen_at_each_step(y, options, values.ndim).sum(-1)
@@ -147,15 +149,15 @@ class BellmanModule(LightningModule):
             if scored is not None:
                 values = (result.step_log_likelihood * scored).sum(-1)
                 counts = (seen_at_each_step(y, options, values.ndim) * scored).sum(-1)
-        parts = -values, counts, failed
-        return parts if has_float64(values.device) else tuple(part.cpu() for part in parts)  # type: ignore[return-value]
+        place = values.device if has_float64(values.device) else torch.device("cpu")
+        return -values.to(place), counts.to(place), failed.to(place)
 
     def _totals(self, batch: Any) -> tuple[Tensor, Tensor, Tensor]:
         """Over the series that did not fail; and the number of those that did."""
         values, counts, failed = self._by_series(batch)
         return torch.where(failed, 0.0, values).sum(), (counts * ~failed).sum(), failed.sum()
 
-    def _totals_of_several(self, batches: list[Any]) -> tuple[Tensor, Tensor, Tensor]:
+    def _totals_of_several(self, batches: Sequence[Any]) -> tuple[Tensor, Tensor, Tensor]:
         """The same with the same gradient, holding one batch's graph at a time."""
         parameters, sums = self._learned(), []
         for batch in batches:
@@ -179,28 +181,30 @@ class BellmanModule(LightningModule):
             return batch
         return apply_to_collection(batch, Tensor, send, device)
 
-    def _table(self) -> Table | None:
-        """The data, if a bare layer gets them from a `SeriesDataModule`. Checks their series."""
-        data = getattr(self.trainer, "datamodule", None)
-        if self.network is not self.layer or not isinstance(data, SeriesDataModule):
+    def _data(self) -> SeriesDataModule | None:
+        """The data module, if it is ours and feeds a bare layer. Checks its series."""
+        data = data_of(self.trainer)
+        if self.network is not self.layer or data is None:
             return None
         if model_for(self.layer, data.table).rows is not None:
             raise ValueError(
                 "the layer has parameters for each series, so Lightning needs the series that it "
                 "was fitted to, in the same order"
             )
-        return data.table
+        return data
 
     def on_fit_start(self) -> None:
         """As after `fit`, the layer keeps its method, and a start in the units of the data."""
-        table, model = self._table(), self.layer._model()
+        source, model = self._data(), self.layer._model()
         start = model.fitted_start
-        if table is not None and start is None:
-            ends = self.trainer.datamodule.train_end  # type: ignore[attr-defined]
+        if source is not None and start is None:
+            table, ends = source.table, source.train_end
             with torch.no_grad(), naming_places(table), on_host(self.layer, self.device):
                 device = self.layer.wide_sd.device
                 inputs = {name: value.to(device) for name, value in table.inputs.items()}
-                data = Data(*self._in_own_dtype(table.y.to(device), inputs), None, ends.to(device))
+                data = Arguments(
+                    *self._in_own_dtype(table.y.to(device), inputs), None, ends.to(device)
+                )
                 start = start_for_filter(bind(model, data), False)
         record = model.record._replace(method=self.method, intercept_state=False, spare=())
         self.layer._remember(model.record if model.record.format_1 else record, start)
@@ -215,7 +219,7 @@ class BellmanModule(LightningModule):
             )
 
     def on_validation_start(self) -> None:
-        self._table()
+        self._data()
 
     on_test_start = on_predict_start = on_validation_start
 
@@ -229,7 +233,7 @@ class BellmanModule(LightningModule):
             return self._loss(lambda: self._totals(batch))
         # Lightning's line search would repeat the last batch alone, so that one brings the rest.
         place = batch_idx % group
-        self._accumulated[place:] = [batch]
+        self._accumulated = [*self._accumulated[:place], batch]
         is_last = trainer.is_last_batch or batch_idx + 1 == trainer.num_training_batches
         if place + 1 < group and not is_last:
             return 0 * _zero(self._learned(), self._learned())
@@ -297,10 +301,10 @@ class BellmanModule(LightningModule):
 
     def setup(self, stage: str) -> None:
         if type(self.trainer.strategy.checkpoint_io) is TorchCheckpointIO:
-            self.trainer.strategy.checkpoint_io = checkpoints.SafeCheckpointIO()
+            self.trainer.strategy.checkpoint_io = SafeCheckpointIO()
         self._suit_precision()
         # Lightning warns of this hook in a module's class, whenever there is a data module.
-        owners, hook = (self.trainer.datamodule, self), "transfer_batch_to_device"  # type: ignore[attr-defined]
+        owners, hook = (getattr(self.trainer, "datamodule", None), self), "transfer_batch_to_device"
         is_taken = any(is_overridden(hook, owner) for owner in owners)
         if not (is_taken or has_float64(self.trainer.strategy.root_device)):
             setattr(owners[0] or self, hook, self._transfer)
@@ -345,8 +349,8 @@ class BellmanModule(LightningModule):
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]
         cls,
-        checkpoint_path: Any,
-        map_location: Any = None,
+        checkpoint_path: str | Path | BinaryIO,
+        map_location: str | torch.device | None = None,
         *,
         network: nn.Module | None = None,
         strict: bool = True,

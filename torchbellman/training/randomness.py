@@ -10,8 +10,8 @@ States = dict[str, Tensor]
 def gather(trainer: Trainer) -> list[States]:
     """All processes must call it, as they all save a checkpoint."""
     device, own = trainer.strategy.root_device, {"cpu": torch.get_rng_state()}
-    if hasattr(backend := getattr(torch, device.type, None), "get_rng_state"):
-        own[device.type] = backend.get_rng_state(device)  # type: ignore[union-attr]
+    if get_state := getattr(getattr(torch, device.type, None), "get_rng_state", None):
+        own[device.type] = get_state(device)
     everyone = [own] * trainer.world_size
     if trainer.world_size > 1 and torch.distributed.is_initialized():
         torch.distributed.all_gather_object(everyone, own)

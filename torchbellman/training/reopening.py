@@ -9,8 +9,8 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import nn
 
-from torchbellman.training import checkpoints
-from torchbellman.training.inertness import inert
+from torchbellman.storage import checkpoints
+from torchbellman.storage.inertness import inert
 
 Parameters = Mapping[str, inspect.Parameter]
 

@@ -27,7 +27,7 @@ from torchbellman.engines.fused.kernels import (
 )
 from torchbellman.engines.fused.kernels.memory import FORMULA_SIGNATURE, Table
 from torchbellman.engines.fused.kernels.pipeline import FLAGS, pipeline
-from torchbellman.engines.fused.settings import Settings
+from torchbellman.engines.fused.options import KernelOptions
 
 _log = logging.getLogger("torchbellman")
 _lock = threading.RLock()
@@ -51,31 +51,35 @@ PASSES = {
     "smoother": smoother.smooth,
 }
 _TABLE = types.int64[:, ::1]
-_SIGNATURE = types.void(_TABLE, _TABLE, _TABLE, numba.typeof(Settings()), _TABLE, *[types.intp] * 5)
+_SIGNATURE = types.void(
+    _TABLE, _TABLE, _TABLE, numba.typeof(KernelOptions()), _TABLE, *[types.intp] * 5
+)
 # Numba notices a change only in a kernel's own file, so all sources go into its name.
 _DIGEST = sources.digest()
 
 
 class _Announcer(event.Listener):
-    def __init__(self, name: str) -> None:
-        self.name: str | None = name
+    """Speaks once in a process, and only if something is not in the cache."""
+
+    has_spoken = False
 
     def on_start(self, _: Any) -> None:
-        if self.name is not None:
-            _log.warning(
-                "torchbellman: compiling the kernel %s, once; it is then cached", self.name
-            )
-            self.name = None
+        if not self.has_spoken:
+            _log.warning("torchbellman: compiling kernels for this model; later runs reuse them")
+        self.has_spoken = True
 
     def on_end(self, _: Any) -> None:
         pass
+
+
+_announcer = _Announcer()
 
 
 def _compile(function: Any, name: str, prepare: Callable[[Any], Any], *signature: Any) -> Any:
     # Each variant has an index file of its own, so that processes cannot mix up their entries.
     function.__qualname__ = f"{name}_{_DIGEST}"
     try:
-        with _lock, event.install_listener("numba:compile", _Announcer(name)):
+        with _lock, event.install_listener("numba:compile", _announcer):
             compiled = prepare(function)
             if _DIGEST is not None:
                 cache.attach(compiled, function)
@@ -86,15 +90,15 @@ def _compile(function: Any, name: str, prepare: Callable[[Any], Any], *signature
 
 
 def _over_series(
-    name: str, fixed_states: int, fixed_signals: int, plain: bool, directions: int
+    name: str, fixed_states: int, fixed_signals: int, common_case: bool, directions: int
 ) -> Callable[..., None]:
     one_series = PASSES[name]
 
     def over_series(
         table: Table,
-        bars: Table,
+        gradients: Table,
         formulas: Any,
-        settings: Settings,
+        options: KernelOptions,
         spans: Any,
         start: int,
         stop: int,
@@ -103,35 +107,49 @@ def _over_series(
         signals: int,
     ) -> None:
         m, p = fixed_states or states, fixed_signals or signals
-        if plain:
-            settings = Settings(*(settings[:-5] + (1.0, 0.0, 0.0) + settings[-2:]))
-        if fixed_states:
-            settings = Settings(*(settings[:-1] + (float(directions),)))
+        # What is fixed here is a constant to the compiler, which drops the other branches.
+        own = KernelOptions(
+            keep=options.keep,
+            for_gradients=options.for_gradients,
+            shared_cov=options.shared_cov,
+            noisy=options.noisy,
+            limit=options.limit,
+            tolerance=options.tolerance,
+            steps=options.steps,
+            fixed_steps=options.fixed_steps,
+            damped=options.damped,
+            shortcut=options.shortcut,
+            concave=options.concave or common_case,
+            normalised=options.normalised and not common_case,
+            correct_mean=options.correct_mean and not common_case,
+            moments=options.moments,
+            directions=directions if fixed_states else options.directions,
+        )
         for b in range(start, stop):
-            one_series(table, bars, formulas, settings, b, (spans[b, 0], spans[b, 1]), steps, m, p)
+            one_series(table, gradients, formulas, own, b, (spans[b, 0], spans[b, 1]), steps, m, p)
 
     return over_series
 
 
 @functools.cache
 def kernel(
-    name: str, states: int = 0, signals: int = 0, plain: bool = False, directions: int = 0
+    name: str, states: int = 0, signals: int = 0, common_case: bool = False, directions: int = 0
 ) -> Callable[..., None]:
     """A pass over a range of series, for any size or for fixed ones.
 
-    A `plain` one leaves out the code for three settings: it is concave, has no
-    multinomial block and does not correct the mean.
+    In the `common_case` the density is log-concave, there is no multinomial block, and the mode is
+    not corrected. The code for those is left out.
     """
-    label = f"{name}_{states}x{signals}{'' if plain else '_full'}" if states else name
+    label = f"{name}_{states}x{signals}{'' if common_case else '_full'}" if states else name
     label += f"_{directions}" if directions else ""
-    options = {
+    how = {
         "nogil": True,
         "no_cfunc_wrapper": True,
         "pipeline_class": pipeline(flatten=states > 0),
         **FLAGS,
     }
-    function = _over_series(name, states, signals, plain, directions)
-    compiled = _compile(function, label, numba.njit(**options), _SIGNATURE)
+    function = _over_series(name, states, signals, common_case, directions)
+    compiled = _compile(function, label, numba.njit(**how), _SIGNATURE)
     compiled.disable_compile()
     return compiled
 

@@ -9,37 +9,27 @@ from torchbellman.engines import loop
 from torchbellman.engines.fused import loading, slots
 from torchbellman.engines.fused.layout import encode_blocks
 from torchbellman.engines.fused.operators import EagerFilter, filter_op
-from torchbellman.engines.fused.settings import Settings
-from torchbellman.engines.problem import Keep, Options, Problem, Run, Trace
-from torchbellman.engines.solvers import Newton
+from torchbellman.engines.fused.options import KernelOptions, encode
+from torchbellman.engines.problem import Keep, Problem, Run, Trace
+from torchbellman.engines.solvers import Newton, Solver
 from torchbellman.maths.tracing import changed, known_true
-from torchbellman.models.dynamics import LinearDynamics
-from torchbellman.models.likelihood import GaussianLikelihood
-from torchbellman.models.signal_likelihood import SignalLikelihood
+from torchbellman.models.bound.built_in_family import SignalLikelihood
+from torchbellman.models.bound.observation import GaussianLikelihood, Kind
+from torchbellman.models.bound.transition import LinearDynamics
 
 
-def obstacle(problem: Problem, options: Options) -> str | None:
-    """Why the kernels cannot serve this problem, if they cannot."""
-    reason = _unsuited(problem, options)
-    cause = None if reason else loading.failure()
-    return reason if cause is None else f"its kernels cannot load ({cause})"
-
-
-def _unsuited(problem: Problem, options: Options) -> str | None:
-    solver = options.solver
-    if not problem.mean.is_cpu:
-        return f"it runs on the CPU, and the data are on {problem.mean.device}"
-    if not isinstance(problem.dynamics, LinearDynamics):
+def obstacle(device: torch.device, linear: bool, family: Kind, solver: Solver) -> str | None:
+    """Why the kernels cannot serve such a model, if they cannot."""
+    if device.type != "cpu":
+        return f"it runs on the CPU, and the data are on {device}"
+    if not linear:
         return "it needs a linear transition"
-    if isinstance(problem.likelihood, GaussianLikelihood):
-        return None
-    if not isinstance(problem.likelihood, SignalLikelihood):
+    if family == "custom":
         return "it needs a built-in family"
-    if options.estimate == "moments" and problem.likelihood.normalised:
-        problem.likelihood.one_by_one()  # Refuses by name, as on the other engines.
-    if not isinstance(solver, Newton) or solver.gradient != "implicit":
+    if family != "gaussian" and not (isinstance(solver, Newton) and solver.gradient == "implicit"):
         return "it needs Newton steps with implicit gradients"
-    return None
+    cause = loading.failure()
+    return None if cause is None else f"its kernels cannot load ({cause})"
 
 
 def input_tensors(problem: Problem) -> list[Tensor]:
@@ -51,18 +41,20 @@ def input_tensors(problem: Problem) -> list[Tensor]:
         unused = seen.intercept.detach()
         rest = [seen.cov, unused, unused]
     else:
-        rest = [seen.a, seen.b, seen.weight]
+        rest = [seen.first_shape, seen.second_shape, seen.weight]
     transition = [dynamics.matrix, dynamics.intercept, dynamics.noise, problem.mean, problem.cov]
     return [*transition, seen.design, seen.intercept, seen.y, *rest]
 
 
 def with_tensors(problem: Problem, tensors: list[Tensor]) -> Problem:
-    matrix, intercept, noise, mean, cov, design, offset, y, a, b, weight = tensors
+    matrix, intercept, noise, mean, cov, design, offset, y, first_shape, second_shape, weight = (
+        tensors
+    )
     seen = problem.likelihood
     if isinstance(seen, SignalLikelihood):
-        seen = SignalLikelihood(seen.blocks, design, offset, y, a, b, weight)
+        seen = SignalLikelihood(seen.blocks, design, offset, y, first_shape, second_shape, weight)
     else:
-        seen = GaussianLikelihood(design, offset, a, y)
+        seen = GaussianLikelihood(design, offset, first_shape, y)
     return replace(
         problem,
         dynamics=LinearDynamics(matrix, intercept, noise),
@@ -81,7 +73,7 @@ def spans_of(problem: Problem) -> Tensor | None:
 
 
 def _shares_covariances(problem: Problem, tensors: list[Tensor]) -> bool:
-    used = (slots.MATRIX, slots.NOISE, slots.INITIAL_COV, slots.DESIGN, slots.A)
+    used = (slots.MATRIX, slots.NOISE, slots.INITIAL_COV, slots.DESIGN, slots.OBSERVATION_COV)
     if (
         torch.compiler.is_compiling()
         or problem.batch == 1
@@ -95,42 +87,47 @@ def _shares_covariances(problem: Problem, tensors: list[Tensor]) -> bool:
     return not bool(y.sum().isnan()) or known_true(y.isnan() == y[:1].isnan())
 
 
-def _settings(problem: Problem, options: Options, keep: Keep, tensors: list[Tensor]) -> Settings:
+def _options(problem: Problem, keep: Keep, tensors: list[Tensor]) -> KernelOptions:
     # An exported graph may be trained later, whatever required gradients when it was traced.
-    tape = torch.is_grad_enabled() and (
+    for_gradients = torch.is_grad_enabled() and (
         torch.compiler.is_exporting() or any(t.requires_grad for t in tensors)
     )
-    common = Settings(keep=float(keep.value), tape=float(tape), limit=options.limit)
-    seen, solver = problem.likelihood, options.solver
+    common = KernelOptions(keep=keep.value, for_gradients=for_gradients, limit=problem.limit)
+    seen, solver = problem.likelihood, problem.solver
     if not isinstance(seen, SignalLikelihood):
-        return changed(common, shared=float(_shares_covariances(problem, tensors)))
+        return changed(common, shared_cov=_shares_covariances(problem, tensors))
     return changed(
         common,
-        tolerance=options.tolerance,
-        steps=float(solver.steps or solver.max_steps),
-        fixed=float(solver.steps is not None),
-        damped=float(solver.damped),
-        shortcut=float(seen.concave and not seen.normalised and solver.steps is None),
-        concave=float(seen.concave),
-        normalised=float(seen.normalised),
-        correct_mean=float(options.estimate == "mean"),
-        moments=float(options.estimate == "moments"),
+        tolerance=problem.tolerance,
+        steps=solver.steps or solver.max_steps,
+        fixed_steps=solver.steps is not None,
+        damped=solver.damped,
+        shortcut=seen.concave and not seen.normalised and solver.steps is None,
+        concave=seen.concave,
+        normalised=seen.normalised,
+        correct_mean=problem.estimate == "mean",
+        moments=problem.estimate == "moments",
     )
 
 
-def run(problem: Problem, options: Options, keep: Keep) -> Run:
+def run(problem: Problem, keep: Keep) -> Run:
     tensors = input_tensors(problem)
-    settings = _settings(problem, options, keep, tensors)
     seen, m = problem.likelihood, problem.dynamics.size
+    if problem.estimate == "moments" and isinstance(seen, SignalLikelihood) and seen.normalised:
+        seen.one_by_one()  # Refuses by name, as on the other engines.
+    options = _options(problem, keep, tensors)
     blocks = encode_blocks(seen.blocks) if isinstance(seen, SignalLikelihood) else ""
-    inputs, arguments = [t.flatten(2) for t in tensors], (spans_of(problem), blocks, list(settings))
+    inputs, arguments = (
+        [t.flatten(2) for t in tensors],
+        (spans_of(problem), blocks, encode(options)),
+    )
 
     def reference(flat: list[Tensor]) -> list[Tensor]:
         shaped = [value.reshape(like.shape) for value, like in zip(flat, tensors, strict=True)]
-        trace = loop.run(with_tensors(problem, shaped), options).trace
+        trace = loop.run(with_tensors(problem, shaped)).trace
         if keep == Keep.LIKELIHOOD:
             trace = changed(trace, log_likelihood=trace.log_likelihood.sum(1, keepdim=True))
-        if settings.shared:
+        if options.shared_cov:
             trace = changed(trace, cov=trace.cov[:1], predicted_cov=trace.predicted_cov[:1])
         return [part.reshape(*part.shape[:2], -1) for part in trace]
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchbellman.engines.fused import compiler, slots
 from torchbellman.engines.fused.layout import Layout
 from torchbellman.engines.fused.threads import Job, run_together
-from torchbellman.models.formulas import FORMULAS
+from torchbellman.models.densities.formulas import FORMULAS
 
 Arrays = dict[int, Tensor]
 
@@ -26,31 +26,36 @@ _WORK_PER_THREAD = 100_000
 class Launcher:
     """Runs passes over the arrays of one call, whose shapes it holds against the layout.
 
-    `bars` are the cotangents of outputs, and zeros to which gradients of inputs are added. `spans`
+    `gradients` are the cotangents of outputs, and zeros to which those of inputs are added. `spans`
     are each series' length, or its first step and its length.
     """
 
-    def __init__(self, layout: Layout, spans: Tensor | None, arrays: Arrays, bars: Arrays) -> None:
-        self.layout, self.arrays, self.bars = layout, arrays, bars
+    def __init__(
+        self, layout: Layout, spans: Tensor | None, arrays: Arrays, gradients: Arrays
+    ) -> None:
+        self.layout, self.arrays, self.gradients = layout, arrays, gradients
         batch, steps, m, p = layout.batch, layout.steps, layout.states, layout.signals
         if spans is not None and spans.shape not in ((batch,), (batch, 2)):
             raise ValueError(f"lengths: expected shape ({batch},), got {tuple(spans.shape)}")
         self.spans = np.zeros((batch, 2), dtype=np.int64)
         given = np.full(batch, steps) if spans is None else spans.numpy().clip(0, steps)
         self.spans[:, 2 - given.ndim :] = given.reshape(batch, given.ndim)
-        settings, d = layout.settings, int(layout.settings.directions)
+        options, d = layout.options, layout.options.directions
         small = m <= _LARGEST_FIXED[0] and p <= _LARGEST_FIXED[1]
-        plain = layout.is_gaussian or (
-            settings.concave and not (settings.normalised or settings.correct_mean)
+        common_case = layout.is_gaussian or (
+            options.concave and not (options.normalised or options.correct_mean)
         )
-        least = SPECIALISE_FROM * (_RELUCTANCE if settings.moments or slots.SITES in arrays else 1)
-        self.variant = (m, p, bool(plain), d) if small and batch * steps >= least else ()
+        least = SPECIALISE_FROM * (_RELUCTANCE if options.moments or slots.SITES in arrays else 1)
+        self.variant = (m, p, bool(common_case), d) if small and batch * steps >= least else ()
         widest = max(m, d + 2, p if layout.is_gaussian else 0)
         self.stack = 8 * (80 * widest**2 + 40 * p * (m + 8))
         self.formulas = _formula_table(layout)
         # Slots without an array point here, so that no address in a table is invalid.
         self.spare = np.zeros(layout.widest)
-        self.table, self.bar_table = self._tabulate(arrays, False), self._tabulate(bars, True)
+        self.table, self.gradient_table = (
+            self._tabulate(arrays, False),
+            self._tabulate(gradients, True),
+        )
 
     def _tabulate(self, arrays: Arrays, gradients: bool) -> np.ndarray:
         rows = [self.spare.ctypes.data, 0, 0, 0] * slots.SLOTS
@@ -70,7 +75,7 @@ class Launcher:
     def run(
         self, name: str, series: int, sums: Iterable[int] = (), scratch: Iterable[int] = ()
     ) -> None:
-        """Run a pass over the first `series` series. It adds to the bars of the slots `sums`.
+        """Run a pass over the first `series` series. It adds to the gradients of the slots `sums`.
 
         Each thread gets one series' worth of the slots `scratch` to itself.
         """
@@ -79,21 +84,21 @@ class Launcher:
         private: list[tuple[np.ndarray, np.ndarray]] = []
         workspaces: list[np.ndarray] = []
         for start, stop in self._shares(series):
-            table, bar_table = self.table.copy(), self.bar_table.copy()
+            table, gradient_table = self.table.copy(), self.gradient_table.copy()
             for slot in scratch:
                 workspaces.append(np.zeros((layout.steps, layout.widths[slot])))
                 table[slot] = workspaces[-1].ctypes.data, 0, 8 * layout.widths[slot], 1
             # What all series add to gets a private copy in each further thread, with a margin
             # that keeps it out of the other threads' cache lines.
             for slot in sums if start else ():
-                if len(self.bars[slot]) == 1:
-                    total = self.bars[slot].numpy().reshape(-1)
+                if len(self.gradients[slot]) == 1:
+                    total = self.gradients[slot].numpy().reshape(-1)
                     own = np.zeros(len(total) + 32)[16:-16]
-                    bar_table[slot, slots.ADDRESS] = own.ctypes.data
+                    gradient_table[slot, slots.ADDRESS] = own.ctypes.data
                     private.append((total, own))
             sizes = start, stop, layout.steps, layout.states, layout.signals
-            shared = self.formulas, layout.settings, self.spans
-            jobs.append(partial(kernel, table, bar_table, *shared, *sizes))
+            shared = self.formulas, layout.options, self.spans
+            jobs.append(partial(kernel, table, gradient_table, *shared, *sizes))
         run_together(jobs, self.stack)
         for total, own in private:
             total += own
@@ -105,7 +110,7 @@ def _formula_table(layout: Layout) -> np.ndarray:
         rows = table[start : start + width]
         rows[:, slots.FUNCTION] = compiler.formula_address(name)
         rows[:, slots.REDESCENDING] = FORMULAS[name].redescending
-        if layout.settings.moments:
+        if layout.options.moments:
             rows[:, slots.TILTER] = compiler.formula_address(name, tilter=True)
         if FORMULAS[name].normalised:
             rows[:, slots.BLOCK_START], rows[:, slots.BLOCK_STOP] = start, start + width

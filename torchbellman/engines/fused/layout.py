@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from torchbellman.engines.fused import slots
-from torchbellman.engines.fused.settings import Settings
+from torchbellman.engines.fused.options import KernelOptions
 from torchbellman.engines.problem import Keep
-from torchbellman.models.signal_likelihood import Blocks
+from torchbellman.models.bound.built_in_family import Blocks
 
 OUTPUTS = tuple(range(slots.MEAN, slots.FAILURE + 1))
 
@@ -18,7 +18,7 @@ def encode_blocks(blocks: Blocks) -> str:
 class Layout:
     """Sizes read off a list of inputs. No `blocks` means Gaussian, or the smoother's evidence."""
 
-    def __init__(self, inputs: list[Tensor], blocks: str, settings: Settings) -> None:
+    def __init__(self, inputs: list[Tensor], blocks: str, options: KernelOptions) -> None:
         if len(inputs) < slots.INPUTS or any(value.ndim != 3 for value in inputs):
             raise ValueError(f"inputs: expected {slots.INPUTS} arrays of three axes")
         self.batch, self.steps, self.signals = inputs[slots.Y].shape
@@ -34,15 +34,15 @@ class Layout:
         q = p if self.is_gaussian else min(m, p)
         squares = (slots.MATRIX, slots.NOISE, slots.INITIAL_COV, slots.COV, slots.PREDICTED_COV)
         vectors = (slots.INTERCEPT, slots.INITIAL_MEAN, slots.MEAN, slots.PREDICTED_MEAN)
-        self.settings, d = settings, int(settings.directions)
-        tape = p * slots.TILTED_WIDTH if settings.moments else q
+        self.options, d = options, options.directions
+        tape = p * slots.TILTED_WIDTH if options.moments else q
         self.widths = {
             **dict.fromkeys((*squares, slots.SMOOTHED_COV, slots.LAG_COV), m * m),
             **dict.fromkeys((*vectors, slots.SMOOTHED_MEAN), m),
-            **dict.fromkeys((slots.OFFSET, slots.Y, slots.B, slots.WEIGHT), p),
+            **dict.fromkeys((slots.OFFSET, slots.Y, slots.SECOND_SHAPE, slots.WEIGHT), p),
             **dict.fromkeys((slots.LOG_LIKELIHOOD, slots.STATUS, slots.FAILURE, slots.POWER), 1),
             slots.DESIGN: p * m,
-            slots.A: p * p if self.is_gaussian else p,
+            slots.FIRST_SHAPE: p * p if self.is_gaussian else p,
             slots.PULL: q,
             slots.INFORMATION: q * q,
             slots.TAPE: p * m + 1 if self.is_gaussian else tape,
@@ -61,7 +61,7 @@ class Layout:
         return max(*self.widths.values(), self.signals * slots.LOCALS)
 
     def gradient_width(self, slot: int) -> int:
-        """A family's y, a and b get their gradients from torch, through the locals left at Y."""
+        """A family's y and shapes get their gradients from torch, through the locals left at Y."""
         return self.widths[slot] * (slots.LOCALS if slot == slots.Y and self.blocks else 1)
 
     def check(self, slot: int, array: Tensor, gradient: bool) -> None:
@@ -83,23 +83,23 @@ class Layout:
 
     def kept(self) -> set[int]:
         """The outputs that are stored for every step."""
-        settings = self.settings
+        options = self.options
         kept = {slots.INFORMATION, slots.TAPE} if self.is_gaussian else set()
-        if settings.tape:
+        if options.for_gradients:
             kept |= {slots.MEAN, slots.COV, slots.TAPE} | (
                 {slots.PULL} if self.is_gaussian else set()
             )
-        if settings.keep >= Keep.MOMENTS:
+        if options.keep >= Keep.MOMENTS:
             kept |= set(range(slots.MEAN, slots.STATUS + 1))
-        if settings.keep >= Keep.EVIDENCE:
+        if options.keep >= Keep.EVIDENCE:
             kept |= {slots.PULL, slots.INFORMATION}
         return kept
 
     def output_shapes(self) -> list[tuple[int, int, int]]:
-        kept, settings = self.kept(), self.settings
+        kept, options = self.kept(), self.options
         shared = (
             (slots.COV, slots.PREDICTED_COV, slots.INFORMATION, slots.TAPE)
-            if settings.shared
+            if options.shared_cov
             else ()
         )
         return [

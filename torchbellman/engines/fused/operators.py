@@ -10,14 +10,14 @@ from torch import Tensor
 from torchbellman.engines.fused import slots
 from torchbellman.engines.fused.layout import OUTPUTS, Layout
 from torchbellman.engines.fused.loading import KernelError, load_passes
-from torchbellman.engines.fused.settings import Settings
+from torchbellman.engines.fused.options import decode
 from torchbellman.engines.problem import Keep
-from torchbellman.maths.derivatives import keeping_tensors
+from torchbellman.maths.derivatives import inner_graph
 from torchbellman.maths.torch_internals import has_storage
-from torchbellman.models.formulas import FISHER, SCORE, SECOND, THIRD, VALUE
-from torchbellman.models.signal_likelihood import Columns
+from torchbellman.models.bound.built_in_family import Columns
+from torchbellman.models.densities.formulas import FISHER, SCORE, SECOND, THIRD, VALUE
 
-_DATA = (slots.Y, slots.A, slots.B)
+_DATA = (slots.Y, slots.FIRST_SHAPE, slots.SECOND_SHAPE)
 
 
 @torch.library.custom_op("torchbellman::filter", mutates_args=(), device_types="cpu")
@@ -31,7 +31,7 @@ def filter_op(
 def _(
     inputs: list[Tensor], lengths: Tensor | None, blocks: str, options: list[float]
 ) -> list[Tensor]:
-    shapes = Layout(inputs, blocks, Settings(*options)).output_shapes()
+    shapes = Layout(inputs, blocks, decode(options)).output_shapes()
     return [inputs[0].new_empty(shape) for shape in shapes]
 
 
@@ -58,22 +58,22 @@ def _(
     blocks: str,
     options: list[float],
 ) -> list[Tensor]:
-    layout = Layout(saved, blocks, Settings(*options))
+    layout = Layout(saved, blocks, decode(options))
     return [saved[0].new_empty(layout.gradient_shape(slot, saved[slot])) for slot in wanted]
 
 
 def _differentiable(layout: Layout) -> set[int]:
-    outputs, settings = {slots.LOG_LIKELIHOOD}, layout.settings
-    if settings.keep >= Keep.MOMENTS:
+    outputs, options = {slots.LOG_LIKELIHOOD}, layout.options
+    if options.keep >= Keep.MOMENTS:
         outputs |= {slots.MEAN, slots.COV, slots.PREDICTED_MEAN, slots.PREDICTED_COV}
-    if settings.keep >= Keep.EVIDENCE and not layout.is_gaussian:
+    if options.keep >= Keep.EVIDENCE and not layout.is_gaussian:
         outputs |= {slots.PULL, slots.INFORMATION}
     return outputs
 
 
 def _remember(ctx: Any, inputs: tuple[Any, ...], output: list[Tensor]) -> None:
-    tensors, ctx.lengths, ctx.blocks, ctx.options = inputs
-    ctx.differentiable = _differentiable(Layout(tensors, ctx.blocks, Settings(*ctx.options)))
+    tensors, ctx.lengths, ctx.blocks, ctx.encoded = inputs
+    ctx.differentiable = _differentiable(Layout(tensors, ctx.blocks, decode(ctx.encoded)))
     ctx.needed = [slot for slot, tensor in enumerate(tensors) if tensor.requires_grad]
     ctx.mark_non_differentiable(
         *[t for s, t in zip(OUTPUTS, output, strict=True) if s not in ctx.differentiable]
@@ -85,7 +85,7 @@ def _remember(ctx: Any, inputs: tuple[Any, ...], output: list[Tensor]) -> None:
 def _gradients(
     ctx: Any, saved: list[Tensor], cotangents: Any, run: Callable[..., list[Tensor]]
 ) -> list[Tensor | None]:
-    if not Settings(*ctx.options).tape:
+    if not decode(ctx.encoded).for_gradients:
         raise RuntimeError("this graph was traced without gradients, so it kept nothing for them")
     given = {
         s: c
@@ -94,10 +94,10 @@ def _gradients(
     }
 
     def of(wanted: list[int]) -> list[Tensor]:
-        arguments = ctx.lengths, ctx.blocks, ctx.options
+        arguments = ctx.lengths, ctx.blocks, ctx.encoded
         return run(saved, list(given.values()), list(given), wanted, *arguments)
 
-    layout = Layout(saved, ctx.blocks, Settings(*ctx.options))
+    layout = Layout(saved, ctx.blocks, decode(ctx.encoded))
     return input_gradients(of, saved, layout, ctx.needed, saved[slots.FAILURE] < 0)
 
 
@@ -121,21 +121,26 @@ def _through_formulas(
     inputs: list[Tensor], layout: Layout, local: Tensor, needed: list[int], healthy: Tensor
 ) -> dict[int, Tensor]:
     """Gradients of y and the shapes, from what the kernel left for each signal."""
-    signal, value_bar, *others = local.unflatten(-1, (-1, slots.LOCALS)).unbind(-1)
+    signal, value_grad, *others = local.unflatten(-1, (-1, slots.LOCALS)).unbind(-1)
 
     def terms(*varied: Tensor) -> list[Tensor]:
-        y, a, b = (
+        y, first_shape, second_shape = (
             {slot: inputs[slot] for slot in _DATA} | dict(zip(needed, varied, strict=True))
         ).values()
-        columns = Columns(tuple(layout.blocks), torch.where(healthy, y, torch.nan), a, b)
-        if layout.settings.moments:
-            return [columns.constant(), *[value.expand_as(signal) for value in (y, a, b)]]
+        columns = Columns(
+            tuple(layout.blocks), torch.where(healthy, y, torch.nan), first_shape, second_shape
+        )
+        if layout.options.moments:
+            return [
+                columns.constant(),
+                *[value.expand_as(signal) for value in (y, first_shape, second_shape)],
+            ]
         value, *rest = columns.terms(signal, VALUE, SCORE, SECOND, THIRD, FISHER)
         return [value + columns.constant(), *rest]
 
-    with keeping_tensors():
+    with inner_graph():
         values, pull_back = torch.func.vjp(terms, *[inputs[slot] for slot in needed])[:2]
-    return dict(zip(needed, pull_back([value_bar, *others][: len(values)]), strict=True))
+    return dict(zip(needed, pull_back([value_grad, *others][: len(values)]), strict=True))
 
 
 def _backward(ctx: Any, cotangents: Any) -> tuple[Any, ...]:
@@ -157,16 +162,16 @@ def through_reference(
         views = [tensor.view_as(tensor) for tensor in inputs]
         outputs = reference(views)
     pairs = [
-        (value, bar)
-        for value, bar in zip(outputs, cotangents, strict=False)
-        if bar is not None and value.requires_grad
+        (value, cotangent)
+        for value, cotangent in zip(outputs, cotangents, strict=False)
+        if cotangent is not None and value.requires_grad
     ]
     if not pairs:
         return [None] * len(views)
-    values, bars = zip(*pairs, strict=True)
+    values, gradients = zip(*pairs, strict=True)
     needed = [view for view in views if view.requires_grad]
     found = iter(
-        torch.autograd.grad(values, needed, bars, create_graph=keep_graph, allow_unused=True)
+        torch.autograd.grad(values, needed, gradients, create_graph=keep_graph, allow_unused=True)
     )
     return [next(found) if view.requires_grad else None for view in views]
 
@@ -186,9 +191,9 @@ class EagerFilter(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
         # Under `vmap`, cotangents have no storage for a kernel to read.
-        is_plain = all(bar is None or has_storage(bar) for bar in cotangents)
+        is_readable = all(cotangent is None or has_storage(cotangent) for cotangent in cotangents)
         saved = list(ctx.saved_tensors)
-        if is_plain and not torch.is_grad_enabled():
+        if is_readable and not torch.is_grad_enabled():
             with suppress(KernelError):
                 return None, None, *_gradients(ctx, saved, cotangents, load_passes().backward)
         return None, None, *through_reference(ctx.reference, saved[: slots.INPUTS], cotangents)

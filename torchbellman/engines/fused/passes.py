@@ -7,7 +7,7 @@ from torch import Tensor
 from torchbellman.engines.fused import slots
 from torchbellman.engines.fused.launch import Arrays, Launcher
 from torchbellman.engines.fused.layout import OUTPUTS, Layout
-from torchbellman.engines.fused.settings import Settings
+from torchbellman.engines.fused.options import decode
 
 _ALWAYS_WRITTEN = {slots.MEAN, slots.COV, slots.LOG_LIKELIHOOD, slots.STATUS, slots.FAILURE}
 
@@ -36,23 +36,23 @@ def _require_count(tensors: list[Tensor], count: int) -> None:
 
 
 def _main_pass(layout: Layout) -> str:
-    return "means" if layout.is_gaussian else "moments" if layout.settings.moments else "bellman"
+    return "means" if layout.is_gaussian else "moments" if layout.options.moments else "bellman"
 
 
 def forward(
-    inputs: list[Tensor], lengths: Tensor | None, blocks: str, options: list[float]
+    inputs: list[Tensor], lengths: Tensor | None, blocks: str, encoded: list[float]
 ) -> list[Tensor]:
-    layout = Layout(inputs, blocks, settings := Settings(*options))
+    layout = Layout(inputs, blocks, options := decode(encoded))
     _require_count(inputs, slots.INPUTS)
     outputs = [_zeros(shape) for shape in layout.output_shapes()]
     outputs[-1].fill_(-1)
-    written = layout.kept() | _ALWAYS_WRITTEN | ({slots.TAPE} if settings.moments else set())
+    written = layout.kept() | _ALWAYS_WRITTEN | ({slots.TAPE} if options.moments else set())
     arrays = _table(inputs) | {
         s: array for s, array in zip(OUTPUTS, outputs, strict=True) if s in written
     }
     launcher = Launcher(layout, lengths, arrays, {})
     if layout.is_gaussian:
-        launcher.run("covariances", 1 if settings.shared else layout.batch)
+        launcher.run("covariances", 1 if options.shared_cov else layout.batch)
     launcher.run(_main_pass(layout), layout.batch)
     return outputs
 
@@ -64,27 +64,27 @@ def backward(
     wanted: list[int],
     lengths: Tensor | None,
     blocks: str,
-    options: list[float],
+    encoded: list[float],
 ) -> list[Tensor]:
     """Gradients of the `wanted` input slots, from the cotangents of the `given` output slots."""
-    layout = Layout(saved, blocks, settings := Settings(*options))
+    layout = Layout(saved, blocks, options := decode(encoded))
     _require_count(saved, slots.INPUTS + len(OUTPUTS))
     if not set(given) <= set(OUTPUTS) or not set(wanted) <= set(range(slots.INPUTS)):
         raise ValueError("given and wanted: expected the slots of outputs and of inputs")
-    bars = {slot: _dense(cotangent) for slot, cotangent in zip(given, cotangents, strict=True)}
-    bars |= {slot: _zeros(layout.gradient_shape(slot, saved[slot])) for slot in wanted}
+    gradients = {slot: _dense(cotangent) for slot, cotangent in zip(given, cotangents, strict=True)}
+    gradients |= {slot: _zeros(layout.gradient_shape(slot, saved[slot])) for slot in wanted}
     between = [slots.INFORMATION, slots.TAPE] if layout.is_gaussian else []
-    bars |= {slot: _zeros(saved[slot].shape) for slot in between}
-    launcher = Launcher(layout, lengths, _table(saved), bars)
+    gradients |= {slot: _zeros(saved[slot].shape) for slot in between}
+    launcher = Launcher(layout, lengths, _table(saved), gradients)
     launcher.run(f"{_main_pass(layout)}_back", layout.batch, wanted + between)
     if layout.is_gaussian:
-        launcher.run("covariances_back", 1 if settings.shared else layout.batch, wanted)
-    return [bars[slot] for slot in wanted]
+        launcher.run("covariances_back", 1 if options.shared_cov else layout.batch, wanted)
+    return [gradients[slot] for slot in wanted]
 
 
-def smooth(tensors: list[Tensor], options: list[float]) -> list[Tensor]:
+def smooth(tensors: list[Tensor], encoded: list[float]) -> list[Tensor]:
     """From the inputs and the first four outputs, the smoothed means, covariances and lags."""
-    layout = Layout(tensors, "", Settings(*options))
+    layout = Layout(tensors, "", decode(encoded))
     results = (slots.SMOOTHED_MEAN, slots.SMOOTHED_COV, slots.LAG_COV)
     outputs = {slot: _zeros((layout.batch, layout.steps, layout.widths[slot])) for slot in results}
     Launcher(layout, None, _table(tensors) | outputs, {}).run("smoother", layout.batch)
@@ -92,7 +92,7 @@ def smooth(tensors: list[Tensor], options: list[float]) -> list[Tensor]:
 
 
 def _scratch(layout: Layout, *further: int) -> list[int]:
-    rows = [slots.ROWS] if layout.settings.normalised else []
+    rows = [slots.ROWS] if layout.options.normalised else []
     return [slots.CROSS, slots.SEEN, slots.NOTES, *rows, *further]
 
 
@@ -119,13 +119,13 @@ def unfold_path(
     layout: Layout, spans: Tensor | None, given: Arrays, wanted: list[int], weight: Tensor | None
 ) -> list[Tensor]:
     """A solved path's `wanted` outputs; or with the likelihood's `weight`, gradients of inputs."""
-    arrays, bars = _with_rows(given), {}
+    arrays, gradients = _with_rows(given), {}
     if weight is None:
         arrays |= {s: _zeros((layout.batch, layout.steps, layout.widths[s])) for s in wanted}
     else:
-        bars = {slot: _zeros(layout.gradient_shape(slot, given[slot])) for slot in wanted}
-        bars[slots.LOG_LIKELIHOOD] = weight.resolve_neg().reshape(-1, 1, 1)
+        gradients = {slot: _zeros(layout.gradient_shape(slot, given[slot])) for slot in wanted}
+        gradients[slots.LOG_LIKELIHOOD] = weight.resolve_neg().reshape(-1, 1, 1)
     scratch = _scratch(layout, slots.KEPT_COLUMNS, slots.KEPT_COV)
-    launcher = Launcher(layout, spans, arrays, bars)
-    launcher.run("path_back", layout.batch, wanted if bars else (), scratch)
-    return [(bars or arrays)[slot] for slot in wanted]
+    launcher = Launcher(layout, spans, arrays, gradients)
+    launcher.run("path_back", layout.batch, wanted if gradients else (), scratch)
+    return [(gradients or arrays)[slot] for slot in wanted]

@@ -8,8 +8,10 @@ a gradient is summed, and an output keeps only its last value.
 ADDRESS, BATCH_STRIDE, TIME_STRIDE, WANTED = range(4)
 
 INPUTS = 11
-# For a Gaussian, A is H. For the smoother, DESIGN, A and Y hold the evidence.
-MATRIX, INTERCEPT, NOISE, INITIAL_MEAN, INITIAL_COV, DESIGN, OFFSET, Y, A, B, WEIGHT = range(INPUTS)
+MATRIX, INTERCEPT, NOISE, INITIAL_MEAN, INITIAL_COV, DESIGN, OFFSET, Y = range(8)
+FIRST_SHAPE, SECOND_SHAPE, WEIGHT = range(8, INPUTS)
+# A Gaussian has H in the place of a shape. The smoother has its evidence there, with DESIGN and Y.
+OBSERVATION_COV = EVIDENCE = FIRST_SHAPE
 
 SLOTS = INPUTS + 22
 (
@@ -44,7 +46,7 @@ FUNCTION, BLOCK_START, BLOCK_STOP, TILTER, REDESCENDING = range(5)
 ASK_TERMS, ASK_CONSTANT, ASK_GUESS = range(3)
 ASK_TILTED, ASK_GRADIENTS = range(2)
 # What the backward pass leaves for torch, for each signal: the signal, then cotangents. With
-# moments it leaves LOCAL_VALUE, and after it the gradients of y, a and b but for the constant.
+# moments it leaves LOCAL_VALUE, and after it the gradients of y and the shapes, less the constant.
 LOCAL_SIGNAL, LOCAL_VALUE, LOCAL_SCORE, LOCAL_SECOND, LOCAL_THIRD, LOCAL_FISHER = range(6)
 LOCALS = 6
 
@@ -56,6 +58,6 @@ SITE_WIDTH = 5
 # cavity's mean and variance. After those come its further arguments.
 LOG_MASS, IN_MEAN, IN_VARIANCE = range(5, 8)
 TILTED_WIDTH = 8
-DEPTH, EXPONENT, MASS_BAR, SLOPE_BAR, PRECISION_BAR, GRADIENTS = range(8, 14)
+DEPTH, EXPONENT, MASS_GRAD, SLOPE_GRAD, PRECISION_GRAD, GRADIENTS = range(8, 14)
 TILTER_WIDTH = GRADIENTS + 3
 NOTE_WIDTH = 9 + DEPTH + 1

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchbellman.engines.fused.loading import load_passes
 from torchbellman.engines.fused.operators import through_reference
-from torchbellman.engines.fused.settings import Settings
+from torchbellman.engines.fused.options import KernelOptions, encode
 from torchbellman.maths.associative import smooth_linear
 from torchbellman.maths.evidence import Evidence
 from torchbellman.maths.linalg import identity
@@ -38,7 +38,7 @@ class _Smoother(torch.autograd.Function):
             target,
         ]
         flat = [tensor.flatten(2) for tensor in (*inputs, *moments)]
-        mean, cov, lag = load_passes().smooth(flat, list(Settings(noisy=float(noisy))))
+        mean, cov, lag = load_passes().smooth(flat, encode(KernelOptions(noisy=noisy)))
         return mean, cov.unflatten(2, (size, size)), lag.unflatten(2, (size, size))
 
     @staticmethod

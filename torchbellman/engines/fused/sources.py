@@ -4,7 +4,7 @@ import hashlib
 from pathlib import Path
 
 _PACKAGE = Path(__file__).parents[2]
-_SHARED = ("models/formulas.py", "engines/problem.py", "maths/associative.py")
+_SHARED = ("models/densities/formulas.py", "engines/problem.py", "maths/associative.py")
 # These load on the first call, and the rest with the package.
 _LATE = ("kernels", "compiler.py", "launch.py", "passes.py")
 

@@ -12,10 +12,10 @@ from torchbellman.engines.fused.engine import input_tensors, spans_of, with_tens
 from torchbellman.engines.fused.layout import Layout, encode_blocks
 from torchbellman.engines.fused.loading import KernelError, load_passes
 from torchbellman.engines.fused.operators import input_gradients, through_reference
-from torchbellman.engines.fused.settings import Settings
+from torchbellman.engines.fused.options import KernelOptions
 from torchbellman.engines.problem import Path, Problem
 from torchbellman.maths.torch_internals import has_storage
-from torchbellman.models.signal_likelihood import SignalLikelihood
+from torchbellman.models.bound.built_in_family import SignalLikelihood
 
 _MOMENTS = [slots.SMOOTHED_MEAN, slots.SMOOTHED_COV, slots.LAG_COV]
 
@@ -42,7 +42,7 @@ class _Solve(torch.autograd.Function):
     def backward(ctx: Any, _: None, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
         inputs, weight = list(ctx.saved_tensors), cotangents[0]
         healthy, value = ctx.found[slots.STATUS] > 0, ctx.found[slots.LOG_LIKELIHOOD].flatten()
-        with_moments = any(bar is not None for bar in cotangents[1:])
+        with_moments = any(cotangent is not None for cotangent in cotangents[1:])
 
         def of(wanted: list[int]) -> list[Tensor]:
             given = dict(enumerate(inputs)) | ctx.found
@@ -57,8 +57,8 @@ class _Solve(torch.autograd.Function):
                 )
             return again
 
-        is_plain = weight is not None and has_storage(weight)
-        if is_plain and not (with_moments or torch.is_grad_enabled()):
+        is_readable = weight is not None and has_storage(weight)
+        if is_readable and not (with_moments or torch.is_grad_enabled()):
             needed = [slot for slot in range(slots.WEIGHT) if inputs[slot].requires_grad]
             with suppress(KernelError):
                 return None, *input_gradients(of, inputs, ctx.layout, needed, healthy)
@@ -69,7 +69,6 @@ def solve(
     problem: Problem,
     known: tuple[Tensor, Tensor],
     propagate: bool,
-    power: Tensor | None,
     moments: bool,
     in_torch: Callable[[Problem, bool], Path],
 ) -> Path:
@@ -77,12 +76,12 @@ def solve(
     seen, tensors, m = problem.likelihood, input_tensors(problem), problem.dynamics.size
     assert isinstance(seen, SignalLikelihood)
     cov, root = [part.detach() for part in known]
-    settings = Settings(
+    options = KernelOptions(
         limit=1e100,
-        concave=float(seen.concave),
-        normalised=float(seen.normalised),
-        moments=float(propagate),
-        directions=float(root.shape[-1]),
+        concave=seen.concave,
+        normalised=seen.normalised,
+        moments=propagate,
+        directions=root.shape[-1],
     )
     inputs = [tensor.flatten(2) for tensor in tensors]
     # Its gradient is that of the whole covariance, which may differ by series where it does not.
@@ -96,8 +95,8 @@ def solve(
         path = in_torch(again, with_moments)
         return [path.log_likelihood, *[part.flatten(2) for part in path[2:] if part is not None]]
 
-    layout = Layout(inputs, encode_blocks(seen.blocks), settings)
-    how = reference, layout, spans_of(problem), start, power, moments
+    layout = Layout(inputs, encode_blocks(seen.blocks), options)
+    how = reference, layout, spans_of(problem), start, problem.power, moments
     converged, value, *found = _Solve.apply(how, *inputs)
     value = value if seen.offset is None else value + seen.offset.sum(1)
     if not moments:

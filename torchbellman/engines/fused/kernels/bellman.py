@@ -34,13 +34,13 @@ from torchbellman.engines.fused.kernels.recursion import (
 )
 from torchbellman.engines.fused.kernels.signals import (
     TERMS,
-    Site,
+    Cursor,
     ask,
     chosen_information,
     locate,
     total,
 )
-from torchbellman.engines.fused.settings import Settings
+from torchbellman.engines.fused.options import KernelOptions
 from torchbellman.engines.problem import CONVERGED, FAILED
 
 
@@ -74,58 +74,60 @@ def _update(
     cov: Matrix,
     pull: Matrix,
     information: Matrix,
-    site: Site,
-    settings: Settings,
+    cursor: Cursor,
+    options: KernelOptions,
     p: int,
 ) -> tuple[float, int]:
     """Turn predicted moments into filtered ones; return the log-likelihood and the status."""
     m, q = mean.shape[0], pull.shape[0]
     loading, rows, cross, spread = zeros(q, m), zeros(p, q), zeros(q, m), zeros(q, q)
-    split_design(loading, rows, view(site.table, slots.DESIGN, site.b, site.t, p, m))
+    split_design(loading, rows, view(cursor.table, slots.DESIGN, cursor.b, cursor.t, p, m))
     project(cross, spread, loading, cov)
     centre = add_product(zeros(q, 1), 1.0, loading, mean)
 
     theta, terms, centred = zeros(q, 1), zeros(p, TERMS), copy(zeros(p, q), rows)
-    status = find_mode(theta, pull, terms, centred, site, rows, centre, spread, settings)
-    weights = chosen_information(zeros(p, 1), site, terms)
+    status = find_mode(theta, pull, terms, centred, cursor, rows, centre, spread, options)
+    weights = chosen_information(zeros(p, 1), cursor, terms)
     add_gram(information, centred, weights)
-    if status == FAILED or not (settings.concave or is_positive(spread, information)):
+    if status == FAILED or not (options.concave or is_positive(spread, information)):
         return 0.0, FAILED
-    store(site.table, slots.TAPE, site.b, site.t, pull)
+    store(cursor.table, slots.TAPE, cursor.b, cursor.t, pull)
 
     penalty = dot(pull, add(theta, -1.0, centre))
-    if many_signals.applies(weights, spread, site.diagonal):
+    if many_signals.applies(weights, spread, cursor.diagonal):
         penalty += many_signals.shrink(cov, weights, spread, cross)
     else:
         penalty += _shrink(cov, loading, information, spread, cross)
-    constant = total(ask(zeros(p, 1), site, slots.ASK_CONSTANT, zeros(p, 1)))
+    constant = total(ask(zeros(p, 1), cursor, slots.ASK_CONSTANT, zeros(p, 1)))
     log_likelihood = total(terms) + constant - penalty / 2
-    if settings.correct_mean:
+    if options.correct_mean:
         skewness.correct(pull, terms, centred, spread)
     add_product(mean, 1.0, cross.T, pull)
-    limit = settings.limit
+    limit = options.limit
     if not (is_bounded(mean, limit) and is_bounded(cov, limit) and abs(log_likelihood) < limit):
         return 0.0, FAILED
     return log_likelihood, status
 
 
 @helper
-def _step(mean: Matrix, cov: Matrix, site: Site, settings: Settings, p: int, live: bool) -> None:
+def _step(
+    mean: Matrix, cov: Matrix, cursor: Cursor, options: KernelOptions, p: int, live: bool
+) -> None:
     m, q = mean.shape[0], min(mean.shape[0], p)
     new_mean, new_cov, pull, information = zeros(m, 1), zeros(m, m), zeros(q, 1), zeros(q, q)
-    place, value = (site.table, site.b, site.t), 0.0
-    status = begin_step(new_mean, new_cov, mean, cov, place, settings.limit, live)
+    place, value = (cursor.table, cursor.b, cursor.t), 0.0
+    status = begin_step(new_mean, new_cov, mean, cov, place, options.limit, live)
     if live and status == CONVERGED:
-        value, status = _update(new_mean, new_cov, pull, information, site, settings, p)
+        value, status = _update(new_mean, new_cov, pull, information, cursor, options, p)
     end_step(mean, cov, new_mean, new_cov, pull, information, place, value, status, live)
 
 
 @helper
 def forward(
     table: Table,
-    bars: Table,
+    gradients: Table,
     formulas: Any,
-    settings: Settings,
+    options: KernelOptions,
     b: int,
     span: Span,
     steps: int,
@@ -138,8 +140,8 @@ def forward(
         _step(
             mean,
             cov,
-            locate(table, formulas, settings, b, t, m, p),
-            settings,
+            locate(table, formulas, options, b, t, m, p),
+            options,
             p,
             span[0] <= t < span[1],
         )

@@ -35,19 +35,26 @@ from torchbellman.engines.fused.kernels.recursion import (
     project_back,
     resolve,
     shrink_back,
-    store_initial_bars,
+    store_initial_gradients,
 )
 from torchbellman.engines.fused.kernels.signals import (
     TERMS,
-    Site,
+    Cursor,
     chosen_information,
     column,
     evaluate,
     locate,
     normalise_back,
 )
-from torchbellman.engines.fused.settings import Settings
-from torchbellman.models.formulas import FISHER, FISHER_SLOPE, FOURTH, SCORE, SECOND, THIRD
+from torchbellman.engines.fused.options import KernelOptions
+from torchbellman.models.densities.formulas import (
+    FISHER,
+    FISHER_SLOPE,
+    FOURTH,
+    SCORE,
+    SECOND,
+    THIRD,
+)
 
 
 @helper
@@ -60,19 +67,19 @@ def _differ(left: Matrix, right: Matrix) -> bool:
 
 @helper
 def _update_back(
-    mean_bar: Matrix,
-    cov_bar: Matrix,
+    mean_grad: Matrix,
+    cov_grad: Matrix,
     mean: Matrix,
     cov: Matrix,
-    site: Site,
-    bars: Table,
-    settings: Settings,
+    cursor: Cursor,
+    gradients: Table,
+    options: KernelOptions,
     p: int,
 ) -> None:
     """Turn the cotangents of the filtered moments into those of the predicted `mean` and `cov`."""
-    table, b, t = site.table, site.b, site.t
+    table, b, t = cursor.table, cursor.b, cursor.t
     m, q = mean.shape[0], min(mean.shape[0], p)
-    value_bar = add_cotangent(zeros(1, 1), bars, slots.LOG_LIKELIHOOD, b, t)[0, 0]
+    value_grad = add_cotangent(zeros(1, 1), gradients, slots.LOG_LIKELIHOOD, b, t)[0, 0]
 
     # The forward values, again.
     loading, rows, cross, spread = zeros(q, m), zeros(p, q), zeros(q, m), zeros(q, q)
@@ -81,9 +88,9 @@ def _update_back(
     pull = copy(zeros(q, 1), view(table, slots.TAPE, b, t, q, 1))
     theta = add_product(add_product(zeros(q, 1), 1.0, loading, mean), 1.0, spread, pull)
     terms, signal, centred = zeros(p, TERMS), zeros(p, 1), copy(zeros(p, q), rows)
-    evaluate(terms, signal, centred, site, rows, theta)
+    evaluate(terms, signal, centred, cursor, rows, theta)
     weights, curvatures = (
-        chosen_information(zeros(p, 1), site, terms),
+        chosen_information(zeros(p, 1), cursor, terms),
         column(zeros(p, 1), -1.0, terms, SECOND),
     )
     information = add_gram(zeros(q, q), centred, weights)
@@ -91,115 +98,121 @@ def _update_back(
     precision = symmetrise(add_product(zeros(q, q), 1.0, resolvent, information))
 
     # The covariance and the determinant.
-    cross_bar, spread_bar = zeros(q, m), add(zeros(q, q), -value_bar / 2, precision)
-    shrink_back(cross_bar, spread_bar, add_product(zeros(q, m), 1.0, precision, cross), cov_bar)
-    information_bar = add_cotangent(zeros(q, q), bars, slots.INFORMATION, b, t)
-    add_product(information_bar, -value_bar / 2, spread, resolvent)
+    cross_grad, spread_grad = zeros(q, m), add(zeros(q, q), -value_grad / 2, precision)
+    shrink_back(cross_grad, spread_grad, add_product(zeros(q, m), 1.0, precision, cross), cov_grad)
+    information_grad = add_cotangent(zeros(q, q), gradients, slots.INFORMATION, b, t)
+    add_product(information_grad, -value_grad / 2, spread, resolvent)
     cross_after = add_product(zeros(q, m), 1.0, resolvent.T, cross)
-    add_sandwich(information_bar, cross_after, add(zeros(m, m), -1.0, cov_bar))
-    bent = add_product(zeros(p, q), 1.0, centred, information_bar)
-    rows_bar = add_scaled_rows(zeros(p, q), 2.0, weights, bent)
-    weight, weight_bar = view(table, slots.WEIGHT, b, t, p, 1), zeros(p, 1)
-    second_bar, third_bar, fisher_bar = zeros(p, 1), zeros(p, 1), zeros(p, 1)
+    add_sandwich(information_grad, cross_after, add(zeros(m, m), -1.0, cov_grad))
+    bent = add_product(zeros(p, q), 1.0, centred, information_grad)
+    rows_grad = add_scaled_rows(zeros(p, q), 2.0, weights, bent)
+    weight, weight_grad = view(table, slots.WEIGHT, b, t, p, 1), zeros(p, 1)
+    second_grad, third_grad, fisher_grad = zeros(p, 1), zeros(p, 1), zeros(p, 1)
     for i in range(p):
-        chosen_bar = row_dot(bent, centred, i)
-        fisher_bar[i, 0], second_bar[i, 0] = (
-            weight[i, 0] * chosen_bar,
-            (weight[i, 0] - 1) * chosen_bar,
+        chosen_grad = row_dot(bent, centred, i)
+        fisher_grad[i, 0], second_grad[i, 0] = (
+            weight[i, 0] * chosen_grad,
+            (weight[i, 0] - 1) * chosen_grad,
         )
-        weight_bar[i, 0] += chosen_bar * (terms[i, FISHER] + terms[i, SECOND])
-    accumulate(bars, slots.WEIGHT, b, t, 1.0, weight_bar)
+        weight_grad[i, 0] += chosen_grad * (terms[i, FISHER] + terms[i, SECOND])
+    accumulate(gradients, slots.WEIGHT, b, t, 1.0, weight_grad)
 
     # The mean. From here on J is the observed information.
     if _differ(weights, curvatures):
         resolve(
             clear(resolvent), add_gram(clear(information), centred, curvatures), spread, zeros(q, q)
         )
-    pull_bar = add_product(add_cotangent(zeros(q, 1), bars, slots.PULL, b, t), 1.0, cross, mean_bar)
+    pull_grad = add_product(
+        add_cotangent(zeros(q, 1), gradients, slots.PULL, b, t), 1.0, cross, mean_grad
+    )
     carried = copy(zeros(q, 1), pull)
-    if settings.correct_mean:
+    if options.correct_mean:
         skewness.correct_back(
             carried,
-            second_bar,
-            third_bar,
-            rows_bar,
-            spread_bar,
-            pull_bar,
+            second_grad,
+            third_grad,
+            rows_grad,
+            spread_grad,
+            pull_grad,
             terms,
             centred,
             spread,
             information,
             resolvent,
         )
-    add_product(cross_bar, 1.0, carried, mean_bar.T)
+    add_product(cross_grad, 1.0, carried, mean_grad.T)
 
     # The mode.
-    signal_bar = zeros(p, 1)
+    signal_grad = zeros(p, 1)
     for i in range(p):
-        signal_bar[i, 0] = (
-            fisher_bar[i, 0] * terms[i, FISHER_SLOPE] + second_bar[i, 0] * terms[i, THIRD]
+        signal_grad[i, 0] = (
+            fisher_grad[i, 0] * terms[i, FISHER_SLOPE] + second_grad[i, 0] * terms[i, THIRD]
         )
-        signal_bar[i, 0] += third_bar[i, 0] * terms[i, FOURTH]
-    if site.normalised:
-        normalise_back(signal_bar, rows_bar, site, terms, centred)
-    centre_bar = add_product(zeros(q, 1), 1.0, centred.T, signal_bar)
+        signal_grad[i, 0] += third_grad[i, 0] * terms[i, FOURTH]
+    if cursor.normalised:
+        normalise_back(signal_grad, rows_grad, cursor, terms, centred)
+    centre_grad = add_product(zeros(q, 1), 1.0, centred.T, signal_grad)
     adjoint = add_product(
-        zeros(q, 1), 1.0, resolvent.T, add_product(pull_bar, 1.0, spread, centre_bar)
+        zeros(q, 1), 1.0, resolvent.T, add_product(pull_grad, 1.0, spread, centre_grad)
     )
-    add_product(centre_bar, -1.0, information, adjoint)
-    add_product(spread_bar, 1.0, add(centre_bar, value_bar / 2, pull), pull.T)
-    add(centre_bar, value_bar / 2, pull)
-    score, score_bar = (
+    add_product(centre_grad, -1.0, information, adjoint)
+    add_product(spread_grad, 1.0, add(centre_grad, value_grad / 2, pull), pull.T)
+    add(centre_grad, value_grad / 2, pull)
+    score, score_grad = (
         column(zeros(p, 1), 1.0, terms, SCORE),
         add_product(zeros(p, 1), 1.0, centred, adjoint),
     )
-    add(add_scaled_rows(signal_bar, -1.0, curvatures, score_bar), value_bar, score)
-    add_product(add_product(rows_bar, 1.0, score, adjoint.T), 1.0, signal_bar, theta.T)
-    accumulate(bars, slots.OFFSET, b, t, 1.0, signal_bar)
+    add(add_scaled_rows(signal_grad, -1.0, curvatures, score_grad), value_grad, score)
+    add_product(add_product(rows_grad, 1.0, score, adjoint.T), 1.0, signal_grad, theta.T)
+    accumulate(gradients, slots.OFFSET, b, t, 1.0, signal_grad)
 
-    loading_bar = add_product(zeros(q, m), 1.0, centre_bar, mean.T)
-    project_back(cov_bar, loading_bar, loading, cov, cross, cross_bar, spread_bar)
-    add_product(mean_bar, 1.0, loading.T, centre_bar)
-    accumulate(bars, slots.DESIGN, b, t, 1.0, loading_bar if p <= m else rows_bar)
+    loading_grad = add_product(zeros(q, m), 1.0, centre_grad, mean.T)
+    project_back(cov_grad, loading_grad, loading, cov, cross, cross_grad, spread_grad)
+    add_product(mean_grad, 1.0, loading.T, centre_grad)
+    accumulate(gradients, slots.DESIGN, b, t, 1.0, loading_grad if p <= m else rows_grad)
 
-    if bars[slots.Y, slots.WANTED]:
-        local = view(bars, slots.Y, b, t, p, slots.LOCALS)
+    if gradients[slots.Y, slots.WANTED]:
+        local = view(gradients, slots.Y, b, t, p, slots.LOCALS)
         for i in range(p):
-            local[i, slots.LOCAL_SIGNAL], local[i, slots.LOCAL_VALUE] = signal[i, 0], value_bar
+            local[i, slots.LOCAL_SIGNAL], local[i, slots.LOCAL_VALUE] = signal[i, 0], value_grad
             local[i, slots.LOCAL_SCORE], local[i, slots.LOCAL_SECOND] = (
-                score_bar[i, 0],
-                second_bar[i, 0],
+                score_grad[i, 0],
+                second_grad[i, 0],
             )
             local[i, slots.LOCAL_THIRD], local[i, slots.LOCAL_FISHER] = (
-                third_bar[i, 0],
-                fisher_bar[i, 0],
+                third_grad[i, 0],
+                fisher_grad[i, 0],
             )
 
 
 @helper
 def _step_back(
-    mean_bar: Matrix,
-    cov_bar: Matrix,
-    site: Site,
-    bars: Table,
-    settings: Settings,
+    mean_grad: Matrix,
+    cov_grad: Matrix,
+    cursor: Cursor,
+    gradients: Table,
+    options: KernelOptions,
     p: int,
     live: bool,
 ) -> None:
-    m, place = mean_bar.shape[0], (site.table, site.b, site.t)
+    m, place = mean_grad.shape[0], (cursor.table, cursor.b, cursor.t)
     mean, cov, predicted_mean, predicted_cov = zeros(m, 1), zeros(m, m), zeros(m, 1), zeros(m, m)
-    end_step_back(mean, cov, predicted_mean, predicted_cov, mean_bar, cov_bar, place, bars, live)
+    end_step_back(
+        mean, cov, predicted_mean, predicted_cov, mean_grad, cov_grad, place, gradients, live
+    )
     if live:
-        _update_back(mean_bar, cov_bar, predicted_mean, predicted_cov, site, bars, settings, p)
-    begin_step_back(mean_bar, cov_bar, mean, cov, place, bars, live)
+        _update_back(
+            mean_grad, cov_grad, predicted_mean, predicted_cov, cursor, gradients, options, p
+        )
+    begin_step_back(mean_grad, cov_grad, mean, cov, place, gradients, live)
 
 
 @helper
 def backward(
     table: Table,
-    bars: Table,
+    gradients: Table,
     formulas: Any,
-    settings: Settings,
+    options: KernelOptions,
     b: int,
     span: Span,
     steps: int,
@@ -208,8 +221,8 @@ def backward(
 ) -> None:
     if view(table, slots.FAILURE, b, 0, 1, 1)[0, 0] >= 0:
         return
-    mean_bar, cov_bar = zeros(m, 1), zeros(m, m)
+    mean_grad, cov_grad = zeros(m, 1), zeros(m, m)
     for t in range(steps - 1, -1, -1):
-        site = locate(table, formulas, settings, b, t, m, p)
-        _step_back(mean_bar, cov_bar, site, bars, settings, p, span[0] <= t < span[1])
-    store_initial_bars(bars, b, mean_bar, cov_bar)
+        cursor = locate(table, formulas, options, b, t, m, p)
+        _step_back(mean_grad, cov_grad, cursor, gradients, options, p, span[0] <= t < span[1])
+    store_initial_gradients(gradients, b, mean_grad, cov_grad)

@@ -9,7 +9,7 @@ import numpy as np
 from numba.extending import overload, register_jitable
 
 from torchbellman.engines.fused.slots import ASK_CONSTANT, ASK_TERMS
-from torchbellman.models import formulas
+from torchbellman.models.densities import formulas
 
 _LOG_GAMMAS = np.array([math.inf] + [math.lgamma(n) for n in range(1, 1024)])
 
@@ -35,7 +35,7 @@ def _stand_in(torch_function: Callable[..., Any], scalar: Callable[..., float]) 
     overload(torch_function, strict=False, jit_options={"error_model": "numpy"})(lambda *_: scalar)
 
 
-for _name, _scalar in {
+_SCALAR: dict[str, Callable[..., float]] = {
     "exp": lambda x: math.exp(x),
     "log": lambda x: math.log(x),
     "log1p": lambda x: math.log1p(x),
@@ -43,8 +43,9 @@ for _name, _scalar in {
     "sigmoid": _sigmoid,
     "logsigmoid": _logsigmoid,
     "where": _where,
-}.items():
-    _stand_in(getattr(formulas, _name), _scalar)  # type: ignore[arg-type]
+}
+for _name, _scalar in _SCALAR.items():
+    _stand_in(getattr(formulas, _name), _scalar)
 
 for _function in list(vars(formulas).values()):
     if inspect.isfunction(_function) and _function.__module__ == formulas.__name__:
@@ -55,12 +56,16 @@ def answerer(name: str) -> Callable[..., None]:
     """A function of `memory.FORMULA_SIGNATURE` for the formula of this name."""
     terms, constant, guess = formulas.FORMULAS[name][:3]
 
-    def answer(what: int, s: float, y: float, a: float, b: float, out: Any) -> None:
+    def answer(
+        what: int, s: float, y: float, first_shape: float, second_shape: float, out: Any
+    ) -> None:
         if what == ASK_TERMS:
-            out[0], out[1], out[2], out[3], out[4], out[5], out[6] = terms(s, y, a, b)
+            out[0], out[1], out[2], out[3], out[4], out[5], out[6] = terms(
+                s, y, first_shape, second_shape
+            )
         elif what == ASK_CONSTANT:
-            out[0] = constant(y, a, b)
+            out[0] = constant(y, first_shape, second_shape)
         else:
-            out[0] = guess(y, a, b)
+            out[0] = guess(y, first_shape, second_shape)
 
     return answer

@@ -41,9 +41,9 @@ from torchbellman.engines.fused.kernels.recursion import (
     shrink_back,
     store,
 )
-from torchbellman.engines.fused.settings import Settings
+from torchbellman.engines.fused.options import KernelOptions
 from torchbellman.engines.problem import CONVERGED, DIVERGED, FAILED
-from torchbellman.models.formulas import LOG_2PI
+from torchbellman.models.densities.formulas import LOG_2PI
 
 
 @helper
@@ -56,7 +56,10 @@ def _update_cov(
     cov: Matrix, gain: Matrix, precision: Matrix, table: Table, b: int, t: int
 ) -> float:
     p, m = gain.shape
-    design, noise = view(table, slots.DESIGN, b, t, p, m), view(table, slots.A, b, t, p, p)
+    design, noise = (
+        view(table, slots.DESIGN, b, t, p, m),
+        view(table, slots.OBSERVATION_COV, b, t, p, p),
+    )
     y = view(table, slots.Y, b, t, p, 1)
     cross, system, seen = zeros(p, m), zeros(p, p), p
     project(cross, system, design, cov)
@@ -77,13 +80,13 @@ def _update_cov(
 
 @helper
 def _cov_step(
-    cov: Matrix, table: Table, settings: Settings, b: int, t: int, p: int, live: bool
+    cov: Matrix, table: Table, options: KernelOptions, b: int, t: int, p: int, live: bool
 ) -> None:
     m = cov.shape[0]
     gain, precision, constant = zeros(p, m), zeros(p, p), 0.0
     if live:
         predicted = predict_cov(zeros(m, m), table, b, t, cov)
-        if is_bounded(predicted, settings.limit):
+        if is_bounded(predicted, options.limit):
             copy(cov, predicted)
         else:
             live, constant = False, math.inf
@@ -98,14 +101,14 @@ def _cov_step(
 
 @helper
 def _mean_step(
-    mean: Matrix, table: Table, settings: Settings, b: int, t: int, p: int, live: bool
+    mean: Matrix, table: Table, options: KernelOptions, b: int, t: int, p: int, live: bool
 ) -> None:
     m = mean.shape[0]
     pull, log_likelihood, status = zeros(p, 1), 0.0, CONVERGED
     constant, new = _constant(table, b, t, m, p), zeros(m, 1)
     if live:
         predict_mean(new, table, b, t, mean)
-        if is_bounded(new, settings.limit) and constant != math.inf:
+        if is_bounded(new, options.limit) and constant != math.inf:
             copy(mean, new)
         else:
             live, status = False, DIVERGED
@@ -119,7 +122,7 @@ def _mean_step(
         add_product(pull, 1.0, view(table, slots.INFORMATION, b, t, p, p), error)
         add_product(new, 1.0, view(table, slots.TAPE, b, t, p, m).T, error)
         log_likelihood = constant - dot(error, pull) / 2
-        if abs(log_likelihood) < settings.limit and is_bounded(new, settings.limit):
+        if abs(log_likelihood) < options.limit and is_bounded(new, options.limit):
             copy(mean, new)
         else:
             log_likelihood, status = 0.0, FAILED
@@ -130,37 +133,37 @@ def _mean_step(
 
 @helper
 def _mean_step_back(
-    mean_bar: Matrix, table: Table, bars: Table, b: int, t: int, p: int, live: bool
+    mean_grad: Matrix, table: Table, gradients: Table, b: int, t: int, p: int, live: bool
 ) -> None:
-    """Leaves the cotangents of Z P and of Z P Z' + H in `bars`, for the covariance pass."""
-    m = mean_bar.shape[0]
-    add_cotangent(mean_bar, bars, slots.MEAN, b, t)
+    """Leaves the cotangents of Z P and of Z P Z' + H in `gradients`, for the covariance pass."""
+    m = mean_grad.shape[0]
+    add_cotangent(mean_grad, gradients, slots.MEAN, b, t)
     mean = load_previous(zeros(m, 1), table, slots.MEAN, slots.INITIAL_MEAN, b, t)
     if live:
-        value_bar = add_cotangent(zeros(1, 1), bars, slots.LOG_LIKELIHOOD, b, t)[0, 0]
+        value_grad = add_cotangent(zeros(1, 1), gradients, slots.LOG_LIKELIHOOD, b, t)[0, 0]
         pull = copy(zeros(p, 1), view(table, slots.PULL, b, t, p, 1))
-        error_bar = add_product(zeros(p, 1), 1.0, view(table, slots.TAPE, b, t, p, m), mean_bar)
-        add_product(view(bars, slots.TAPE, b, t, p, m), 1.0, pull, mean_bar.T)
-        system_bar = add(zeros(p, p), -value_bar / 2, view(table, slots.INFORMATION, b, t, p, p))
-        add_product(system_bar, -1.0, add(error_bar, -value_bar / 2, pull), pull.T)
-        add(view(bars, slots.INFORMATION, b, t, p, p), 1.0, system_bar)
-        add(error_bar, -value_bar / 2, pull)
-        store(bars, slots.Y, b, t, error_bar)
-        accumulate(bars, slots.OFFSET, b, t, -1.0, error_bar)
+        error_grad = add_product(zeros(p, 1), 1.0, view(table, slots.TAPE, b, t, p, m), mean_grad)
+        add_product(view(gradients, slots.TAPE, b, t, p, m), 1.0, pull, mean_grad.T)
+        system_grad = add(zeros(p, p), -value_grad / 2, view(table, slots.INFORMATION, b, t, p, p))
+        add_product(system_grad, -1.0, add(error_grad, -value_grad / 2, pull), pull.T)
+        add(view(gradients, slots.INFORMATION, b, t, p, p), 1.0, system_grad)
+        add(error_grad, -value_grad / 2, pull)
+        store(gradients, slots.Y, b, t, error_grad)
+        accumulate(gradients, slots.OFFSET, b, t, -1.0, error_grad)
         predicted = predict_mean(zeros(m, 1), table, b, t, mean)
-        accumulate_product(bars, slots.DESIGN, b, t, -1.0, error_bar, predicted.T)
-        add_product(mean_bar, -1.0, view(table, slots.DESIGN, b, t, p, m).T, error_bar)
-    add_cotangent(mean_bar, bars, slots.PREDICTED_MEAN, b, t)
+        accumulate_product(gradients, slots.DESIGN, b, t, -1.0, error_grad, predicted.T)
+        add_product(mean_grad, -1.0, view(table, slots.DESIGN, b, t, p, m).T, error_grad)
+    add_cotangent(mean_grad, gradients, slots.PREDICTED_MEAN, b, t)
     if live:
-        predict_mean_back(mean_bar, table, bars, b, t, mean, copy(zeros(m, 1), mean_bar))
+        predict_mean_back(mean_grad, table, gradients, b, t, mean, copy(zeros(m, 1), mean_grad))
 
 
 @helper
 def _cov_step_back(
-    cov_bar: Matrix, table: Table, bars: Table, b: int, t: int, p: int, live: bool
+    cov_grad: Matrix, table: Table, gradients: Table, b: int, t: int, p: int, live: bool
 ) -> None:
-    m = cov_bar.shape[0]
-    add_cov_cotangent(cov_bar, bars, slots.COV, b, t)
+    m = cov_grad.shape[0]
+    add_cov_cotangent(cov_grad, gradients, slots.COV, b, t)
     cov = load_previous(zeros(m, m), table, slots.COV, slots.INITIAL_COV, b, t)
     if live:
         design, predicted = (
@@ -168,24 +171,24 @@ def _cov_step_back(
             predict_cov(zeros(m, m), table, b, t, cov),
         )
         cross = add_product(zeros(p, m), 1.0, design, predicted)
-        cross_bar = copy(zeros(p, m), view(bars, slots.TAPE, b, t, p, m))
-        system_bar = copy(zeros(p, p), view(bars, slots.INFORMATION, b, t, p, p))
-        shrink_back(cross_bar, system_bar, view(table, slots.TAPE, b, t, p, m), cov_bar)
-        design_bar = zeros(p, m)
-        project_back(cov_bar, design_bar, design, predicted, cross, cross_bar, system_bar)
-        accumulate(bars, slots.DESIGN, b, t, 1.0, design_bar)
-        accumulate(bars, slots.A, b, t, 1.0, system_bar)
-    add_cov_cotangent(cov_bar, bars, slots.PREDICTED_COV, b, t)
+        cross_grad = copy(zeros(p, m), view(gradients, slots.TAPE, b, t, p, m))
+        system_grad = copy(zeros(p, p), view(gradients, slots.INFORMATION, b, t, p, p))
+        shrink_back(cross_grad, system_grad, view(table, slots.TAPE, b, t, p, m), cov_grad)
+        design_grad = zeros(p, m)
+        project_back(cov_grad, design_grad, design, predicted, cross, cross_grad, system_grad)
+        accumulate(gradients, slots.DESIGN, b, t, 1.0, design_grad)
+        accumulate(gradients, slots.OBSERVATION_COV, b, t, 1.0, system_grad)
+    add_cov_cotangent(cov_grad, gradients, slots.PREDICTED_COV, b, t)
     if live:
-        predict_cov_back(cov_bar, table, bars, b, t, cov, copy(zeros(m, m), cov_bar))
+        predict_cov_back(cov_grad, table, gradients, b, t, cov, copy(zeros(m, m), cov_grad))
 
 
 @helper
 def covariances(
     table: Table,
-    bars: Table,
+    gradients: Table,
     formulas: Any,
-    settings: Settings,
+    options: KernelOptions,
     b: int,
     span: Span,
     steps: int,
@@ -194,15 +197,15 @@ def covariances(
 ) -> None:
     cov = copy(zeros(m, m), view(table, slots.INITIAL_COV, b, 0, m, m))
     for t in range(steps):
-        _cov_step(cov, table, settings, b, t, p, span[0] <= t < span[1])
+        _cov_step(cov, table, options, b, t, p, span[0] <= t < span[1])
 
 
 @helper
 def means(
     table: Table,
-    bars: Table,
+    gradients: Table,
     formulas: Any,
-    settings: Settings,
+    options: KernelOptions,
     b: int,
     span: Span,
     steps: int,
@@ -211,15 +214,15 @@ def means(
 ) -> None:
     mean = copy(zeros(m, 1), view(table, slots.INITIAL_MEAN, b, 0, m, 1))
     for t in range(steps):
-        _mean_step(mean, table, settings, b, t, p, span[0] <= t < span[1])
+        _mean_step(mean, table, options, b, t, p, span[0] <= t < span[1])
 
 
 @helper
 def means_back(
     table: Table,
-    bars: Table,
+    gradients: Table,
     formulas: Any,
-    settings: Settings,
+    options: KernelOptions,
     b: int,
     span: Span,
     steps: int,
@@ -228,27 +231,27 @@ def means_back(
 ) -> None:
     if view(table, slots.FAILURE, b, 0, 1, 1)[0, 0] >= 0:
         return
-    mean_bar = zeros(m, 1)
+    mean_grad = zeros(m, 1)
     for t in range(steps - 1, -1, -1):
-        _mean_step_back(mean_bar, table, bars, b, t, p, span[0] <= t < span[1])
-    add(view(bars, slots.INITIAL_MEAN, b, 0, m, 1), 1.0, mean_bar)
+        _mean_step_back(mean_grad, table, gradients, b, t, p, span[0] <= t < span[1])
+    add(view(gradients, slots.INITIAL_MEAN, b, 0, m, 1), 1.0, mean_grad)
 
 
 @helper
 def covariances_back(
     table: Table,
-    bars: Table,
+    gradients: Table,
     formulas: Any,
-    settings: Settings,
+    options: KernelOptions,
     b: int,
     span: Span,
     steps: int,
     m: int,
     p: int,
 ) -> None:
-    cov_bar = zeros(m, m)
+    cov_grad = zeros(m, m)
     for t in range(steps - 1, -1, -1):
         if not math.isfinite(_constant(table, b, t, m, p)):
             return  # Every series that used this pass has failed, and passes no gradient.
-        _cov_step_back(cov_bar, table, bars, b, t, p, span[0] <= t < span[1])
-    add(view(bars, slots.INITIAL_COV, b, 0, m, m), 1.0, symmetrise(cov_bar))
+        _cov_step_back(cov_grad, table, gradients, b, t, p, span[0] <= t < span[1])
+    add(view(gradients, slots.INITIAL_COV, b, 0, m, m), 1.0, symmetrise(cov_grad))

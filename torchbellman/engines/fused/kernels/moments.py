@@ -23,10 +23,10 @@ from torchbellman.engines.fused.kernels.recursion import (
     end_step,
     end_step_back,
     load_initial,
-    store_initial_bars,
+    store_initial_gradients,
 )
 from torchbellman.engines.fused.kernels.signals import (
-    Site,
+    Cursor,
     ask,
     is_observed,
     leave_gradients,
@@ -34,7 +34,7 @@ from torchbellman.engines.fused.kernels.signals import (
     tilt,
     total,
 )
-from torchbellman.engines.fused.settings import Settings
+from torchbellman.engines.fused.options import KernelOptions
 from torchbellman.engines.problem import CONVERGED, DEPTH, FAILED
 
 
@@ -78,20 +78,26 @@ def _score_after(tilted: Matrix, z: Matrix, offset: float, mean: Matrix) -> tupl
 
 @helper
 def _update(
-    mean: Matrix, cov: Matrix, pull: Matrix, information: Matrix, site: Site, limit: float, p: int
+    mean: Matrix,
+    cov: Matrix,
+    pull: Matrix,
+    information: Matrix,
+    cursor: Cursor,
+    limit: float,
+    p: int,
 ) -> tuple[float, int]:
-    table, b, t, m = site.table, site.b, site.t, mean.shape[0]
+    table, b, t, m = cursor.table, cursor.b, cursor.t, mean.shape[0]
     design, offset = view(table, slots.DESIGN, b, t, p, m), view(table, slots.OFFSET, b, t, p, 1)
     tape = view(table, slots.TAPE, b, t, p, slots.TILTED_WIDTH)
     cross, tilted, sound = zeros(1, m), zeros(1, slots.TILTER_WIDTH), True
-    log_likelihood = total(ask(zeros(p, 1), site, slots.ASK_CONSTANT, zeros(p, 1)))
+    log_likelihood = total(ask(zeros(p, 1), cursor, slots.ASK_CONSTANT, zeros(p, 1)))
     for i in range(p):
-        if is_observed(site, i, p):
+        if is_observed(cursor, i, p):
             z = row(design, i)
             add_row_times(clear(cross), z, cov)
             tilted[0, slots.CAVITY_MEAN] = centre = offset[i, 0] + inner(z, mean.T)
             tilted[0, slots.CAVITY_VARIANCE] = inner(z, cross)
-            tilt(tilted, site, i, p, slots.ASK_TILTED, centre, DEPTH)
+            tilt(tilted, cursor, i, p, slots.ASK_TILTED, centre, DEPTH)
             sound &= _pull_and_ratio(tilted)[1] > 0
             _absorb(mean, cov, z, cross, tilted)
             log_likelihood += tilted[0, slots.LOG_MASS]
@@ -102,7 +108,7 @@ def _update(
     if table[slots.PULL, slots.WANTED]:
         along = zeros(1, pull.shape[0])
         for i in range(p):
-            if is_observed(site, i, p):
+            if is_observed(cursor, i, p):
                 _evidence_row(clear(along), design, i)
                 add(
                     pull, _score_after(row(tape, i), row(design, i), offset[i, 0], mean)[0], along.T
@@ -112,22 +118,24 @@ def _update(
 
 
 @helper
-def _step(mean: Matrix, cov: Matrix, site: Site, settings: Settings, p: int, live: bool) -> None:
+def _step(
+    mean: Matrix, cov: Matrix, cursor: Cursor, options: KernelOptions, p: int, live: bool
+) -> None:
     m, q = mean.shape[0], min(mean.shape[0], p)
     new_mean, new_cov, pull, information = zeros(m, 1), zeros(m, m), zeros(q, 1), zeros(q, q)
-    place, limit, value = (site.table, site.b, site.t), settings.limit, 0.0
+    place, limit, value = (cursor.table, cursor.b, cursor.t), options.limit, 0.0
     status = begin_step(new_mean, new_cov, mean, cov, place, limit, live)
     if live and status == CONVERGED:
-        value, status = _update(new_mean, new_cov, pull, information, site, limit, p)
+        value, status = _update(new_mean, new_cov, pull, information, cursor, limit, p)
     end_step(mean, cov, new_mean, new_cov, pull, information, place, value, status, live)
 
 
 @helper
 def forward(
     table: Table,
-    bars: Table,
+    gradients: Table,
     formulas: Any,
-    settings: Settings,
+    options: KernelOptions,
     b: int,
     span: Span,
     steps: int,
@@ -137,99 +145,114 @@ def forward(
     mean, cov = zeros(m, 1), zeros(m, m)
     load_initial(mean, cov, table, b)
     for t in range(steps):
-        site = locate(table, formulas, settings, b, t, m, p)
-        _step(mean, cov, site, settings, p, span[0] <= t < span[1])
+        cursor = locate(table, formulas, options, b, t, m, p)
+        _step(mean, cov, cursor, options, p, span[0] <= t < span[1])
 
 
 @helper
 def _evidence_back(
-    site_bars: Matrix, design_bar: Matrix, mean_bar: Matrix, mean: Matrix, site: Site, bars: Table
+    site_gradients: Matrix,
+    design_grad: Matrix,
+    mean_grad: Matrix,
+    mean: Matrix,
+    cursor: Cursor,
+    gradients: Table,
 ) -> None:
     """From the cotangents of PULL and INFORMATION to those of each slope, precision and offset."""
-    table, b, t, (p, m) = site.table, site.b, site.t, design_bar.shape
+    table, b, t, (p, m) = cursor.table, cursor.b, cursor.t, design_grad.shape
     design, offset = view(table, slots.DESIGN, b, t, p, m), view(table, slots.OFFSET, b, t, p, 1)
     tape, q = view(table, slots.TAPE, b, t, p, slots.TILTED_WIDTH), min(m, p)
-    pull_bar = add_cotangent(zeros(1, q), bars, slots.PULL, b, t)
-    information_bar = symmetrise(add_cotangent(zeros(q, q), bars, slots.INFORMATION, b, t))
+    pull_grad = add_cotangent(zeros(1, q), gradients, slots.PULL, b, t)
+    information_grad = symmetrise(add_cotangent(zeros(q, q), gradients, slots.INFORMATION, b, t))
     along, bent = zeros(1, q), zeros(1, q)
     for i in range(p):
-        if is_observed(site, i, p):
-            add_row_times(clear(bent), _evidence_row(clear(along), design, i), information_bar)
+        if is_observed(cursor, i, p):
+            add_row_times(clear(bent), _evidence_row(clear(along), design, i), information_grad)
             score, gap = _score_after(row(tape, i), row(design, i), offset[i, 0], mean)
-            site_bars[i, 0] = score_bar = inner(along, pull_bar)
-            site_bars[i, 1] = inner(along, bent) - score_bar * gap
-            site_bars[i, 2] = signal_bar = -score_bar * tape[i, slots.PRECISION]
-            add(mean_bar, signal_bar, row(design, i).T)
-            add(row(design_bar, i), signal_bar, mean.T)
+            site_gradients[i, 0] = score_grad = inner(along, pull_grad)
+            site_gradients[i, 1] = inner(along, bent) - score_grad * gap
+            site_gradients[i, 2] = signal_grad = -score_grad * tape[i, slots.PRECISION]
+            add(mean_grad, signal_grad, row(design, i).T)
+            add(row(design_grad, i), signal_grad, mean.T)
             if p > m:
-                add(add(row(design_bar, i), score, pull_bar), 2 * tape[i, slots.PRECISION], bent)
+                add(add(row(design_grad, i), score, pull_grad), 2 * tape[i, slots.PRECISION], bent)
 
 
 @helper
 def _update_back(
-    mean_bar: Matrix, cov_bar: Matrix, mean: Matrix, cov: Matrix, site: Site, bars: Table, p: int
+    mean_grad: Matrix,
+    cov_grad: Matrix,
+    mean: Matrix,
+    cov: Matrix,
+    cursor: Cursor,
+    gradients: Table,
+    p: int,
 ) -> None:
     """Takes `mean` and `cov` through the update again, then undoes it signal by signal."""
-    table, b, t, m = site.table, site.b, site.t, mean.shape[0]
+    table, b, t, m = cursor.table, cursor.b, cursor.t, mean.shape[0]
     design = view(table, slots.DESIGN, b, t, p, m)
     tape, crosses = view(table, slots.TAPE, b, t, p, slots.TILTED_WIDTH), zeros(p, m)
     for i in range(p):
-        if is_observed(site, i, p):
+        if is_observed(cursor, i, p):
             z = row(design, i)
             _absorb(mean, cov, z, add_row_times(row(crosses, i), z, cov), row(tape, i))
-    value_bar = add_cotangent(zeros(1, 1), bars, slots.LOG_LIKELIHOOD, b, t)[0, 0]
-    site_bars, design_bar, offset_bar = zeros(p, 3), zeros(p, m), zeros(p, 1)
-    if bars[slots.PULL, slots.WANTED] or bars[slots.INFORMATION, slots.WANTED]:
-        _evidence_back(site_bars, design_bar, mean_bar, mean, site, bars)
-    bent, cross_bar, tilted = zeros(1, m), zeros(1, m), zeros(1, slots.TILTER_WIDTH)
+    value_grad = add_cotangent(zeros(1, 1), gradients, slots.LOG_LIKELIHOOD, b, t)[0, 0]
+    site_gradients, design_grad, offset_grad = zeros(p, 3), zeros(p, m), zeros(p, 1)
+    if gradients[slots.PULL, slots.WANTED] or gradients[slots.INFORMATION, slots.WANTED]:
+        _evidence_back(site_gradients, design_grad, mean_grad, mean, cursor, gradients)
+    bent, cross_grad, tilted = zeros(1, m), zeros(1, m), zeros(1, slots.TILTER_WIDTH)
     for i in range(p - 1, -1, -1):
-        if not is_observed(site, i, p):
+        if not is_observed(cursor, i, p):
             continue
         z, cross = row(design, i), row(crosses, i)
         pull, ratio = _pull_and_ratio(row(tape, i))
         rate, in_mean = tape[i, slots.PRECISION] * ratio, tape[i, slots.IN_MEAN]
-        pull_bar = inner(cross, mean_bar.T)
-        rate_bar = -inner(cross, add_row_times(clear(bent), cross, cov_bar))
-        slope_bar = site_bars[i, 0] + pull_bar * ratio
-        precision_bar = site_bars[i, 1] + rate_bar * ratio * ratio
-        centre_bar = value_bar * pull - pull_bar * rate + precision_bar * in_mean
-        variance_bar = value_bar * (pull * pull - rate) / 2 - slope_bar * in_mean * ratio / 2
-        variance_bar += precision_bar * tape[i, slots.IN_VARIANCE]
-        variance_bar -= rate * (pull_bar * pull + rate_bar * rate)
-        add(add(add(clear(cross_bar), pull, mean_bar.T), -2 * rate, bent), variance_bar, z)
-        if bars[slots.DESIGN, slots.WANTED]:
+        pull_grad = inner(cross, mean_grad.T)
+        rate_grad = -inner(cross, add_row_times(clear(bent), cross, cov_grad))
+        slope_grad = site_gradients[i, 0] + pull_grad * ratio
+        precision_grad = site_gradients[i, 1] + rate_grad * ratio * ratio
+        centre_grad = value_grad * pull - pull_grad * rate + precision_grad * in_mean
+        variance_grad = value_grad * (pull * pull - rate) / 2 - slope_grad * in_mean * ratio / 2
+        variance_grad += precision_grad * tape[i, slots.IN_VARIANCE]
+        variance_grad -= rate * (pull_grad * pull + rate_grad * rate)
+        add(add(add(clear(cross_grad), pull, mean_grad.T), -2 * rate, bent), variance_grad, z)
+        if gradients[slots.DESIGN, slots.WANTED]:
             add(mean, -pull, cross.T)
             add_product(cov, rate, cross.T, cross)
-            add_row_times(row(design_bar, i), cross_bar, cov)
-            add(add(row(design_bar, i), variance_bar, cross), centre_bar, mean.T)
-        offset_bar[i, 0] = centre_bar + site_bars[i, 2]
-        add(mean_bar, centre_bar, z.T)
-        symmetrise(add_product(cov_bar, 1.0, z.T, cross_bar))
-        if bars[slots.Y, slots.WANTED]:
+            add_row_times(row(design_grad, i), cross_grad, cov)
+            add(add(row(design_grad, i), variance_grad, cross), centre_grad, mean.T)
+        offset_grad[i, 0] = centre_grad + site_gradients[i, 2]
+        add(mean_grad, centre_grad, z.T)
+        symmetrise(add_product(cov_grad, 1.0, z.T, cross_grad))
+        if gradients[slots.Y, slots.WANTED]:
             copy(tilted[:, : slots.TILTED_WIDTH], row(tape, i))
-            leave_gradients(tilted, site, bars, i, p, (value_bar, slope_bar, precision_bar), DEPTH)
-    accumulate(bars, slots.DESIGN, b, t, 1.0, design_bar)
-    accumulate(bars, slots.OFFSET, b, t, 1.0, offset_bar)
+            leave_gradients(
+                tilted, cursor, gradients, i, p, (value_grad, slope_grad, precision_grad), DEPTH
+            )
+    accumulate(gradients, slots.DESIGN, b, t, 1.0, design_grad)
+    accumulate(gradients, slots.OFFSET, b, t, 1.0, offset_grad)
 
 
 @helper
 def _step_back(
-    mean_bar: Matrix, cov_bar: Matrix, site: Site, bars: Table, p: int, live: bool
+    mean_grad: Matrix, cov_grad: Matrix, cursor: Cursor, gradients: Table, p: int, live: bool
 ) -> None:
-    m, place = mean_bar.shape[0], (site.table, site.b, site.t)
+    m, place = mean_grad.shape[0], (cursor.table, cursor.b, cursor.t)
     mean, cov, predicted_mean, predicted_cov = zeros(m, 1), zeros(m, m), zeros(m, 1), zeros(m, m)
-    end_step_back(mean, cov, predicted_mean, predicted_cov, mean_bar, cov_bar, place, bars, live)
+    end_step_back(
+        mean, cov, predicted_mean, predicted_cov, mean_grad, cov_grad, place, gradients, live
+    )
     if live:
-        _update_back(mean_bar, cov_bar, predicted_mean, predicted_cov, site, bars, p)
-    begin_step_back(mean_bar, cov_bar, mean, cov, place, bars, live)
+        _update_back(mean_grad, cov_grad, predicted_mean, predicted_cov, cursor, gradients, p)
+    begin_step_back(mean_grad, cov_grad, mean, cov, place, gradients, live)
 
 
 @helper
 def backward(
     table: Table,
-    bars: Table,
+    gradients: Table,
     formulas: Any,
-    settings: Settings,
+    options: KernelOptions,
     b: int,
     span: Span,
     steps: int,
@@ -238,8 +261,8 @@ def backward(
 ) -> None:
     if view(table, slots.FAILURE, b, 0, 1, 1)[0, 0] >= 0:
         return
-    mean_bar, cov_bar = zeros(m, 1), zeros(m, m)
+    mean_grad, cov_grad = zeros(m, 1), zeros(m, m)
     for t in range(steps - 1, -1, -1):
-        site = locate(table, formulas, settings, b, t, m, p)
-        _step_back(mean_bar, cov_bar, site, bars, p, span[0] <= t < span[1])
-    store_initial_bars(bars, b, mean_bar, cov_bar)
+        cursor = locate(table, formulas, options, b, t, m, p)
+        _step_back(mean_grad, cov_grad, cursor, gradients, p, span[0] <= t < span[1])
+    store_initial_gradients(gradients, b, mean_grad, cov_grad)

@@ -1,4 +1,4 @@
-"""The damped Newton search of `engines.mode`, for one series and step."""
+"""The damped Newton search of `engines.mode_search`, for one series and step."""
 
 import math
 
@@ -19,8 +19,8 @@ from torchbellman.engines.fused.kernels.matrices import (
 )
 from torchbellman.engines.fused.kernels.memory import Matrix, view, zeros
 from torchbellman.engines.fused.kernels.pipeline import helper
-from torchbellman.engines.fused.kernels.signals import TERMS, Site, ask, column, evaluate
-from torchbellman.engines.fused.settings import Settings
+from torchbellman.engines.fused.kernels.signals import TERMS, Cursor, ask, column, evaluate
+from torchbellman.engines.fused.options import KernelOptions
 from torchbellman.engines.problem import (
     BACKTRACKS,
     BACKTRACKS_WHEN_FIXED,
@@ -31,18 +31,28 @@ from torchbellman.engines.problem import (
     UNCONVERGED,
     step_length,
 )
-from torchbellman.models.formulas import FISHER, FISHER_SLOPE, FOURTH, SCORE, SECOND, THIRD, VALUE
+from torchbellman.models.densities.formulas import (
+    FISHER,
+    FISHER_SLOPE,
+    FOURTH,
+    SCORE,
+    SECOND,
+    THIRD,
+    VALUE,
+)
 
 compiled_step_length = helper(step_length)
 
 
 @helper
-def _newton_solve(out: Matrix, site: Site, rows: Matrix, weights: Matrix, spread: Matrix) -> None:
+def _newton_solve(
+    out: Matrix, cursor: Cursor, rows: Matrix, weights: Matrix, spread: Matrix
+) -> None:
     """`out` becomes (I + J S)^-1 `out`, for the J that has these `weights` on the `rows`."""
     q = spread.shape[0]
-    if many_signals.applies(weights, spread, site.diagonal):
+    if many_signals.applies(weights, spread, cursor.diagonal):
         many_signals.solve(out, weights, spread)
-    elif site.diagonal:
+    elif cursor.diagonal:
         solve(out, add_scaled_rows(add_identity(zeros(q, q)), 1.0, weights, spread))
     else:
         solve(
@@ -57,7 +67,7 @@ def _newton_solve(out: Matrix, site: Site, rows: Matrix, weights: Matrix, spread
 def _direction(
     step: Matrix,
     move: Matrix,
-    site: Site,
+    cursor: Cursor,
     terms: Matrix,
     rows: Matrix,
     spread: Matrix,
@@ -67,7 +77,7 @@ def _direction(
     """The change of u and of theta; returns its slope and whether the objective is concave."""
     p, q = rows.shape
     residual, score = add(zeros(q, 1), -1.0, pull), column(zeros(1, p).T, 1.0, terms, SCORE)
-    if site.diagonal:
+    if cursor.diagonal:
         add(residual, 1.0, score)
     else:
         add(residual, 1.0, add_product(zeros(1, q), 1.0, score.T, rows).T)
@@ -76,7 +86,7 @@ def _direction(
     if not concave:
         for i in range(p):
             weights[i, 0] = abs(weights[i, 0])
-    _newton_solve(copy(step, residual), site, rows, weights, spread)
+    _newton_solve(copy(step, residual), cursor, rows, weights, spread)
     return dot(residual, add_product(clear(move), 1.0, spread, step)), concave
 
 
@@ -90,18 +100,20 @@ def _bend_of_step(terms: Matrix, spread: Matrix, move: Matrix) -> float:
 
 @helper
 def _towards_guess(
-    step: Matrix, move: Matrix, site: Site, rows: Matrix, centre: Matrix, spread: Matrix
+    step: Matrix, move: Matrix, cursor: Cursor, rows: Matrix, centre: Matrix, spread: Matrix
 ) -> None:
     p = rows.shape[0]
-    signal = ask(zeros(p, 1), site, slots.ASK_GUESS, zeros(p, 1))
-    weights = column(zeros(p, 1), 1.0, ask(zeros(p, TERMS), site, slots.ASK_TERMS, signal), SECOND)
-    add(signal, -1.0, view(site.table, slots.OFFSET, site.b, site.t, p, 1))
+    signal = ask(zeros(p, 1), cursor, slots.ASK_GUESS, zeros(p, 1))
+    weights = column(
+        zeros(p, 1), 1.0, ask(zeros(p, TERMS), cursor, slots.ASK_TERMS, signal), SECOND
+    )
+    add(signal, -1.0, view(cursor.table, slots.OFFSET, cursor.b, cursor.t, p, 1))
     add_product(signal, -1.0, rows, centre)
     for i in range(p):
         weights[i, 0] = abs(weights[i, 0]) * (1 + abs(signal[i, 0]))
         signal[i, 0] *= weights[i, 0]
     add_product(clear(step), 1.0, rows.T, signal)
-    _newton_solve(step, site, rows, weights, spread)
+    _newton_solve(step, cursor, rows, weights, spread)
     add_product(clear(move), 1.0, spread, step)
 
 
@@ -141,11 +153,11 @@ def find_mode(
     pull: Matrix,
     terms: Matrix,
     centred: Matrix,
-    site: Site,
+    cursor: Cursor,
     rows: Matrix,
     centre: Matrix,
     spread: Matrix,
-    settings: Settings,
+    options: KernelOptions,
 ) -> int:
     """Fill in the first four arguments at the mode, and return the status.
 
@@ -155,23 +167,23 @@ def find_mode(
     p, q = rows.shape
     base_theta, base_pull = copy(zeros(q, 1), centre), zeros(q, 1)
     step, move, signal, change = zeros(q, 1), zeros(q, 1), zeros(p, 1), zeros(p, 1)
-    tolerance, far = settings.tolerance, FAR * p if settings.concave else math.inf
-    backtracks = BACKTRACKS_WHEN_FIXED if settings.fixed else BACKTRACKS
+    tolerance, far = options.tolerance, FAR * p if options.concave else math.inf
+    backtracks = BACKTRACKS_WHEN_FIXED if options.fixed_steps else BACKTRACKS
     length, floor, slope, last_slope = 0.0, -math.inf, 0.0, math.inf
-    taken, backtrack, guessing, may_guess = 0, 0, False, settings.damped != 0
+    taken, backtrack, guessing, may_guess = 0, 0, False, options.damped
     while True:
         add(copy(theta, base_theta), length, move)
         add(copy(pull, base_pull), length, step)
-        value = evaluate(terms, signal, centred, site, rows, theta)
+        value = evaluate(terms, signal, centred, cursor, rows, theta)
         objective = value
         for i in range(q):
             objective -= pull[i, 0] * (theta[i, 0] - centre[i, 0]) / 2
         rises = math.isfinite(objective) and objective >= floor + SUFFICIENT_RISE * length * slope
-        if length > 0 and settings.damped and not rises:
+        if length > 0 and options.damped and not rises:
             backtrack += 1
             if backtrack < backtracks and not guessing:
                 length = compiled_step_length(backtrack)
-            elif guessing or settings.fixed:
+            elif guessing or options.fixed_steps:
                 length = 0.0
                 clear(move)
                 clear(step)
@@ -179,13 +191,13 @@ def find_mode(
                 return FAILED
             continue
         slope, concave = _direction(
-            step, move, site, terms, centred, spread, pull, not settings.concave
+            step, move, cursor, terms, centred, spread, pull, not options.concave
         )
         copy(base_theta, theta)
         copy(base_pull, pull)
         length, backtrack, size = 1.0, 0, abs(slope)
         if may_guess and not size < far:
-            _towards_guess(step, move, site, rows, centre, spread)
+            _towards_guess(step, move, cursor, rows, centre, spread)
             floor = -math.inf if math.isnan(value) else value
             slope, guessing, may_guess = 0.0, True, False
             continue
@@ -199,20 +211,20 @@ def find_mode(
                 or _is_negligible(move, theta)
                 or last_slope <= size < 1e3 * EPS
                 or (
-                    settings.shortcut
+                    options.shortcut
                     and size <= tolerance
                     and _is_quadratic_over(terms, change, tolerance)
                 )
             ):
                 if not concave:
-                    return UNCONVERGED if settings.fixed else FAILED
+                    return UNCONVERGED if options.fixed_steps else FAILED
                 add(theta, 1.0, move)
                 add(pull, 1.0, step)
                 _extrapolate(terms, change)
                 return CONVERGED
-        if taken == settings.steps:
-            return UNCONVERGED if settings.fixed else FAILED
-        if p == 1 and settings.shortcut and settings.damped:
+        if taken == options.steps:
+            return UNCONVERGED if options.fixed_steps else FAILED
+        if p == 1 and options.shortcut and options.damped:
             length += _bend_of_step(terms, spread, move)
         floor = objective - 16 * EPS * (1 + abs(value))
         taken, last_slope = taken + 1, size

@@ -24,7 +24,7 @@ from torchbellman.engines.fused.kernels.matrices import (
 from torchbellman.engines.fused.kernels.memory import Matrix, Span, Table, row, view, zeros
 from torchbellman.engines.fused.kernels.pipeline import helper
 from torchbellman.engines.fused.kernels.recursion import add_sandwich, predict_cov, store
-from torchbellman.engines.fused.kernels.signals import Site, at_step, is_observed
+from torchbellman.engines.fused.kernels.signals import Cursor, at_step, is_observed
 
 # A site's NOTES: 1 + precision x SPREAD, its predicted variance, then its smoothed moments.
 DIVISOR, SPREAD, FORCE, MEAN, VARIANCE = range(5)
@@ -32,8 +32,8 @@ Sizes = tuple[int, int, int]  # States, signals and columns.
 
 
 @helper
-def sites_and_notes(site: Site, p: int) -> tuple[Matrix, Matrix]:
-    table, b, t = site.table, site.b, site.t
+def sites_and_notes(cursor: Cursor, p: int) -> tuple[Matrix, Matrix]:
+    table, b, t = cursor.table, cursor.b, cursor.t
     return (
         view(table, slots.SITES, b, t, p, slots.SITE_WIDTH),
         view(table, slots.NOTES, b, t, p, slots.NOTE_WIDTH),
@@ -66,9 +66,9 @@ def _pull(out: Matrix, seen: Matrix, site: Matrix, note: Matrix, forced: bool) -
 
 
 @helper
-def _advance(columns: Matrix, cov: Matrix, gram: Matrix, site: Site, p: int) -> int:
+def _advance(columns: Matrix, cov: Matrix, gram: Matrix, cursor: Cursor, p: int) -> int:
     """Returns how many directions of negative curvature this step adds."""
-    table, b, t, (m, k) = site.table, site.b, site.t, columns.shape
+    table, b, t, (m, k) = cursor.table, cursor.b, cursor.t, columns.shape
     moved = add_product(zeros(m, k), 1.0, view(table, slots.MATRIX, b, t, m, m), columns)
     intercept = view(table, slots.INTERCEPT, b, t, m, 1)
     for i in range(m):
@@ -78,13 +78,13 @@ def _advance(columns: Matrix, cov: Matrix, gram: Matrix, site: Site, p: int) -> 
         columns[i, 0] += intercept[i, 0]
     copy(cov, predict_cov(zeros(m, m), table, b, t, cov))
     (sites, notes), rows, pull, negative = (
-        sites_and_notes(site, p),
-        view(site.table, slots.ROWS, site.b, site.t, p, m),
+        sites_and_notes(cursor, p),
+        view(cursor.table, slots.ROWS, cursor.b, cursor.t, p, m),
         zeros(1, k),
         0,
     )
     for i in range(p):
-        if is_observed(site, i, p):
+        if is_observed(cursor, i, p):
             z, precision = row(rows, i), sites[i, slots.PRECISION]
             cross = add_row_times(clear(row(view(table, slots.CROSS, b, t, p, m), i)), z, cov)
             seen = add_row_times(clear(row(view(table, slots.SEEN, b, t, p, k), i)), z, columns)
@@ -104,16 +104,16 @@ def _advance(columns: Matrix, cov: Matrix, gram: Matrix, site: Site, p: int) -> 
 
 
 @helper
-def run_forward(transform: Matrix, site: Site, span: Span, sizes: Sizes) -> float:
+def run_forward(transform: Matrix, cursor: Cursor, span: Span, sizes: Sizes) -> float:
     """Filter. Returns delta's part of the log-likelihood, or NaN if the posterior is improper.
 
     Columns times `transform` are the posterior mean, independent unit deviations, and the response.
     """
     m, p, k = sizes
     columns, cov, gram, negative = zeros(m, k), zeros(m, m), zeros(k, k), 0
-    load_start(columns, cov, site.table, site.b)
+    load_start(columns, cov, cursor.table, cursor.b)
     for t in range(span[0], span[1]):
-        negative += _advance(columns, cov, gram, at_step(site, t), p)
+        negative += _advance(columns, cov, gram, at_step(cursor, t), p)
     d = k - 2
     factor = add_identity(zeros(d, d))
     for i in range(d):
@@ -139,21 +139,26 @@ def run_forward(transform: Matrix, site: Site, span: Span, sizes: Sizes) -> floa
 
 @helper
 def retreat(
-    scores: Matrix, information: Matrix, signals: Matrix, transform: Matrix, site: Site, full: bool
+    scores: Matrix,
+    information: Matrix,
+    signals: Matrix,
+    transform: Matrix,
+    cursor: Cursor,
+    full: bool,
 ) -> float:
     """Take Durbin and Koopman's r and N back over a step's sites, and note each one's moments.
 
     Unless `full`, only the mean is kept. Otherwise this returns their part of the log-likelihood.
     """
-    table, b, t, (m, n) = site.table, site.b, site.t, scores.shape
+    table, b, t, (m, n) = cursor.table, cursor.b, cursor.t, scores.shape
     p, k = signals.shape[0], transform.shape[0]
     (sites, notes), rows = (
-        sites_and_notes(site, p),
-        view(site.table, slots.ROWS, site.b, site.t, p, m),
+        sites_and_notes(cursor, p),
+        view(cursor.table, slots.ROWS, cursor.b, cursor.t, p, m),
     )
     pull, later, bent, value = zeros(1, n), zeros(1, n), zeros(1, m), 0.0
     for i in range(p - 1, -1, -1):
-        if not is_observed(site, i, p):
+        if not is_observed(cursor, i, p):
             continue
         z, cross = row(rows, i), row(view(table, slots.CROSS, b, t, p, m), i)
         seen = row(view(table, slots.SEEN, b, t, p, k), i)
@@ -177,20 +182,20 @@ def retreat(
 
 
 @helper
-def undo_prediction(scores: Matrix, information: Matrix, site: Site, full: bool) -> None:
+def undo_prediction(scores: Matrix, information: Matrix, cursor: Cursor, full: bool) -> None:
     m, n = scores.shape
-    matrix = view(site.table, slots.MATRIX, site.b, site.t, m, m)
+    matrix = view(cursor.table, slots.MATRIX, cursor.b, cursor.t, m, m)
     copy(scores, add_product(zeros(m, n), 1.0, matrix.T, scores))
     if full:
         copy(information, add_sandwich(zeros(m, m), matrix.T, information))
 
 
 @helper
-def run_backward(transform: Matrix, site: Site, span: Span, sizes: Sizes, full: bool) -> float:
+def run_backward(transform: Matrix, cursor: Cursor, span: Span, sizes: Sizes, full: bool) -> float:
     m, p, k = sizes
     n = k if full else 1
     scores, information, signals, value = zeros(m, n), zeros(m, m), zeros(p, n), 0.0
     for t in range(span[1] - 1, span[0] - 1, -1):
-        value += retreat(scores, information, signals, transform, at_step(site, t), full)
-        undo_prediction(scores, information, at_step(site, t), full)
+        value += retreat(scores, information, signals, transform, at_step(cursor, t), full)
+        undo_prediction(scores, information, at_step(cursor, t), full)
     return value

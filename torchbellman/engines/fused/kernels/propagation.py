@@ -17,7 +17,7 @@ from torchbellman.engines.fused.kernels.paths import (
 )
 from torchbellman.engines.fused.kernels.pipeline import helper
 from torchbellman.engines.fused.kernels.signals import (
-    Site,
+    Cursor,
     ask,
     at_step,
     is_observed,
@@ -26,7 +26,7 @@ from torchbellman.engines.fused.kernels.signals import (
     tilt,
     total,
 )
-from torchbellman.engines.fused.settings import Settings
+from torchbellman.engines.fused.options import KernelOptions
 from torchbellman.engines.problem import (
     LEAST_DAMPING,
     LEAST_POWER,
@@ -49,14 +49,14 @@ _HARDLY = 1e-6
 
 
 @helper
-def _has_cavities(site: Site, span: Span, p: int) -> bool:
+def _has_cavities(cursor: Cursor, span: Span, p: int) -> bool:
     proper = True
     for t in range(span[0], span[1]):
-        here = at_step(site, t)
+        here = at_step(cursor, t)
         sites, notes = sites_and_notes(here, p)
         for i in range(p):
             if is_observed(here, i, p):
-                proper &= power_of(site) * sites[i, slots.PRECISION] * notes[i, VARIANCE] < 1
+                proper &= power_of(cursor) * sites[i, slots.PRECISION] * notes[i, VARIANCE] < 1
     return proper
 
 
@@ -96,23 +96,23 @@ def _recall(tilted: Matrix, notes: Matrix, i: int, depth: float) -> bool:
 
 
 @helper
-def _aim(sums: Matrix, site: Site, p: int, depth: float) -> None:
+def _aim(sums: Matrix, cursor: Cursor, p: int, depth: float) -> None:
     """Find each site's target, and centre the site at its marginal mean."""
-    (sites, notes), tilted = sites_and_notes(site, p), zeros(1, slots.TILTER_WIDTH)
-    offset = view(site.table, slots.OFFSET, site.b, site.t, p, 1)
+    (sites, notes), tilted = sites_and_notes(cursor, p), zeros(1, slots.TILTER_WIDTH)
+    offset = view(cursor.table, slots.OFFSET, cursor.b, cursor.t, p, 1)
     for i in range(p):
-        if not is_observed(site, i, p):
+        if not is_observed(cursor, i, p):
             continue
         mean, variance = notes[i, MEAN], max(notes[i, VARIANCE], 0.0)
         precision, move = sites[i, slots.PRECISION], notes[i, MEAN] - sites[i, slots.CENTRE]
-        slope, power = sites[i, slots.SLOPE] - precision * move, power_of(site)
+        slope, power = sites[i, slots.SLOPE] - precision * move, power_of(cursor)
         ratio = 1 - power * precision * variance
         cavity = variance / ratio
         sites[i, slots.CAVITY_VARIANCE] = tilted[0, slots.CAVITY_VARIANCE] = cavity
         sites[i, slots.CAVITY_MEAN] = offset[i, 0] + mean - cavity * power * slope
         tilted[0, slots.CAVITY_MEAN] = sites[i, slots.CAVITY_MEAN]
         if not _recall(tilted, notes, i, depth):
-            tilt(tilted, site, i, p, slots.ASK_TILTED, offset[i, 0] + mean, depth)
+            tilt(tilted, cursor, i, p, slots.ASK_TILTED, offset[i, 0] + mean, depth)
             for j in range(slots.DEPTH + 1):
                 notes[i, ANSWER + j] = tilted[0, j]
         # The site's own mass under the cavity gives way to the density's.
@@ -138,9 +138,9 @@ def _aim(sums: Matrix, site: Site, p: int, depth: float) -> None:
 
 
 @helper
-def _move(site: Site, span: Span, p: int, share: float) -> None:
+def _move(cursor: Cursor, span: Span, p: int, share: float) -> None:
     for t in range(span[0], span[1]):
-        here = at_step(site, t)
+        here = at_step(cursor, t)
         sites, notes = sites_and_notes(here, p)
         for i in range(p):
             if is_observed(here, i, p):
@@ -149,33 +149,33 @@ def _move(site: Site, span: Span, p: int, share: float) -> None:
 
 
 @helper
-def _sweep(site: Site, span: Span, sizes: Sizes, propagate: bool) -> tuple[float, int]:
+def _sweep(cursor: Cursor, span: Span, sizes: Sizes, propagate: bool) -> tuple[float, int]:
     """The Gaussian part of the log-likelihood, with EP's correction, and the number of sweeps."""
     _, p, k = sizes
     transform, sums = zeros(k, k), zeros(1, 5)
     damping, depth, least, idle = 1.0, ROUGH_DEPTH, math.inf, 0
     for sweep in range(SWEEPS):
-        value = run_forward(transform, site, span, sizes)
+        value = run_forward(transform, cursor, span, sizes)
         if not math.isnan(value):
-            value += run_backward(transform, site, span, sizes, True)
+            value += run_backward(transform, cursor, span, sizes, True)
         if not propagate:
             return value, 1
-        if math.isnan(value) or not _has_cavities(site, span, p):
+        if math.isnan(value) or not _has_cavities(cursor, span, p):
             damping /= 2
             if sweep == 0 or damping < LEAST_DAMPING / 100:
                 break
-            _move(site, span, p, -damping)
+            _move(cursor, span, p, -damping)
             continue
         clear(sums)
         for t in range(span[0], span[1]):
-            _aim(sums, at_step(site, t), p, depth)
+            _aim(sums, at_step(cursor, t), p, depth)
         value, error = value + sums[0, CORRECTION], sums[0, ERROR]
         if not math.isfinite(value):
             break
         if sweep and sums[0, DIFFERENCE] > 0:  # Aitken's relaxation.
             damping *= sums[0, AGREEMENT] / sums[0, DIFFERENCE] if sums[0, AGREEMENT] > 0 else 2.0
             damping = min(max(damping, LEAST_DAMPING), 1.0)
-        _move(site, span, p, damping)
+        _move(cursor, span, p, damping)
         error = max(error, sums[0, MOVE] / damping / 1000)
         least, idle = (error, 0) if error < least / 2 else (least, idle + 1)
         stalled = idle >= PATIENCE and error < STALLED_TOLERANCE
@@ -188,16 +188,16 @@ def _sweep(site: Site, span: Span, sizes: Sizes, propagate: bool) -> tuple[float
 
 
 @helper
-def _constant(site: Site, p: int) -> float:
-    return total(ask(zeros(p, 1), site, slots.ASK_CONSTANT, zeros(p, 1)))
+def _constant(cursor: Cursor, p: int) -> float:
+    return total(ask(zeros(p, 1), cursor, slots.ASK_CONSTANT, zeros(p, 1)))
 
 
 @helper
 def solve_path(
     table: Table,
-    bars: Table,
+    gradients: Table,
     formulas: Any,
-    settings: Settings,
+    options: KernelOptions,
     b: int,
     span: Span,
     steps: int,
@@ -205,24 +205,24 @@ def solve_path(
     p: int,
 ) -> None:
     """Writes the SITES, the log-likelihood, and as STATUS the sweeps, or zero if it failed."""
-    site, sizes = (
-        locate(table, formulas, settings, b, 0, m, p),
-        (m, p, int(settings.directions) + 2),
+    cursor, sizes = (
+        locate(table, formulas, options, b, 0, m, p),
+        (m, p, options.directions + 2),
     )
-    propagate, concave = settings.moments != 0, settings.concave != 0
+    propagate, concave = options.moments, options.concave
     while True:
-        at_mode = find_joint_mode(site, span, sizes, concave, 0.1 if propagate else 1e-4)
+        at_mode = find_joint_mode(cursor, span, sizes, concave, 0.1 if propagate else 1e-4)
         if propagate and not concave:
-            reflect(site, span, p)
-        value, sweeps = _sweep(site, span, sizes, propagate)
-        if sweeps or power_of(site) / 2 < LEAST_POWER:
+            reflect(cursor, span, p)
+        value, sweeps = _sweep(cursor, span, sizes, propagate)
+        if sweeps or power_of(cursor) / 2 < LEAST_POWER:
             break
         view(table, slots.POWER, b, 0, 1, 1)[0, 0] /= 2
     if not propagate:
         value += at_mode
-        keep_marginals(site, span, p)
+        keep_marginals(cursor, span, p)
     for t in range(span[0], span[1]):
-        value += _constant(at_step(site, t), p)
-    if abs(value) < settings.limit:
+        value += _constant(at_step(cursor, t), p)
+    if abs(value) < options.limit:
         view(table, slots.LOG_LIKELIHOOD, b, 0, 1, 1)[0, 0] = value
         view(table, slots.STATUS, b, 0, 1, 1)[0, 0] = sweeps

@@ -1,6 +1,6 @@
 """The parts of a step that all families share, each beside its adjoint.
 
-Names ending in `_bar` are cotangents, and `bars` is their table. In the signal's coordinates
+Names ending in `_bar` are cotangents, and `gradients` is their table. In the signal's coordinates
 theta = Z x, the prior has the covariance `spread` = Z P Z', and `cross` = Z P.
 """
 
@@ -23,17 +23,17 @@ Place = tuple[Table, int, int]  # The table, the series and the step.
 
 
 @helper
-def accumulate(bars: Table, slot: int, b: int, t: int, scale: float, value: Matrix) -> None:
-    if bars[slot, slots.WANTED]:
-        add(view(bars, slot, b, t, value.shape[0], value.shape[1]), scale, value)
+def accumulate(gradients: Table, slot: int, b: int, t: int, scale: float, value: Matrix) -> None:
+    if gradients[slot, slots.WANTED]:
+        add(view(gradients, slot, b, t, value.shape[0], value.shape[1]), scale, value)
 
 
 @helper
 def accumulate_product(
-    bars: Table, slot: int, b: int, t: int, scale: float, left: Matrix, right: Matrix
+    gradients: Table, slot: int, b: int, t: int, scale: float, left: Matrix, right: Matrix
 ) -> None:
-    if bars[slot, slots.WANTED]:
-        add_product(view(bars, slot, b, t, left.shape[0], right.shape[1]), scale, left, right)
+    if gradients[slot, slots.WANTED]:
+        add_product(view(gradients, slot, b, t, left.shape[0], right.shape[1]), scale, left, right)
 
 
 @helper
@@ -46,12 +46,18 @@ def predict_mean(out: Matrix, table: Table, b: int, t: int, mean: Matrix) -> Mat
 
 @helper
 def predict_mean_back(
-    mean_bar: Matrix, table: Table, bars: Table, b: int, t: int, mean: Matrix, predicted_bar: Matrix
+    mean_grad: Matrix,
+    table: Table,
+    gradients: Table,
+    b: int,
+    t: int,
+    mean: Matrix,
+    predicted_grad: Matrix,
 ) -> None:
     m = mean.shape[0]
-    accumulate(bars, slots.INTERCEPT, b, t, 1.0, predicted_bar)
-    accumulate_product(bars, slots.MATRIX, b, t, 1.0, predicted_bar, mean.T)
-    add_product(clear(mean_bar), 1.0, view(table, slots.MATRIX, b, t, m, m).T, predicted_bar)
+    accumulate(gradients, slots.INTERCEPT, b, t, 1.0, predicted_grad)
+    accumulate_product(gradients, slots.MATRIX, b, t, 1.0, predicted_grad, mean.T)
+    add_product(clear(mean_grad), 1.0, view(table, slots.MATRIX, b, t, m, m).T, predicted_grad)
 
 
 @helper
@@ -74,14 +80,20 @@ def predict_cov(out: Matrix, table: Table, b: int, t: int, cov: Matrix) -> Matri
 
 @helper
 def predict_cov_back(
-    cov_bar: Matrix, table: Table, bars: Table, b: int, t: int, cov: Matrix, predicted_bar: Matrix
+    cov_grad: Matrix,
+    table: Table,
+    gradients: Table,
+    b: int,
+    t: int,
+    cov: Matrix,
+    predicted_grad: Matrix,
 ) -> None:
     m = cov.shape[0]
     matrix = view(table, slots.MATRIX, b, t, m, m)
-    accumulate(bars, slots.NOISE, b, t, 1.0, predicted_bar)
-    half = copy(zeros(m, m), add_product(zeros(m, m), 1.0, matrix.T, predicted_bar).T)
-    accumulate_product(bars, slots.MATRIX, b, t, 2.0, half, cov)
-    add_product(clear(cov_bar), 1.0, matrix.T, half)
+    accumulate(gradients, slots.NOISE, b, t, 1.0, predicted_grad)
+    half = copy(zeros(m, m), add_product(zeros(m, m), 1.0, matrix.T, predicted_grad).T)
+    accumulate_product(gradients, slots.MATRIX, b, t, 2.0, half, cov)
+    add_product(clear(cov_grad), 1.0, matrix.T, half)
 
 
 @helper
@@ -93,16 +105,16 @@ def load_previous(out: Matrix, table: Table, slot: int, initial: int, b: int, t:
 
 
 @helper
-def add_cotangent(out: Matrix, bars: Table, slot: int, b: int, t: int) -> Matrix:
-    if bars[slot, slots.WANTED]:
-        add(out, 1.0, view(bars, slot, b, t, out.shape[0], out.shape[1]))
+def add_cotangent(out: Matrix, gradients: Table, slot: int, b: int, t: int) -> Matrix:
+    if gradients[slot, slots.WANTED]:
+        add(out, 1.0, view(gradients, slot, b, t, out.shape[0], out.shape[1]))
     return out
 
 
 @helper
-def add_cov_cotangent(out: Matrix, bars: Table, slot: int, b: int, t: int) -> None:
-    if bars[slot, slots.WANTED]:
-        symmetrise(add_cotangent(out, bars, slot, b, t))
+def add_cov_cotangent(out: Matrix, gradients: Table, slot: int, b: int, t: int) -> None:
+    if gradients[slot, slots.WANTED]:
+        symmetrise(add_cotangent(out, gradients, slot, b, t))
 
 
 @helper
@@ -120,17 +132,17 @@ def project(cross: Matrix, spread: Matrix, loading: Matrix, cov: Matrix) -> None
 
 @helper
 def project_back(
-    cov_bar: Matrix,
-    loading_bar: Matrix,
+    cov_grad: Matrix,
+    loading_grad: Matrix,
     loading: Matrix,
     cov: Matrix,
     cross: Matrix,
-    cross_bar: Matrix,
-    spread_bar: Matrix,
+    cross_grad: Matrix,
+    spread_grad: Matrix,
 ) -> None:
-    add_product(cross_bar, 1.0, symmetrise(spread_bar), loading)
-    add_product(add_product(loading_bar, 1.0, spread_bar, cross), 1.0, cross_bar, cov)
-    symmetrise(add_product(cov_bar, 1.0, loading.T, cross_bar))
+    add_product(cross_grad, 1.0, symmetrise(spread_grad), loading)
+    add_product(add_product(loading_grad, 1.0, spread_grad, cross), 1.0, cross_grad, cov)
+    symmetrise(add_product(cov_grad, 1.0, loading.T, cross_grad))
 
 
 @helper
@@ -149,10 +161,10 @@ def shrink(cov: Matrix, loading: Matrix, cross: Matrix, gain: Matrix, cross_afte
 
 
 @helper
-def shrink_back(cross_bar: Matrix, spread_bar: Matrix, gain: Matrix, cov_bar: Matrix) -> None:
-    half = add_product(zeros(gain.shape[0], gain.shape[1]), 1.0, gain, cov_bar)
-    add(cross_bar, -2.0, half)
-    add_product(spread_bar, 1.0, half, gain.T)
+def shrink_back(cross_grad: Matrix, spread_grad: Matrix, gain: Matrix, cov_grad: Matrix) -> None:
+    half = add_product(zeros(gain.shape[0], gain.shape[1]), 1.0, gain, cov_grad)
+    add(cross_grad, -2.0, half)
+    add_product(spread_grad, 1.0, half, gain.T)
 
 
 @helper
@@ -171,9 +183,9 @@ def load_initial(mean: Matrix, cov: Matrix, table: Table, b: int) -> None:
 
 
 @helper
-def store_initial_bars(bars: Table, b: int, mean_bar: Matrix, cov_bar: Matrix) -> None:
-    accumulate(bars, slots.INITIAL_MEAN, b, 0, 1.0, mean_bar)
-    accumulate(bars, slots.INITIAL_COV, b, 0, 1.0, symmetrise(cov_bar))
+def store_initial_gradients(gradients: Table, b: int, mean_grad: Matrix, cov_grad: Matrix) -> None:
+    accumulate(gradients, slots.INITIAL_MEAN, b, 0, 1.0, mean_grad)
+    accumulate(gradients, slots.INITIAL_COV, b, 0, 1.0, symmetrise(cov_grad))
 
 
 @helper
@@ -203,20 +215,20 @@ def begin_step(
 
 @helper
 def begin_step_back(
-    mean_bar: Matrix,
-    cov_bar: Matrix,
+    mean_grad: Matrix,
+    cov_grad: Matrix,
     mean: Matrix,
     cov: Matrix,
     place: Place,
-    bars: Table,
+    gradients: Table,
     live: bool,
 ) -> None:
     (table, b, t), m = place, mean.shape[0]
-    add_cotangent(mean_bar, bars, slots.PREDICTED_MEAN, b, t)
-    add_cov_cotangent(cov_bar, bars, slots.PREDICTED_COV, b, t)
+    add_cotangent(mean_grad, gradients, slots.PREDICTED_MEAN, b, t)
+    add_cov_cotangent(cov_grad, gradients, slots.PREDICTED_COV, b, t)
     if live:
-        predict_mean_back(mean_bar, table, bars, b, t, mean, copy(zeros(m, 1), mean_bar))
-        predict_cov_back(cov_bar, table, bars, b, t, cov, copy(zeros(m, m), cov_bar))
+        predict_mean_back(mean_grad, table, gradients, b, t, mean, copy(zeros(m, 1), mean_grad))
+        predict_cov_back(cov_grad, table, gradients, b, t, cov, copy(zeros(m, m), cov_grad))
 
 
 @helper
@@ -253,16 +265,16 @@ def end_step_back(
     cov: Matrix,
     predicted_mean: Matrix,
     predicted_cov: Matrix,
-    mean_bar: Matrix,
-    cov_bar: Matrix,
+    mean_grad: Matrix,
+    cov_grad: Matrix,
     place: Place,
-    bars: Table,
+    gradients: Table,
     live: bool,
 ) -> None:
     """Recover the moments that a step began from and predicted, and add its cotangents."""
     table, b, t = place
-    add_cotangent(mean_bar, bars, slots.MEAN, b, t)
-    add_cov_cotangent(cov_bar, bars, slots.COV, b, t)
+    add_cotangent(mean_grad, gradients, slots.MEAN, b, t)
+    add_cov_cotangent(cov_grad, gradients, slots.COV, b, t)
     load_previous(mean, table, slots.MEAN, slots.INITIAL_MEAN, b, t)
     load_previous(cov, table, slots.COV, slots.INITIAL_COV, b, t)
     if live:

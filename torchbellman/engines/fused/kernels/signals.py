@@ -13,13 +13,13 @@ from torchbellman.engines.fused.kernels.memory import (
     zeros,
 )
 from torchbellman.engines.fused.kernels.pipeline import helper
-from torchbellman.engines.fused.settings import Settings
-from torchbellman.models.formulas import FISHER, SECOND, VALUE
+from torchbellman.engines.fused.options import KernelOptions
+from torchbellman.models.densities.formulas import FISHER, SECOND, VALUE
 
 TERMS = 7
 
 
-class Site(NamedTuple):
+class Cursor(NamedTuple):
     """One step of one series, with the `formulas` of its signals.
 
     It is `normalised` if it has a multinomial block, and `diagonal` if J is.
@@ -34,22 +34,27 @@ class Site(NamedTuple):
 
 
 @helper
-def locate(table: Table, formulas: Any, settings: Settings, b: int, t: int, m: int, p: int) -> Site:
-    return Site(table, formulas, b, t, settings.normalised != 0, p <= m and not settings.normalised)
+def locate(
+    table: Table, formulas: Any, options: KernelOptions, b: int, t: int, m: int, p: int
+) -> Cursor:
+    return Cursor(table, formulas, b, t, options.normalised, p <= m and not options.normalised)
 
 
 @helper
-def at_step(site: Site, t: int) -> Site:
-    return Site(site.table, site.formulas, site.b, t, site.normalised, site.diagonal)
+def at_step(cursor: Cursor, t: int) -> Cursor:
+    return Cursor(cursor.table, cursor.formulas, cursor.b, t, cursor.normalised, cursor.diagonal)
 
 
 @helper
-def ask(out: Matrix, site: Site, what: int, signal: Matrix) -> Matrix:
+def ask(out: Matrix, cursor: Cursor, what: int, signal: Matrix) -> Matrix:
     """A row of `out` for each signal; those of missing observations stay as they are."""
-    table, formulas, b, t = site.table, site.formulas, site.b, site.t
+    table, formulas, b, t = cursor.table, cursor.formulas, cursor.b, cursor.t
     p = out.shape[0]
     y = view(table, slots.Y, b, t, p, 1)
-    first, second = view(table, slots.A, b, t, p, 1), view(table, slots.B, b, t, p, 1)
+    first, second = (
+        view(table, slots.FIRST_SHAPE, b, t, p, 1),
+        view(table, slots.SECOND_SHAPE, b, t, p, 1),
+    )
     for i in range(p):
         if not math.isnan(y[i, 0]):
             function = formulas[i, slots.FUNCTION]
@@ -58,35 +63,42 @@ def ask(out: Matrix, site: Site, what: int, signal: Matrix) -> Matrix:
 
 
 @helper
-def is_observed(site: Site, i: int, p: int) -> bool:
-    return not math.isnan(view(site.table, slots.Y, site.b, site.t, p, 1)[i, 0])
+def is_observed(cursor: Cursor, i: int, p: int) -> bool:
+    return not math.isnan(view(cursor.table, slots.Y, cursor.b, cursor.t, p, 1)[i, 0])
 
 
 @helper
-def power_of(site: Site) -> float:
-    return view(site.table, slots.POWER, site.b, 0, 1, 1)[0, 0]
+def power_of(cursor: Cursor) -> float:
+    return view(cursor.table, slots.POWER, cursor.b, 0, 1, 1)[0, 0]
 
 
 @helper
-def tilt(out: Matrix, site: Site, i: int, p: int, what: int, start: float, depth: float) -> None:
+def tilt(
+    out: Matrix, cursor: Cursor, i: int, p: int, what: int, start: float, depth: float
+) -> None:
     """Ask signal i's tilter, for the cavity that the row `out` holds."""
-    table, b, t = site.table, site.b, site.t
+    table, b, t = cursor.table, cursor.b, cursor.t
     y = view(table, slots.Y, b, t, p, 1)[i, 0]
-    first, second = view(table, slots.A, b, t, p, 1), view(table, slots.B, b, t, p, 1)
+    first, second = (
+        view(table, slots.FIRST_SHAPE, b, t, p, 1),
+        view(table, slots.SECOND_SHAPE, b, t, p, 1),
+    )
     out[0, slots.DEPTH] = depth
-    out[0, slots.EXPONENT] = power_of(site) if table[slots.POWER, slots.WANTED] else 1.0
-    call_formula(site.formulas[i, slots.TILTER], what, start, y, first[i, 0], second[i, 0], out, 0)
+    out[0, slots.EXPONENT] = power_of(cursor) if table[slots.POWER, slots.WANTED] else 1.0
+    call_formula(
+        cursor.formulas[i, slots.TILTER], what, start, y, first[i, 0], second[i, 0], out, 0
+    )
 
 
 @helper
 def leave_gradients(
-    tilted: Matrix, site: Site, bars: Table, i: int, p: int, given: Any, depth: float
+    tilted: Matrix, cursor: Cursor, gradients: Table, i: int, p: int, given: Any, depth: float
 ) -> None:
-    """Those of y, a and b, `given` the cotangents of the log mass, the slope and the precision."""
+    """Those of y and the shapes, `given` the cotangents of the log mass, slope and precision."""
     for k in range(3):
-        tilted[0, slots.MASS_BAR + k] = given[k]
-    tilt(tilted, site, i, p, slots.ASK_GRADIENTS, tilted[0, slots.CENTRE], depth)
-    local = view(bars, slots.Y, site.b, site.t, p, slots.LOCALS)
+        tilted[0, slots.MASS_GRAD + k] = given[k]
+    tilt(tilted, cursor, i, p, slots.ASK_GRADIENTS, tilted[0, slots.CENTRE], depth)
+    local = view(gradients, slots.Y, cursor.b, cursor.t, p, slots.LOCALS)
     local[i, slots.LOCAL_VALUE] = given[0]
     for k in range(3):
         local[i, slots.LOCAL_VALUE + 1 + k] = tilted[0, slots.GRADIENTS + k]
@@ -108,8 +120,8 @@ def column(out: Matrix, scale: float, terms: Matrix, index: int) -> Matrix:
 
 
 @helper
-def chosen_information(out: Matrix, site: Site, terms: Matrix) -> Matrix:
-    weight = view(site.table, slots.WEIGHT, site.b, site.t, out.shape[0], 1)
+def chosen_information(out: Matrix, cursor: Cursor, terms: Matrix) -> Matrix:
+    weight = view(cursor.table, slots.WEIGHT, cursor.b, cursor.t, out.shape[0], 1)
     for i in range(out.shape[0]):
         out[i, 0] = weight[i, 0] * terms[i, FISHER] - (1 - weight[i, 0]) * terms[i, SECOND]
     return out
@@ -117,34 +129,34 @@ def chosen_information(out: Matrix, site: Site, terms: Matrix) -> Matrix:
 
 @helper
 def evaluate(
-    terms: Matrix, signal: Matrix, centred: Matrix, site: Site, rows: Matrix, theta: Matrix
+    terms: Matrix, signal: Matrix, centred: Matrix, cursor: Cursor, rows: Matrix, theta: Matrix
 ) -> float:
     """Fill in `terms` and `signal` and return the value.
 
     `centred` is the signal's derivative in theta: `rows`, unless a multinomial block moves it.
     """
     p = signal.shape[0]
-    copy(signal, view(site.table, slots.OFFSET, site.b, site.t, p, 1))
-    if site.diagonal:
+    copy(signal, view(cursor.table, slots.OFFSET, cursor.b, cursor.t, p, 1))
+    if cursor.diagonal:
         add(signal, 1.0, theta)
     else:
         add_product(signal, 1.0, rows, theta)
-    if site.normalised:
-        normalise(signal, copy(centred, rows), site)
-    return total(ask(terms, site, slots.ASK_TERMS, signal))
+    if cursor.normalised:
+        normalise(signal, copy(centred, rows), cursor)
+    return total(ask(terms, cursor, slots.ASK_TERMS, signal))
 
 
 @helper
-def normalise(signal: Matrix, centred: Matrix, site: Site) -> None:
+def normalise(signal: Matrix, centred: Matrix, cursor: Cursor) -> None:
     for start in range(signal.shape[0]):
-        if site.formulas[start, slots.BLOCK_START] == start:
-            _normalise(signal, centred, site, start, site.formulas[start, slots.BLOCK_STOP])
+        if cursor.formulas[start, slots.BLOCK_START] == start:
+            _normalise(signal, centred, cursor, start, cursor.formulas[start, slots.BLOCK_STOP])
 
 
 @helper
-def _normalise(signal: Matrix, centred: Matrix, site: Site, start: int, stop: int) -> None:
+def _normalise(signal: Matrix, centred: Matrix, cursor: Cursor, start: int, stop: int) -> None:
     p, q = centred.shape
-    y = view(site.table, slots.Y, site.b, site.t, p, 1)
+    y = view(cursor.table, slots.Y, cursor.b, cursor.t, p, 1)
     largest, mass, centre = -math.inf, 0.0, zeros(1, q)
     for i in range(start, stop):
         if not math.isnan(y[i, 0]):
@@ -156,7 +168,9 @@ def _normalise(signal: Matrix, centred: Matrix, site: Site, start: int, stop: in
             for j in range(q):
                 centre[0, j] += share * centred[i, j]
     if mass != 0:
-        shift = math.log(view(site.table, slots.A, site.b, site.t, p, 1)[start, 0] / mass)
+        shift = math.log(
+            view(cursor.table, slots.FIRST_SHAPE, cursor.b, cursor.t, p, 1)[start, 0] / mass
+        )
         for i in range(start, stop):
             signal[i, 0] = signal[i, 0] - largest + shift
             for j in range(q):
@@ -165,24 +179,24 @@ def _normalise(signal: Matrix, centred: Matrix, site: Site, start: int, stop: in
 
 @helper
 def normalise_back(
-    signal_bar: Matrix, rows_bar: Matrix, site: Site, terms: Matrix, centred: Matrix
+    signal_grad: Matrix, rows_grad: Matrix, cursor: Cursor, terms: Matrix, centred: Matrix
 ) -> None:
-    """Turn cotangents of the shifted signals and centred rows into those of the plain ones."""
+    """Turn cotangents of the shifted signals and centred rows into those of the originals."""
     p, q = centred.shape
     sums = zeros(1, q + 1)
     for start in range(p):
-        if site.formulas[start, slots.BLOCK_START] != start:
+        if cursor.formulas[start, slots.BLOCK_START] != start:
             continue
-        stop, mass = site.formulas[start, slots.BLOCK_STOP], 0.0
+        stop, mass = cursor.formulas[start, slots.BLOCK_STOP], 0.0
         clear(sums)
         for i in range(start, stop):
             mass += terms[i, FISHER]
-            sums[0, q] += signal_bar[i, 0]
+            sums[0, q] += signal_grad[i, 0]
             for j in range(q):
-                sums[0, j] += rows_bar[i, j]
+                sums[0, j] += rows_grad[i, j]
         for i in range(start, stop):
             share = terms[i, FISHER] / mass if mass > 0 else 0.0
-            signal_bar[i, 0] -= share * sums[0, q]
+            signal_grad[i, 0] -= share * sums[0, q]
             for j in range(q):
-                signal_bar[i, 0] -= share * centred[i, j] * sums[0, j]
-                rows_bar[i, j] -= share * sums[0, j]
+                signal_grad[i, 0] -= share * centred[i, j] * sums[0, j]
+                rows_grad[i, j] -= share * sums[0, j]

@@ -20,7 +20,7 @@ from torchbellman.engines.fused.kernels.pipeline import helper
 from torchbellman.engines.fused.kernels.recursion import add_sandwich, resolve
 from torchbellman.engines.fused.kernels.signals import column
 from torchbellman.engines.problem import MAX_SHIFT_SQUARED
-from torchbellman.models.formulas import SECOND, THIRD
+from torchbellman.models.densities.formulas import SECOND, THIRD
 
 
 @helper
@@ -48,11 +48,11 @@ def correct(pull: Matrix, terms: Matrix, rows: Matrix, spread: Matrix) -> None:
 @helper
 def correct_back(
     pull: Matrix,
-    second_bar: Matrix,
-    third_bar: Matrix,
-    rows_bar: Matrix,
-    spread_bar: Matrix,
-    pull_bar: Matrix,
+    second_grad: Matrix,
+    third_grad: Matrix,
+    rows_grad: Matrix,
+    spread_grad: Matrix,
+    pull_grad: Matrix,
     terms: Matrix,
     rows: Matrix,
     spread: Matrix,
@@ -69,23 +69,25 @@ def correct_back(
     shift = add_product(zeros(q, 1), 1.0, posterior, gamma)
     add(pull, scale, change)
 
-    back = add_product(zeros(q, 1), scale, resolvent.T, pull_bar)
-    size_bar = -dot(back, gamma) / (2 * size) if size > MAX_SHIFT_SQUARED else 0.0
-    gamma_bar = add(add(zeros(q, 1), 2 * size_bar, shift), 1.0, back)
-    variance_bar = add_product(zeros(p, 1), 0.5, rows, gamma_bar)
+    back = add_product(zeros(q, 1), scale, resolvent.T, pull_grad)
+    size_grad = -dot(back, gamma) / (2 * size) if size > MAX_SHIFT_SQUARED else 0.0
+    gamma_grad = add(add(zeros(q, 1), 2 * size_grad, shift), 1.0, back)
+    variance_grad = add_product(zeros(p, 1), 0.5, rows, gamma_grad)
     for i in range(p):
-        third_bar[i, 0] += variance_bar[i, 0] * row_dot(spanned, rows, i)
-        variance_bar[i, 0] *= terms[i, THIRD]
-    add_scaled_rows(add_product(rows_bar, 1.0, weights, gamma_bar.T), 2.0, variance_bar, spanned)
-    posterior_bar = add_gram(add_product(zeros(q, q), size_bar, gamma, gamma.T), rows, variance_bar)
-
-    add_product(spread_bar, -1.0, add_product(zeros(q, 1), 1.0, observed, back), change.T)
-    add_sandwich(spread_bar, resolvent, posterior_bar)
-    # This is minus the cotangent of the observed J, so the cotangent of the Hessian.
-    hessian_bar = add_sandwich(
-        add_product(zeros(q, q), 1.0, back, shift.T), posterior, posterior_bar
+        third_grad[i, 0] += variance_grad[i, 0] * row_dot(spanned, rows, i)
+        variance_grad[i, 0] *= terms[i, THIRD]
+    add_scaled_rows(add_product(rows_grad, 1.0, weights, gamma_grad.T), 2.0, variance_grad, spanned)
+    posterior_grad = add_gram(
+        add_product(zeros(q, q), size_grad, gamma, gamma.T), rows, variance_grad
     )
-    bent = add_product(zeros(p, q), 1.0, rows, hessian_bar)
+
+    add_product(spread_grad, -1.0, add_product(zeros(q, 1), 1.0, observed, back), change.T)
+    add_sandwich(spread_grad, resolvent, posterior_grad)
+    # This is minus the cotangent of the observed J, so the cotangent of the Hessian.
+    hessian_grad = add_sandwich(
+        add_product(zeros(q, q), 1.0, back, shift.T), posterior, posterior_grad
+    )
+    bent = add_product(zeros(p, q), 1.0, rows, hessian_grad)
     for i in range(p):
-        second_bar[i, 0] += row_dot(bent, rows, i)
-    add_scaled_rows(rows_bar, 2.0, column(zeros(p, 1), 1.0, terms, SECOND), bent)
+        second_grad[i, 0] += row_dot(bent, rows, i)
+    add_scaled_rows(rows_grad, 2.0, column(zeros(p, 1), 1.0, terms, SECOND), bent)

@@ -25,13 +25,13 @@ from torchbellman.engines.fused.kernels.recursion import (
     resolve,
     shrink,
 )
-from torchbellman.engines.fused.settings import Settings
+from torchbellman.engines.fused.options import KernelOptions
 from torchbellman.maths.associative import ANCHOR
 
 
 @helper
 def _invert(
-    resolvent: Matrix, precision: Matrix, evidence: Matrix, spread: Matrix, noisy: float
+    resolvent: Matrix, precision: Matrix, evidence: Matrix, spread: Matrix, noisy: bool
 ) -> None:
     q = spread.shape[0]
     if noisy:
@@ -45,7 +45,7 @@ def _invert(
 
 @helper
 def _write_smoothed(
-    score: Matrix, information: Matrix, table: Table, b: int, t: int, q: int, noisy: float
+    score: Matrix, information: Matrix, table: Table, b: int, t: int, q: int, noisy: bool
 ) -> None:
     m = score.shape[0]
     cov = view(table, slots.COV, b, t, m, m)
@@ -65,7 +65,7 @@ def _write_smoothed(
         zeros(q, q),
     )
     project(cross, spread, loading, view(table, slots.PREDICTED_COV, b, t, m, m))
-    _invert(zeros(q, q), precision, view(table, slots.A, b, t, q, q), spread, noisy)
+    _invert(zeros(q, q), precision, view(table, slots.EVIDENCE, b, t, q, q), spread, noisy)
     previous = load_previous(zeros(m, m), table, slots.COV, slots.INITIAL_COV, b, t)
     carried = add_product(zeros(m, m), 1.0, view(table, slots.MATRIX, b, t, m, m), previous)
     gain = add_product(zeros(q, m), 1.0, precision, cross)
@@ -75,10 +75,13 @@ def _write_smoothed(
 
 @helper
 def _step_back(
-    score: Matrix, information: Matrix, table: Table, b: int, t: int, q: int, noisy: float
+    score: Matrix, information: Matrix, table: Table, b: int, t: int, q: int, noisy: bool
 ) -> None:
     m = score.shape[0]
-    loading, evidence = view(table, slots.DESIGN, b, t, q, m), view(table, slots.A, b, t, q, q)
+    loading, evidence = (
+        view(table, slots.DESIGN, b, t, q, m),
+        view(table, slots.EVIDENCE, b, t, q, q),
+    )
     mean = copy(zeros(m, 1), view(table, slots.PREDICTED_MEAN, b, t, m, 1))
     cov = add(zeros(m, m), ANCHOR, view(table, slots.PREDICTED_COV, b, t, m, m))
     add(cov, 1 - ANCHOR, view(table, slots.NOISE, b, t, m, m))
@@ -118,9 +121,9 @@ def _step_back(
 @helper
 def smooth(
     table: Table,
-    bars: Table,
+    gradients: Table,
     formulas: Any,
-    settings: Settings,
+    options: KernelOptions,
     b: int,
     span: Span,
     steps: int,
@@ -129,5 +132,5 @@ def smooth(
 ) -> None:
     score, information = zeros(m, 1), zeros(m, m)
     for t in range(steps - 1, -1, -1):
-        _write_smoothed(score, information, table, b, t, p, settings.noisy)
-        _step_back(score, information, table, b, t, p, settings.noisy)
+        _write_smoothed(score, information, table, b, t, p, options.noisy)
+        _step_back(score, information, table, b, t, p, options.noisy)

@@ -15,10 +15,10 @@ from torchbellman.engines.fused import slots
 from torchbellman.engines.fused.kernels.memory import Matrix, uncleared
 from torchbellman.engines.fused.kernels.pipeline import FLAGS
 from torchbellman.engines.problem import DEPTH, FAR, HALVINGS, NODES, WEAK
-from torchbellman.models import formulas
-from torchbellman.models.formulas import FOURTH, SCORE, SECOND, THIRD, VALUE
+from torchbellman.models.densities import formulas
+from torchbellman.models.densities.formulas import FOURTH, SCORE, SECOND, THIRD, VALUE
 
-Data = tuple[float, float, float, float]  # y, a, b, and the power that the density is taken to.
+Data = tuple[float, float, float, float]  # y, the shapes, and the power of the density.
 
 _jitable = register_jitable(error_model="numpy", fastmath=FLAGS["fastmath"], forceinline=True)
 _MOST_EVEN_NODES = 56
@@ -110,8 +110,8 @@ def tilter(name: str) -> Callable[..., None]:
 
     @_jitable
     def terms(s: float, data: Data) -> Any:
-        y, a, b, power = data
-        value, score, second, third, fourth, _, _ = whole(s, y, a, b)
+        y, first_shape, second_shape, power = data
+        value, score, second, third, fourth, _, _ = whole(s, y, first_shape, second_shape)
         return power * value, power * score, power * second, power * third, power * fourth
 
     @_jitable
@@ -210,24 +210,26 @@ def tilter(name: str) -> Callable[..., None]:
         """The cotangents weigh a change in the log density by a quadratic about the mean."""
         variance, base = out[slots.CAVITY_VARIANCE], slopes(s, *data[:3])
         shift, spread = out[slots.CENTRE] - s, variance / (1 + out[slots.PRECISION] * variance)
-        linear, square = out[slots.SLOPE_BAR] / spread, -out[slots.PRECISION_BAR] / spread**2
-        mass, in_y, in_a, in_b = 0.0 if count else 1.0, 0.0, 0.0, 0.0
+        linear, square = out[slots.SLOPE_GRAD] / spread, -out[slots.PRECISION_GRAD] / spread**2
+        mass, in_y, in_first, in_second = 0.0 if count else 1.0, 0.0, 0.0, 0.0
         for k in range(count):
             w, u, found = (
                 nodes[_WIDTH, k],
                 nodes[_GAP, k] - shift,
                 slopes(s + nodes[_GAP, k], *data[:3]),
             )
-            mass, w = mass + w, w * (out[slots.MASS_BAR] + linear * u + square * (u * u - spread))
+            mass, w = mass + w, w * (out[slots.MASS_GRAD] + linear * u + square * (u * u - spread))
             in_y += w * (found[0] - base[0])
-            in_a += w * (found[1] - base[1])
-            in_b += w * (found[2] - base[2])
-        for k, total in enumerate((in_y, in_a, in_b)):
-            out[slots.GRADIENTS + k] = total / mass + out[slots.MASS_BAR] * base[k]
+            in_first += w * (found[1] - base[1])
+            in_second += w * (found[2] - base[2])
+        for k, total in enumerate((in_y, in_first, in_second)):
+            out[slots.GRADIENTS + k] = total / mass + out[slots.MASS_GRAD] * base[k]
 
-    def answer(what: int, s: float, y: float, a: float, b: float, out: Any) -> None:
+    def answer(
+        what: int, s: float, y: float, first_shape: float, second_shape: float, out: Any
+    ) -> None:
         mean, variance, depth = out[slots.CAVITY_MEAN], out[slots.CAVITY_VARIANCE], out[slots.DEPTH]
-        data = y, a, b, out[slots.EXPONENT]
+        data = y, first_shape, second_shape, out[slots.EXPONENT]
         known = variance <= 1e-20 * mean * mean
         s, at = (mean, terms(mean, data)) if known else climb(s, mean, variance, data)
         if redescending and not known:

@@ -1,0 +1,206 @@
+"""The compiled engine: its variants, its memory, and many callers at once."""
+
+import os
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import torch
+
+import torchbellman as tb
+from tests.support.helpers import (
+    all_close,
+    outputs,
+    random_layer,
+    scalar_layer,
+    values_and_gradients,
+    with_gaps,
+)
+from torchbellman.engines.fused import engine, launch, slots
+
+
+@pytest.fixture
+def two_threads(monkeypatch):
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    monkeypatch.setattr(launch, "_WORK_PER_THREAD", 1)
+    yield
+    assert torch.get_num_threads() == 2
+    torch.set_num_threads(before)
+
+
+def run_python(code, **environment):
+    return subprocess.Popen(
+        [sys.executable, "-c", code],
+        env=os.environ | environment,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+    )
+
+
+@pytest.mark.parametrize(
+    ("family", "states", "signals", "estimate"),
+    [
+        ("poisson", 1, 1, "mode"),
+        ("poisson", 5, 11, "mode"),
+        ("joint", 2, 2, "mean"),
+        ("gaussian", 4, 2, "mode"),
+    ],
+)
+def test_kernels_for_fixed_sizes_equal_the_general_ones(
+    monkeypatch, family, states, signals, estimate
+):
+    layer = random_layer(family, states, signals, estimate=estimate)
+    y = with_gaps(layer.simulate(8, 3, seed=0).y)
+    expected = values_and_gradients(layer, y)
+    monkeypatch.setattr(launch, "SPECIALISE_FROM", 1)
+    all_close(values_and_gradients(layer, y), expected, 1e-9)
+    with torch.no_grad():
+        all_close(outputs(layer, y), expected[:8], 1e-9)
+
+
+@pytest.mark.parametrize(
+    ("family", "states", "signals"),
+    [("poisson", 150, 150), ("gamma", 31, 29), ("gaussian", 40, 70), ("poisson", 3, 300)],
+)
+def test_large_sizes_equal_the_loop(family, states, signals):
+    layers = [random_layer(family, states, signals, engine=name) for name in ("fused", "loop")]
+    y = with_gaps(layers[0].simulate(3, 2, seed=0).y)
+    all_close(*[values_and_gradients(layer, y) for layer in layers], 1e-7)
+
+
+def test_a_sparse_transition_has_gradients_at_its_zeros():
+    layers = [random_layer("poisson", 13, 1, engine=name) for name in ("fused", "loop")]
+    for layer in layers:
+        layer.transition = tb.LinearTransition(0.9 * torch.eye(13).roll(1, 0), 0.1)
+    all_close(*[values_and_gradients(layer, torch.arange(20)) for layer in layers], 1e-7)
+
+
+@pytest.mark.parametrize("family", ["negative_binomial", "gaussian"])
+def test_threads_change_nothing(two_threads, family):
+    layers = [random_layer(family, engine=name) for name in ("fused", "loop")]
+    y = layers[0].simulate(6, 5, seed=0).y
+    for data in (y, with_gaps(y)):
+        all_close(*[values_and_gradients(layer, data) for layer in layers], 1e-7)
+
+
+@pytest.mark.parametrize("family", ["gamma", "gaussian"])
+def test_transposed_expanded_and_sliced_tensors(family):
+    layer = random_layer(family, 2, 3)
+    layer.observation.quantities["design"] = tb.Input("Z")
+    y = (torch.rand(3, 12, 8) + 0.1).permute(2, 1, 0)[::2, 1::2]
+    for design in (
+        torch.rand(2, 3).T.expand(4, 6, 3, 2),
+        torch.rand(2, 3, 6, 4).permute(3, 2, 1, 0),
+        torch.rand(()).expand(4, 6, 3, 2),
+    ):
+        expected = values_and_gradients(layer, y.contiguous(), {"Z": design.contiguous()})
+        all_close(
+            values_and_gradients(layer, y, {"Z": design}, lengths=torch.tensor([6, 0] * 4)[::2]),
+            expected,
+            1e-11,
+        )
+
+
+def operator_arguments(layer, y, monkeypatch):
+    found, apply = [], engine.EagerFilter.apply
+    with monkeypatch.context() as patch:
+        patch.setattr(
+            engine.EagerFilter, "apply", lambda *given: found.extend(given) or apply(*given)
+        )
+        layer(y, lengths=[y.shape[1]] * len(y))
+    return [
+        value.detach().clone().requires_grad_(value.requires_grad) for value in found[2:]
+    ], *found[1]
+
+
+@pytest.mark.parametrize("family", ["negative_binomial", "gaussian"])
+def test_opcheck(monkeypatch, family):
+    layer = random_layer(family)
+    inputs, *rest = operator_arguments(layer, layer.simulate(4, 2, seed=0).y, monkeypatch)
+    operators = torch.ops.torchbellman
+    torch.library.opcheck(operators.filter, (inputs, *rest))
+    inputs = [value.detach() for value in inputs]
+    results = operators.filter(inputs, *rest)
+    cotangent = [torch.ones_like(results[slots.LOG_LIKELIHOOD - slots.INPUTS])]
+    torch.library.opcheck(
+        operators.filter_backward,
+        (inputs + results, cotangent, [slots.LOG_LIKELIHOOD], [slots.MATRIX, slots.Y], *rest),
+    )
+    torch.library.opcheck(
+        operators.require, (torch.ones(1, 1, dtype=torch.bool), torch.ones(1, 1), "y", "ones")
+    )
+    torch.library.opcheck(operators.report, (torch.tensor([-1]), "raise"))
+
+
+def test_the_operator_refuses_arrays_that_it_would_overrun(monkeypatch):
+    inputs, lengths, blocks, options = operator_arguments(
+        random_layer(), torch.ones(3, 4, 2), monkeypatch
+    )
+    call = torch.ops.torchbellman.filter
+    for slot, value in enumerate(inputs):
+        for wrong in (
+            value[..., :-1],
+            value.float(),
+            value[:1, :1].expand(2, 2, -1),
+            value[:0],
+            value[0],
+        ):
+            with pytest.raises(ValueError, match="expected"):
+                call([*inputs[:slot], wrong, *inputs[slot + 1 :]], lengths, blocks, options)
+    for arguments in (
+        (inputs[:-1], lengths, blocks),
+        (inputs, lengths[:2], blocks),
+        (inputs, lengths, "poisson:3"),
+        (inputs, lengths, ""),
+    ):
+        with pytest.raises(ValueError, match="expected"):
+            call(*arguments, options)
+    all_close(
+        call(inputs, lengths + 10**9, blocks, options), call(inputs, lengths, blocks, options), 0
+    )
+
+
+def test_calls_from_several_threads(two_threads, validating):
+    layers = [random_layer(), random_layer("gaussian"), random_layer(states=30, signals=30)]
+    layers.append(
+        scalar_layer(tb.CustomObservation(lambda state: torch.distributions.Poisson(state.exp())))
+    )
+    jobs = [(layer, layer.simulate(6, 4, seed=seed).y) for layer in layers for seed in range(4)]
+    expected = [values_and_gradients(*job) for job in jobs]
+    with ThreadPoolExecutor(4) as pool:
+        for found, wanted in zip(
+            pool.map(lambda job: values_and_gradients(*job), jobs), expected, strict=True
+        ):
+            all_close(found, wanted, 1e-12)
+    assert torch.distributions.Distribution._validate_args
+
+
+SETUP = """
+import os, torch, torchbellman as tb
+torch.set_num_threads(2)
+layer = tb.BellmanFilterLayer(tb.LinearTransition(0.9, 0.1), tb.Poisson())
+y = torch.arange(8000).reshape(8, 1000, 1) % 5
+likelihood = torch.no_grad()(lambda: layer.log_likelihood(y).sum().item())
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="this system has no fork")
+def test_a_forked_child_is_right():
+    code = "before = likelihood()\nif not os.fork(): os._exit(int(likelihood() != before))\n"
+    code += "print(os.wait()[1])"
+    assert run_python(SETUP + code).communicate(timeout=200)[0].strip() == "0"
+
+
+@pytest.mark.parametrize("method", ["bellman", "laplace", "ep"])
+def test_lengths_may_change_before_the_backward_pass(method):
+    layer, y = scalar_layer(), torch.poisson(torch.full((2, 10, 1), 3.0))
+
+    def gradients(used):
+        value = layer.log_likelihood(y, lengths=(left := torch.tensor([10, 8])), method=method)
+        left -= used
+        return torch.autograd.grad(value.sum(), list(layer.parameters()))
+
+    all_close(gradients(6), gradients(0), 0)

@@ -1,0 +1,251 @@
+"""The contract that every family keeps on every engine."""
+
+import copy
+import pickle
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+import torchbellman as tb
+from tests.support.helpers import (
+    ENGINES,
+    FAMILIES,
+    all_close,
+    array,
+    close,
+    gradcheck,
+    outputs,
+    random_layer,
+    scalar_layer,
+    values_and_gradients,
+    with_gaps,
+)
+from tests.support.references import LOG_DENSITIES
+from torchbellman.models.densities import formulas
+
+each_family = pytest.mark.parametrize("family", FAMILIES)
+each_engine = pytest.mark.parametrize("engine", ENGINES)
+DISCRETE = {
+    "poisson",
+    "negative_binomial",
+    "bernoulli",
+    "binomial",
+    "categorical",
+    "multinomial",
+    "joint",
+}
+
+
+def at_known_state(observation, state, y, **options):
+    """With no uncertainty in the state, the likelihood is the log density itself."""
+    return tb.functional.update(
+        state, torch.zeros(*state.shape, state.shape[-1]), y, observation, **options
+    )
+
+
+@each_engine
+@pytest.mark.parametrize("family", LOG_DENSITIES)
+def test_log_density_equals_scipy(family, engine):
+    observation, state = FAMILIES[family](torch.eye(3)), torch.randn(6, 3)
+    y = observation(state).sample()
+    expected = [
+        LOG_DENSITIES[family](s, row).sum() for s, row in zip(array(state), array(y), strict=True)
+    ]
+    close(at_known_state(observation, state, y, engine=engine).log_likelihood, expected)
+    close(observation(state).log_prob(y).reshape(6, -1).sum(1), expected)
+
+
+@pytest.mark.parametrize("name", formulas.FORMULAS)
+def test_each_derivative_equals_autograd(name):
+    s, y = (2 * torch.randn(50)).requires_grad_(), 3 * torch.rand(50) + 0.1
+    terms = [
+        term + 0 * s
+        for term in formulas.FORMULAS[name].terms(s, y, 3.5 + torch.rand(50), 3 + torch.rand(50))
+    ]
+    for index in (formulas.VALUE, formulas.SCORE, formulas.SECOND, formulas.THIRD, formulas.FISHER):
+        close(terms[index + 1], torch.autograd.grad(terms[index].sum(), s, retain_graph=True)[0])
+
+
+@each_engine
+@each_family
+def test_score_and_hessian_equal_autograd_on_the_distribution(family, engine):
+    layer = random_layer(family, information="observed", engine=engine, estimate="mean")
+    custom = tb.BellmanFilterLayer(
+        layer.transition, tb.CustomObservation(layer.observation), estimate="mean", engine="loop"
+    )
+    y = layer.simulate(4, 2, seed=0).y
+    all_close(outputs(layer, y), outputs(custom, y), 1e-7)
+
+
+@each_family
+def test_fisher_information_equals_the_variance_of_simulated_scores(family):
+    observation, state = random_layer(family, 2, 2).observation, torch.tensor([0.7, -0.4])
+    states = state.expand(200_000, 2).clone().requires_grad_()
+    y = observation(states).sample()
+    (scores,) = torch.autograd.grad(observation(states).log_prob(y).sum(), states)
+    small = 1e-6 * torch.eye(2)
+    cov = tb.functional.update(state, small, y[0], observation, information="fisher").cov
+    products = scores[:, :, None] * scores[:, None]
+    assert (
+        (cov.inverse() - small.inverse() - products.mean(0)).abs()
+        < 4 * products.std(0) / 200_000**0.5 + 1e-4
+    ).all()
+
+
+@pytest.mark.parametrize("engine", ["fused", "scan"])
+@pytest.mark.parametrize(
+    ("states", "signals", "estimate"), [(3, 2, "mode"), (3, 2, "mean"), (2, 3, "mean")]
+)
+@each_family
+def test_engines_agree_in_values_and_gradients(family, engine, states, signals, estimate):
+    layers = [
+        random_layer(family, states, signals, estimate=estimate, engine=name)
+        for name in (engine, "loop")
+    ]
+    y = with_gaps(layers[0].simulate(9, 3, seed=0).y)
+    all_close(*[values_and_gradients(layer, y, lengths=[9, 5, 9]) for layer in layers], 1e-7)
+
+
+@each_engine
+@each_family
+def test_gradcheck(family, engine):
+    layer = random_layer(family, engine=engine)
+    y = layer.simulate(3, 2, seed=0).y
+    mask = ~with_gaps(y).isnan()
+    if family in DISCRETE:
+        gradcheck(layer, lambda layer: outputs(layer, y, mask=mask))
+    else:
+        gradcheck(layer, lambda layer, y: outputs(layer, y, mask=mask), y.requires_grad_())
+
+
+@each_engine
+@each_family
+def test_series_are_independent(family, engine):
+    layer = random_layer(family, engine=engine)
+    y = with_gaps(layer.simulate(5, 3, seed=0).y)
+    all_close([value[1] for value in outputs(layer, y)], outputs(layer, y[1]))
+
+
+@each_family
+def test_round_trips(family):
+    layer, other = random_layer(family), random_layer(family, seed=1)
+    y = layer.simulate(5, 2, seed=0).y
+    other.load_state_dict(layer.state_dict())
+    for twin in (other, pickle.loads(pickle.dumps(layer)), copy.deepcopy(layer)):
+        assert torch.equal(twin(y).mean, layer(y).mean)
+
+
+@each_engine
+@pytest.mark.parametrize("family", sorted(set(FAMILIES) - {"categorical", "multinomial", "joint"}))
+def test_a_missing_column_is_a_model_without_it(family, engine):
+    design = torch.tensor([[1.0], [0.5]])
+    both, first = [
+        scalar_layer(FAMILIES[family](rows), engine=engine) for rows in (design, design[:1])
+    ]
+    y = both.simulate(6, seed=0).y
+    half = y.shape[2] // 2
+    y[..., half:] = torch.nan
+    all_close(outputs(both, y), outputs(first, y[..., :half]))
+
+
+@each_engine
+def test_half_a_pair_has_its_marginal_density(engine):
+    for family, law in (
+        ("gaussian_dependence", stats.norm()),
+        ("t_dependence", stats.t(10, scale=0.8**0.5)),
+    ):
+        result = scalar_layer(FAMILIES[family](None), engine=engine)(
+            torch.tensor([[0.7, torch.nan], [torch.nan, -2.0]])
+        )
+        close(result.step_log_likelihood, law.logpdf([0.7, -2.0]))
+        close(result.cov, result.predicted_cov)
+
+
+@each_engine
+def test_a_missing_category_conditions_on_the_others(engine):
+    state = torch.tensor([0.3, -0.5, 1.0])
+    result = at_known_state(
+        tb.Multinomial(), state, torch.tensor([2.0, torch.nan, 3.0]), engine=engine
+    )
+    close(
+        result.log_likelihood, stats.multinomial.logpmf([2, 3], 5, array(state[[0, 2]].softmax(0)))
+    )
+
+
+@each_engine
+def test_trials_come_as_an_input(engine):
+    layer, trials = (
+        scalar_layer(tb.Binomial(trials=tb.Input("n")), engine=engine),
+        {"n": torch.tensor([[1, 0, 1]])},
+    )
+    close(layer([1, 0, 0], trials).mean, scalar_layer(tb.Bernoulli())([1, torch.nan, 0]).mean)
+    with pytest.raises(ValueError, match=r"y: .*number of trials.* step 1"):
+        layer([1, 1, 0], trials)
+
+
+OUTSIDE = {
+    "poisson": [-1, 0.5],
+    "negative_binomial": [-1, 2.5],
+    "exponential": [-0.1],
+    "gamma": [0, -1],
+    "weibull": [0, -1],
+    "bernoulli": [2, 0.5, -1],
+    "binomial": [8, -1, 1.5],
+    "categorical": [2, -1, 0.5],
+    "multinomial": [-1, 100],
+    "joint": [-1],
+}
+
+
+@each_family
+def test_values_outside_the_support_are_refused_by_name(family):
+    layer = random_layer(family)
+    y = layer.simulate(4, 3, seed=0).y
+    for value in [*OUTSIDE.get(family, []), torch.inf, -torch.inf]:
+        y[2, 1, 0] = value
+        with pytest.raises(ValueError, match=r"^y: expected .*, but series 2, step 1"):
+            layer(y)
+
+
+@pytest.mark.parametrize(
+    ("family", "weight"),
+    [("gaussian_dependence", 1 / 2), ("t_dependence", 14 / 26), ("t_level", 9 / 57)],
+)
+def test_safe_weights_never_widen_the_state(family, weight):
+    observation = FAMILIES[family](None)
+    grid = torch.linspace(-6, 6, 241)[:, None]
+    y = grid if family == "t_level" else torch.cartesian_prod(grid[::8, 0], grid[::8, 0])
+
+    def widest(information):
+        cov = torch.full((len(y), 1, 1), 0.01)
+        return tb.functional.update(
+            torch.zeros(len(y), 1), cov, y, observation, information=information
+        ).cov.max()
+
+    assert max(widest(None), widest(weight)) <= 0.01 + 1e-15 < widest(0.9 * weight)
+
+
+@each_engine
+def test_an_outlier_gives_the_nearest_mode_uphill(engine):
+    observation, y = tb.StudentTLevel(df=3.0, scale=0.45), torch.linspace(-12, 12, 97)[:, None]
+    result = tb.functional.update(
+        torch.zeros(97, 1), torch.ones(97, 1, 1), y, observation, engine=engine
+    )
+
+    def objective(state):
+        return observation(state).log_prob(y) - state**2 / 2
+
+    assert result.converged.all()
+    for other in (torch.zeros(97, 1), result.mean + 1e-3, result.mean - 1e-3):
+        assert (objective(result.mean) >= objective(other) - 1e-12).all()
+
+
+def test_huge_concentration_approaches_poisson():
+    y = np.array([0, 3, 1000])
+    close(
+        scalar_layer(tb.NegativeBinomial(concentration=1e14)).log_likelihood(y),
+        scalar_layer().log_likelihood(y),
+        1e-7,
+    )

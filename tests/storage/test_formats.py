@@ -1,0 +1,110 @@
+"""What a release has stored opens whole, with the numbers that it gave then.
+
+Each fixture holds, for every model below, its data, a `state_dict`, a pickle, a checkpoint, and
+what `numbers` gave. Run this module to store those of the current format.
+"""
+
+import io
+import tempfile
+from pathlib import Path
+
+import pytest
+import torch
+
+import torchbellman as tb
+from tests.support.helpers import ROOT, all_close, close
+from torchbellman.storage.checkpoints import FORMAT
+
+MODELS = {
+    "counts": lambda: (tb.Level() + tb.Seasonal(3), tb.Poisson()),
+    "regression": lambda: (tb.Level() + tb.Regression("x"), tb.NegativeBinomial()),
+    "each": lambda: (tb.Trend() + tb.Regression("x"), tb.Gaussian()),
+    "walk": lambda: (tb.LinearTransition(1.0, 1.0, fixed="matrix"), tb.Gaussian()),
+}
+
+
+def fixture_of(version):
+    return ROOT / "tests" / "fixtures" / f"format_{version}_layers.pt"
+
+
+def stored(version, name):
+    return torch.load(fixture_of(version), weights_only=True)[name]
+
+
+def build(name, **options):
+    return tb.BellmanFilterLayer(*MODELS[name](), **options).double()
+
+
+@torch.no_grad()
+def numbers(layer, y, x):
+    smoothed, future = layer.smooth(y, inputs := {"x": x}), {"x": x[:, :2]}
+    result = smoothed.filtered
+    return [
+        *(result.mean, result.cov, result.log_likelihood, smoothed.mean),
+        layer.log_likelihood(y, inputs, method="laplace"),
+        layer.forecast(y, 2, inputs, future_inputs=future).state_mean,
+    ]
+
+
+def reopened(entry, name, route, folder):
+    if route == "pickle":
+        return torch.load(io.BytesIO(entry["pickle"].numpy().tobytes()), weights_only=False)
+    if route == "checkpoint":
+        (folder / "model.ckpt").write_bytes(entry["checkpoint"].numpy().tobytes())
+        return tb.BellmanModule.load_from_checkpoint(folder / "model.ckpt").layer
+    layer = build(name)
+    layer.load_state_dict(entry["state_dict"])
+    return layer
+
+
+@pytest.mark.parametrize("route", ["state_dict", "pickle", "checkpoint"])
+@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("version", range(1, FORMAT + 1))
+def test_a_stored_layer_gives_its_numbers_and_again_once_saved_anew(version, name, route, tmp_path):
+    entry = stored(version, name)
+    layer = reopened(entry, name, route, tmp_path)
+    tb.BellmanModule(layer).save(tmp_path / "again.ckpt")
+    for same in (layer, tb.BellmanModule.load_from_checkpoint(tmp_path / "again.ckpt").layer):
+        all_close(numbers(same, entry["y"], entry["x"]), entry["numbers"], 1e-7)
+
+
+def test_the_wide_start_is_that_of_format_1():
+    entry, layer = stored(1, "walk"), build("walk", start="wide")
+    layer.load_state_dict(build("walk").state_dict() | entry["state_dict"])
+    all_close(numbers(layer, entry["y"], entry["x"]), entry["numbers"])
+
+
+def test_a_new_fit_upgrades_a_layer_of_format_1():
+    entry = stored(1, "regression")
+    old, new = [
+        tb.fit(layer, entry["y"], {"x": entry["x"]})
+        for layer in (reopened(entry, "regression", "pickle", None), build("regression"))
+    ]
+    assert old.method == new.method == "ep"
+    close(old.log_likelihood, new.log_likelihood, 1e-5)
+
+
+def test_a_damaged_record_is_named():
+    weights = stored(FORMAT, "counts")["state_dict"]
+    with pytest.raises(ValueError, match="record is damaged"):
+        build("counts").load_state_dict(weights | {"record": weights["record"][:-3]})
+
+
+def store(name, folder):
+    y, x = [stored(1, name)[key] for key in ("y", "x")]
+    tb.fit(layer := build(name), y, {"x": x}, per_series=name == "each")
+    tb.BellmanModule(layer).save(folder / "checkpoint")
+    torch.save(layer, folder / "pickle")
+    files = {key: bytearray((folder / key).read_bytes()) for key in ("pickle", "checkpoint")}
+    return {
+        "y": y,
+        "x": x,
+        "state_dict": layer.state_dict(),
+        **{key: torch.frombuffer(content, dtype=torch.uint8) for key, content in files.items()},
+        "numbers": numbers(layer, y, x),
+    }
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as place, fixture_of(FORMAT).open("xb") as file:
+        torch.save({name: store(name, Path(place)) for name in MODELS}, file)

@@ -1,0 +1,41 @@
+"""Trains on a ragged panel in the given number of processes, and saves the parameters."""
+
+import sys
+
+import lightning
+import torch
+
+import torchbellman as tb
+from tests.support.networks import Forecaster, ragged_panel
+
+
+def train(processes, optimizer, batch_size):
+    torch.manual_seed(0)
+    module, (y, inputs, lengths) = (
+        tb.BellmanModule(Forecaster().double(), optimizer=optimizer),
+        ragged_panel(),
+    )
+    data = tb.SeriesDataModule(
+        y, inputs, lengths=lengths, validation=4, batch_size=batch_size and batch_size // processes
+    )
+    quiet = dict.fromkeys(
+        ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False
+    )
+    group = 2 if optimizer == "lbfgs" else 1
+    strategy = "ddp" if processes > 1 else "auto"
+    trainer = lightning.Trainer(
+        accelerator="cpu",
+        devices=processes,
+        strategy=strategy,
+        max_epochs=2,
+        accumulate_grad_batches=group,
+        **quiet,
+    )
+    trainer.fit(module, data)
+    return trainer, [*module.state_dict().values(), trainer.callback_metrics["val_loss"]]
+
+
+if __name__ == "__main__":
+    trainer, values = train(2, sys.argv[1], int(sys.argv[2]) or None)
+    trainer.save_checkpoint(f"{sys.argv[3]}/model.ckpt")
+    torch.save(values, f"{sys.argv[3]}/{trainer.global_rank}.pt")

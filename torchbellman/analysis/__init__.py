@@ -1,1 +1,0 @@
-"""From a layer and data to estimates, diagnostics, frames and plots."""

@@ -1,0 +1,138 @@
+"""Models from short texts such as `seasonal(12, sd=0)`, which are parsed and never run."""
+
+import ast
+import inspect
+import re
+from types import ModuleType
+from typing import Any, Generic, TypeVar
+
+import torch
+
+from torchbellman.layer import BellmanFilterLayer
+from torchbellman.models import components, families
+from torchbellman.models.components.factors import Factors
+from torchbellman.models.components.regression import Regression
+from torchbellman.models.components.structural import Component, Structural
+from torchbellman.models.families.family import Family
+from torchbellman.models.quantities.sources import Input
+
+Kind = TypeVar("Kind")
+
+
+def _catalogue(room: ModuleType, base: type[Kind]) -> dict[str, type[Kind]]:
+    """The classes of this kind, by names such as "student-t-level"."""
+    return {
+        re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=T)(?=[A-Z][a-z])", "-", name).lower(): kind
+        for name, kind in vars(room).items()
+        if isinstance(kind, type) and issubclass(kind, base)
+    }
+
+
+_MOST_CLASSES = 1000
+FAMILIES, COMPONENTS = _catalogue(families, Family), _catalogue(components, Component)
+
+
+class Term(Generic[Kind]):
+    """A class with its arguments. A name or string that is given for a quantity is a column."""
+
+    def __init__(self, text: str, catalogue: dict[str, type[Kind]], role: str) -> None:
+        name, bracket, rest = text.strip().partition("(")
+        kinds = {key.replace("-", ""): kind for key, kind in catalogue.items()}
+        kind = kinds.get(re.sub(r"[-_ ]", "", name.lower()))
+        if kind is None:
+            raise ValueError(
+                f"{role}: expected one of {', '.join(sorted(catalogue))}, got {name!r}"
+            )
+        self.text, self.kind = text, kind
+        self.columns: list[str] = []
+        try:
+            call = ast.parse(f"call({rest if bracket else ')'}", mode="eval").body
+            if not isinstance(call, ast.Call) or not isinstance(call.func, ast.Name):
+                raise SyntaxError("expected name(arguments)")
+            positional = [_literal(node) for node in call.args]
+            keywords = {str(keyword.arg): _literal(keyword.value) for keyword in call.keywords}
+            if kind is Regression:
+                positional = [self.columns]
+                self.columns += [str(_literal(node)) for node in call.args]
+            self.arguments = dict(
+                inspect.signature(kind).bind_partial(*positional, **keywords).arguments
+            )
+        except (SyntaxError, TypeError, ValueError) as error:
+            raise ValueError(
+                f"{role}: cannot read {text!r} ({error}); quote names that are not single words"
+            ) from None
+        for key, value in self.arguments.items():
+            if isinstance(value, str) and key not in ("name", "fixed"):
+                self.columns.append(value)
+                self.arguments[key] = Input(value)
+
+    def build(self, **defaults: Any) -> Kind:
+        try:
+            return self.kind(**(defaults | self.arguments))
+        except TypeError as error:
+            raise ValueError(f"{self.text}: {str(error).partition('() ')[2] or error}") from None
+
+
+def _literal(node: ast.expr) -> Any:
+    if isinstance(node, ast.Name):
+        return {"true": True, "false": False, "none": None}.get(node.id, node.id)
+    return (
+        [_literal(item) for item in node.elts]
+        if isinstance(node, ast.List)
+        else ast.literal_eval(node)
+    )
+
+
+class Specification:
+    """A family and components. `columns` are the inputs that they name."""
+
+    def __init__(self, family: str, parts: list[str]) -> None:
+        self.family = Term(family, FAMILIES, "family")
+        self.components = [Term(text, COMPONENTS, "components") for text in parts]
+        named = [self.family.columns, *[term.columns for term in self.components]]
+        self.columns = list(dict.fromkeys(name for names in named for name in names))
+
+    def build(self, y: torch.Tensor, **options: Any) -> BellmanFilterLayer:
+        """The layer for these data."""
+        signals = max(y.shape[-1] // self.family.kind.columns_per_signal, 1)
+        defaults: dict[str, Any] = {}
+        if self.family.kind is families.Categorical:
+            signals = int(y.nan_to_num().clamp(1, _MOST_CLASSES - 1).max()) + 1
+        if self.family.kind is families.Multinomial:
+            totals = y.sum(-1)
+            totals = totals[~totals.isnan()].unique()
+            if len(totals) == 1:
+                defaults["trials"] = float(totals)
+        if self.family.kind in (families.Categorical, families.Multinomial) and not any(
+            term.kind is Factors for term in self.components
+        ):
+            raise ValueError(
+                "components: categories move only with 'factors(1)'; the others shift all of "
+                "them alike"
+            )
+        for term in self.components:
+            if (
+                term.kind is Factors
+                and "count" not in term.arguments
+                and "columns" in term.arguments
+            ):
+                term.arguments["count"] = term.arguments.pop(
+                    "columns"
+                )  # The table says how many columns.
+        parts = [
+            term.build(**({"columns": signals} if term.kind is Factors else {}))
+            for term in self.components
+        ]
+        has_level = any(isinstance(part, components.Level | components.Trend) for part in parts)
+        # Stationary components have mean zero, and several columns need a level each.
+        if signals > 1 or not has_level:
+            defaults["intercept"] = torch.zeros(signals).squeeze()
+        if signals > 1 and self.family.kind is families.Gaussian:
+            defaults["cov"] = torch.ones(signals)
+        if self.family.kind.curve == "standard deviation":
+            options["information"] = (
+                "observed"  # Fisher's is thrown by a zero return under a vague start.
+            )
+        return BellmanFilterLayer(
+            Structural(parts), self.family.build(**defaults), **options
+        ).double()

@@ -1,0 +1,91 @@
+"""The mode as an update takes it: with its derivatives, and without the searches that failed."""
+
+import torch
+from torch import Tensor
+
+from torchbellman.engines.mode_search import Mode, search
+from torchbellman.engines.solvers import GaussNewton, Solver
+from torchbellman.maths.derivatives import refuse_third_derivative
+from torchbellman.maths.evidence import Projection
+from torchbellman.maths.linalg import dot, inverse, matmul, matvec, plus_identity, select
+from torchbellman.maths.tracing import changed, is_transformed, known_true
+from torchbellman.models.bound.observation import Density, SmoothLikelihood
+
+
+class ModeFinder:
+    """For one step. A later `find` reuses the search, and leaves out what is then in `failed`."""
+
+    found: Mode
+    failed: Tensor
+    likelihood: SmoothLikelihood
+    prior: Projection
+    theta: Tensor
+
+    def __init__(self, solver: Solver, tolerance: float) -> None:
+        self.solver, self.tolerance, self.has_searched = solver, tolerance, False
+
+    def find(
+        self, likelihood: SmoothLikelihood, prior: Projection
+    ) -> tuple[Tensor, Tensor, Density]:
+        solver = self.solver
+        if not self.has_searched:
+            with torch.no_grad():
+                mode = Mode(
+                    *[v.detach() for v in search(likelihood, prior, solver, self.tolerance)]
+                )
+            self.failed = ~mode.converged if solver.steps is None else mode.theta.isnan().any(-1)
+            self.found, self.has_searched = mode, True
+        mode, kept, centre = self.found, ~self.failed, prior.centre.detach()
+        if not known_true(kept):
+            likelihood = likelihood.without(self.failed)
+            theta, previous = select(kept, mode.theta, centre), select(kept, mode.previous, centre)
+            mode = Mode(theta, select(kept, mode.pull, 0.0), mode.converged, previous)
+        unrolled = solver.gradient == "unrolled"
+        if (torch.is_grad_enabled() or is_transformed()) and unrolled:
+            mode = search(likelihood, prior, solver, self.tolerance)
+        elif torch.is_grad_enabled() or is_transformed():
+            mode = _attach_implicitly(likelihood, prior, mode)
+        self.likelihood, self.prior, self.theta = likelihood, prior, mode.theta
+        if not isinstance(solver, GaussNewton) or solver.steps is None:
+            return mode.theta, mode.pull, likelihood
+        at = mode.previous if unrolled else mode.theta + (mode.previous - mode.theta).detach()
+        return mode.theta, mode.pull, _Linearised(likelihood, at)
+
+
+class _Linearised:
+    """The density as an extended Kalman filter takes it: expanded about the last iterate."""
+
+    def __init__(self, likelihood: SmoothLikelihood, at: Tensor) -> None:
+        self.likelihood, self.at = likelihood, at
+        self.point, self.curvature = likelihood.expand(at, second=False), likelihood.information(at)
+
+    def value(self, theta: Tensor) -> Tensor:
+        gap = theta - self.at
+        return self.point.value + dot(gap, self.point.score - matvec(self.curvature, gap) / 2)
+
+    def constant(self) -> Tensor | float:
+        return self.likelihood.constant()
+
+    def information(self, theta: Tensor) -> Tensor:
+        return self.curvature
+
+
+def _attach_implicitly(likelihood: SmoothLikelihood, prior: Projection, mode: Mode) -> Mode:
+    """Give a detached mode the derivatives that the implicit function theorem implies.
+
+    A Newton step from the mode, less its own value, changes nothing and makes one more order
+    of derivative exact. Two are taken, and the third order raises.
+    """
+    with torch.no_grad():
+        curvature = likelihood.expand(mode.theta).curvature
+        assert curvature is not None
+        resolvent = inverse(plus_identity(matmul(curvature, prior.spread))).detach()
+    theta, pull = mode.theta, mode.pull
+    for order in range(3):
+        position = prior.centre + matvec(prior.spread, pull)
+        theta = mode.theta + (position - position.detach())
+        if order < 2:
+            residual = likelihood.expand(theta, second=False).score - pull
+            change = matvec(resolvent, residual - residual.detach())
+            pull = pull + (refuse_third_derivative(change) if order == 1 else change)
+    return changed(mode, theta=theta, pull=pull)

@@ -1,0 +1,209 @@
+"""The mode of one update, for a batch of independent problems.
+
+With the prior N(centre, S), the search runs over theta = centre + S u. The mode has u = score,
+and the penalty is u' S u / 2, so S is never inverted.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbellman.engines.problem import (
+    BACKTRACKS,
+    BACKTRACKS_WHEN_FIXED,
+    FAR,
+    SUFFICIENT_RISE,
+    step_length,
+)
+from torchbellman.engines.solvers import BFGS, GaussNewton, Solver
+from torchbellman.maths.evidence import Projection
+from torchbellman.maths.linalg import (
+    dot,
+    identity_like,
+    is_positive,
+    matmul,
+    matvec,
+    plus_identity,
+    select,
+    solve,
+)
+from torchbellman.maths.tracing import can_read, known_true
+from torchbellman.models.bound.observation import Point, SmoothLikelihood
+
+
+class Mode(NamedTuple):
+    """`pull` is u, and `previous` the iterate before the last step."""
+
+    theta: Tensor
+    pull: Tensor
+    converged: Tensor
+    previous: Tensor
+
+
+class _Step(NamedTuple):
+    """A change of u and of theta, its slope, and whether the objective is concave here."""
+
+    pull: Tensor
+    theta: Tensor
+    slope: Tensor
+    concave: Tensor | bool
+
+
+class _Search:
+    def __init__(
+        self, likelihood: SmoothLikelihood, prior: Projection, solver: Solver, tolerance: float
+    ) -> None:
+        self.likelihood, self.prior = likelihood, prior
+        self.solver, self.tolerance = solver, tolerance
+        self.needs_hessian = not isinstance(self.solver, (BFGS, GaussNewton))
+        # BFGS's running estimate of (I + J S)^-1.
+        self.resolvent = identity_like(prior.spread) if isinstance(self.solver, BFGS) else None
+
+    def objective(self, value: Tensor, theta: Tensor, pull: Tensor) -> Tensor:
+        return value - dot(pull, theta - self.prior.centre) / 2
+
+    def expand(self, theta: Tensor) -> Point:
+        return self.likelihood.expand(theta, self.needs_hessian)
+
+    def direction(self, theta: Tensor, pull: Tensor, point: Point) -> _Step:
+        residual, spread = point.score - pull, self.prior.spread
+        concave: Tensor | bool = True
+        if self.resolvent is not None:
+            change = matvec(self.resolvent, residual)
+        else:
+            curvature = point.curvature
+            if curvature is None:
+                curvature = self.likelihood.fisher(theta)
+            elif not self.likelihood.concave:
+                concave = is_positive(spread, curvature)
+                if not known_true(concave):
+                    reflected = self.likelihood.absolute_curvature(theta, point)
+                    curvature = select(concave, curvature, reflected)
+            change = solve(plus_identity(matmul(curvature, spread)), residual[..., None])[..., 0]
+        move = matvec(spread, change)
+        return _Step(change, move, dot(residual, move), concave)
+
+    def start(self) -> tuple[Tensor, Tensor]:
+        """The prediction, or the family's guess where the prediction is far off and worse."""
+        centre, spread, _ = self.prior
+        pull = torch.zeros_like(centre)
+        if not self.likelihood.has_guess or not self.needs_hessian or not self.solver.damped:
+            return centre, pull
+        with torch.no_grad():
+            point = self.expand(centre)
+            # Where there may be several modes, only an overflow is reason to leave the prediction.
+            far = FAR * self.likelihood.signals if self.likelihood.concave else torch.inf
+            near = self.direction(centre, pull, point).slope.abs() < far
+        if known_true(near):
+            return centre, pull
+        information, slope = self.likelihood.guess(centre)
+        guessed = solve(plus_identity(matmul(information, spread)), slope[..., None])[..., 0]
+        theta = centre + matvec(spread, guessed)
+        with torch.no_grad():
+            rival = self.objective(self.likelihood.value(theta), theta, guessed)
+            better = ~near & rival.isfinite() & ~(rival <= point.value)
+        return select(better, theta, centre), select(better, guessed, 0.0)
+
+    def line_search(
+        self, theta: Tensor, pull: Tensor, point: Point, step: _Step, active: Tensor
+    ) -> tuple[Tensor, Point | None]:
+        """Step lengths (zero if none will do), and the new point if it was found on the way."""
+        if not self.solver.damped:
+            return active.to(theta.dtype), None
+        floor = self.objective(point.value, theta, pull) - self.likelihood.rounding(theta, point)
+
+        def accepts(value: Tensor, length: Tensor) -> Tensor:
+            along = length[..., None]
+            trial = self.objective(value, theta + along * step.theta, pull + along * step.pull)
+            return trial.isfinite() & (trial >= floor + SUFFICIENT_RISE * length * step.slope)
+
+        if self.solver.steps is not None:
+            # All the lengths at once, along a new leading axis, so that nothing is read back.
+            rungs = [torch.full_like(floor, step_length(k)) for k in range(BACKTRACKS_WHEN_FIXED)]
+            ladder = torch.stack(rungs)
+            values = self.likelihood.value(theta + ladder[..., None] * step.theta)
+            return (ladder * (accepts(values, ladder) & active)).amax(0), None
+        length = active.to(theta.dtype)
+        full = self.expand(theta + step.theta)
+        settled = accepts(full.value, length) | ~active
+        if known_true(settled):
+            return length, full
+        for backtrack in range(1, BACKTRACKS):
+            length = torch.where(settled, length, step_length(backtrack))
+            value = self.likelihood.value(theta + length[..., None] * step.theta)
+            settled = settled | accepts(value, length)
+            if known_true(settled):
+                break
+        return length * settled, None
+
+    def learn_curvature(self, step: _Step, length: Tensor, fall: Tensor) -> None:
+        """The BFGS update, from the `fall` of the gradient along the step."""
+        assert self.resolvent is not None
+        pull, move = length[..., None] * step.pull, length[..., None] * step.theta
+        bend = dot(move, fall)
+        usable = bend > 0
+        rate = 1 / torch.where(usable, bend, 1.0)[..., None]
+        pulled = matvec(self.resolvent, fall)
+        moved = matvec(self.prior.spread, pulled)
+        along = rate * ((rate * dot(fall, moved)[..., None] + 1) * move - moved)
+        change = (
+            pull[..., None] * along[..., None, :] - (rate * pulled)[..., None] * move[..., None, :]
+        )
+        self.resolvent = self.resolvent + select(usable, change, 0.0)
+
+    def run(self) -> Mode:
+        fixed, eps = self.solver.steps is not None, self.likelihood.eps
+        if not fixed and not can_read():
+            raise ValueError(
+                "solver: tracing this model needs a fixed number of steps, such as Newton(steps=6)"
+            )
+        theta, pull = self.start()
+        point, previous = self.expand(theta), theta
+        step = self.direction(theta, pull, point)
+        stopped = torch.zeros_like(step.slope, dtype=torch.bool)
+        last_slope = torch.full_like(step.slope, torch.inf)
+        for taken in range((self.solver.steps or self.solver.max_steps) + 1):
+            slope = step.slope.detach().abs()
+            small = (slope <= self.tolerance**2) | (step.theta.abs() <= 8 * eps * theta.abs()).all(
+                -1
+            )
+            if self.resolvent is None:
+                small = small | ((slope < 1e3 * eps) & (slope >= last_slope))  # Only rounding left.
+            broken = ~(slope.isfinite() & point.value.isfinite())
+            stopped = stopped | broken if fixed else stopped | broken | small
+            if taken == (self.solver.steps or self.solver.max_steps) or known_true(stopped):
+                break
+            with torch.no_grad():
+                length, found = self.line_search(theta, pull, point, step, ~stopped)
+            moving = length > 0
+            stopped = stopped if fixed else stopped | ~moving
+            previous, gradient = theta, point.score - pull
+            theta = theta + select(moving, length[..., None] * step.theta, 0.0)
+            pull = pull + select(moving, length[..., None] * step.pull, 0.0)
+            if found is None or torch.is_grad_enabled():
+                point = self.expand(theta)
+            else:
+                point = _newer(moving, found, point)
+            if self.resolvent is not None:
+                self.learn_curvature(step, length, gradient - (point.score - pull))
+            last_slope = torch.where(moving, slope, last_slope)
+            step = self.direction(theta, pull, point)
+        converged = small & ~broken & step.concave
+        # The step that was too small to check is still worth taking.
+        theta = select(~broken, theta + select(converged, step.theta, 0.0), torch.nan)
+        return Mode(theta, pull + select(converged, step.pull, 0.0), converged, previous)
+
+
+def _newer(moving: Tensor, new: Point, old: Point) -> Point:
+    value, score = select(moving, new.value, old.value), select(moving, new.score, old.score)
+    if new.curvature is None or old.curvature is None:
+        return Point(value, score, None)
+    return Point(value, score, select(moving, new.curvature, old.curvature))
+
+
+def search(
+    likelihood: SmoothLikelihood, prior: Projection, solver: Solver, tolerance: float
+) -> Mode:
+    """The mode, with NaN for theta where the density is not finite. Autograd sees the steps."""
+    return _Search(likelihood, prior, solver, tolerance).run()

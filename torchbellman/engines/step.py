@@ -1,0 +1,109 @@
+"""A step of `bellman.py` with its guards: padding, divergence and failed updates."""
+
+import torch
+from torch import Tensor
+
+from torchbellman.engines import bellman, kalman
+from torchbellman.engines.bellman import Update
+from torchbellman.engines.mode_finder import ModeFinder
+from torchbellman.engines.posterior_mean import match_moments, skewness_pull
+from torchbellman.engines.problem import (
+    CONVERGED,
+    DIVERGED,
+    FAILED,
+    UNCONVERGED,
+    Problem,
+    Trace,
+)
+from torchbellman.maths.linalg import (
+    is_bounded,
+    is_positive,
+    matvec,
+    select,
+)
+from torchbellman.maths.tracing import changed, known_true
+from torchbellman.models.bound.observation import GaussianLikelihood, Likelihood, SmoothLikelihood
+from torchbellman.models.bound.transition import Dynamics, Linearised, NonlinearDynamics
+
+
+def advance(
+    problem: Problem,
+    dynamics: Dynamics,
+    likelihood: Likelihood,
+    moments: tuple[Tensor, Tensor],
+    padding: Tensor | None,
+) -> tuple[Trace, Linearised]:
+    """From filtered `moments` to those of the next step, for any batch of series and times."""
+    linear, cov, diverged = _predict(dynamics, *moments, padding, problem.limit)
+    if not known_true(~diverged):
+        likelihood = likelihood.without(diverged)
+    if isinstance(likelihood, GaussianLikelihood) or problem.estimate == "moments":
+        new, status = _update_directly(problem, likelihood, linear.mean, cov)
+    else:
+        new, status = _update_at_the_mode(problem, likelihood, linear.mean, cov)
+    outcome = new.log_likelihood, torch.where(diverged, DIVERGED, status)
+    return Trace(new.mean, new.cov, linear.mean, cov, *outcome, new.pull, new.information), linear
+
+
+def _predict(
+    dynamics: Dynamics, mean: Tensor, cov: Tensor, padding: Tensor | None, limit: float
+) -> tuple[Linearised, Tensor, Tensor]:
+    """The transition as applied, the predicted covariance, and where the state diverged.
+
+    The state is held as it is in the padding, and where it would diverge.
+    """
+    linear, predicted_cov = bellman.predict(dynamics, mean, cov)
+    diverged = ~is_bounded(linear.mean, predicted_cov, limit)
+    held = diverged if padding is None else diverged | padding
+    if known_true(~held):
+        return linear, predicted_cov, diverged
+    if isinstance(dynamics, NonlinearDynamics) and not known_true(~diverged):
+        linear = dynamics.linearise(select(~diverged, mean, 0.0))  # Keeps inf from the gradient.
+    linear = linear.holding(held, mean)
+    return linear, linear.cov_from(cov), diverged if padding is None else diverged & ~padding
+
+
+def _is_in_range(update: Update, limit: float) -> Tensor:
+    return is_bounded(update.mean, update.cov, limit) & (update.log_likelihood.abs() < limit)
+
+
+def _update_directly(
+    problem: Problem, likelihood: Likelihood, mean: Tensor, cov: Tensor
+) -> tuple[Update, Tensor]:
+    """Where it fails it is redone without the observation, so that no NaN stays in the graph."""
+
+    def attempt(seen: Likelihood) -> tuple[Update, Tensor]:
+        if isinstance(seen, GaussianLikelihood):
+            return kalman.update(seen, mean, cov)
+        return match_moments(seen, mean, cov, problem.solver)
+
+    update, valid = attempt(likelihood)
+    failed = ~(valid & _is_in_range(update, problem.limit))
+    if not known_true(~failed):
+        update = attempt(likelihood.without(failed))[0]
+    return update, torch.where(failed, FAILED, CONVERGED)
+
+
+def _update_at_the_mode(
+    problem: Problem, likelihood: SmoothLikelihood, mean: Tensor, cov: Tensor
+) -> tuple[Update, Tensor]:
+    """Likewise, but the search for the mode is not repeated."""
+    finder = ModeFinder(problem.solver, problem.tolerance)
+
+    def attempt() -> Update:
+        update = bellman.update(likelihood, mean, cov, finder.find)
+        if problem.estimate != "mean":
+            return update
+        shift = skewness_pull(finder.likelihood, finder.prior, finder.theta)
+        moved = update.mean + matvec(finder.prior.cross.mT, shift)
+        return changed(update, mean=moved, pull=update.pull + shift)
+
+    update = attempt()
+    sound = _is_in_range(update, problem.limit)
+    if not likelihood.concave:
+        sound = sound & is_positive(finder.prior.spread, update.information)
+    if not known_true(sound):
+        finder.failed = finder.failed | ~sound
+        update = attempt()
+    status = torch.where(finder.found.converged, CONVERGED, UNCONVERGED)
+    return update, torch.where(finder.failed, FAILED, status)

@@ -1,0 +1,1 @@
+"""Maximum likelihood: starting values, the optimiser, the choice of method, and standard errors."""

@@ -1,0 +1,168 @@
+"""Which approximation of the likelihood a fit takes."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbellman.engines.problem import LEAST_POWER
+from torchbellman.fitting.lbfgs import Point
+from torchbellman.fitting.maximisation import GOOD_ENOUGH, MAX_HESSIAN, best_of, maximise
+from torchbellman.fitting.objective import Objective
+from torchbellman.fitting.uncertainty import typical_scale
+from torchbellman.inference import whole_series
+from torchbellman.inference.binding import Bound
+from torchbellman.maths.linalg import diagonal
+from torchbellman.models.bound.built_in_family import SignalLikelihood
+from torchbellman.models.bound.transition import LinearDynamics
+from torchbellman.tables.table import Table
+
+# A cheaper method is right where it is this near to the most exact one: in the log-likelihood,
+# and in standard deviations of every state and every parameter.
+SAME_LIKELIHOOD, SAME_ESTIMATE = 0.05, 0.03
+# A generalised linear model is known by its mode, which is kept up to this many standard errors.
+SAME_SHAPE = 0.3
+# A maximum is false if a more exact likelihood is this much higher at a mere starting value.
+_CONTRADICTED = 3.0
+# Its quadrature and its sweeps leave EP's likelihood about this relative error.
+_EP_PRECISION = 1e-10
+
+
+class Maximum(NamedTuple):
+    """Where a search ended, the rise that one more step should give, and its values' precision."""
+
+    point: Point
+    expected_rise: Tensor
+    iterations: int
+    eps: float
+
+
+def is_regression(bound: Bound) -> bool:
+    """Whether the model is a generalised linear one: regressors, and no noise in the state."""
+    dynamics = bound.problem.dynamics
+    has_regressors = bool(bound.model.transition.roles(dynamics.size).fixed)
+    return has_regressors and isinstance(dynamics, LinearDynamics) and not dynamics.noise.any()
+
+
+@torch.no_grad()
+def _agree(objective: Objective, x: Tensor, cheap: str, exact: str) -> bool:
+    objective.vector.write(x)
+    problems = [(objective.bind(method), method) for method in (cheap, exact)]
+    own, other = [whole_series.attempt(*problem) for problem in problems]
+    gap = (own.log_likelihood - other.log_likelihood).reshape(len(x), -1).sum(1)
+    if not ((own.converged & other.converged).all() and (gap.abs() < SAME_LIKELIHOOD).all()):
+        return False
+    own, other = [whole_series.attempt(*problem, moments=True) for problem in problems]
+    assert own.mean is not None and other.mean is not None and other.cov is not None
+    near = SAME_ESTIMATE * diagonal(other.cov).clamp(min=0).sqrt() + 1e-9 * other.mean.abs()
+    return bool(((own.mean - other.mean).abs() <= near).all())
+
+
+def _maximise_from(objective: Objective, x: Tensor, eps: float, limit: int, bar: Any) -> Maximum:
+    eps = max(eps, _EP_PRECISION) if objective.method == "ep" else eps
+    if objective.vector.free().any():
+        return Maximum(*maximise(objective, x, eps, limit, bar), eps)
+    return Maximum(Point(x, objective.value(x), torch.zeros_like(x)), x.new_zeros(len(x)), 0, eps)
+
+
+def _is_at_maximum(objective: Objective, maximum: Maximum, exact: str, tolerance: float) -> bool:
+    """Whether the `exact` likelihood has its maximum within `tolerance` standard errors of here."""
+    vector, cheap, free = objective.vector, objective.method, objective.vector.free()
+    if not free.any():
+        return True
+    if free.sum() > MAX_HESSIAN:
+        return False
+    scale, objective.method = (
+        typical_scale(objective, maximum.point, vector, free, maximum.eps),
+        exact,
+    )
+    value, gradient = objective(maximum.point.x)
+    objective.method = cheap
+    return bool(value.isfinite().all() and ((gradient * scale).abs() < tolerance).all())
+
+
+def warn_if_contradicted(
+    objective: Objective, maximum: Maximum, tried: list[Tensor], table: Table
+) -> None:
+    """For the filter's likelihood when it was asked for by name: it can peak at an absurd place."""
+    with torch.no_grad():
+        bound = objective.bind("bellman")
+    compiled = isinstance(bound.problem.likelihood, SignalLikelihood) and bound.y.is_cpu
+    if (
+        not compiled
+        or not maximum.point.x.numel()
+        or whole_series.methods_for(bound) == ["bellman"]
+    ):
+        return
+    # Laplace's is the cheaper judge, but is worse than the filter's under heavy tails.
+    objective.method = (
+        "laplace"
+        if getattr(bound.problem.likelihood, "concave", True)
+        else whole_series.methods_for(bound)[-1]
+    )
+    best, here = best_of(objective, tried)[1], objective.value(maximum.point.x)
+    objective.method = "bellman"
+    lost = (here.isfinite() & (here > best + _CONTRADICTED)).nonzero()[:, 0].tolist()
+    if lost:
+        where = f" for {table.name_series(lost)}" if len(here) > 1 else ""
+        warnings.warn(
+            f'the maximum of method="bellman" is a false one{where}: a more exact likelihood is '
+            f'higher by {float((here - best)[lost].max()):.1f} elsewhere; use method="auto"',
+            RuntimeWarning,
+            stacklevel=3,
+        )
+
+
+def choose_and_maximise(objective: Objective, tried: list[Tensor], limit: int, bar: Any) -> Maximum:
+    """Maximise from the best of `tried`. If the objective's method is "auto", this settles it."""
+    with torch.no_grad():
+        bound = objective.bind("bellman")
+    own = getattr(bound.problem.likelihood, "eps", 0.0)
+    eps = max(own, torch.finfo(bound.dtype).eps)
+    methods = whole_series.methods_for(bound) if objective.method == "auto" else [objective.method]
+    if len(methods) > 1 and bound.model.start == "diffuse":
+        methods.remove("bellman")
+
+    # The most exact method that has an answer for every series is the judge.
+    starts = {}
+    for objective.method in reversed(methods):
+        starts[objective.method] = best_of(objective, tried)
+        if starts[objective.method][1].isfinite().all():
+            break
+    objective.method = exact = max(
+        starts, key=lambda method: int(starts[method][1].isfinite().sum())
+    )
+    x, value = starts[exact]
+    if value.isinf().all():
+        raise ValueError(
+            "the filter fails at every starting value, so there is nothing to maximise; "
+            "call the layer on the data to see the series and step"
+        )
+    regression, spent, cheaper = is_regression(bound), 0, []
+    for cheap in reversed(methods[: methods.index(exact)]):
+        if not ((cheap == "laplace") if regression else _agree(objective, x, cheap, exact)):
+            break
+        cheaper.append(cheap)
+    for cheap in reversed(cheaper):
+        objective.method = cheap
+        maximum = _maximise_from(objective, x, eps, limit, bar)
+        if (
+            (maximum.expected_rise < GOOD_ENOUGH).all()
+            and (regression or _agree(objective, maximum.point.x, cheap, exact))
+            and _is_at_maximum(
+                objective, maximum, exact, SAME_SHAPE if regression else SAME_ESTIMATE
+            )
+        ):
+            return maximum._replace(iterations=maximum.iterations + spent)
+        objective.method, spent = exact, spent + maximum.iterations
+        x = best_of(objective, [x, maximum.point.x])[0]
+    maximum = _maximise_from(objective, x, eps, limit - spent, bar)
+    # Where EP falls back on a lower power its likelihood jumps, and a search can end there.
+    while exact == "ep" and not getattr(bound.problem.likelihood, "concave", True):
+        stuck, spent = ~(maximum.expected_rise < GOOD_ENOUGH), spent + maximum.iterations
+        if not stuck.any() or spent >= limit or objective.power.min() / 2 < LEAST_POWER:
+            return maximum._replace(iterations=spent)
+        objective.soften(stuck)
+        maximum = _maximise_from(objective, maximum.point.x, eps, limit - spent, bar)
+    return maximum._replace(iterations=maximum.iterations + spent)

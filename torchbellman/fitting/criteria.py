@@ -1,0 +1,70 @@
+"""A log-likelihood and a count of parameters that compare between models of the same data.
+
+The likelihood that a fit maximises integrates the free initial states out, and so depends on how
+many there are and on their units. Taken as parameters instead, they leave a density of all of y.
+"""
+
+import torch
+from torch import Tensor
+
+from torchbellman.engines import choice
+from torchbellman.engines.fused.loading import choosing_again
+from torchbellman.engines.problem import Path
+from torchbellman.fitting.objective import Objective
+from torchbellman.inference import diffuse, whole_series
+from torchbellman.inference.binding import Bound, Start, blurred, with_start
+from torchbellman.maths.linalg import diagonal, matmul, matvec, pseudo_inverse
+from torchbellman.models.bound.transition import LinearDynamics
+
+
+def _best_initial_mean(bound: Bound, path: Path) -> Tensor:
+    """The initial mean with the free states at their smoothed values."""
+    problem, start = bound.problem, bound.start
+    assert path.mean is not None and start.root is not None
+    series = torch.arange(problem.batch, device=bound.y.device)
+    firsts = torch.zeros_like(series) if problem.firsts is None else problem.firsts
+    linear = problem.dynamics.linearise(problem.mean)
+
+    def at_first(value: Tensor) -> Tensor:
+        return value.expand(problem.batch, problem.steps, *value.shape[2:])[series, firsts, None]
+
+    linear, root = type(linear)(*map(at_first, linear)), start.width * start.root
+    spread = linear.cov_from(problem.cov)
+    scale = torch.where(diagonal(spread) > 0, diagonal(spread), 1.0).rsqrt()
+    inverse = pseudo_inverse(spread * scale[..., None] * scale[..., None, :])
+    score = scale * matvec(inverse, scale * (at_first(path.mean) - linear.mean))
+    return start.mean + matvec(root, matvec(matmul(linear.matrix, root).mT, score))
+
+
+def has_profile(bound: Bound) -> bool:
+    return bound.start.root is not None and isinstance(bound.problem.dynamics, LinearDynamics)
+
+
+@torch.no_grad()
+@choosing_again
+def profile_log_likelihood(bound: Bound, method: str, path: Path) -> Tensor:
+    """Of each series, with its free initial states at their estimates. `path` has its moments."""
+    problem, start = bound.problem, bound.start
+    if not has_profile(bound):
+        return path.log_likelihood
+    if start.diffuse is not None:
+        engine = choice.choose(bound.model.engine, problem)
+        return diffuse.profile_log_likelihood(engine, problem, start.diffuse)
+    fixed = with_start(bound, Start(_best_initial_mean(bound, path), blurred(bound, start)))
+    found = whole_series.attempt(fixed, method)
+    if found.converged.all():
+        return found.log_likelihood
+    return torch.where(
+        found.converged, found.log_likelihood, whole_series.attempt(fixed, "bellman").log_likelihood
+    )
+
+
+def used_parameters(objective: Objective, x: Tensor, gradient: Tensor) -> Tensor:
+    """Which raw entries the likelihood feels, at `x` or near it, (sets, count)."""
+    free = objective.vector.free()
+    if (gradient != 0)[:, free].all():
+        return free.expand_as(x)
+    nudge = torch.arange(1, x.shape[1] + 1, device=x.device).square().cos() / 100
+    value, nearby = objective(x + nudge * (x.abs() + 0.01))
+    objective.vector.write(x)
+    return free & ((gradient != 0) | (nearby != 0) | value.isinf()[:, None])

@@ -1,0 +1,94 @@
+"""The forms in which analysis takes its data, brought to one."""
+
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+import pandas as pd
+import torch
+
+from torchbellman.inference.arguments import Arguments, as_tensor, blanked, with_all_axes
+from torchbellman.inference.binding import Bound, Model
+from torchbellman.inference.start_from_data import bind_whole
+from torchbellman.layer import BellmanFilterLayer
+from torchbellman.models.call import Array, GivenInputs
+from torchbellman.models.components.seasons import Fourier, Seasonal
+from torchbellman.tables.reading import read_table
+from torchbellman.tables.table import Table
+
+
+def as_table(
+    y: Array | Table,
+    inputs: GivenInputs | None,
+    mask: Array | None,
+    lengths: Array | None,
+    device: torch.device | None = None,
+) -> Table:
+    """A `Table` from one, from a pandas object or from the layer's own arguments."""
+    if isinstance(y, pd.DataFrame | pd.Series):
+        y = read_table(y)
+    named = y if isinstance(y, Table) else None
+    if named is not None:
+        y, inputs = named.y.to(device), {**named.inputs, **(inputs or {})}
+        lengths = named.lengths if lengths is None else lengths
+    data, batched = with_all_axes(Arguments(y, inputs, mask, lengths), device)
+    y = blanked(data.y.detach(), data.mask)
+    tensors = {
+        key: as_tensor(value, f"inputs[{key!r}]").detach().to(y.device)
+        for key, value in (inputs or {}).items()
+    }
+    if named is not None:
+        return replace(named, y=y, inputs=tensors, lengths=data.lengths)
+    return Table.from_tensors(y, tensors, data.lengths, batched)
+
+
+def as_data(table: Table) -> Arguments:
+    return Arguments(table.y, table.inputs, None, table.lengths)
+
+
+def _warn_of_closed_hours(layer: BellmanFilterLayer, table: Table) -> None:
+    day = table.clock.steps_if_never_closed
+    for part in layer.modules():
+        if day and isinstance(part, Seasonal | Fourier) and part.period in (day, 7 * day):
+            warnings.warn(
+                f"{part.name}: the table's steps are its opening hours, so a day has fewer than "
+                f"{day:g}; count only those in the period, or keep the closed ones as gaps with "
+                f'frequency="{1440 / day:g}min"',
+                stacklevel=1,
+            )
+
+
+def model_for(layer: BellmanFilterLayer, table: Table) -> Model:
+    """The model as it was fitted, with each series' own parameters found by its name."""
+    model, names = layer._model().as_fitted(), table.names
+    _warn_of_closed_hours(layer, table)
+    if model.record.series is None or names is None or names == model.record.series:
+        return model
+    places = {name: row for row, name in enumerate(model.record.series)}
+    if unknown := [row for row, name in enumerate(names) if name not in places]:
+        raise ValueError(
+            f"the layer has parameters for each series, but none for {table.name_series(unknown)}; "
+            "fit it again, or leave those out"
+        )
+    return model._replace(
+        rows=torch.tensor([places[name] for name in names], device=table.y.device)
+    )
+
+
+def bind_table(layer: BellmanFilterLayer, table: Table, method: str = "bellman") -> Bound:
+    with naming_places(table):
+        return bind_whole(model_for(layer, table), as_data(table), method != "bellman")
+
+
+@contextmanager
+def naming_places(table: Table) -> Iterator[None]:
+    """Add the user's own name and date to errors that give a series and step."""
+    try:
+        yield
+    except ValueError as error:
+        found = re.search(r"series (\d+), step (\d+)(, entry \d+)?", str(error))
+        if found is None or not table.is_named or " (at " in str(error):
+            raise
+        raise ValueError(f"{error} (at {table.place(int(found[1]), int(found[2]))})") from None

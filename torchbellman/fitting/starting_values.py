@@ -1,0 +1,185 @@
+"""Starting values from the data."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchbellman.inference.binding import Bound
+from torchbellman.inference.start_from_data import read_start, starts_from_data
+from torchbellman.layer import BellmanFilterLayer
+from torchbellman.maths.linalg import matvec
+from torchbellman.models.call import Call
+from torchbellman.models.components.factors import Factors
+from torchbellman.models.components.regression import Regression
+from torchbellman.models.components.seasons import Fourier, Seasonal
+from torchbellman.models.densities.formulas import FORMULAS
+from torchbellman.models.families.family import Family
+from torchbellman.models.families.joint import Joint
+from torchbellman.models.quantities.constraints import Covariance, Deviation
+from torchbellman.models.quantities.named import Quantities
+from torchbellman.models.quantities.sources import Value
+from torchbellman.models.transitions.linear import LinearTransition
+
+# What is tried: the state's noise as a share of a typical change in the signal, and the
+# persistence of a single state that goes with it.
+STARTS = ((0.03, 0.98), (0.15, 0.9), (0.6, 0.6))
+
+
+def _learned(holder: object, name: str) -> Value | None:
+    source = holder.source(name) if isinstance(holder, Quantities) else None
+    return (
+        source
+        if isinstance(source, Value) and source.learned and source.raw.requires_grad
+        else None
+    )
+
+
+def _assign(value: Value | None, guess: Tensor) -> None:
+    """Give `value` a guess of shape (sets, entries or 1), as far as its own shape allows."""
+    if value is None:
+        return
+    if value.ndim == 0 or guess.shape[1] != value.start.shape[0]:
+        guess = guess.mean(1, keepdim=True).expand(-1, value.start.shape[0] if value.ndim else 1)
+    if value.ndim == 2:
+        guess = guess.diag_embed()
+    value.assign(guess.reshape(value.raw.shape))
+
+
+class _Reading:
+    """The level of a family's signals and the size of their steps, each (sets, signals)."""
+
+    def __init__(self, family: Family, y: Tensor, call: Call, sets: int) -> None:
+        self.family = family
+        signal = family.readings(y, call).signal
+        self.level = self._pooled(signal, sets).nan_to_num()
+        self.square = self._pooled(signal**2, sets).nan_to_num()
+        spread = self._pooled((signal - self.level[:, None]) ** 2, sets)
+        change = self._pooled(signal.diff(dim=1) ** 2, sets)
+        if FORMULAS[family.formula].redescending:  # Outliers must not set the scale.
+            steps = signal.diff(dim=1) ** 2
+            steps = steps if sets == len(y) else steps.flatten(0, 1)[None]
+            change = (
+                self._pooled(steps.minimum(20 * steps.nanmedian(1, True).values), sets)
+                if steps.numel()
+                else change
+            )
+        # Constant or very short series still need some scale.
+        for fallback in (spread, 1e-4 * self.square, torch.ones_like(change)):
+            change = torch.where(change > 0, change, fallback)
+        self.change = change.sqrt()
+
+    @staticmethod
+    def _pooled(values: Tensor, sets: int) -> Tensor:
+        return values.nanmean(1) if sets == len(values) else values.nanmean((0, 1))[None]
+
+
+def _readings(layer: BellmanFilterLayer, bound: Bound, sets: int) -> list[_Reading]:
+    observation, call = layer.observation, replace(bound.call, columns=None)
+    if isinstance(observation, Family):
+        return [_Reading(observation, bound.y, bound.call, sets)]
+    if isinstance(observation, Joint):
+        pieces = bound.y.split(observation.widths(bound.call), -1)
+        return [
+            _Reading(family, y, call, sets)
+            for family, y in zip(observation.parts(), pieces, strict=True)
+        ]
+    return []
+
+
+@torch.no_grad()
+def scale_wide_prior(layer: BellmanFilterLayer, bound: Bound) -> None:
+    """Make the wide prior wide in the units of these data and their regressors."""
+    located = [r for r in _readings(layer, bound, 1) if r.family.is_located]
+    if located:
+        change, square = (
+            max(float(r.change.max()) for r in located),
+            max(float(r.square.max()) for r in located),
+        )
+        layer.wide_sd.fill_(min(max(1e3 * change, 1e2 * square**0.5), 3e5 * change))
+    for part in layer.transition.modules():
+        if isinstance(part, Regression) and bound.y.numel():
+            sizes = torch.stack(
+                [bound.call.inputs[name].abs().amax().double() for name in part.regressors]
+            )
+            part.regressor_size.copy_(torch.where(sizes > 0, sizes, 1.0))
+
+
+@torch.no_grad()
+def start_for_filter(bound: Bound, per_series: bool) -> tuple[Tensor, Tensor] | None:
+    """The start that these data suggest, as a mean and a root that the layer can keep.
+
+    The layer's own calls are causal, so they cannot read one from the data that they are given.
+    """
+    found = (
+        read_start(bound, not per_series)
+        if starts_from_data(bound) and not bound.is_exact
+        else None
+    )
+    if found is None:
+        return None
+    mean, root = found.mean, found.unit * found.root
+    if found.basis is not None:
+        mean, root = matvec(found.basis, mean), found.basis @ root
+    dtype = bound.model.wide_sd.dtype  # They become buffers beside it.
+    return mean[:, 0].to(dtype), root[:, 0].to(dtype)
+
+
+def candidates(layer: BellmanFilterLayer, bound: Bound, sets: int) -> Iterator[None]:
+    """Moves the layer to one set of starting values after another."""
+    readings = _readings(layer, bound, sets)
+    if not readings:
+        return
+    change = torch.cat([reading.change for reading in readings], 1).mean(1, keepdim=True)
+    for share, persistence in STARTS:
+        with torch.no_grad():
+            for reading in readings:
+                _start_family(reading, share)
+            # Several states would all start alike, and stay so.
+            if bound.problem.dynamics.size == 1 and isinstance(layer.transition, LinearTransition):
+                _start_single_state(layer, readings[0], bound, persistence)
+            for part in layer.transition.modules():
+                _start_noise(part, share * change)
+        yield
+
+
+def _start_family(reading: _Reading, share: float) -> None:
+    family = reading.family
+    _assign(_learned(family, "cov"), (1 - share) * reading.change**2 / 2)
+    _assign(_learned(family, "scale"), reading.change / 2)
+    _assign(_learned(family, "intercept"), reading.level)
+
+
+def _start_single_state(
+    layer: BellmanFilterLayer, reading: _Reading, bound: Bound, persistence: float
+) -> None:
+    """Put the state where the signal has the level of the data."""
+    design, intercept = reading.family.signal_map(replace(bound.call, columns=None))
+    slope, level = design[..., 0].mean((0, 1)), reading.level
+    gap = (
+        level - intercept.mean(1)
+        if level.shape[1] == len(slope)
+        else torch.zeros_like(level[:, :1])
+    )
+    centre = ((gap * slope).sum(1, keepdim=True) / slope.square().sum()).nan_to_num(0, 0, 0)
+    centre = centre if len(centre) == len(level) else centre.mean(0, keepdim=True)
+    _assign(_learned(layer.initial, "mean"), centre)
+    _assign(_learned(layer.transition, "matrix"), torch.full_like(centre, persistence))
+    matrix = layer.transition.source("matrix")
+    if isinstance(matrix, Value):
+        _assign(_learned(layer.transition, "intercept"), centre * (1 - matrix().reshape(-1, 1)))
+
+
+def _start_noise(part: object, sd: Tensor) -> None:
+    if isinstance(part, Factors) and (loadings := _learned(part, "loadings")) is not None:
+        unit = loadings.start.to(sd) / loadings.start.abs().max().clamp(min=1e-30)
+        loadings.assign((2 * sd[..., None] * unit).reshape(loadings.raw.shape))
+    for name in part.quantities if isinstance(part, Quantities) else ():
+        value = _learned(part, name)
+        if value is None or not isinstance(value.constraint, Deviation):
+            continue
+        # What accumulates, or comes on top of a level, starts smaller.
+        guess = sd / 10 if name == "slope_sd" or isinstance(part, Seasonal | Fourier) else sd
+        guess = guess / (10 * part.regressor_size) if isinstance(part, Regression) else guess
+        _assign(value, guess**2 if isinstance(value.constraint, Covariance) else guess)

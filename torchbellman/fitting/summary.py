@@ -1,0 +1,78 @@
+"""The outcome of a fit."""
+
+from dataclasses import dataclass, field
+
+import pandas as pd
+from torch import Tensor
+
+from torchbellman.fitting.estimates import as_text
+from torchbellman.inference.whole_series import Method
+
+_TITLES = {"bellman": "Bellman", "laplace": "Laplace", "ep": "EP"}
+
+
+@dataclass
+class Fit:
+    """The outcome of `fit`. After a fit for each series, every tensor leads with the series.
+
+    Attributes:
+        estimates: The learned quantities by name, on their natural scale.
+        standard_errors: From the observed information. NaN on a boundary, where the data do
+            not identify the quantity, or if they were not computed.
+        on_boundary: Whether an estimate is at the edge of its range, such as a variance of zero.
+        log_likelihood: At the estimates, with those initial states that have no stationary law
+            at theirs too. It covers all of y, so it compares between any two models.
+        aic: Akaike's criterion, which counts those states as parameters.
+        bic: Schwarz's criterion, likewise.
+        observed: The number of values that the log-likelihood covers.
+        converged: Whether a maximum was reached.
+        iterations: Of L-BFGS.
+        method: The likelihood that was maximised: `"bellman"`, `"laplace"` or `"ep"`.
+        diffuse_log_likelihood: With a diffuse start, the likelihood that was maximised, as
+            statsmodels and KFAS give it. It does not compare between different sets of states.
+    """
+
+    estimates: dict[str, Tensor]
+    standard_errors: dict[str, Tensor]
+    on_boundary: dict[str, Tensor]
+    log_likelihood: Tensor
+    aic: Tensor
+    bic: Tensor
+    observed: Tensor
+    converged: Tensor
+    iterations: int
+    method: Method
+    _frame: pd.DataFrame = field(repr=False)
+    diffuse_log_likelihood: Tensor | None = None
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each estimate, and for each fixed regression coefficient."""
+        return self._frame.copy()
+
+    def summary(self) -> str:
+        count, done = self.converged.numel(), int(self.converged.sum())
+        outcome = (
+            f"{done} of {count} series converged"
+            if count > 1
+            else "converged"
+            if done
+            else "NOT converged"
+        )
+        totals = [float(value.sum()) for value in (self.log_likelihood, self.aic, self.bic)]
+        lines = [
+            f"{_TITLES[self.method]} likelihood of {int(self.observed.sum()):,} values: "
+            f"{outcome} after {self.iterations} iterations",
+            "log-likelihood {:.3f}, AIC {:.3f}, BIC {:.3f}".format(*totals),
+        ]
+        if self.diffuse_log_likelihood is not None:
+            lines.append(f"diffuse log-likelihood {float(self.diffuse_log_likelihood.sum()):.4f}")
+        lines += ["", as_text(self._frame)]
+        if any(flags.any() for flags in self.on_boundary.values()):
+            lines += [
+                "",
+                "An estimate on the boundary has no standard error; the others take it as known.",
+            ]
+        return "\n".join(lines)
+
+    def __str__(self) -> str:
+        return self.summary()

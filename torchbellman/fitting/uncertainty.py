@@ -1,0 +1,85 @@
+"""Standard errors from the curvature of the log-likelihood."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbellman.fitting.lbfgs import Function, Point
+from torchbellman.fitting.parameters import Vector
+from torchbellman.maths.linalg import diagonal, dot, eigen, matvec, symmetrise
+
+# A constrained parameter is on its boundary when the likelihood no longer feels its raw value.
+_FLAT = 2e-3
+# An eigenvalue of the scaled Hessian below this is a direction that the data do not identify.
+_SINGULAR = 1e-6
+
+
+class Uncertainty(NamedTuple):
+    """For each natural value; `expected_rise` is what a Newton step would still give."""
+
+    standard_error: Tensor
+    on_boundary: Tensor
+    expected_rise: Tensor
+
+
+def hessian(
+    objective: Function, point: Point, steps: Tensor, free: Tensor, central: bool
+) -> Tensor:
+    """Differences of the exact gradient. Each costs one pass, for all series at once."""
+    rows = torch.zeros(*point.x.shape, point.x.shape[1], dtype=point.x.dtype, device=point.x.device)
+    for index in free.nonzero()[:, 0].tolist():
+        shift = torch.zeros_like(point.x)
+        shift[:, index] = steps[:, index]
+        before = objective(point.x - shift)[1] if central else point.gradient
+        rows[:, index] = (objective(point.x + shift)[1] - before) / (
+            (1 + central) * steps[:, index, None]
+        )
+    return rows
+
+
+def typical_scale(
+    objective: Function, point: Point, vector: Vector, free: Tensor, eps: float
+) -> Tensor:
+    """About one conditional standard error of each raw parameter."""
+    size = torch.where(vector.constrained, 1.0, point.x.abs().clamp(min=1e-2))
+    curvature = diagonal(hessian(objective, point, max(1e-3, eps**0.25) * size, free, False)).abs()
+    scale = torch.where(curvature > 0, curvature.rsqrt(), size)
+    return torch.where(vector.constrained, scale.clamp(max=1 + point.x.abs() / 4), scale) * free
+
+
+def assess(
+    objective: Function, point: Point, vector: Vector, free: Tensor, eps: float
+) -> Uncertainty:
+    scale = typical_scale(objective, point, vector, free, eps)
+    curvature = symmetrise(hessian(objective, point, max(3e-3, 10 * eps**0.25) * scale, free, True))
+    boundary = vector.constrained & free & (diagonal(curvature).abs() * (1 + point.x**2) < _FLAT)
+    boundary = boundary & ~vector.frozen
+    inside = free & ~boundary
+    unit = torch.where(inside & (diagonal(curvature) != 0), diagonal(curvature).abs().rsqrt(), 0.0)
+    scaled = curvature * unit[..., None] * unit[..., None, :] + (~inside).to(unit).diag_embed()
+    values, vectors = eigen(scaled.nan_to_num())
+    identified = values > _SINGULAR
+    slopes = matvec(vectors.mT, unit * point.gradient)
+    expected_rise = dot(slopes, slopes / values.abs().clamp(min=1e-4))
+    # The delta method, along the eigenvectors.
+    jacobian = vector.natural_jacobian(point.x)
+    loadings = (jacobian * unit[:, None]) @ vectors
+    error = (loadings**2 * torch.where(identified, 1 / values, 0.0)[:, None]).sum(-1).sqrt()
+    vague = (loadings**2 * ~identified[:, None]).sum(-1) > 1e-4 * (loadings**2).sum(-1)
+    unfelt = ((jacobian != 0) & ((inside & (unit == 0)) | vector.held)[:, None]).any(-1)
+    if vector.sizes:
+        boundary = boundary | _mirrored(vector, boundary)
+    return Uncertainty(
+        torch.where(boundary | vague | unfelt, torch.nan, error), boundary, expected_rise
+    )
+
+
+def _mirrored(vector: Vector, flags: Tensor) -> Tensor:
+    """The flags of a covariance's lower triangle, in its upper one."""
+    pieces = zip(vector.entries, vector.split(flags), strict=True)
+    square = [
+        piece.mT if entry.name.endswith("cov") and len(entry.shape) == 2 else piece
+        for entry, piece in pieces
+    ]
+    return vector.join(square).bool()

@@ -1,0 +1,1 @@
+"""Transitions and observation models with their quantities resolved to tensors, for the engines."""

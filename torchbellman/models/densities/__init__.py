@@ -1,0 +1,1 @@
+"""The mathematics of the observation laws, apart from any model."""

@@ -1,0 +1,371 @@
+"""Every family's log density and its derivatives in the signal s, for one column.
+
+These functions run on tensors in the torch engines, and Numba compiles the same source for
+numbers in the fused one. So they use only arithmetic and the functions imported below. Each
+takes the observation y and then two shapes, such as a concentration or the degrees of freedom. A
+dependence family's first shape is the other column of the pair.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from torch import exp, lgamma, log, log1p, sigmoid, where
+from torch.nn.functional import logsigmoid
+
+Real = Any  # A tensor or a float.
+Derivatives = tuple[Real, Real, Real, Real, Real]
+Terms = tuple[Real, Real, Real, Real, Real, Real, Real]
+Slopes = tuple[Real, Real, Real]
+VALUE, SCORE, SECOND, THIRD, FOURTH, FISHER, FISHER_SLOPE = range(7)
+LOG_2PI = math.log(2 * math.pi)
+
+
+class Formula(NamedTuple):
+    """A family's mathematics.
+
+    Attributes:
+        terms: Of (s, y, *shapes): the part of the log density that depends on s, its first four
+            derivatives, then Fisher's information and its derivative.
+        constant: Of (y, *shapes): the rest of the log density.
+        guess: Of (y, *shapes): a signal that explains y, to start from if the prediction is far.
+        slopes: Of (s, y, *shapes): the derivatives of the first term in y and the shapes.
+        concave: Whether the log density is concave in s.
+        redescending: Whether it peaks at `guess`, and pulls ever less from far away.
+        normalised: Whether a block's signals are shifted so that exp(s) sums to the first shape.
+    """
+
+    terms: Callable[[Real, Real, Real, Real], Terms]
+    constant: Callable[[Real, Real, Real], Real]
+    guess: Callable[[Real, Real, Real], Real]
+    slopes: Callable[[Real, Real, Real, Real], Slopes]
+    concave: bool = True
+    redescending: bool = False
+    normalised: bool = False
+
+
+def _exponential_form(s: Real, slope: Real, rate: Real, term: Real) -> Derivatives:
+    """Of slope s - term, where term is proportional to exp(rate s)."""
+    first = rate * term
+    second = rate * first
+    third = rate * second
+    return slope * s - term, slope - first, -second, -third, -rate * third
+
+
+def _logistic_form(s: Real, up: Real, down: Real) -> Derivatives:
+    """Of up log sigmoid(s) + down log sigmoid(-s)."""
+    p, q = sigmoid(s), sigmoid(-s)
+    second = -(up + down) * p * q
+    value = up * logsigmoid(s) + down * logsigmoid(-s)
+    return value, up * q - down * p, second, second * (q - p), second * (1 - 6 * p * q)
+
+
+def _student_form(power: Real, f: Real, f1: Real, f2: Real, f3: Real, f4: Real) -> Derivatives:
+    """Of -power log(1 + f), given the derivatives of f."""
+    r1, r2, r3, r4 = f1 / (1 + f), f2 / (1 + f), f3 / (1 + f), f4 / (1 + f)
+    square = r1 * r1
+    return (
+        -power * log1p(f),
+        -power * r1,
+        -power * (r2 - square),
+        -power * (r3 - 3 * r1 * r2 + 2 * square * r1),
+        -power * (r4 - 4 * r1 * r3 - 3 * r2 * r2 + 12 * square * r2 - 6 * square * square),
+    )
+
+
+def _student_slopes(power: Real, f: Real, df: Real) -> tuple[Real, Real]:
+    """Of -power log(1 + f) in f, and in df, where power grows as df / 2 and f as 1 / (df - 2)."""
+    in_f = -power / (1 + f)
+    return in_f, -log1p(f) / 2 - in_f * f / (df - 2)
+
+
+def _times_exp(factor: Real, s: Real) -> Real:
+    """factor exp(s), which is zero for a zero factor even where exp(s) overflows."""
+    return factor * exp(where((factor == 0) & (s > 300), 300.0, s))
+
+
+def _bounded(s: Real) -> Real:
+    """Beyond this, the log density of Student's t is linear in s, and exp(s) nears overflow."""
+    return where(s > 300, 300.0, where(s < -300, -300.0, s))
+
+
+def _log_rising(x: Real, n: Real) -> Real:
+    """lgamma(x + n) - lgamma(x), by Stirling's series where that difference would cancel."""
+    series = (x - 0.5) * log1p(n / x) + n * log(x + n) - n - n / (12 * x * (x + n))
+    return where(x > 1e4, series, lgamma(x + n) - lgamma(x))
+
+
+def _student_constant(df: Real) -> Real:
+    return _log_rising(df / 2, 0.5) - 0.5 * log(math.pi * (df - 2))
+
+
+def _poisson(s: Real, y: Real, _: Real, __: Real) -> Terms:
+    rate = exp(s)
+    return _exponential_form(s, y, 1.0, rate) + (rate, rate)
+
+
+def _poisson_slopes(s: Real, y: Real, _: Real, __: Real) -> Slopes:
+    return s, 0.0, 0.0
+
+
+def _poisson_constant(y: Real, _: Real, __: Real) -> Real:
+    return -lgamma(y + 1)
+
+
+def _multinomial_constant(y: Real, total: Real, _: Real) -> Real:
+    """Poisson counts whose rates sum to their total are multinomial, but for this constant."""
+    return y / total * (lgamma(total + 1) + total - total * log(total)) - lgamma(y + 1)
+
+
+def _log_count(y: Real, _: Real, __: Real) -> Real:
+    return log(y + 0.5)
+
+
+def _negative_binomial(s: Real, y: Real, k: Real, _: Real) -> Terms:
+    odds = s - log(k)
+    fisher = k * sigmoid(odds)
+    return _logistic_form(odds, y, k) + (fisher, fisher * sigmoid(-odds))
+
+
+def _negative_binomial_slopes(s: Real, y: Real, k: Real, _: Real) -> Slopes:
+    odds = s - log(k)
+    return logsigmoid(odds), logsigmoid(-odds) + sigmoid(odds) - y / k * sigmoid(-odds), 0.0
+
+
+def _negative_binomial_constant(y: Real, k: Real, _: Real) -> Real:
+    return _log_rising(k, y) - lgamma(y + 1)
+
+
+def _binomial(s: Real, y: Real, trials: Real, _: Real) -> Terms:
+    form = _logistic_form(s, y, trials - y)
+    return form + (-form[2], -form[3])
+
+
+def _binomial_slopes(s: Real, y: Real, trials: Real, _: Real) -> Slopes:
+    return s, logsigmoid(-s), 0.0
+
+
+def _binomial_constant(y: Real, trials: Real, _: Real) -> Real:
+    return lgamma(trials + 1) - lgamma(y + 1) - lgamma(trials - y + 1)
+
+
+def _binomial_guess(y: Real, trials: Real, _: Real) -> Real:
+    return log((y + 0.5) / (trials - y + 0.5))
+
+
+def _exponential(s: Real, y: Real, _: Real, __: Real) -> Terms:
+    return _exponential_form(s, 1.0, 1.0, _times_exp(y, s)) + (1.0, 0.0)
+
+
+def _exponential_slopes(s: Real, y: Real, _: Real, __: Real) -> Slopes:
+    return -exp(_bounded(s)), 0.0, 0.0
+
+
+def _exponential_guess(y: Real, _: Real, __: Real) -> Real:
+    return -log(where(y > 0, y, 1.0))
+
+
+def _gamma(s: Real, y: Real, k: Real, _: Real) -> Terms:
+    return _exponential_form(s, -k, -1.0, y * exp(-s)) + (k, 0.0)
+
+
+def _gamma_slopes(s: Real, y: Real, k: Real, _: Real) -> Slopes:
+    return -exp(-s), -s, 0.0
+
+
+def _gamma_constant(y: Real, k: Real, _: Real) -> Real:
+    return (k - 1) * log(y) - lgamma(k)
+
+
+def _gamma_guess(y: Real, k: Real, _: Real) -> Real:
+    return log(y / k)
+
+
+def _weibull(s: Real, y: Real, k: Real, _: Real) -> Terms:
+    return _exponential_form(s, -k, -k, exp(k * (log(y) - s))) + (k * k, 0.0)
+
+
+def _weibull_slopes(s: Real, y: Real, k: Real, _: Real) -> Slopes:
+    gap = log(y) - s
+    return -k / y * exp(k * gap), -s - gap * exp(k * gap), 0.0
+
+
+def _weibull_constant(y: Real, k: Real, _: Real) -> Real:
+    return log(k) + (k - 1) * log(y)
+
+
+def _weibull_guess(y: Real, k: Real, _: Real) -> Real:
+    return log(y)
+
+
+def _gaussian(s: Real, y: Real, _: Real, __: Real) -> Terms:
+    """Unit variance: columns are whitened first."""
+    return -0.5 * (y - s) ** 2, y - s, -1.0, 0.0, 0.0, 1.0, 0.0
+
+
+def _gaussian_slopes(s: Real, y: Real, _: Real, __: Real) -> Slopes:
+    return s - y, 0.0, 0.0
+
+
+def _gaussian_constant(y: Real, _: Real, __: Real) -> Real:
+    return 0 * y - LOG_2PI / 2
+
+
+def _itself(y: Real, _: Real, __: Real) -> Real:
+    return y
+
+
+def _gaussian_volatility(s: Real, y: Real, _: Real, __: Real) -> Terms:
+    return _exponential_form(s, -0.5, -1.0, _times_exp(y * y / 2, -s)) + (0.5, 0.0)
+
+
+def _gaussian_volatility_slopes(s: Real, y: Real, _: Real, __: Real) -> Slopes:
+    return -_times_exp(y, -s), 0.0, 0.0
+
+
+def _log_square(y: Real, _: Real, __: Real) -> Real:
+    return log(where(y * y > 0, y * y, 1.0))
+
+
+def _student_volatility(s: Real, y: Real, df: Real, _: Real) -> Terms:
+    near = _bounded(s)
+    f = y * y / (df - 2) * exp(-near)
+    value, first, second, third, fourth = _student_form((df + 1) / 2, f, -f, f, -f, f)
+    value = value + first * (s - near) - s / 2
+    return value, first - 0.5, second, third, fourth, df / (2 * df + 6), 0.0
+
+
+def _student_volatility_slopes(s: Real, y: Real, df: Real, _: Real) -> Slopes:
+    unit = exp(-_bounded(s)) / (df - 2)
+    in_f, in_df = _student_slopes((df + 1) / 2, y * y * unit, df)
+    return 2 * in_f * y * unit, in_df, 0.0
+
+
+def _student_volatility_constant(y: Real, df: Real, _: Real) -> Real:
+    return _student_constant(df)
+
+
+def _student_level(s: Real, y: Real, df: Real, scale: Real) -> Terms:
+    unit = 1 / (scale * scale * (df - 2))
+    error = s - y
+    form = _student_form((df + 1) / 2, unit * error * error, 2 * unit * error, 2 * unit, 0.0, 0.0)
+    return form + (unit * df * (df + 1) / (df + 3), 0.0)
+
+
+def _student_level_slopes(s: Real, y: Real, df: Real, scale: Real) -> Slopes:
+    unit = 1 / (scale * scale * (df - 2))
+    f = unit * (s - y) ** 2
+    in_f, in_df = _student_slopes((df + 1) / 2, f, df)
+    return 2 * in_f * unit * (y - s), in_df, -2 * in_f * f / scale
+
+
+def _student_level_constant(y: Real, df: Real, scale: Real) -> Real:
+    return _student_constant(df) - log(scale)
+
+
+def _pair_form(s: Real, y: Real, other: Real) -> tuple[Real, Real, Real]:
+    """The quadratic form of a pair with correlation tanh(s / 2), then its odd and even slopes."""
+    along, across = (y + other) ** 2 / 4, (y - other) ** 2 / 4
+    falling, rising = _times_exp(along, -s), _times_exp(across, s)
+    return along + across + falling + rising, rising - falling, rising + falling
+
+
+def _pair_slopes(s: Real, y: Real, other: Real) -> tuple[Real, Real]:
+    """Of that quadratic form, in each of the pair."""
+    falling, rising = _times_exp((y + other) / 2, -s), _times_exp((y - other) / 2, s)
+    return y + falling + rising, other + falling - rising
+
+
+def _with_pair_determinant(s: Real, form: Derivatives, base: Real, weight: Real) -> Terms:
+    """Add -log(1 - r^2) / 2, and Fisher's information base + weight r^2."""
+    extra = _logistic_form(s, -0.5, -0.5)
+    r = 2 * extra[1]
+    return (
+        form[0] + extra[0] - math.log(2),
+        form[1] + extra[1],
+        form[2] + extra[2],
+        form[3] + extra[3],
+        form[4] + extra[4],
+        base + weight * r * r,
+        4 * weight * r * extra[2],
+    )
+
+
+def _gaussian_dependence(s: Real, y: Real, other: Real, _: Real) -> Terms:
+    form, odd, even = _pair_form(s, y, other)
+    halves = -form / 2, -odd / 2, -even / 2, -odd / 2, -even / 2
+    return _with_pair_determinant(s, halves, 0.25, 0.25)
+
+
+def _gaussian_dependence_slopes(s: Real, y: Real, other: Real, _: Real) -> Slopes:
+    in_y, in_other = _pair_slopes(s, y, other)
+    return -in_y / 2, -in_other / 2, 0.0
+
+
+def _gaussian_dependence_constant(y: Real, other: Real, _: Real) -> Real:
+    return 0 * y - LOG_2PI
+
+
+def _student_dependence(s: Real, y: Real, other: Real, df: Real) -> Terms:
+    near = _bounded(s)
+    form, odd, even = _pair_form(near, y, other)
+    odd, even = odd / (df - 2), even / (df - 2)
+    value, first, second, third, fourth = _student_form(
+        (df + 2) / 2, form / (df - 2), odd, even, odd, even
+    )
+    student = value + first * (s - near), first, second, third, fourth
+    return _with_pair_determinant(s, student, (2 + df) / (4 * df + 16), df / (4 * df + 16))
+
+
+def _student_dependence_slopes(s: Real, y: Real, other: Real, df: Real) -> Slopes:
+    near = _bounded(s)
+    in_y, in_other = _pair_slopes(near, y, other)
+    in_f, in_df = _student_slopes((df + 2) / 2, _pair_form(near, y, other)[0] / (df - 2), df)
+    return in_f * in_y / (df - 2), in_f * in_other / (df - 2), in_df
+
+
+def _student_dependence_constant(y: Real, other: Real, df: Real) -> Real:
+    return log(df / (df - 2)) - LOG_2PI
+
+
+def _zero(y: Real, _: Real, __: Real) -> Real:
+    return 0 * y
+
+
+FORMULAS = {
+    "poisson": Formula(_poisson, _poisson_constant, _log_count, _poisson_slopes),
+    "multinomial": Formula(
+        _poisson, _multinomial_constant, _log_count, _poisson_slopes, normalised=True
+    ),
+    "negative_binomial": Formula(
+        _negative_binomial, _negative_binomial_constant, _log_count, _negative_binomial_slopes
+    ),
+    "binomial": Formula(_binomial, _binomial_constant, _binomial_guess, _binomial_slopes),
+    "exponential": Formula(_exponential, _zero, _exponential_guess, _exponential_slopes),
+    "gamma": Formula(_gamma, _gamma_constant, _gamma_guess, _gamma_slopes),
+    "weibull": Formula(_weibull, _weibull_constant, _weibull_guess, _weibull_slopes),
+    "gaussian": Formula(_gaussian, _gaussian_constant, _itself, _gaussian_slopes),
+    "gaussian_volatility": Formula(
+        _gaussian_volatility, _gaussian_constant, _log_square, _gaussian_volatility_slopes
+    ),
+    "student_volatility": Formula(
+        _student_volatility, _student_volatility_constant, _log_square, _student_volatility_slopes
+    ),
+    "student_level": Formula(
+        _student_level, _student_level_constant, _itself, _student_level_slopes, False, True
+    ),
+    "gaussian_dependence": Formula(
+        _gaussian_dependence,
+        _gaussian_dependence_constant,
+        _zero,
+        _gaussian_dependence_slopes,
+        False,
+    ),
+    "student_dependence": Formula(
+        _student_dependence, _student_dependence_constant, _zero, _student_dependence_slopes, False
+    ),
+}
+
+
+def log_density(name: str, s: Real, y: Real, *shapes: Real) -> Real:
+    return FORMULAS[name].terms(s, y, *shapes)[VALUE] + FORMULAS[name].constant(y, *shapes)

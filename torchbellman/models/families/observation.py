@@ -1,0 +1,88 @@
+"""The base of all observation models."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from torchbellman.models.bound.custom_density import DensityLikelihood, check_support
+from torchbellman.models.bound.observation import Kind, Likelihood
+from torchbellman.models.call import Call, Inputs, apply_to_state, own_dtype, takes_inputs
+from torchbellman.models.densities.distributions import unchecked
+from torchbellman.models.quantities.named import Quantities
+
+Law = Callable[[Tensor], Distribution]
+
+
+class Observation(Quantities):
+    """Base class of observation models. A subclass writes `forward`.
+
+    `forward(state)` or `forward(state, inputs)` returns the `Distribution` of y. `state` is
+    shaped (..., batch, time, states), with any stretch of time and `inputs` cut to match.
+    Derivatives come from autograd. An optional method `fisher`, with the same arguments, returns
+    Fisher's information as (..., states, states).
+
+    Example:
+        >>> class Proportion(tb.Observation):
+        ...     def forward(self, state):
+        ...         return torch.distributions.Beta(20 * state.sigmoid(), 20 * (-state).sigmoid())
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._takes_inputs = takes_inputs(self)
+
+    def _density(self, state: Tensor, inputs: Inputs) -> Distribution:
+        return apply_to_state(self, self._takes_inputs, state, inputs)
+
+    def _fisher(self, state: Tensor, inputs: Inputs) -> Tensor:
+        return apply_to_state(self.fisher, self._takes_inputs, state, inputs)
+
+    def _bound_inputs(self, call: Call) -> dict[str, Tensor]:
+        return call.inputs
+
+    def _density_dtype(self, call: Call) -> torch.dtype:
+        return own_dtype(self, call.dtype)
+
+    def law(self, call: Call) -> Law:
+        """The distribution of y as a function of states shaped (..., batch, time, states)."""
+        inputs, dtype = self._bound_inputs(call), self._density_dtype(call)
+        return lambda state: unchecked(lambda: self._density(state.to(dtype), inputs))
+
+    def bind(self, y: Tensor, call: Call) -> Likelihood:
+        """The likelihood of `y`, which is (batch, time, columns) with NaN in its gaps."""
+        inputs, dtype = self._bound_inputs(call), self._density_dtype(call)
+        assert call.resting is not None
+        y, resting = y.to(dtype), call.resting.detach()
+        with torch.no_grad():
+            state = resting.expand(*y.shape[:2], -1).to(dtype)
+            filler = check_support(unchecked(lambda: self._density(state, inputs)), state, y)
+        fisher = self._fisher if getattr(self, "fisher", None) is not None else None
+        weight = self.default_weight(fisher is not None) if call.weight is None else call.weight
+        observed = ~y.isnan()
+        y = torch.where(observed, y, filler)
+        return DensityLikelihood(
+            self._density, fisher, inputs, y, filler, observed, resting, weight
+        )
+
+    def default_weight(self, has_fisher: bool) -> float:
+        return float(has_fisher)
+
+    def expected_y(self, call: Call, mean: Tensor, cov: Tensor) -> Tensor | None:
+        """The mean of y under a Gaussian state, if it can be had without simulation."""
+        return None
+
+    @property
+    def likelihood_kind(self) -> Kind:
+        """That of what `bind` gives."""
+        return "custom"
+
+    @property
+    def is_located(self) -> bool:
+        """Whether a signal is in the units of y, and not a logarithm."""
+        return False
+
+    def signal_variance(self) -> float | None:
+        """A typical squared signal, if the signal is in the units of y and not a logarithm."""
+        return None

@@ -1,0 +1,5 @@
+"""The numbers in a model: how they are given, constrained and shaped."""
+
+from torchbellman.models.quantities.sources import Input, Value
+
+__all__ = ["Input", "Value"]

@@ -1,0 +1,114 @@
+"""Where a quantity comes from: the model holds it as a `Value`, or it is an `Input`."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchbellman.maths.devices import working_dtype
+from torchbellman.maths.linalg import symmetrise
+from torchbellman.maths.torch_internals import Adapting
+from torchbellman.models.call import Inputs, absent_input
+from torchbellman.models.quantities.constraints import Constraint, Covariance
+
+
+class Input(nn.Module):
+    """A quantity that is taken from `inputs[name]` at each call.
+
+    The entry is shaped (batch, time, ...), where batch or time may be 1. Gradients flow to it.
+    Entry t of a transition's quantity leads into step t.
+
+    Example:
+        >>> observation = tb.Poisson(intercept=tb.Input("log_exposure"))
+    """
+
+    def __init__(self, name: str) -> None:
+        super().__init__()
+        self.name = name
+
+    def forward(self, inputs: Inputs) -> Tensor:
+        if self.name not in inputs:
+            raise absent_input(self.name, inputs)
+        return inputs[self.name]
+
+    def extra_repr(self) -> str:
+        return repr(self.name)
+
+
+class Value(Adapting):
+    """A quantity that the model holds: a buffer, or a raw parameter under a constraint.
+
+    After a fit for each series, `raw` has a leading axis of series.
+    """
+
+    raw: Tensor
+    pattern: Tensor | None
+
+    def __init__(self, name: str, given: Any, constraint: Constraint, learned: bool) -> None:
+        super().__init__()
+        self.start = start = to_tensor(name, given)
+        self.ndim = start.ndim
+        self.constraint = constraint
+        if start.numel() == 0 or not constraint.holds(start, start.ndim).all():
+            raise ValueError(f"{name}: expected {constraint.expected}, got {start.tolist()}")
+        exact = start.to(working_dtype(start.device))
+        if isinstance(constraint, Covariance) and start.ndim == 2:
+            exact = symmetrise(exact)
+        pattern = constraint.pattern(exact) if learned else None
+        self.learned = learned and (pattern is None or bool(pattern.any()))
+        self.register_buffer("pattern", pattern if self.learned else None)
+        if self.learned:
+            self.raw = nn.Parameter(constraint.encode(exact, start.ndim).to(start.dtype).clone())
+        else:
+            self.register_buffer("raw", exact.to(start.dtype).clone())
+
+    def forward(self, dtype: torch.dtype | None = None) -> Tensor:
+        """The value on its natural scale, by default in the best precision of its device."""
+        return self.decode(self.raw.to(dtype or working_dtype(self.raw.device)))
+
+    def decode(self, raw: Tensor) -> Tensor:
+        if not self.learned:
+            return raw
+        if self.pattern is None:
+            return self.constraint.decode(raw, self.ndim)
+        return self.constraint.decode_within(raw, self.ndim, self.pattern)
+
+    @property
+    def per_series(self) -> bool:
+        return self.raw.ndim > self.ndim
+
+    def assign(self, value: Tensor) -> None:
+        """Move a learned quantity to `value`, which broadcasts against it."""
+        with torch.no_grad():
+            self.raw.copy_(self.constraint.encode(value.expand_as(self.raw), self.ndim))
+
+    def give_each_series(self, count: int) -> None:
+        raw = self.raw.detach().expand(count, *self.start.shape).clone()
+        self.raw = nn.Parameter(raw, self.raw.requires_grad)
+
+    def rearrange_series(self, rows: list[int | None]) -> None:
+        """Keep the values of these series, in this order. `None` is a new one, at the start."""
+        fresh = self.constraint.encode(self.start.to(self.raw), self.ndim)
+        raw = torch.stack([fresh if row is None else self.raw.detach()[row] for row in rows])
+        self.raw = nn.Parameter(raw, self.raw.requires_grad)
+
+    def _adapt_to(self, state_dict: dict[str, Any], prefix: str) -> None:
+        stored = state_dict.get(prefix + "raw")
+        if stored is None or not self.learned or stored.shape == self.raw.shape:
+            return
+        if self.start.shape in (stored.shape, stored.shape[1:]):
+            self.raw = nn.Parameter(self.raw.new_empty(stored.shape), self.raw.requires_grad)
+
+    def extra_repr(self) -> str:
+        return f"shape={tuple(self.raw.shape)}, {'learned' if self.learned else 'fixed'}"
+
+
+def to_tensor(name: str, given: Any) -> Tensor:
+    try:
+        value = torch.as_tensor(given.copy() if hasattr(given, "strides") else given)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(
+            f"{name}: expected a number, list, array, tensor, Input or nn.Module, got {given!r}"
+        ) from error
+    value = value.detach().clone()
+    return value if value.is_floating_point() else value.to(torch.get_default_dtype())

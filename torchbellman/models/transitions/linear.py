@@ -1,0 +1,75 @@
+"""The linear Gaussian transition."""
+
+from torch import Tensor
+
+from torchbellman.maths.stationary import stationary_if_any, stationary_moments
+from torchbellman.models.bound.transition import Dynamics, LinearDynamics
+from torchbellman.models.call import Call
+from torchbellman.models.quantities.constraints import COVARIANCE, FINITE, Stable
+from torchbellman.models.quantities.named import Fixed, Quantity
+from torchbellman.models.quantities.shapes import as_square, as_vector, stated_size
+from torchbellman.models.quantities.sources import Value
+from torchbellman.models.transitions.transition import GaussianTransition, Origin
+
+
+class LinearTransition(GaussianTransition):
+    """x_t = c + T x_{t-1} + R eta_t, with eta_t ~ N(0, Q).
+
+    Args:
+        matrix: T. A number or vector is a diagonal, and stays one.
+        cov: Q, which may be singular. A number or vector is a diagonal, and stays one.
+        intercept: c; zero if left out.
+        selection: R, with a row for each state; a vector is one column. Identity if left out.
+        stable: Keep a learned T stationary.
+        fixed: The names of the quantities that are not learned, or `True` for all.
+
+    Example:
+        >>> tb.LinearTransition(matrix=0.9, cov=0.1, stable=True).matrix.shape
+        torch.Size([1, 1])
+    """
+
+    def __init__(
+        self,
+        matrix: Quantity,
+        cov: Quantity,
+        *,
+        intercept: Quantity = None,
+        selection: Quantity = None,
+        stable: bool = False,
+        fixed: Fixed = (),
+    ) -> None:
+        super().__init__()
+        self.stable = stable
+        self.declare(
+            {
+                "matrix": (matrix, Stable() if stable else FINITE, 2),
+                "cov": (cov, COVARIANCE, 2),
+                "intercept": (intercept, FINITE, 1),
+                "selection": (selection, FINITE, 2),
+            },
+            fixed,
+        )
+        sources = list(self.quantities.values())
+        if all(isinstance(source, Value) for source in sources):
+            # Shapes that disagree are better reported here than at the first call.
+            raw = self.quantities["cov"].raw if "cov" in self.quantities else None
+            if isinstance(raw, Tensor):
+                self.bind(Call.for_state(raw.new_empty(1), None), None)
+
+    def bind(self, call: Call, size: int | None) -> LinearDynamics:
+        matrix, cov = self.given("matrix", call), self.given("cov", call)
+        intercept, selection = self.resolve("intercept", call), self.resolve("selection", call)
+        size = stated_size(matrix, selection, intercept, cov) or size or 1
+        return LinearDynamics(
+            as_square(matrix, size, "matrix"),
+            as_vector(intercept, size, "intercept", call),
+            self.state_noise(cov, selection, size),
+        )
+
+    def default_start(self, dynamics: Dynamics, call: Call) -> Origin:
+        assert isinstance(dynamics, LinearDynamics)
+        first = dynamics.matrix[:, :1], dynamics.intercept[:, :1], dynamics.noise[:, :1]
+        if self.stable:
+            return *stationary_moments(*first), None
+        mean, cov, free = stationary_if_any(*first)
+        return mean, cov, None if free is None else free[..., None, None] * call.eye(dynamics.size)

@@ -1,0 +1,107 @@
+"""The base classes of transitions."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+from torch.distributions import Distribution
+
+from torchbellman.maths.linalg import sandwich
+from torchbellman.models.bound.transition import Dynamics, NonlinearDynamics
+from torchbellman.models.call import Call, Inputs, apply_to_state, own_dtype, takes_inputs
+from torchbellman.models.densities.distributions import (
+    gaussian_moments,
+    multivariate_normal,
+    unchecked,
+)
+from torchbellman.models.quantities.named import Quantities
+from torchbellman.models.quantities.shapes import as_square, shape_error
+
+Origin = tuple[Tensor, Tensor, Tensor | None]
+
+
+class Roles(NamedTuple):
+    """Which states are levels, their slopes, and fixed or drifting coefficients of regressors."""
+
+    levels: list[int]
+    slopes: list[int]
+    fixed: list[int]
+    drifting: list[int]
+
+
+class Transition(Quantities):
+    """Base class of transitions. A subclass writes `forward`.
+
+    `forward(state)` or `forward(state, inputs)` returns the Gaussian law of the next state, as
+    a `Normal` or `MultivariateNormal`. The filter linearises its mean. The number of states
+    comes from the layer's `InitialState`.
+
+    Example:
+        >>> class Logistic(tb.Transition):
+        ...     def forward(self, state):
+        ...         return torch.distributions.Normal(state + 0.3 * (1 - state.exp()), 0.1)
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._takes_inputs = takes_inputs(self)
+
+    def bind(self, call: Call, size: int | None) -> Dynamics:
+        """The dynamics of one call. `size` is that of the initial state, if it states one."""
+        if size is None:
+            raise ValueError(
+                f"initial: {type(self).__name__} does not state its number of states; "
+                "give an InitialState whose mean is a vector"
+            )
+        dtype = own_dtype(self, call.dtype)
+        return NonlinearDynamics(self._moments, call.inputs, call.zeros(size, size), size, dtype)
+
+    def _moments(self, state: Tensor, inputs: Inputs) -> tuple[Tensor, Tensor | None]:
+        law = unchecked(lambda: apply_to_state(self, self._takes_inputs, state, inputs))
+        return gaussian_moments(law)
+
+    def default_start(self, dynamics: Dynamics, call: Call) -> Origin:
+        """The moments of the states that have a stationary law, which are zero for the rest; and
+        the columns of the identity that pick out those free states, if there are any."""
+        size = dynamics.size
+        return call.zeros(size), call.zeros(size, size), call.eye(size)
+
+    def roles(self, size: int) -> Roles:
+        return Roles(list(range(size)), [], [], [])
+
+    def vague_root(self, call: Call, size: int) -> Tensor:
+        """The root of a start under which each component's part of the signal has variance one."""
+        return call.eye(size)
+
+    def wide_root(self, call: Call, size: int) -> Tensor:
+        """The root of the wide prior, in units of `wide_sd`."""
+        return call.eye(size)
+
+    def default_design(self, call: Call, signals: int | None) -> Tensor | None:
+        """The design of a family that is given none; `None` is the identity."""
+        return None
+
+    def state_names(self, size: int) -> list[str]:
+        return ["state"] if size == 1 else [f"state_{index}" for index in range(size)]
+
+
+class GaussianTransition(Transition):
+    """A transition that binds its own dynamics, and derives `forward` from them."""
+
+    def forward(self, state: Tensor, inputs: Inputs | None = None) -> Distribution:
+        """The law of the next state."""
+        call = Call.for_state(state, inputs)
+        mean, noise = self.bind(call, state.shape[-1]).moments(state.to(call.work))
+        noise = (noise[0, 0] if state.ndim < 3 else noise).to(state.dtype)
+        return multivariate_normal(mean.reshape(state.shape).to(state.dtype), noise)
+
+    def state_noise(self, cov: Tensor, selection: Tensor | None, size: int) -> Tensor:
+        """R Q R'."""
+        if selection is None:
+            return as_square(cov, size, "cov")
+        if selection.ndim == 2:
+            selection = as_square(selection, size, "selection")
+        elif selection.ndim == 3:
+            selection = selection[..., None]
+        if selection.ndim != 4 or selection.shape[2] != size:
+            raise shape_error("selection", f"{size} rows, one for each state", selection)
+        return sandwich(selection, as_square(cov, selection.shape[3], "cov"))

@@ -1,0 +1,1 @@
+"""Frames, diagnostics and plots of a model on data."""

@@ -1,0 +1,203 @@
+"""How well each observation was predicted one step ahead."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchbellman.engines.problem import CONVERGED, Keep
+from torchbellman.fitting.data import as_table, bind_table
+from torchbellman.fitting.identification import identify
+from torchbellman.inference import filtering, whole_series
+from torchbellman.inference.binding import Bound
+from torchbellman.inference.forecasting import draw_y
+from torchbellman.inference.sampling import MAX_VALUES, Drawing, check_count, check_size
+from torchbellman.layer import BellmanFilterLayer
+from torchbellman.maths.devices import on_host
+from torchbellman.maths.evidence import project, project_mean
+from torchbellman.maths.linalg import (
+    diagonal,
+    dot,
+    log_det,
+    matvec,
+    plus_identity,
+    sandwich,
+    select,
+    solve,
+    square_root,
+)
+from torchbellman.models.bound.built_in_family import SignalLikelihood
+from torchbellman.models.bound.observation import GaussianLikelihood, SmoothLikelihood
+from torchbellman.models.call import Array, GivenInputs
+from torchbellman.models.densities.distributions import draw_gaussian
+from torchbellman.results import sent
+from torchbellman.tables.table import Table
+
+_VALUES_AT_ONCE = 2**21
+# An observation with less than this share of its full weight is an outlier.
+_IGNORED = 0.01
+
+
+@dataclass
+class Diagnostics:
+    """One-step-ahead checks, with NaN where y is missing and where it has no prediction yet.
+
+    Attributes:
+        residuals: Quantile residuals, (batch, time, columns): independent standard normals if
+            the model is right. They are randomised for discrete y.
+        log_score: The log predictive density of each step's y, (batch, time). Higher is better.
+        crps: The continuous ranked probability score, (batch, time, columns). Lower is better.
+    """
+
+    residuals: Tensor
+    log_score: Tensor
+    crps: Tensor
+
+    def autocorrelation(self, lags: int = 20) -> Tensor:
+        """Of the residuals at lags 1 to `lags`, as (batch, lags, columns)."""
+        check_count(lags, "lags")
+        centred = (self.residuals - self.residuals.nanmean(1, keepdim=True)).nan_to_num()
+        products = [(centred[:, lag:] * centred[:, :-lag]).sum(1) for lag in range(1, lags + 1)]
+        return torch.stack(products, 1) / centred.square().sum(1, keepdim=True)
+
+
+@torch.no_grad()
+def diagnose(
+    layer: BellmanFilterLayer,
+    y: Array | Table,
+    inputs: GivenInputs | None = None,
+    *,
+    mask: Array | None = None,
+    lengths: Array | None = None,
+    draws: int = 2000,
+    seed: int | None = 0,
+    max_values: int = MAX_VALUES,
+) -> Diagnostics:
+    """Residuals and scores. `y` is as for `fit`; the results always have a batch axis.
+
+    They are exact for a linear Gaussian model. Otherwise they come from `draws` draws of each
+    step's prediction, and a residual cannot lie much beyond the quantile 1 / `draws`.
+    """
+    check_count(draws, "draws", 2)
+    device = layer.wide_sd.device
+    with on_host(layer, device):
+        bound = bind_table(layer, as_table(y, inputs, mask, lengths, layer.wide_sd.device))
+        problem, size = bound.problem, bound.problem.dynamics.size
+        check_size(max_values, series=problem.batch, steps=problem.steps, covariances=size**2)
+        found = check_predictions(bound, *one_step_filter(bound), draws, seed)
+    return sent(found, device)
+
+
+@torch.no_grad()
+def one_step_filter(bound: Bound) -> tuple[filtering.Filtered, Tensor]:
+    """The one-pass filter that goes with the fit's method, since a whole-path one would see ahead;
+    and the steps that it cannot predict."""
+    unpredicted = identify(bound).steps
+    method, likelihood = bound.model.record.method, bound.problem.likelihood
+    if method == "bellman" or len(whole_series.methods_for(bound)) == 1:
+        return filtering.run_filter(bound, Keep.MOMENTS), unpredicted
+    if isinstance(likelihood, SignalLikelihood) and likelihood.redescending:
+        # One pass would believe an outlier that comes before any other news of a state.
+        mode = whole_series.attempt(bound, "laplace", moments=True)
+        assert mode.mean is not None
+        share = likelihood.trust(project_mean(mode.mean, likelihood.loading))[2]
+        ignored = (share < _IGNORED) & mode.converged[:, None, None]
+        kept = replace(likelihood, y=likelihood.y.masked_fill(ignored, math.nan))
+        bound = replace(bound, problem=replace(bound.problem, likelihood=kept))
+        unpredicted = unpredicted | identify(bound).steps
+    if method is not None:
+        estimate = "moments" if whole_series.has_scalar_signals(bound) else "mean"
+        bound = replace(bound, problem=replace(bound.problem, estimate=estimate))
+    return filtering.run_filter(bound, Keep.MOMENTS), unpredicted
+
+
+@torch.no_grad()
+def check_predictions(
+    bound: Bound,
+    run: filtering.Filtered,
+    unpredicted: Tensor,
+    draws: int = 2000,
+    seed: int | None = 0,
+) -> Diagnostics:
+    problem, predicted = bound.problem, (run.trace.predicted_mean, run.trace.predicted_cov)
+    left_out = unpredicted | (run.trace.status != CONVERGED)
+    if isinstance(problem.likelihood, GaussianLikelihood):
+        residuals, crps = _gaussian(problem.likelihood, *predicted)
+        log_score = run.trace.log_likelihood
+    else:
+        # Draws of a state that nothing has bounded could overflow.
+        vague = left_out | bound.y.isnan().all(-1)
+        safe = select(~vague, predicted[0], problem.mean), select(~vague, predicted[1], 0.0)
+        with Drawing(seed):
+            residuals, crps = _simulated(bound, *safe, draws)
+            log_score = _log_score(problem.likelihood.without(vague), *safe, run.trace.mean, draws)
+    unseen = bound.y.isnan() | left_out[..., None]
+    values = (
+        residuals.masked_fill(unseen, math.nan),
+        log_score.masked_fill(unseen.all(-1), math.nan),
+    )
+    return Diagnostics(
+        *[value.to(bound.dtype) for value in (*values, crps.masked_fill(unseen, math.nan))]
+    )
+
+
+def _gaussian(likelihood: GaussianLikelihood, mean: Tensor, cov: Tensor) -> tuple[Tensor, Tensor]:
+    sd = diagonal(sandwich(likelihood.design, cov) + likelihood.cov).sqrt()
+    z = (likelihood.y - likelihood.intercept - matvec(likelihood.design, mean)) / sd
+    twice_density = math.sqrt(2 / math.pi) * (-z * z / 2).exp()
+    return z, sd * (z * torch.erf(z / math.sqrt(2)) + twice_density - 1 / math.sqrt(math.pi))
+
+
+def _rounds(draws: int, like: Tensor) -> list[int]:
+    at_once = max(_VALUES_AT_ONCE // max(like.numel(), 1), 2)
+    return [at_once] * (draws // at_once) + [draws % at_once] * (draws % at_once > 1)
+
+
+def _simulated(bound: Bound, mean: Tensor, cov: Tensor, draws: int) -> tuple[Tensor, Tensor]:
+    """The rank of y among the draws, with ties broken at random, is exactly uniform."""
+    law, y = bound.model.observation.law(bound.call), bound.y
+    below, ties, crps = torch.zeros(3, *y.shape, dtype=y.dtype, device=y.device)
+    rounds = _rounds(draws, torch.cat([mean, y], -1))
+    for count in rounds:
+        sample = draw_y(law, draw_gaussian(mean.expand(count, *mean.shape), cov))[0].sort(0).values
+        below, ties = below + (sample < y).sum(0), ties + (sample == y).sum(0)
+        # Half the mean distance between two draws, from their order.
+        weights = (2 * torch.arange(count, device=y.device) - count + 1).to(y)[
+            :, None, None, None
+        ] / (count - 1)
+        crps = crps + ((sample - y).abs() - weights * sample).sum(0)
+    rank = (below + torch.rand_like(y) * (ties + 1)) / (sum(rounds) + 1)
+    return torch.special.ndtri(rank), crps / sum(rounds)
+
+
+def _log_score(
+    likelihood: SmoothLikelihood, mean: Tensor, cov: Tensor, filtered: Tensor, draws: int
+) -> Tensor:
+    """The integral of the density over the predicted state, by importance sampling.
+
+    With theta = centre + L v, half of the draws come from the update's Gaussian, which finds
+    outliers, and half from the prediction, which bounds the weights.
+    """
+    centre, spread, _ = project(mean, cov, likelihood.loading)
+    root, peak = square_root(spread), project(filtered, cov, likelihood.loading).centre
+    point = likelihood.expand(peak)
+    curvature = likelihood.absolute_curvature(peak, point)
+    precision = plus_identity(sandwich(root.mT, curvature))
+    shift = solve(
+        precision, matvec(root.mT, point.score + matvec(curvature, peak - centre))[..., None]
+    )[..., 0]
+    narrowing = torch.linalg.inv(square_root(precision)).mT
+    total, rounds = torch.full_like(point.value, -math.inf), _rounds(draws // 2 + 1, mean)
+    for count in rounds:
+        noise = torch.randn(count, *shift.shape, dtype=shift.dtype, device=shift.device)
+        v = torch.cat([noise, shift + matvec(narrowing, noise)])
+        ratio = (dot(v, v) - dot(v - shift, matvec(precision, v - shift)) + log_det(precision)) / 2
+        terms = likelihood.value(centre + matvec(root, v)) - torch.logaddexp(
+            ratio, torch.zeros_like(ratio)
+        )
+        total = torch.logaddexp(total, terms.nan_to_num(-math.inf).logsumexp(0))
+    offset = getattr(likelihood, "offset", None)
+    return (
+        total - math.log(sum(rounds)) + likelihood.constant() + (0.0 if offset is None else offset)
+    )

@@ -1,0 +1,404 @@
+"""A model's account of some data, as frames and plots with the user's dates and names."""
+
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import replace
+from functools import cached_property, wraps
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, cast
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchbellman.engines.problem import Path
+from torchbellman.fitting.choice_of_method import is_regression
+from torchbellman.fitting.data import as_table, bind_table
+from torchbellman.fitting.estimates import coefficients, estimates_frame, natural_values
+from torchbellman.fitting.identification import Identification, identify
+from torchbellman.inference import whole_series
+from torchbellman.inference.arguments import as_tensor
+from torchbellman.inference.binding import Bound
+from torchbellman.inference.filtering import Filtered
+from torchbellman.inference.forecasting import draw_y, forecast
+from torchbellman.inference.sampling import MAX_VALUES, Drawing, check_count
+from torchbellman.layer import BellmanFilterLayer
+from torchbellman.maths.devices import on_host
+from torchbellman.maths.linalg import diagonal, matvec, sandwich
+from torchbellman.models.call import Array, GivenInputs
+from torchbellman.models.components.structural import Structural
+from torchbellman.models.densities.distributions import draw_gaussian
+from torchbellman.models.families.family import Family
+from torchbellman.reports import unbounded
+from torchbellman.reports.diagnostics import Diagnostics, check_predictions, one_step_filter
+from torchbellman.tables.future import Future, future_inputs
+from torchbellman.tables.table import Table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_DRAWS, _FORECAST_DRAWS = 500, 2000
+
+
+class Band(NamedTuple):
+    """An estimate and its interval, each (series, time)."""
+
+    centre: Tensor
+    lower: Tensor
+    upper: Tensor
+
+
+Bands = dict[str, Band]
+ByName = dict[str, Tensor]
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def _columns(bands: Bands, suffix: str = "") -> dict[str, Tensor]:
+    ends = ("", "_lower", "_upper")
+    return {
+        f"{name}{suffix}{end}": part
+        for name, band in bands.items()
+        for end, part in zip(ends, band, strict=True)
+    }
+
+
+def _plots() -> Any:
+    from torchbellman.reports import plots
+
+    return plots
+
+
+def _hosted(method: Method) -> Method:
+    @wraps(method)
+    def call(self: "Report", *arguments: Any, **keywords: Any) -> Any:
+        with on_host(self.layer, self.layer.wide_sd.device):
+            return method(self, *arguments, **keywords)
+
+    return cast(Method, call)
+
+
+class Report:
+    """Frames and plots of a layer on data, at the parameters that it has when first asked.
+
+    It uses the method that the layer was fitted by, or with no fit the most exact one. Where a
+    mean or a band would be absurd, it warns and names the series.
+
+    Frames are indexed by time, and by series first if there are several. Plots are matplotlib
+    figures of one series, chosen by its position or name.
+
+    Args:
+        layer: The model.
+        y: As for `fit`.
+        inputs: As for `fit`.
+        mask: As for `fit`.
+        lengths: As for `fit`.
+        level: The probability that bands hold.
+
+    Example:
+        >>> layer = tb.BellmanFilterLayer(tb.Structural([tb.Level()]), tb.Poisson())
+        >>> list(tb.Report(layer, torch.tensor([3, 5, 4, 6])).components())
+        ['level', 'level_lower', 'level_upper']
+    """
+
+    def __init__(
+        self,
+        layer: BellmanFilterLayer,
+        y: Array | Table,
+        inputs: GivenInputs | None = None,
+        *,
+        mask: Array | None = None,
+        lengths: Array | None = None,
+        level: float = 0.9,
+    ) -> None:
+        if not 0 < level < 1:
+            raise ValueError(f"level: expected a number between 0 and 1, got {level}")
+        self.layer, self.level = layer, level
+        self._last_forecast: tuple[object, Bands] | None = None
+        self._z = float(torch.special.ndtri(torch.tensor((1 + level) / 2, dtype=torch.float64)))
+        with torch.no_grad(), on_host(layer, layer.wide_sd.device):
+            self.table = as_table(y, inputs, mask, lengths, layer.wide_sd.device)
+            bind_table(layer, self.table)  # Bad input is refused at once.
+
+    @cached_property
+    @torch.no_grad()
+    def _causal(self) -> Bound:
+        return bind_table(self.layer, self.table)
+
+    @cached_property
+    @torch.no_grad()
+    def _solved(self) -> tuple[str, Bound, Path]:
+        """The method, the problem as it sees it, and its answer in that problem's states."""
+        method = self._causal.model.record.method
+        methods = whole_series.methods_for(self._causal) if method is None else [method]
+        if len(methods) > 2 and is_regression(self._causal):
+            methods.pop()
+        bound = bind_table(self.layer, self.table, methods[-1])
+        if len(methods) > 2 and not whole_series.attempt(bound, methods[-1]).converged.all():
+            methods.pop()
+        return methods[-1], bound, whole_series.solve(bound, methods[-1], moments=True)
+
+    @cached_property
+    def _smoothed(self) -> list[Tensor]:
+        _, bound, (_, _, mean, cov, _) = self._solved
+        assert mean is not None and cov is not None
+        unknown, names = (
+            self._pinned.unknown,
+            self.layer.transition.state_names(self._pinned.unknown.shape[1]),
+        )
+        which = [name for name, flag in zip(names, unknown.any(0), strict=True) if flag]
+        shown = ", ".join(which[:4]) + (" and others" if len(which) > 4 else "")
+        unbounded.say_unbounded(self.table, unknown.any(1), f"they do not determine {shown}")
+        return [part.to(bound.dtype) for part in bound.states_from(mean, cov)]
+
+    @cached_property
+    def _one_step(self) -> tuple[Filtered, Tensor]:
+        return one_step_filter(self._causal)
+
+    @cached_property
+    def _filtered(self) -> list[Tensor]:
+        trace = self._one_step[0].trace
+        moments = self._causal.states_from(trace.mean, trace.cov)
+        return [part.to(self._causal.dtype) for part in moments]
+
+    @cached_property
+    def _pinned(self) -> Identification:
+        return identify(self._causal)
+
+    @cached_property
+    def _range(self) -> Tensor:
+        return unbounded.data_range(self._causal.y)
+
+    @cached_property
+    def _diagnostics(self) -> Diagnostics:
+        found = check_predictions(self._causal, *self._one_step)
+        absurd = unbounded.is_absurd(found.crps, self._range) & ~found.residuals.isnan()
+        what = "some one-step predictions are far wider than the data, and so is their CRPS"
+        unbounded.say_unbounded(self.table, absurd.flatten(1).any(1), what)
+        return replace(found, crps=unbounded.without_overflow(found.crps, self._range))
+
+    def _bands(self, names: list[str], mean: Tensor, cov: Tensor) -> Bands:
+        margin = self._z * diagonal(cov).clamp(min=0).sqrt()
+        return {
+            name: Band(mean[..., i], mean[..., i] - margin[..., i], mean[..., i] + margin[..., i])
+            for i, name in enumerate(names)
+        }
+
+    def _state_bands(self, moments: list[Tensor]) -> Bands:
+        return self._bands(self.layer.transition.state_names(moments[0].shape[-1]), *moments)
+
+    @torch.no_grad()
+    def _component_bands(self) -> Bands:
+        transition, (mean, cov), start = self.layer.transition, self._smoothed, 0
+        bands: Bands = {}
+        if not isinstance(transition, Structural):
+            raise ValueError("components: expected a Structural transition")
+        for part in transition.parts():
+            rows = part.loadings_on_states(self._causal.call).to(mean)
+            own, signals = slice(start, start + rows.shape[-1]), rows.shape[2]
+            columns = self.table.columns if signals == len(self.table.columns) else range(signals)
+            names = [part.name] if signals == 1 else [f"{part.name}_{column}" for column in columns]
+            bands |= self._bands(
+                names,
+                matvec(rows, mean[..., own]),
+                sandwich(rows, cov[..., own, own]),
+            )
+            start = own.stop
+        return bands
+
+    @cached_property
+    @torch.no_grad()
+    def _fitted_bands(self) -> Bands:
+        _, bound, (_, _, mean, cov, _) = self._solved
+        assert mean is not None and cov is not None
+        observation, call, columns = self.layer.observation, bound.call, self.table.columns
+        curves = (
+            observation.curves(call, mean, cov, self._z)
+            if isinstance(observation, Family)
+            else None
+        )
+        if curves is None:
+            with Drawing(0):
+                means = (
+                    draw_y(
+                        observation.law(call),
+                        draw_gaussian(mean.expand(_DRAWS, *mean.shape), cov),
+                    )[1]
+                    .sort(0)
+                    .values
+                )
+            curves = [
+                means[int(_DRAWS * share)]
+                for share in (0.5, (1 - self.level) / 2, (1 + self.level) / 2)
+            ]
+        every = len(columns) // curves[0].shape[-1]
+        scale, padding = (
+            self._range[..., ::every],
+            torch.arange(mean.shape[1], device=mean.device) >= self.table.lengths[:, None],
+        )
+        absurd = unbounded.is_absurd(curves[2] - curves[1], scale).any(-1) & ~padding
+        unbounded.say_unbounded(
+            self.table, absurd.any(1), "some fitted bands are far wider than the data"
+        )
+        curves = [unbounded.without_overflow(curve, scale) for curve in curves]
+        names = [
+            "/".join(columns[start : start + every]) for start in range(0, len(columns), every)
+        ]
+        return {
+            name: Band(*[curve[..., index] for curve in curves]) for index, name in enumerate(names)
+        }
+
+    def _observed(self) -> dict[str, Tensor]:
+        return dict(zip(self.table.columns, self._causal.y.unbind(-1), strict=True))
+
+    def _forecast_bands(self, steps: int, future: Future) -> Bands:
+        """The last forecast is kept, since a frame and its plot are often asked for in turn."""
+        check_count(steps, "steps")
+        given = future_inputs(self.table, future, steps)
+        entries = given.items() if isinstance(given, Mapping) else ()
+        key = steps, {name: as_tensor(value, name).tolist() for name, value in entries}
+        if self._last_forecast is None or self._last_forecast[0] != key:
+            self._last_forecast = key, self._new_forecast(steps, given)
+        return self._last_forecast[1]
+
+    def _new_forecast(self, steps: int, given: GivenInputs | None) -> Bands:
+        table, (method, bound, _) = self.table, self._solved
+        with torch.no_grad(), Drawing(0):
+            ahead = forecast(bound, steps, given, _FORECAST_DRAWS, MAX_VALUES, method)
+        mean, median, (lower, upper) = ahead.mean, ahead.quantile(0.5), ahead.interval(self.level)
+        # Growth may take a forecast beyond the data, and its band with it.
+        growth = (median - bound.y.nanmean(1, keepdim=True)).abs().nan_to_num(0.0, 0.0)
+        scale = self._range.maximum(growth).to(mean)
+        astray = ~mean.isfinite() | ((mean > upper) & (mean - median > scale))
+        wide = (
+            unbounded.is_absurd(upper - lower, scale)
+            | unbounded.without_overflow(upper, self._range).isnan()
+        )
+        what = "a far tail makes up some forecasts' means, so their medians are given instead"
+        unbounded.say_unbounded(table, astray.flatten(1).any(1), what)
+        unbounded.say_unbounded(
+            table, wide.flatten(1).any(1), "some forecasts' intervals are far wider than the data"
+        )
+        parts = [
+            unbounded.without_overflow(part, self._range)
+            for part in (torch.where(astray, median, mean), lower, upper)
+        ]
+        return {
+            name: Band(*[part[..., index] for part in parts])
+            for index, name in enumerate(table.columns)
+        }
+
+    @_hosted
+    def estimates(self) -> pd.DataFrame:
+        """The learned quantities on their natural scale, and any fixed regression coefficients."""
+        return self._estimates(None, None)
+
+    def _estimates(self, errors: ByName | None, on_boundary: ByName | None) -> pd.DataFrame:
+        _, bound, path = self._solved
+        values, per_series = natural_values(self.layer, bound.model.rows)
+        fixed_effects = coefficients(bound, path, self._pinned.unknown)
+        return estimates_frame(self.table, values, per_series, fixed_effects, errors, on_boundary)
+
+    @_hosted
+    def states(self) -> pd.DataFrame:
+        """Each state, filtered and smoothed, with bands."""
+        filtered, smoothed = (
+            self._state_bands(self._filtered),
+            self._state_bands(self._smoothed),
+        )
+        columns: dict[str, Tensor] = {}
+        for name in smoothed:
+            columns |= _columns({name: filtered[name]}, "_filtered") | _columns(
+                {name: smoothed[name]}, "_smoothed"
+            )
+        return self.table.frame(columns)
+
+    @_hosted
+    def components(self) -> pd.DataFrame:
+        """Each component's smoothed part of the signal, with bands."""
+        return self.table.frame(_columns(self._component_bands()))
+
+    @_hosted
+    def fitted(self) -> pd.DataFrame:
+        """The data, and their smoothed mean with a band for it.
+
+        For returns it is their standard deviation or correlation instead.
+        """
+        return self.table.frame(self._observed() | _columns(self._fitted_bands, "_fitted"))
+
+    @_hosted
+    def forecast(self, steps: int, future: Future = None) -> pd.DataFrame:
+        """The mean and an interval of the data ahead.
+
+        `future` gives the inputs for those steps: a mapping as for the layer, a `Table`, or a
+        frame or file with the same time, series and input columns as the past.
+        """
+        return self.table.frame(_columns(self._forecast_bands(steps, future)), ahead=True)
+
+    @_hosted
+    def residuals(self) -> pd.DataFrame:
+        """The quantile residuals, CRPS and log score of each step. See `diagnose`."""
+        found = self._diagnostics
+        columns: dict[str, Tensor] = {}
+        for index, name in enumerate(self.table.columns):
+            columns |= {
+                f"{name}_residual": found.residuals[..., index],
+                f"{name}_crps": found.crps[..., index],
+            }
+        return self.table.frame(columns | {"log_score": found.log_score})
+
+    @_hosted
+    def scores(self) -> pd.DataFrame:
+        """Each series' mean log score and CRPS, and its residuals' sd and autocorrelation."""
+        found = self._diagnostics
+        centred = found.residuals - found.residuals.nanmean(1, keepdim=True)
+        columns = {
+            "log_score": found.log_score.nanmean(1),
+            "crps": found.crps.nanmean((1, 2)),
+            "residual_sd": centred.square().nanmean((1, 2)).sqrt(),
+            "autocorrelation": found.autocorrelation(1).nanmean((1, 2)),
+        }
+        index = pd.Index(self.table.series or ["all"], name=self.table.series_name)
+        return pd.DataFrame({name: value.cpu().numpy() for name, value in columns.items()}, index)
+
+    def _canvas(self, series: Hashable) -> Any:
+        names = self.table.series or []
+        position = (
+            series if isinstance(series, int) else names.index(series) if series in names else None
+        )
+        if position is None or not 0 <= position < len(self.table.y):
+            raise ValueError(
+                f"series: expected a position below {len(self.table.y)} or a name, got {series!r}"
+            )
+        return _plots().Canvas(self.table, position, self.level)
+
+    @_hosted
+    def plot_fit(self, series: Hashable = 0) -> "Figure":
+        """The data with what `fitted` gives."""
+        shown = getattr(self.layer.observation, "curve", "mean")
+        return self._canvas(series).fit(self._observed(), self._fitted_bands, shown)
+
+    @_hosted
+    def plot_states(self, series: Hashable = 0) -> "Figure":
+        """The smoothed states with bands, and the filtered ones."""
+        begun = (~self._causal.y.isnan()).any(-1).cumsum(1) > 0
+        settled = begun & ~self._one_step[1]
+        lines = {
+            name: band.centre.masked_fill(~settled, torch.nan)
+            for name, band in self._state_bands(self._filtered).items()
+        }
+        return self._canvas(series).paths(self._state_bands(self._smoothed), lines)
+
+    @_hosted
+    def plot_components(self, series: Hashable = 0) -> "Figure":
+        """What `components` gives."""
+        return self._canvas(series).paths(self._component_bands(), {})
+
+    @_hosted
+    def plot_forecast(self, steps: int, future: Future = None, series: Hashable = 0) -> "Figure":
+        """The recent data and what `forecast` gives."""
+        return self._canvas(series).forecast(
+            self._observed(), self._forecast_bands(steps, future), steps
+        )
+
+    @_hosted
+    def plot_diagnostics(self, series: Hashable = 0) -> "Figure":
+        """The residuals over time, their autocorrelation, and a normal quantile plot."""
+        return self._canvas(series).diagnostics(self._diagnostics)

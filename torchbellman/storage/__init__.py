@@ -1,0 +1,1 @@
+"""The checkpoint format, which holds a network as plain data."""
