@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -13,6 +14,8 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     # Kernels for fixed sizes have tests of their own; elsewhere few would repay their compilation.
     launch.SPECIALISE_FROM *= 10
+    # Compilers make millions of objects, which the collector would go through again and again.
+    gc.set_threshold(100_000, 20, 100)
     if "PYTEST_XDIST_WORKER" in os.environ:
         torch.set_num_threads(1)
 

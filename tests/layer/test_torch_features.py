@@ -115,7 +115,7 @@ def test_compile_steps_around_a_search_that_depends_on_the_data():
 @pytest.mark.parametrize("engine", ENGINES)
 def test_export_with_a_dynamic_batch(engine):
     network, batch = (
-        Network(engine=engine, solver=tb.Newton(steps=1, sweeps=2)),
+        Network(engine=engine, solver=tb.Newton(steps=1, sweeps=2, damped=engine != "scan")),
         torch.export.Dim("batch"),
     )
     steps = 6 if engine == "fused" else 2

@@ -8,16 +8,16 @@ import torch
 import torchbellman as tb
 from tests.support.networks import Forecaster, ragged_panel
 
+OPTIMIZERS = ("adam", "lbfgs")
 
-def train(processes, optimizer, batch_size):
+
+def train(processes, optimizer):
     torch.manual_seed(0)
     module, (y, inputs, lengths) = (
         tb.BellmanModule(Forecaster().double(), optimizer=optimizer),
         ragged_panel(),
     )
-    data = tb.SeriesDataModule(
-        y, inputs, lengths=lengths, validation=4, batch_size=batch_size and batch_size // processes
-    )
+    data = tb.SeriesDataModule(y, inputs, lengths=lengths, validation=4, batch_size=4 // processes)
     quiet = dict.fromkeys(
         ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False
     )
@@ -36,6 +36,7 @@ def train(processes, optimizer, batch_size):
 
 
 if __name__ == "__main__":
-    trainer, values = train(2, sys.argv[1], int(sys.argv[2]) or None)
-    trainer.save_checkpoint(f"{sys.argv[3]}/model.ckpt")
-    torch.save(values, f"{sys.argv[3]}/{trainer.global_rank}.pt")
+    for optimizer in OPTIMIZERS:
+        trainer, values = train(2, optimizer)
+        trainer.save_checkpoint(f"{sys.argv[1]}/model.ckpt")
+        torch.save(values, f"{sys.argv[1]}/{optimizer}_{trainer.global_rank}.pt")

@@ -14,7 +14,7 @@ from torch.utils.data import DataLoader, TensorDataset
 import torchbellman as tb
 from tests.support.helpers import DATA, ROOT, all_close, close, scalar_layer, trainer
 from tests.support.networks import Counts, Forecaster, ragged_panel
-from tests.support.train_in_processes import train
+from tests.support.train_in_processes import OPTIMIZERS, train
 
 pytestmark = [
     pytest.mark.filterwarnings(
@@ -252,23 +252,16 @@ def test_a_network_without_inputs_trains_across_a_change_of_the_clocks():
     assert run.callback_metrics["train_loss"].isfinite()
 
 
-@pytest.mark.parametrize(("optimizer", "batch_size"), [("adam", 4), ("lbfgs", 4)])
-def test_two_processes_reach_the_parameters_of_one(tmp_path, optimizer, batch_size):
-    command = [
-        sys.executable,
-        "-m",
-        "tests.support.train_in_processes",
-        optimizer,
-        str(batch_size or 0),
-        str(tmp_path),
-    ]
+def test_two_processes_reach_the_parameters_of_one(tmp_path):
+    command = [sys.executable, "-m", "tests.support.train_in_processes", str(tmp_path)]
     subprocess.run(
-        command, cwd=ROOT, env=os.environ | {"MASTER_ADDR": "127.0.0.1"}, check=True, timeout=200
+        command, cwd=ROOT, env=os.environ | {"MASTER_ADDR": "127.0.0.1"}, check=True, timeout=300
     )
-    torch.set_default_dtype(torch.float32)
-    *parameters, validation = train(1, optimizer, batch_size)[1]
     assert len(torch.load(tmp_path / "model.ckpt")["torchbellman"]["random"]) == 2
-    for rank in (0, 1):
-        *found, found_validation = torch.load(tmp_path / f"{rank}.pt")
-        all_close(found, parameters, 1e-8)
-        close(found_validation, validation, 1e-6)  # Lightning logs in float32.
+    torch.set_default_dtype(torch.float32)
+    for optimizer in OPTIMIZERS:
+        *parameters, validation = train(1, optimizer)[1]
+        for rank in (0, 1):
+            *found, found_validation = torch.load(tmp_path / f"{optimizer}_{rank}.pt")
+            all_close(found, parameters, 1e-8)
+            close(found_validation, validation, 1e-6)  # Lightning logs in float32.

@@ -53,13 +53,25 @@ def inverse(matrix: Tensor) -> Tensor:
 
 def solve(matrix: Tensor, right: Tensor) -> Tensor:
     """`matrix^-1 @ right`, for arguments with the same number of axes."""
-    return right / matrix if matrix.shape[-1] == 1 else torch.linalg.solve_ex(matrix, right)[0]
+    if matrix.shape[-1] == 1:
+        return right / matrix
+    if torch.compiler.is_compiling():
+        return torch.linalg.lu_solve(*_factorised(matrix), right)
+    return torch.linalg.solve_ex(matrix, right)[0]
 
 
 def log_det(matrix: Tensor) -> Tensor:
     if matrix.shape[-1] == 1:
         return matrix[..., 0, 0].abs().log()
+    if torch.compiler.is_compiling():
+        return diagonal(_factorised(matrix)[0]).abs().log().sum(-1)
     return torch.linalg.slogdet(matrix).logabsdet
+
+
+def _factorised(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """For compiled code: in torch 2.8, Inductor gives `solve` a wrong gradient."""
+    factors, pivots, _ = torch.linalg.lu_factor_ex(matrix)
+    return factors, pivots
 
 
 def plus_identity(matrix: Tensor) -> Tensor:
