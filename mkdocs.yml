@@ -2,6 +2,7 @@ site_name: torchbellman
 theme: readthedocs
 nav:
   - index.md
+  - tutorial.md
   - notation.md
   - families.md
   - models.md

@@ -25,6 +25,10 @@ def commands(page):
     return [shlex.split(line)[1:] for line in lines if line.startswith("torchbellman ")]
 
 
+def as_number(word):
+    return float(word.rstrip(",")) if re.fullmatch(r"-?\d+\.\d+,?", word) else word
+
+
 PAGES = [
     page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if blocks(page, "python")
 ]
@@ -39,8 +43,11 @@ def _as_a_user(_defaults, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_code_in_a_page_runs(page):
+def test_the_code_in_a_page_runs_and_prints_what_the_page_shows(page, capsys):
     exec(compile("\n".join(blocks(page, "python")), str(page), "exec"), {"__name__": page.stem})
+    if shown := " ".join(blocks(page, "text")).split():
+        printed = capsys.readouterr().out.split()
+        assert list(map(as_number, printed)) == pytest.approx(list(map(as_number, shown)), rel=1e-3)
     for arguments in commands(page):
         assert main(arguments) == 0
 

@@ -1,4 +1,4 @@
-"""Lets Numba compile `models.formulas`, by giving it the torch functions there for numbers."""
+"""Lets Numba compile `densities.formulas`, by giving it the torch functions there for numbers."""
 
 import inspect
 import math
