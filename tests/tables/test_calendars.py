@@ -14,7 +14,8 @@ from tests.support.helpers import array, close
 BERLIN = "Europe/Berlin"
 INFERRED = [
     *("D", "3D", "B", "W-TUE", "2W", "MS", "ME", "2ME", "BME", "BMS", "SME", "SMS", "SMS-10"),
-    *("QS", "QE-NOV", "BQE", "BQS", "YS-JUL", "YE", "BYE", "BYS", "WOM-2TUE", "LWOM-FRI"),
+    *("QS", "QE-NOV", "BQE", "BQS", "YS-JUL", "YE", "BYE", "BYS", "WOM-2TUE"),
+    offsets.LastWeekOfMonth(weekday=4),
     *("h", "7h", "bh", "15min", "90s", "250ms", "500ns"),
     offsets.CustomBusinessHour(start="08:00", end="12:00", weekmask="Tue Wed Thu Fri Sat"),
 ]
@@ -162,7 +163,9 @@ def test_a_spreadsheets_serials():
     days, hours = [45304, 45305, 45306], ["45304.33333", "45304.375", "45304.41667"]
     assert times("Date", days) == list(pd.date_range("2024-01-13", periods=3))
     assert times("step", days) == days
-    assert times("t", hours, date_format="spreadsheet")[2] == pd.Timestamp("2024-01-13 10:00")
+    assert times("time", [45304.0, 45304.25]) == [45304, 45304.25]
+    assert times("time", hours)[2] == pd.Timestamp("2024-01-13 10:00")
+    assert times("t", days, date_format="spreadsheet")[0] == pd.Timestamp("2024-01-13")
     assert times("t", days, date_format="spreadsheet-1904")[0] == pd.Timestamp("2028-01-14")
 
 

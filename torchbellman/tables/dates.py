@@ -82,10 +82,14 @@ def _from_serials(days: pd.Series, system: str = "spreadsheet") -> pd.Series:
     if not is_date.all():
         raise ValueError(f"{place(days, ~is_date)}, which is not a spreadsheet's date")
     # A time of day is a fraction, which a file holds to some five places or more.
-    seconds = days * 86400
-    minutes = (seconds / 60).round() * 60
-    seconds = minutes if ((seconds - minutes).abs() < 0.5).all() else seconds.round()
+    seconds = (
+        (days * 1440).round() * 60 if _near_whole(days * 1440, 0.01) else (days * 86400).round()
+    )
     return pd.Timestamp(_SERIAL_EPOCHS[system]) + seconds.astype("int64").astype("timedelta64[s]")
+
+
+def _near_whole(numbers: pd.Series, tolerance: float) -> bool:
+    return bool(((numbers - numbers.round()).abs() < tolerance).all())
 
 
 def _numeric_times(numbers: pd.Series) -> pd.Series:
@@ -94,7 +98,9 @@ def _numeric_times(numbers: pd.Series) -> pd.Series:
     if could_be_serials and _DATE_NAMES & set(name_key(numbers.name).split()):
         return _from_serials(numbers)
     if (numbers % 1 != 0).any():
-        return numbers
+        # Fractions such as .41667 are times of day, if they are all whole minutes.
+        is_timed = _near_whole(numbers * 1440, 0.01) and not _near_whole(numbers * 200, 1e-6)
+        return _from_serials(numbers) if could_be_serials and is_timed else numbers
     whole = numbers.astype("int64")
     for spelling, scale in (("%Y%m%d", 10_000), ("%Y%m", 100)):
         if whole.between(1700 * scale, 2200 * scale).all():

@@ -97,5 +97,13 @@ def as_plain(source: Any, time: Any, series: Any) -> Plain:
     if time is None and series is None and len(rest) == 2 and sum(is_dated) == 1:
         series = rest.pop(is_dated.index(False))
     time = rest[0] if time is None and len(rest) == 1 else time
-    own = getattr(index, "freq", None) if kept == [time] and index.dtype.kind in "mM" else None
-    return Plain(frame, time, series, kept, own if own is None or own.n > 0 else -own)
+    return Plain(frame, time, series, kept, _frequency_of(index) if kept == [time] else None)
+
+
+def _frequency_of(index: pd.Index) -> Any:
+    """That of a dated index, unless it has outlasted a change of the dates."""
+    if not isinstance(index, pd.DatetimeIndex) or index.freq is None or index.empty:
+        return None
+    if not pd.date_range(index[0], periods=len(index), freq=index.freq).equals(index):
+        return None
+    return index.freq if index.freq.n > 0 else -index.freq
