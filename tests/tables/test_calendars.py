@@ -73,6 +73,15 @@ def test_opening_hours_with_a_lunch_break_and_a_short_saturday():
     assert len(tb.read_table(y, frequency="30min").times()) == grid.get_loc(times[399]) - 17
 
 
+@pytest.mark.parametrize(("open_hours", "days"), [(24, 3), (8, 4), (8, 22)])
+def test_values_that_are_missing_by_chance_are_not_closed_hours(open_hours, days):
+    grid = pd.date_range("2024-05-06", periods=288 * days, freq="5min")
+    times = grid[grid.hour < open_hours]
+    kept = np.random.default_rng(0).random(len(times)) > 0.15
+    kept[[0, -1]], kept[(times.hour == 3) & (times.minute == 5)] = True, False
+    assert list(tb.read_table(series_at(times)[kept]).times()) == list(times)
+
+
 def test_days_that_are_named_as_open():
     times = pd.bdate_range("2024-01-01", periods=30, freq="C", weekmask="Mon Tue Thu Sat")
     assert_keeps(through_csv(series_at(times[:20])), times, 20, frequency="Mon Tue Thu Sat")

@@ -5,12 +5,7 @@ from torch import Tensor
 
 from torchbellman.engines.bellman import Update
 from torchbellman.maths.evidence import condition
-from torchbellman.maths.linalg import (
-    diagonal,
-    dot,
-    log_det,
-    matvec,
-)
+from torchbellman.maths.linalg import diagonal, dot, log_det, matvec
 from torchbellman.models.bound.observation import GaussianLikelihood
 from torchbellman.models.densities.formulas import LOG_2PI
 

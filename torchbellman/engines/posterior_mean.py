@@ -4,21 +4,11 @@ import torch
 from torch import Tensor
 
 from torchbellman.engines.bellman import Update
-from torchbellman.engines.problem import (
-    MAX_SHIFT_SQUARED,
-)
+from torchbellman.engines.problem import MAX_SHIFT_SQUARED
 from torchbellman.engines.solvers import Solver
 from torchbellman.engines.tilting import tilt
 from torchbellman.maths.evidence import Projection, condition_cov, project, project_mean
-from torchbellman.maths.linalg import (
-    dot,
-    gram,
-    inverse,
-    matmul,
-    matvec,
-    plus_identity,
-    symmetrise,
-)
+from torchbellman.maths.linalg import dot, gram, inverse, matmul, matvec, plus_identity, symmetrise
 from torchbellman.models.bound.observation import SmoothLikelihood
 
 

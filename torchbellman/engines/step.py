@@ -7,20 +7,8 @@ from torchbellman.engines import bellman, kalman
 from torchbellman.engines.bellman import Update
 from torchbellman.engines.mode_finder import ModeFinder
 from torchbellman.engines.posterior_mean import match_moments, skewness_pull
-from torchbellman.engines.problem import (
-    CONVERGED,
-    DIVERGED,
-    FAILED,
-    UNCONVERGED,
-    Problem,
-    Trace,
-)
-from torchbellman.maths.linalg import (
-    is_bounded,
-    is_positive,
-    matvec,
-    select,
-)
+from torchbellman.engines.problem import CONVERGED, DIVERGED, FAILED, UNCONVERGED, Problem, Trace
+from torchbellman.maths.linalg import is_bounded, is_positive, matvec, select
 from torchbellman.maths.tracing import changed, known_true
 from torchbellman.models.bound.observation import GaussianLikelihood, Likelihood, SmoothLikelihood
 from torchbellman.models.bound.transition import Dynamics, Linearised, NonlinearDynamics

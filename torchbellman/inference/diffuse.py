@@ -13,15 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchbellman.engines import choice
-from torchbellman.engines.problem import (
-    FAILED,
-    Keep,
-    Problem,
-    Run,
-    Trace,
-    is_shared,
-    join_traces,
-)
+from torchbellman.engines.problem import FAILED, Keep, Problem, Run, Trace, is_shared, join_traces
 from torchbellman.maths.associative import affine_recursion, delayed
 from torchbellman.maths.least_squares import LeastSquares, solve_normal_equations
 from torchbellman.maths.linalg import diagonal, dot, identity_like, matmul, matvec, sandwich

@@ -104,6 +104,6 @@ def _frequency_of(index: pd.Index) -> Any:
     """That of a dated index, unless it has outlasted a change of the dates."""
     if not isinstance(index, pd.DatetimeIndex) or index.freq is None or index.empty:
         return None
-    if not pd.date_range(index[0], periods=len(index), freq=index.freq).equals(index):
-        return None
-    return index.freq if index.freq.n > 0 else -index.freq
+    index = index if index.freq.n > 0 else index[::-1]
+    fits = pd.date_range(index[0], periods=len(index), freq=index.freq).equals(index)
+    return index.freq if fits else None

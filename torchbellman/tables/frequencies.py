@@ -25,8 +25,8 @@ from torchbellman.tables.calendars import (
 Frequency: TypeAlias = str | float | timedelta | offsets.BaseOffset
 _MONTHS_IN = {"M": 1, "Q": 3, "Y": 12, "A": 12}
 _WEEKDAYS = ["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
-# Times must fill this share of a calendar's periods before the others count as closed.
-_FULL = 0.8
+# With more of its periods empty than this, a pattern of opening hours is not believed.
+_EMPTIEST = 0.2
 
 
 def _usual(gaps: np.ndarray) -> Any:
@@ -60,9 +60,10 @@ def evenly(times: pd.Index) -> Even:
     )
 
 
-def is_full(calendar: Calendar, times: pd.Index) -> bool:
+def _emptiness(calendar: Calendar, times: pd.Index) -> float:
+    """The share of its periods that have no time; one if a time is off the calendar."""
     positions = calendar.positions(times)
-    return bool((positions % 1 == 0).all() and len(times) >= _FULL * (np.ptp(positions) + 1))
+    return 1 - len(times) / (np.ptp(positions) + 1) if (positions % 1 == 0).all() else 1.0
 
 
 def _monthly(times: pd.DatetimeIndex, step: int | None = None) -> tuple[Monthly, float]:
@@ -109,26 +110,30 @@ def _of_days(times: pd.DatetimeIndex) -> Calendar:
     return evenly(times)
 
 
-def _opening_hours(times: pd.DatetimeIndex) -> Weekly | None:
-    """If the same hours are closed on three days or more."""
+def _opening_hours(times: pd.DatetimeIndex, even: Even) -> Calendar:
+    """`even`, unless the same hours are closed on three days or more."""
     hours, days = into_day(times).unique().sort_values(), times.normalize().unique()
-    even = evenly(times)
-    if len(days) < 3 or len(hours) * even.step == DAY or len(times) < 2 * len(hours):
-        return None
+    is_always_open = not DAY % even.step and 0.9 * DAY < len(hours) * even.step <= DAY
+    if is_always_open or len(days) < 3 or len(times) < 2 * len(hours):
+        return even
+    spanned, seen = set(pd.date_range(days[0], days[-1]).day_of_week), set(days.day_of_week)
+    open_days = seen | (set(range(7 if max(seen) > 4 else 5)) - spanned)
+    unbroken = pd.timedelta_range(hours[0], hours[-1], freq=even.step)
+    patterns = [on_days(open_days, unbroken), on_days(open_days, hours)]
     if days[-1] - days[0] >= 3 * WEEK:
-        slots = into_week(times).unique().sort_values()
-    else:
-        spanned, seen = set(pd.date_range(days[0], days[-1]).day_of_week), set(days.day_of_week)
-        slots = on_days(seen | (set(range(7 if max(seen) > 4 else 5)) - spanned), hours)
-    weekly = Weekly(times[0], slots)
-    is_even = not np.isnan(even.positions(times)).any() and len(slots) * even.step >= WEEK
-    return weekly if is_full(weekly, times) and not is_even else None
+        patterns.append(into_week(times).unique().sort_values())
+    # An hour that chance has left empty is not closed: a pattern must explain most of the gaps.
+    best: Calendar = even
+    for weekly in (Weekly(times[0], slots) for slots in patterns):
+        if _emptiness(weekly, times) < min(_emptiness(best, times) / 2, _EMPTIEST):
+            best = weekly
+    return best
 
 
 def inferred(times: pd.DatetimeIndex) -> Calendar:
     if into_day(times).nunique() == 1:
         return _of_days(times)
-    return _opening_hours(times) or evenly(times)
+    return _opening_hours(times, evenly(times))
 
 
 def fixed_step(frequency: Frequency) -> pd.Timedelta | None:

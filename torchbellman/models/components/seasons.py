@@ -13,10 +13,7 @@ from torchbellman.models.components.structural import (
     block_diagonal,
     whole_number,
 )
-from torchbellman.models.quantities.constraints import (
-    Above,
-    Fraction,
-)
+from torchbellman.models.quantities.constraints import Above, Fraction
 from torchbellman.models.quantities.named import Fixed, Quantity
 from torchbellman.models.quantities.shapes import as_vector
 

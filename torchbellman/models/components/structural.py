@@ -11,9 +11,7 @@ from torch.nn.functional import pad
 from torchbellman.maths.stationary import stationary_cov
 from torchbellman.models.bound.transition import Dynamics, LinearDynamics
 from torchbellman.models.call import Call
-from torchbellman.models.quantities.constraints import (
-    Deviation,
-)
+from torchbellman.models.quantities.constraints import Deviation
 from torchbellman.models.quantities.named import Quantities
 from torchbellman.models.quantities.shapes import as_vector, concatenate
 from torchbellman.models.transitions.transition import GaussianTransition, Origin, Roles

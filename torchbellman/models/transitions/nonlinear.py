@@ -6,10 +6,7 @@ from torch import Tensor, nn
 
 from torchbellman.models.bound.transition import NonlinearDynamics
 from torchbellman.models.call import Call, Inputs, apply_to_state, own_dtype, takes_inputs
-from torchbellman.models.quantities.constraints import (
-    COVARIANCE,
-    FINITE,
-)
+from torchbellman.models.quantities.constraints import COVARIANCE, FINITE
 from torchbellman.models.quantities.named import Fixed, Quantity
 from torchbellman.models.quantities.shapes import stated_size
 from torchbellman.models.transitions.transition import GaussianTransition

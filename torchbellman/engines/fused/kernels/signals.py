@@ -5,13 +5,7 @@ from typing import Any, NamedTuple
 
 from torchbellman.engines.fused import slots
 from torchbellman.engines.fused.kernels.matrices import add, add_product, clear, copy
-from torchbellman.engines.fused.kernels.memory import (
-    Matrix,
-    Table,
-    call_formula,
-    view,
-    zeros,
-)
+from torchbellman.engines.fused.kernels.memory import Matrix, Table, call_formula, view, zeros
 from torchbellman.engines.fused.kernels.pipeline import helper
 from torchbellman.engines.fused.options import KernelOptions
 from torchbellman.models.densities.formulas import FISHER, SECOND, VALUE
