@@ -59,7 +59,7 @@ def main(
 ):
     torch.manual_seed(seed)
     series, history, stream, batch_size = (
-        (300, 20, 6, 100) if quick else (series, history, stream, batch_size)
+        (270, 20, 6, 90) if quick else (series, history, stream, batch_size)
     )
     make_checkpoint(out / "model.ckpt", 9 if quick else 50)
     layer = tb.BellmanModule.load_from_checkpoint(out / "model.ckpt", device).layer

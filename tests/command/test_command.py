@@ -290,6 +290,7 @@ def test_killed_training_leaves_whole_files_and_resumes(tmp_path):
         while torch.load(path, weights_only=True)["epoch"] < 30:
             assert child.poll() is None
             assert time.monotonic() < deadline
+            time.sleep(0.01)
     finally:
         child.kill()
         child.wait()

@@ -9,6 +9,7 @@ from torch import nn
 import torchbellman as tb
 from benchmarks import simulation_study
 from tests.support.helpers import DATA, FAMILIES, close, of_parameters, scalar_layer
+from torchbellman.fitting import choice_of_method
 from torchbellman.fitting import fit as fitting
 
 
@@ -192,8 +193,10 @@ def test_degenerate_data_give_finite_estimates(family, y):
 
 
 @pytest.mark.parametrize("name", simulation_study.ROWS)
-def test_a_small_simulation_study_agrees_with_the_paper(name):
+def test_a_small_simulation_study_agrees_with_the_paper(name, monkeypatch):
     """With 30 series, the bounds are about three standard errors of these means."""
+    # The check for a false maximum changes no estimate, and has a test of its own.
+    monkeypatch.setattr(choice_of_method, "warn_if_contradicted", lambda *_: None)
     row = simulation_study.ROWS[name]
     found = simulation_study.study(row, series=30)
     assert found.converged == 30

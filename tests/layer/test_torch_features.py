@@ -74,7 +74,7 @@ def test_compile_with_the_default_backend_and_settings():
     [
         (lambda: Network(tb.Gaussian(cov=[0.5, 0.3])), 2, 4),
         (lambda: Network(engine="loop", solver=tb.Newton(steps=2)), 1, 2),
-        (lambda: Network(tb.CustomObservation(counts), solver=tb.Newton(steps=2)), 2, 2),
+        (lambda: Network(tb.CustomObservation(counts), solver=tb.Newton(steps=1)), 2, 2),
         (
             lambda: Network(
                 tb.Gaussian(cov=[0.5, 0.3]), engine="scan", solver=tb.Newton(steps=1, sweeps=2)

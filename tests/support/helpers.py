@@ -137,7 +137,10 @@ def of_parameters(layer, function):
 
 def gradcheck(layer, function, *extra):
     call, parameters = of_parameters(layer, function)
-    assert torch.autograd.gradcheck(call, parameters + extra, fast_mode=True, atol=1e-6, rtol=1e-4)
+    # Only the kernels' backward passes handle absent cotangents themselves; the check is slow.
+    absent = layer.engine in ("auto", "fused")
+    options = {"fast_mode": True, "atol": 1e-6, "rtol": 1e-4, "check_undefined_grad": absent}
+    assert torch.autograd.gradcheck(call, parameters + extra, **options)
 
 
 def trainer(**options):

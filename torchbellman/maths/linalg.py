@@ -120,6 +120,8 @@ def pseudo_inverse(symmetric: Tensor) -> Tensor:
 
 def select(condition: Tensor, chosen: Tensor, other: Tensor | float) -> Tensor:
     """`torch.where` with `condition` lined up with the leading axes of `chosen`."""
+    if torch.compiler.is_exporting() and isinstance(other, float) and other != other:
+        other = chosen.new_zeros(()) / 0  # Torch 2.8 cannot save a graph with NaN as a constant.
     trailing = (None,) * (chosen.ndim - condition.ndim)
     return torch.where(condition[(..., *trailing)], chosen, other)
 

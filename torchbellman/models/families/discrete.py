@@ -6,6 +6,7 @@ from torch import distributions as dist
 from torch.distributions import Distribution
 
 from torchbellman.maths.checks import require
+from torchbellman.maths.linalg import select
 from torchbellman.maths.tracing import known_true
 from torchbellman.models.bound.built_in_family import SignalLikelihood
 from torchbellman.models.call import Call
@@ -205,4 +206,4 @@ class Categorical(Family):
 def _with_totals(counts: Tensor) -> list[Tensor]:
     """No trials say nothing, so they are missing."""
     total = counts.nansum(-1, keepdim=True).expand_as(counts)
-    return [torch.where(total > 0, counts, torch.nan), total]
+    return [select(total > 0, counts, torch.nan), total]

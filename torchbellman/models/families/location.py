@@ -8,7 +8,7 @@ from torch import distributions as dist
 from torch.distributions import Distribution
 
 from torchbellman.maths.checks import require
-from torchbellman.maths.linalg import diagonal
+from torchbellman.maths.linalg import diagonal, select
 from torchbellman.models.bound.built_in_family import SignalLikelihood
 from torchbellman.models.bound.observation import GaussianLikelihood
 from torchbellman.models.call import Call
@@ -70,7 +70,7 @@ class Gaussian(Family):
             root, torch.cat([rows, target[..., None]], -1), upper=False
         )
         zeros = call.zeros(y.shape[-1])
-        y = torch.where(y.isnan(), torch.nan, white[..., -1])
+        y = select(~y.isnan(), white[..., -1], torch.nan)
         blocks = ((self.formula, y.shape[-1]),)
         whitened = SignalLikelihood(blocks, white[..., :-1], zeros, y, zeros, zeros, zeros)
         return replace(whitened, offset=-diagonal(root).log().sum(-1))

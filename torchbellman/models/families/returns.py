@@ -7,6 +7,7 @@ from torch import Tensor
 from torch import distributions as dist
 from torch.distributions import Distribution
 
+from torchbellman.maths.linalg import select
 from torchbellman.models.bound.built_in_family import SignalLikelihood
 from torchbellman.models.call import Call
 from torchbellman.models.densities.distributions import CorrelatedPairs
@@ -73,7 +74,7 @@ class _Dependence(Family):
 
     def arrange(self, y: Tensor, signals: int, *shapes: Tensor) -> list[Tensor]:
         first, second = y[..., 0::2], y[..., 1::2]
-        return [torch.where(second.isnan(), torch.nan, first), second.nan_to_num(), *shapes]
+        return [select(~second.isnan(), first, torch.nan), second.nan_to_num(), *shapes]
 
     def signal_form(
         self, y: Tensor, call: Call, design: Tensor, intercept: Tensor
