@@ -3,6 +3,8 @@ TORCH := torch==2.13.0
 DEMO := .venv-demo
 DEV := .venv
 INSTALL := install --quiet --no-compile --disable-pip-version-check
+# Packages are installed without bytecode, so Python must be free to keep what it compiles.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint docs package
 

@@ -310,10 +310,9 @@ class BellmanFilterLayer(Adapting):
         model.
         """
         _one_of("method", method, (*whole_series.METHODS, "importance"))
+        given = Arguments(y, inputs, mask, lengths, state)
         if method in ("laplace", "ep"):
-            return self._whole_path_likelihood(Arguments(y, inputs, mask, lengths, state), method)[
-                0
-            ]
+            return self._whole_path_likelihood(given, method)[0]
 
         def compute(model: Model, data: Arguments) -> Tensor:
             if method == "bellman":
@@ -334,7 +333,7 @@ class BellmanFilterLayer(Adapting):
                     )
             return value.to(model.result_dtype(data))
 
-        return self._call(Arguments(y, inputs, mask, lengths, state), compute, method == "bellman")
+        return self._call(given, compute, method == "bellman")
 
     def joint_mode(
         self,

@@ -26,7 +26,7 @@ def commands(page):
 
 
 def as_number(word):
-    return float(word.rstrip(",")) if re.fullmatch(r"-?\d+\.\d+,?", word) else word
+    return float(word.rstrip(","))
 
 
 PAGES = [
@@ -46,8 +46,8 @@ def _as_a_user(_defaults, tmp_path, monkeypatch):
 def test_the_code_in_a_page_runs_and_prints_what_the_page_shows(page, capsys):
     exec(compile("\n".join(blocks(page, "python")), str(page), "exec"), {"__name__": page.stem})
     if shown := " ".join(blocks(page, "text")).split():
-        printed = capsys.readouterr().out.split()
-        assert list(map(as_number, printed)) == pytest.approx(list(map(as_number, shown)), rel=1e-3)
+        for printed, word in zip(capsys.readouterr().out.split(), shown, strict=True):
+            assert printed == word or as_number(printed) == pytest.approx(as_number(word), rel=1e-3)
     for arguments in commands(page):
         assert main(arguments) == 0
 

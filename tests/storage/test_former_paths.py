@@ -90,6 +90,13 @@ def test_a_config_that_names_classes_by_their_former_modules(tmp_path, monkeypat
     close(pd.read_csv(tmp_path / "estimates.csv")["estimate"] / [1469, 15099], 1.0, 1e-3)
 
 
+def test_a_config_as_format_1_wrote_it_out_gives_its_loss(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(ROOT)
+    options = "--config", FIXTURES / "format_1_config.yaml", "--trainer.default_root_dir", tmp_path
+    assert main(["validate", *map(str, options)]) == 0
+    close(float(re.search(r"val_loss\D+([\d.]+)", capsys.readouterr().out)[1]), 2.872525, 1e-6)
+
+
 def store(version):
     entries = {
         "paths": {name: getattr(getattr(tb, name), "__module__", None) for name in tb.__all__}

@@ -21,7 +21,7 @@ def say_unbounded(table: Table, series: Tensor, what: str) -> None:
             f"the data leave the state unbounded{where}: {what}. More data, fewer components or "
             "an InitialState would bound it",
             RuntimeWarning,
-            stacklevel=4,
+            stacklevel=6,
         )
 
 

@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Iterator, Mapping
 from functools import partial
-from typing import Any, Literal, cast
+from typing import Any, Literal, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,10 @@ from torchbellman.inference.sampling import check_count
 from torchbellman.maths.linalg import select
 from torchbellman.tables.reading import read_table
 from torchbellman.tables.table import Table
+
+Source: TypeAlias = (
+    str | os.PathLike | Table | pd.DataFrame | pd.Series | Tensor | np.ndarray | list[Any]
+)
 
 
 class _Cutter:
@@ -102,15 +106,8 @@ class SeriesDataModule(LightningDataModule):
 
     def __init__(
         self,
-        source: str
-        | os.PathLike
-        | Table
-        | pd.DataFrame
-        | pd.Series
-        | Tensor
-        | np.ndarray
-        | list[Any],
-        inputs: str | list[str] | Mapping[str, Tensor | np.ndarray] | None = None,
+        source: Source,
+        inputs: str | list[Any] | Mapping[str, Any] | None = None,
         *,
         lengths: list[int] | Tensor | np.ndarray | None = None,
         mask: list[Any] | Tensor | np.ndarray | None = None,
