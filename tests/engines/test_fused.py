@@ -1,8 +1,6 @@
 """The compiled engine: its variants, its memory, and many callers at once."""
 
 import os
-import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -14,6 +12,7 @@ from tests.support.helpers import (
     outputs,
     random_layer,
     scalar_layer,
+    start_python,
     values_and_gradients,
     with_gaps,
 )
@@ -28,16 +27,6 @@ def two_threads(monkeypatch):
     yield
     assert torch.get_num_threads() == 2
     torch.set_num_threads(before)
-
-
-def run_python(code, **environment):
-    return subprocess.Popen(
-        [sys.executable, "-c", code],
-        env=os.environ | environment,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.PIPE,
-        text=True,
-    )
 
 
 @pytest.mark.parametrize(
@@ -191,7 +180,7 @@ likelihood = torch.no_grad()(lambda: layer.log_likelihood(y).sum().item())
 def test_a_forked_child_is_right():
     code = "before = likelihood()\nif not os.fork(): os._exit(int(likelihood() != before))\n"
     code += "print(os.wait()[1])"
-    assert run_python(SETUP + code).communicate(timeout=200)[0].strip() == "0"
+    assert start_python(SETUP + code).communicate(timeout=200)[0].strip() == "0"
 
 
 @pytest.mark.parametrize("method", ["bellman", "laplace", "ep"])

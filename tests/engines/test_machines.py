@@ -1,16 +1,13 @@
 """Other systems, broken installs, upgrades and damaged caches."""
 
 import ast
-import os
 import shutil
-import subprocess
-import sys
 from unittest import mock
 
 import pytest
 import torch
 
-from tests.support.helpers import ROOT, all_close, scalar_layer, values_and_gradients
+from tests.support.helpers import ROOT, all_close, scalar_layer, start_python, values_and_gradients
 from torchbellman.engines.fused import compiler, loading, sources
 
 LIKELIHOOD = """
@@ -32,19 +29,8 @@ print(out[0] + 0)
 """
 
 
-def start(code, folder=ROOT, **environment):
-    return subprocess.Popen(
-        [sys.executable, "-c", code],
-        cwd=folder,
-        env=os.environ | environment,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.PIPE,
-        text=True,
-    )
-
-
 def run(*arguments, **environment):
-    return start(*arguments, **environment).communicate(timeout=300)
+    return start_python(*arguments, **environment).communicate(timeout=300)
 
 
 @pytest.fixture
@@ -116,7 +102,9 @@ def test_a_kernel_that_fails_to_compile_is_done_without(broken, monkeypatch):
 
 def test_processes_share_a_cache_and_repair_it(tmp_path):
     def compiles(count=1):
-        children = [start(FORMULA.format(""), NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(count)]
+        children = [
+            start_python(FORMULA.format(""), NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(count)
+        ]
         answers = [child.communicate(timeout=300) for child in children]
         assert {printed for printed, _ in answers} == {"0.0\n"}, answers
         return any("compiling kernels" in errors for _, errors in answers)

@@ -1,5 +1,7 @@
 """Models and comparisons that the tests share."""
 
+import os
+import subprocess
 import sys
 from pathlib import Path
 
@@ -141,6 +143,17 @@ def gradcheck(layer, function, *extra):
     absent = layer.engine in ("auto", "fused")
     options = {"fast_mode": True, "atol": 1e-6, "rtol": 1e-4, "check_undefined_grad": absent}
     assert torch.autograd.gradcheck(call, parameters + extra, **options)
+
+
+def start_python(code, folder=ROOT, **environment):
+    return subprocess.Popen(
+        [sys.executable, "-c", code],
+        cwd=folder,
+        env=os.environ | environment,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+    )
 
 
 def trainer(**options):

@@ -2,10 +2,10 @@
 
 import sys
 
-import lightning
 import torch
 
 import torchbellman as tb
+from tests.support import helpers
 from tests.support.networks import Forecaster, ragged_panel
 
 OPTIMIZERS = ("adam", "lbfgs")
@@ -18,18 +18,10 @@ def train(processes, optimizer):
         ragged_panel(),
     )
     data = tb.SeriesDataModule(y, inputs, lengths=lengths, validation=4, batch_size=4 // processes)
-    quiet = dict.fromkeys(
-        ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False
-    )
     group = 2 if optimizer == "lbfgs" else 1
     strategy = "ddp" if processes > 1 else "auto"
-    trainer = lightning.Trainer(
-        accelerator="cpu",
-        devices=processes,
-        strategy=strategy,
-        max_epochs=2,
-        accumulate_grad_batches=group,
-        **quiet,
+    trainer = helpers.trainer(
+        devices=processes, strategy=strategy, max_epochs=2, accumulate_grad_batches=group
     )
     trainer.fit(module, data)
     return trainer, [*module.state_dict().values(), trainer.callback_metrics["val_loss"]]

@@ -41,9 +41,10 @@ class ModeFinder:
             theta, previous = select(kept, mode.theta, centre), select(kept, mode.previous, centre)
             mode = Mode(theta, select(kept, mode.pull, 0.0), mode.converged, previous)
         unrolled = solver.gradient == "unrolled"
-        if (torch.is_grad_enabled() or is_transformed()) and unrolled:
+        is_differentiated = torch.is_grad_enabled() or is_transformed()
+        if is_differentiated and unrolled:
             mode = search(likelihood, prior, solver, self.tolerance)
-        elif torch.is_grad_enabled() or is_transformed():
+        elif is_differentiated:
             mode = _attach_implicitly(likelihood, prior, mode)
         self.likelihood, self.prior, self.theta = likelihood, prior, mode.theta
         if not isinstance(solver, GaussNewton) or solver.steps is None:

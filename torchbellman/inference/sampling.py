@@ -49,13 +49,12 @@ class Drawing(TorchFunctionMode):
 
     def __torch_function__(self, function: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
-        if any(isinstance(value, torch.Generator) for value in (*args, *kwargs.values())):
+        is_draw = function in _TAKING_A_GENERATOR or function in _AS_FILLERS
+        if not is_draw or any(isinstance(v, torch.Generator) for v in (*args, *kwargs.values())):
             return function(*args, **kwargs)
         if function in _AS_FILLERS:
             args = (torch.empty_like(args[0], **kwargs), *args[1:])
             function, kwargs = _AS_FILLERS[function], {}
-        if function not in _TAKING_A_GENERATOR:
-            return function(*args, **kwargs)
         places = [value.device for value in args if isinstance(value, Tensor)]
         device = places[0] if places else torch.empty(0, device=kwargs.get("device")).device
         sample = _poisson if function is torch.poisson else function
