@@ -6,13 +6,17 @@ INSTALL := install --quiet --no-compile --disable-pip-version-check
 # Packages are installed without bytecode, so Python must be free to keep what it compiles.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint docs package
+.PHONY: demo gpu test lint docs package
 
 demo: $(DEMO)/installed
 	@$(DEMO)/bin/torchbellman fit --config configs/van_drivers.yaml
 
 test: $(DEV)/installed
 	$(DEV)/bin/pytest -q -n auto --maxprocesses 4 --dist worksteal $(ARGS)
+
+gpu: $(DEV)/installed
+	$(DEV)/bin/pytest -q --device cuda tests/engines/test_gpu_kernels.py tests/layer/test_devices.py
+	$(DEV)/bin/python -m benchmarks.on_gpu
 
 lint: $(DEV)/installed
 	$(DEV)/bin/ruff check .

@@ -14,6 +14,7 @@ nav:
   - networks.md
   - lightning.md
   - engines.md
+  - kernels.md
   - accuracy.md
   - speed.md
   - examples.md

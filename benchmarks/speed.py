@@ -18,20 +18,20 @@ from benchmarks.common import Case, draw, print_header, print_row, seconds
 THREADS = 2
 JAX, DYNAMAX = "jax_bellman.gradient", "dynamax_filters.gradient"
 MAIN = [
-    (Case("Poisson", 1, 5000, 1, 1), JAX, 10),
-    (Case("Poisson", 1024, 1000, 1, 1), JAX, 3),
-    (Case("Poisson", 256, 200, 4, 2), JAX, 5),
-    (Case("Poisson", 64, 200, 8, 32), JAX, 4),
-    (Case("Gaussian", 1, 5000, 4, 2), DYNAMAX, 15),
-    (Case("Gaussian", 256, 200, 4, 2), DYNAMAX, 2),
+    (Case("Poisson", 1, 5000, 1, 1), JAX, 30),
+    (Case("Poisson", 1024, 1000, 1, 1), JAX, 12),
+    (Case("Poisson", 256, 200, 4, 2), JAX, 30),
+    (Case("Poisson", 64, 200, 8, 32), JAX, 12),
+    (Case("Gaussian", 1, 5000, 4, 2), DYNAMAX, 60),
+    (Case("Gaussian", 256, 200, 4, 2), DYNAMAX, 6),
 ]
 NEIGHBOURS = [
-    (Case("Poisson", 1, 8000, 1, 1), JAX, 10),
-    (Case("Poisson", 700, 1300, 1, 1), JAX, 3),
-    (Case("Poisson", 200, 250, 5, 3), JAX, 5),
-    (Case("Poisson", 50, 250, 7, 25), JAX, 4),
-    (Case("Gaussian", 1, 4000, 5, 3), DYNAMAX, 15),
-    (Case("Gaussian", 300, 250, 5, 3), DYNAMAX, 2),
+    (Case("Poisson", 1, 8000, 1, 1), JAX, 30),
+    (Case("Poisson", 700, 1300, 1, 1), JAX, 12),
+    (Case("Poisson", 200, 250, 5, 3), JAX, 30),
+    (Case("Poisson", 50, 250, 7, 25), JAX, 12),
+    (Case("Gaussian", 1, 4000, 5, 3), DYNAMAX, 60),
+    (Case("Gaussian", 300, 250, 5, 3), DYNAMAX, 6),
 ]
 SPATIAL = Case("spatial", 1, 80, 150, 150)
 SECTIONS = {
@@ -45,6 +45,10 @@ SECTIONS = {
         ],
         *[(case, "ours.forward", "dynamax_filters.forward", 1) for case, _, _ in MAIN[4:]],
         *[(case, "ours.moments", "kalman_filters.torch_kf_moments", 1) for case, _, _ in MAIN[4:]],
+    ],
+    "celerite": [
+        (Case("Gaussian", *sizes, 1, 1), "ours.gradient", "celerite.gradient", 1)
+        for sizes in ((1, 5000), (1, 100_000), (256, 200))
     ],
     "spatial": [
         (SPATIAL, ours, "jax_bellman.forward", 1) for ours in ("ours.forward", "ours.forward_bfgs")

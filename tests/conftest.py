@@ -4,16 +4,19 @@ import os
 import pytest
 import torch
 
-from torchbellman.engines.fused import launch
+from tests.support.compiled import without_lanes
+from torchbellman.engines.fused.tiled import launch
 
 
 def pytest_addoption(parser):
-    parser.addoption("--device", help="a real device for test_devices.py, such as cuda or mps")
+    parser.addoption("--device", help="a real device for the tests of devices: cuda or mps")
 
 
 def pytest_configure(config):
     # Kernels for fixed sizes have tests of their own; elsewhere few would repay their compilation.
     launch.SPECIALISE_FROM *= 10
+    # Triton reads this when it is first imported, which torch may do.
+    os.environ["TRITON_INTERPRET"] = "0" if config.getoption("--device") else "1"
     # Compilers make millions of objects, which the collector would go through again and again.
     gc.set_threshold(100_000, 20, 100)
     if "PYTEST_XDIST_WORKER" in os.environ:
@@ -26,6 +29,12 @@ def _defaults():
     torch.set_default_dtype(torch.float64)
     yield
     torch.set_default_dtype(torch.float32)
+
+
+@pytest.fixture
+def tiled():
+    with without_lanes():
+        yield
 
 
 @pytest.fixture

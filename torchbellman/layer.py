@@ -13,7 +13,7 @@ from torchbellman.engines.choice import ENGINES
 from torchbellman.engines.failure import POLICIES
 from torchbellman.engines.problem import Keep
 from torchbellman.engines.solvers import Newton, Solver
-from torchbellman.inference import filtering, forecasting, importance, whole_series
+from torchbellman.inference import compiled_call, filtering, forecasting, importance, whole_series
 from torchbellman.inference.arguments import Arguments, as_tensor, checked_inputs, with_all_axes
 from torchbellman.inference.binding import STARTS, Bound, Model, bind, bind_states
 from torchbellman.inference.record import FORMAT_1, Record
@@ -243,10 +243,14 @@ class BellmanFilterLayer(Adapting):
             lengths: The number of steps of each series. What lies beyond is never read.
             state: The `state` of an earlier result, to carry on from.
         """
-        return self._bound(
-            Arguments(y, inputs, mask, lengths, state),
-            lambda bound: filtering.filter_result(bound, filtering.run_filter(bound, Keep.MOMENTS)),
-        )
+
+        def compute(model: Model, data: Arguments) -> FilterResult:
+            if (result := compiled_call.filter_result(model, data)) is not None:
+                return result
+            bound = bind(model, data)
+            return filtering.filter_result(bound, filtering.run_filter(bound, Keep.MOMENTS))
+
+        return self._call(Arguments(y, inputs, mask, lengths, state), compute)
 
     def step(
         self,
@@ -316,6 +320,8 @@ class BellmanFilterLayer(Adapting):
 
         def compute(model: Model, data: Arguments) -> Tensor:
             if method == "bellman":
+                if (value := compiled_call.log_likelihood(model, data)) is not None:
+                    return value
                 value, failure = filtering.log_likelihood(model, data)
                 filtering.report_failures(model, failure)
             else:

@@ -216,8 +216,7 @@ def _map_parts(result: Any, function: Callable[[Any, str], Any]) -> Any:
     if isinstance(result, Simulation):
         return Simulation(*map(function, result, result._fields))
     if is_dataclass(result) and not isinstance(result, type):
-        parts = [function(getattr(result, field.name), field.name) for field in fields(result)]
-        return type(result)(*parts)
+        return type(result)(*[function(part, name) for name, part in vars(result).items()])
     return result
 
 

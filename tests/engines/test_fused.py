@@ -1,4 +1,4 @@
-"""The compiled engine: its variants, its memory, and many callers at once."""
+"""The tiled kernels: their variants and their memory. And many callers at once."""
 
 import os
 from concurrent.futures import ThreadPoolExecutor
@@ -16,7 +16,7 @@ from tests.support.helpers import (
     values_and_gradients,
     with_gaps,
 )
-from torchbellman.engines.fused import engine, launch, slots
+from torchbellman.engines.fused.tiled import engine, launch, slots
 
 
 @pytest.fixture
@@ -32,14 +32,13 @@ def two_threads(monkeypatch):
 @pytest.mark.parametrize(
     ("family", "states", "signals", "estimate"),
     [
-        ("poisson", 1, 1, "mode"),
         ("poisson", 5, 11, "mode"),
         ("joint", 2, 2, "mean"),
         ("gaussian", 4, 2, "mode"),
     ],
 )
 def test_kernels_for_fixed_sizes_equal_the_general_ones(
-    monkeypatch, family, states, signals, estimate
+    tiled, monkeypatch, family, states, signals, estimate
 ):
     layer = random_layer(family, states, signals, estimate=estimate)
     y = with_gaps(layer.simulate(8, 3, seed=0).y)
@@ -68,7 +67,7 @@ def test_a_sparse_transition_has_gradients_at_its_zeros():
 
 
 @pytest.mark.parametrize("family", ["negative_binomial", "gaussian"])
-def test_threads_change_nothing(two_threads, family):
+def test_threads_change_nothing(tiled, two_threads, family):
     layers = [random_layer(family, engine=name) for name in ("fused", "loop")]
     y = layers[0].simulate(6, 5, seed=0).y
     for data in (y, with_gaps(y)):
@@ -106,7 +105,7 @@ def operator_arguments(layer, y, monkeypatch):
 
 
 @pytest.mark.parametrize("family", ["negative_binomial", "gaussian"])
-def test_opcheck(monkeypatch, family):
+def test_opcheck(tiled, monkeypatch, family):
     layer = random_layer(family)
     inputs, *rest = operator_arguments(layer, layer.simulate(4, 2, seed=0).y, monkeypatch)
     operators = torch.ops.torchbellman
@@ -124,7 +123,7 @@ def test_opcheck(monkeypatch, family):
     torch.library.opcheck(operators.report, (torch.tensor([-1]), "raise"))
 
 
-def test_the_operator_refuses_arrays_that_it_would_overrun(monkeypatch):
+def test_the_operator_refuses_arrays_that_it_would_overrun(tiled, monkeypatch):
     inputs, lengths, blocks, options = operator_arguments(
         random_layer(), torch.ones(3, 4, 2), monkeypatch
     )

@@ -5,7 +5,6 @@ import torch
 
 import torchbellman as tb
 from tests.support.helpers import (
-    ENGINES,
     FAMILIES,
     all_close,
     close,
@@ -15,7 +14,12 @@ from tests.support.helpers import (
     values_and_gradients,
 )
 
-each_engine = pytest.mark.parametrize("engine", ENGINES)
+# `loop` and `scan` run the same step, so each takes one precision.
+each_engine = pytest.mark.parametrize(
+    ("engine", "precision"),
+    [("loop", "float32"), ("fused", "float32"), ("fused", "float64"), ("scan", "float64")],
+    indirect=["precision"],
+)
 COUNTS = ["poisson", "negative_binomial"]
 RETURNS = ["gaussian_volatility", "t_volatility"]
 DURATIONS = ["exponential", "gamma", "weibull"]
@@ -33,9 +37,9 @@ CASES = {
 }
 
 
-@pytest.fixture(params=[torch.float32, torch.float64], ids=["float32", "float64"], autouse=True)
+@pytest.fixture(params=["float32", "float64"], autouse=True)
 def precision(request, _defaults):
-    torch.set_default_dtype(request.param)
+    torch.set_default_dtype(getattr(torch, request.param))
 
 
 def sound(layer, y, inputs=None):

@@ -140,8 +140,6 @@ def test_operations_grow_with_the_logarithm_of_time():
     assert calls[1] < 2 * calls[0]
 
 
-def test_auto_takes_scan_for_long_custom_series():
-    layer = scalar_layer(
-        tb.CustomObservation(lambda state: torch.distributions.Poisson(state.exp()))
-    )
+def test_auto_takes_scan_for_long_series_that_no_kernel_serves():
+    layer = scalar_layer(solver=tb.BFGS())
     assert [layer(torch.ones(steps)).engine for steps in (4, 200)] == ["loop", "scan"]

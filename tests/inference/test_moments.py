@@ -23,8 +23,7 @@ from tests.support.helpers import (
     with_gaps,
 )
 from tests.support.references import LOG_DENSITIES, dense_prior, dense_propagation, grid_filter
-from torchbellman.engines.fused import launch
-from torchbellman.models.densities import formulas
+from torchbellman.engines.fused.tiled import launch
 
 SCALAR = [
     name for name in FAMILIES if name not in ("categorical", "multinomial", "joint", "gaussian")
@@ -36,17 +35,6 @@ each_family = pytest.mark.parametrize("family", SCALAR)
 def shape_for(family):
     """States and signals. The families take turns at having more of the one or the other."""
     return [(3, 2), (2, 3)][list(FAMILIES).index(family) % 2]
-
-
-@pytest.mark.parametrize("name", formulas.FORMULAS)
-def test_slopes_equal_autograd(name):
-    s, data = (
-        2 * torch.randn(50),
-        [(low + 3 * torch.rand(50)).requires_grad_() for low in (0.1, 3.5, 3)],
-    )
-    formula = formulas.FORMULAS[name]
-    expected = torch.autograd.grad(formula.terms(s, *data)[0].sum(), data, materialize_grads=True)
-    all_close([slope + 0 * s for slope in formula.slopes(s, *data)], expected)
 
 
 @pytest.mark.parametrize("engine", ["fused", "loop"])

@@ -83,7 +83,7 @@ def test_bad_inputs_are_named_with_their_series_and_step():
 @pytest.mark.parametrize(
     "options",
     [
-        {"observation": tb.CustomObservation(lambda x: torch.distributions.Poisson(x.exp()))},
+        {"observation": tb.CustomObservation(lambda x: torch.distributions.Poisson(x.exp().i0()))},
         {"solver": tb.BFGS()},
     ],
 )

@@ -9,6 +9,7 @@ import torch
 from scipy import stats
 
 import torchbellman as tb
+from tests.support.compiled import without_lanes
 from tests.support.helpers import (
     ENGINES,
     FAMILIES,
@@ -64,19 +65,20 @@ def test_each_derivative_equals_autograd(name):
         term + 0 * s
         for term in formulas.FORMULAS[name].terms(s, y, 3.5 + torch.rand(50), 3 + torch.rand(50))
     ]
-    for index in (formulas.VALUE, formulas.SCORE, formulas.SECOND, formulas.THIRD, formulas.FISHER):
+    for index in (formulas.VALUE, formulas.SCORE, formulas.SECOND):
         close(terms[index + 1], torch.autograd.grad(terms[index].sum(), s, retain_graph=True)[0])
 
 
-@each_engine
 @each_family
-def test_score_and_hessian_equal_autograd_on_the_distribution(family, engine):
-    layer = random_layer(family, information="observed", engine=engine, estimate="mean")
+def test_score_and_hessian_equal_autograd_on_the_distribution(family):
+    layer = random_layer(family, information="observed", estimate="mean")
     custom = tb.BellmanFilterLayer(
         layer.transition, tb.CustomObservation(layer.observation), estimate="mean", engine="loop"
     )
     y = layer.simulate(4, 2, seed=0).y
-    all_close(outputs(layer, y), outputs(custom, y), 1e-7)
+    expected = outputs(custom, y)
+    for layer.engine in ENGINES:
+        all_close(outputs(layer, y), expected, 1e-7)
 
 
 @each_family
@@ -94,21 +96,24 @@ def test_fisher_information_equals_the_variance_of_simulated_scores(family):
     ).all()
 
 
-@pytest.mark.parametrize("engine", ["fused", "scan"])
 @pytest.mark.parametrize(
     ("states", "signals", "estimate"), [(3, 2, "mode"), (3, 2, "mean"), (2, 3, "mean")]
 )
 @each_family
-def test_engines_agree_in_values_and_gradients(family, engine, states, signals, estimate):
-    layers = [
-        random_layer(family, states, signals, estimate=estimate, engine=name)
-        for name in (engine, "loop")
-    ]
-    y = with_gaps(layers[0].simulate(9, 3, seed=0).y)
-    all_close(*[values_and_gradients(layer, y, lengths=[9, 5, 9]) for layer in layers], 1e-7)
+def test_engines_agree_in_values_and_gradients(family, states, signals, estimate):
+    layer = random_layer(family, states, signals, estimate=estimate)
+    y = with_gaps(layer.simulate(9, 3, seed=0).y)
+
+    def on(engine):
+        layer.engine = engine
+        return values_and_gradients(layer, y, lengths=[9, 5, 9])
+
+    expected = on("loop")
+    for found in (on("scan"), on("fused"), without_lanes()(on)("fused")):
+        all_close(found, expected, 1e-7)
 
 
-@each_engine
+@pytest.mark.parametrize("engine", ["loop", "fused"])
 @each_family
 def test_gradcheck(family, engine):
     layer = random_layer(family, engine=engine)

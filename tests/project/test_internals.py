@@ -99,6 +99,32 @@ def test_a_module_adapts_before_it_loads():
         nn.Sequential(Refusing()).load_state_dict({})
 
 
+def test_operators_are_intercepted_and_described():
+    seen = []
+
+    class Noting(internals.Intercepting):
+        def intercept(self, operator, args, kwargs):
+            seen.append(internals.describe_operator(operator))
+            return operator(*args, **kwargs)
+
+    x = torch.ones(2, 2)
+    with Noting():
+        x.softmax(0).exp_().t().unsqueeze_(0)
+    views = [("t", False, True), ("unsqueeze_", False, True)]
+    assert seen == [("softmax", False, False), ("exp_", True, False), *views]
+
+
+def test_a_modules_contents_and_hooks_are_seen():
+    module = nn.BatchNorm1d(1)
+    attributes, tensors, children = internals.contents_of(module)
+    assert "eps" in attributes and "training" not in attributes
+    assert (len(tensors), len(children)) == (5, 0)
+    with nn.modules.module.register_module_forward_hook(lambda *_: None):
+        assert internals.has_global_hooks()
+    module.register_forward_pre_hook(lambda *_: None)
+    assert internals.contents_of(module) is None and not internals.has_global_hooks()
+
+
 def test_lightnings_names():
     module = tb.BellmanModule()
     assert trainer_of(module) is None

@@ -10,7 +10,7 @@ from tests.support.networks import Counts
 from torchbellman.command.main import main
 from torchbellman.command.specification import Specification
 from torchbellman.engines import choice
-from torchbellman.engines.fused import compiler, launch
+from torchbellman.engines.fused.tiled import compiler, launch
 from torchbellman.inference.arguments import Arguments
 from torchbellman.inference.binding import bind
 from torchbellman.inference.start_from_data import bind_whole
@@ -89,11 +89,11 @@ def test_start_that_is_read_from_counts():
     ],
 )
 def test_engines_the_rule_of_auto(series, steps, engine):
-    bound = bind(scalar_layer(Counts())._model(), Arguments(torch.ones(series, steps, 1)))
+    bound = bind(scalar_layer(solver=tb.BFGS())._model(), Arguments(torch.ones(series, steps, 1)))
     assert choice.choose("auto", bound.problem) == engine
 
 
-def test_engines_long_calls_get_kernels_of_their_own_size(monkeypatch):
+def test_engines_long_calls_get_kernels_of_their_own_size(tiled, monkeypatch):
     asked, general = [], compiler.kernel
     monkeypatch.setattr(launch, "SPECIALISE_FROM", 100)
     monkeypatch.setattr(compiler, "kernel", lambda name, *size: asked.append(size) or general(name))

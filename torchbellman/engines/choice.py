@@ -5,7 +5,6 @@ from torch import Tensor
 
 from torchbellman.engines import loop, scan
 from torchbellman.engines.fused import engine as fused
-from torchbellman.engines.fused import smoothing
 from torchbellman.engines.problem import DIVERGED, Keep, Problem, Run, Trace, evidence_of
 from torchbellman.maths.associative import (
     delayed,
@@ -13,10 +12,9 @@ from torchbellman.maths.associative import (
     products_in_parallel,
     smooth_linear,
 )
-from torchbellman.maths.evidence import Evidence
 from torchbellman.maths.linalg import select
-from torchbellman.maths.tracing import can_read, is_transformed, known_true
-from torchbellman.models.bound.transition import LinearDynamics, Linearised
+from torchbellman.maths.tracing import is_transformed, known_true
+from torchbellman.models.bound.transition import LinearDynamics
 
 ENGINES = ("auto", "loop", "fused", "scan")
 
@@ -27,18 +25,13 @@ SCAN_UP_TO_CPU_WORK = 2048
 
 
 def choose(requested: str, problem: Problem) -> str:
-    obstacle = None
-    if requested in ("auto", "fused"):
-        linear = isinstance(problem.dynamics, LinearDynamics)
-        obstacle = fused.obstacle(
-            problem.mean.device, linear, problem.likelihood.kind, problem.solver
-        )
-    if requested == "fused" and obstacle is not None:
-        raise ValueError(f'engine: "fused" cannot serve this model, since {obstacle}')
     if is_transformed():
         return "loop"
-    if requested != "auto":
+    if requested not in ("auto", "fused"):
         return requested
+    obstacle = fused.obstacle(problem) if problem.steps and problem.batch else None
+    if requested == "fused" and obstacle is not None:
+        raise ValueError(f'engine: "fused" cannot serve this model, since {obstacle}')
     if obstacle is None:
         return "fused"
     if problem.steps < SCAN_FROM_STEPS:
@@ -65,29 +58,26 @@ def _nothing(problem: Problem) -> Run:
     return Run(Trace(mean, cov, mean, cov, value, torch.zeros_like(value), mean, cov), failure)
 
 
-def as_linear(problem: Problem, trace: Trace) -> tuple[Linearised, Evidence]:
-    """The transitions and the evidence under which a linear filter would have made this run."""
-    previous, held, padding = (
-        delayed(problem.mean, trace.mean),
-        trace.status == DIVERGED,
-        problem.padding(),
-    )
-    linear = problem.dynamics.linearise(select(~held, previous, 0.0))
+def transitions_of(problem: Problem, trace: Trace) -> tuple[Tensor, Tensor]:
+    """The matrices and noise under which a linear filter would have made this run."""
+    held, padding, previous = trace.status == DIVERGED, problem.padding(), problem.mean
+    if not isinstance(problem.dynamics, LinearDynamics):
+        previous = select(~held, delayed(problem.mean, trace.mean), 0.0)
+    linear = problem.dynamics.linearise(previous)
     held = held if padding is None else held | padding
     if not known_true(~held):
         linear = linear.holding(held, previous)
-    return linear, evidence_of(problem.likelihood, trace)
+    return linear.matrix, linear.noise
 
 
 def smooth(engine: str, problem: Problem, trace: Trace) -> tuple[Tensor, Tensor, Tensor]:
     """Smoothed means, covariances and lag-one covariances from a run that kept its evidence."""
     if problem.steps == 0 or problem.batch == 0:
         return trace.mean, trace.cov, trace.cov
-    linear, evidence = as_linear(problem, trace)
+    matrix, noise = transitions_of(problem, trace)
+    if engine == "fused" and not torch.compiler.is_compiling():
+        return fused.smooth(problem, matrix, noise, trace)
     moments = (trace.predicted_mean, trace.predicted_cov), (trace.mean, trace.cov)
-    arguments = linear.matrix, linear.noise, evidence, *moments, problem.cov
-    if engine == "fused" and can_read() and not is_transformed():
-        return smoothing.smooth(*arguments)
-    return smooth_linear(
-        *arguments, products_in_order if engine == "loop" else products_in_parallel
-    )
+    products = products_in_order if engine == "loop" else products_in_parallel
+    evidence = evidence_of(problem.likelihood, trace)
+    return smooth_linear(matrix, noise, evidence, *moments, problem.cov, products)

@@ -24,17 +24,18 @@ class ModeFinder:
     def __init__(self, solver: Solver, tolerance: float) -> None:
         self.solver, self.tolerance, self.has_searched = solver, tolerance, False
 
+    def search(self, likelihood: SmoothLikelihood, prior: Projection) -> None:
+        with torch.no_grad():
+            found = search(likelihood, prior, self.solver, self.tolerance)
+        self.found, self.has_searched = Mode(*[part.detach() for part in found]), True
+        self.failed = ~found.converged if self.solver.steps is None else found.theta.isnan().any(-1)
+
     def find(
         self, likelihood: SmoothLikelihood, prior: Projection
     ) -> tuple[Tensor, Tensor, Density]:
         solver = self.solver
         if not self.has_searched:
-            with torch.no_grad():
-                mode = Mode(
-                    *[v.detach() for v in search(likelihood, prior, solver, self.tolerance)]
-                )
-            self.failed = ~mode.converged if solver.steps is None else mode.theta.isnan().any(-1)
-            self.found, self.has_searched = mode, True
+            self.search(likelihood, prior)
         mode, kept, centre = self.found, ~self.failed, prior.centre.detach()
         if not known_true(kept):
             likelihood = likelihood.without(self.failed)
@@ -45,7 +46,7 @@ class ModeFinder:
         if is_differentiated and unrolled:
             mode = search(likelihood, prior, solver, self.tolerance)
         elif is_differentiated:
-            mode = _attach_implicitly(likelihood, prior, mode)
+            mode = attach_implicitly(likelihood, prior, mode, 2)
         self.likelihood, self.prior, self.theta = likelihood, prior, mode.theta
         if not isinstance(solver, GaussNewton) or solver.steps is None:
             return mode.theta, mode.pull, likelihood
@@ -71,21 +72,23 @@ class _Linearised:
         return self.curvature
 
 
-def _attach_implicitly(likelihood: SmoothLikelihood, prior: Projection, mode: Mode) -> Mode:
+def attach_implicitly(
+    likelihood: SmoothLikelihood, prior: Projection, mode: Mode, orders: int
+) -> Mode:
     """Give a detached mode the derivatives that the implicit function theorem implies.
 
     A Newton step from the mode, less its own value, changes nothing and makes one more order
-    of derivative exact. Two are taken, and the third order raises.
+    of derivative exact. After two, the third order raises.
     """
     with torch.no_grad():
         curvature = likelihood.expand(mode.theta).curvature
         assert curvature is not None
         resolvent = inverse(plus_identity(matmul(curvature, prior.spread))).detach()
     theta, pull = mode.theta, mode.pull
-    for order in range(3):
+    for order in range(orders + 1):
         position = prior.centre + matvec(prior.spread, pull)
         theta = mode.theta + (position - position.detach())
-        if order < 2:
+        if order < orders:
             residual = likelihood.expand(theta, second=False).score - pull
             change = matvec(resolvent, residual - residual.detach())
             pull = pull + (refuse_third_derivative(change) if order == 1 else change)

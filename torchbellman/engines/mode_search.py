@@ -28,7 +28,7 @@ from torchbellman.maths.linalg import (
     select,
     solve,
 )
-from torchbellman.maths.tracing import can_read, known_true
+from torchbellman.maths.tracing import can_read, known_true, replaceable
 from torchbellman.models.bound.observation import Point, SmoothLikelihood
 
 
@@ -50,7 +50,9 @@ class _Step(NamedTuple):
     concave: Tensor | bool
 
 
-class _Search:
+class Search:
+    """The kernels take its pieces, and repeat them in a loop of their own."""
+
     def __init__(
         self, likelihood: SmoothLikelihood, prior: Projection, solver: Solver, tolerance: float
     ) -> None:
@@ -84,26 +86,44 @@ class _Search:
         move = matvec(spread, change)
         return _Step(change, move, dot(residual, move), concave)
 
+    @property
+    def may_guess(self) -> bool:
+        return self.likelihood.has_guess and self.needs_hessian and self.solver.damped
+
+    def is_near(self, first: _Step) -> Tensor:
+        # Where there may be several modes, only an overflow is reason to leave the prediction.
+        far = FAR * self.likelihood.signals if self.likelihood.concave else torch.inf
+        return first.slope.abs() < far
+
+    def guess(self, to_beat: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The theta and pull that the family suggests, and where they beat this objective."""
+        centre, spread, _ = self.prior
+        information, slope = self.likelihood.guess(centre)
+        pull = solve(plus_identity(matmul(information, spread)), slope[..., None])[..., 0]
+        theta = centre + matvec(spread, pull)
+        with torch.no_grad():
+            rival = self.objective(self.likelihood.value(theta), theta, pull)
+        return theta, pull, rival.isfinite() & ~(rival <= to_beat)
+
     def start(self) -> tuple[Tensor, Tensor]:
         """The prediction, or the family's guess where the prediction is far off and worse."""
-        centre, spread, _ = self.prior
-        pull = torch.zeros_like(centre)
-        if not self.likelihood.has_guess or not self.needs_hessian or not self.solver.damped:
+        centre, pull = self.prior.centre, torch.zeros_like(self.prior.centre)
+        if not self.may_guess:
             return centre, pull
         with torch.no_grad():
             point = self.expand(centre)
-            # Where there may be several modes, only an overflow is reason to leave the prediction.
-            far = FAR * self.likelihood.signals if self.likelihood.concave else torch.inf
-            near = self.direction(centre, pull, point).slope.abs() < far
+            near = self.is_near(self.direction(centre, pull, point))
         if known_true(near):
             return centre, pull
-        information, slope = self.likelihood.guess(centre)
-        guessed = solve(plus_identity(matmul(information, spread)), slope[..., None])[..., 0]
-        theta = centre + matvec(spread, guessed)
-        with torch.no_grad():
-            rival = self.objective(self.likelihood.value(theta), theta, guessed)
-            better = ~near & rival.isfinite() & ~(rival <= point.value)
-        return select(better, theta, centre), select(better, guessed, 0.0)
+        theta, pull, better = self.guess(point.value)
+        return select(better & ~near, theta, centre), select(better & ~near, pull, 0.0)
+
+    def is_negligible(self, theta: Tensor, step: _Step, last_slope: Tensor) -> Tensor:
+        slope, eps = step.slope.detach().abs(), self.likelihood.eps
+        small = (slope <= self.tolerance**2) | (step.theta.abs() <= 8 * eps * theta.abs()).all(-1)
+        if self.resolvent is not None:
+            return small
+        return small | ((slope < 1e3 * eps) & (slope >= last_slope))  # Only rounding is left.
 
     def line_search(
         self, theta: Tensor, pull: Tensor, point: Point, step: _Step, active: Tensor
@@ -153,7 +173,7 @@ class _Search:
         self.resolvent = self.resolvent + select(usable, change, 0.0)
 
     def run(self) -> Mode:
-        fixed, eps = self.solver.steps is not None, self.likelihood.eps
+        fixed = self.solver.steps is not None
         if not fixed and not can_read():
             raise ValueError(
                 "solver: tracing this model needs a fixed number of steps, such as Newton(steps=6)"
@@ -164,12 +184,7 @@ class _Search:
         stopped = torch.zeros_like(step.slope, dtype=torch.bool)
         last_slope = torch.full_like(step.slope, torch.inf)
         for taken in range((self.solver.steps or self.solver.max_steps) + 1):
-            slope = step.slope.detach().abs()
-            small = (slope <= self.tolerance**2) | (step.theta.abs() <= 8 * eps * theta.abs()).all(
-                -1
-            )
-            if self.resolvent is None:
-                small = small | ((slope < 1e3 * eps) & (slope >= last_slope))  # Only rounding left.
+            slope, small = step.slope.detach().abs(), self.is_negligible(theta, step, last_slope)
             broken = ~(slope.isfinite() & point.value.isfinite())
             stopped = stopped | broken if fixed else stopped | broken | small
             if taken == (self.solver.steps or self.solver.max_steps) or known_true(stopped):
@@ -202,8 +217,9 @@ def _newer(moving: Tensor, new: Point, old: Point) -> Point:
     return Point(value, score, select(moving, new.curvature, old.curvature))
 
 
+@replaceable
 def search(
     likelihood: SmoothLikelihood, prior: Projection, solver: Solver, tolerance: float
 ) -> Mode:
     """The mode, with NaN for theta where the density is not finite. Autograd sees the steps."""
-    return _Search(likelihood, prior, solver, tolerance).run()
+    return Search(likelihood, prior, solver, tolerance).run()

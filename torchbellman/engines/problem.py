@@ -11,7 +11,7 @@ from torchbellman.engines.solvers import Solver
 from torchbellman.maths.evidence import Evidence, project_mean
 from torchbellman.maths.linalg import matvec
 from torchbellman.maths.timeline import split_in_time
-from torchbellman.maths.tracing import can_read, is_transformed
+from torchbellman.maths.tracing import can_read, changed, is_transformed, known_true
 from torchbellman.models.bound.observation import GaussianLikelihood, Likelihood
 from torchbellman.models.bound.transition import Dynamics
 
@@ -157,6 +157,20 @@ def is_shared(cov: Tensor) -> bool:
     return can_read() and not is_transformed() and cov.stride(0) == 0
 
 
+def shared_by(batch: int, common: Tensor) -> Tensor:
+    """`common` for every series, as a view that `unexpanded` can undo at no cost."""
+    if len(common) == batch:
+        return common
+    whole = common.expand(batch, *common.shape[1:])
+    vars(whole)["common"] = common
+    return whole
+
+
+def unexpanded(value: Tensor) -> Tensor:
+    """What the series share, once. The gradient of a slice would be as large as the whole."""
+    return vars(value).get("common", value[:1]) if is_shared(value) else value
+
+
 def join_traces(traces: list[Trace]) -> Trace:
     def join(parts: tuple[Tensor, ...]) -> Tensor:
         if all(part.ndim == 4 and is_shared(part) for part in parts):
@@ -169,7 +183,16 @@ def join_traces(traces: list[Trace]) -> Trace:
 def evidence_of(likelihood: Likelihood, trace: Trace) -> Evidence:
     """The Gaussian evidence under which a linear filter would have taken the same steps."""
     if isinstance(likelihood, GaussianLikelihood):
-        return likelihood.without(trace.status >= FAILED).evidence()
-    loading = likelihood.loading
-    theta = project_mean(trace.mean, loading)
-    return Evidence(loading, trace.information, trace.pull + matvec(trace.information, theta))
+        if not (is_shared(trace.cov) and known_true(trace.status < FAILED)):
+            return likelihood.without(trace.status >= FAILED).evidence()
+        y, intercept = likelihood.y, likelihood.intercept
+        common = replace(likelihood, y=y[:1], intercept=intercept[:1]).evidence()
+        return changed(common, target=torch.where(y.isnan(), 0.0, y - intercept))
+    return evidence_behind(likelihood.loading, trace.mean, trace.pull, trace.information)
+
+
+def evidence_behind(
+    loading: Tensor | None, mean: Tensor, pull: Tensor, information: Tensor
+) -> Evidence:
+    """That of an update which ended at this filtered `mean`."""
+    return Evidence(loading, information, pull + matvec(information, project_mean(mean, loading)))

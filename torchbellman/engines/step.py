@@ -55,21 +55,39 @@ def _is_in_range(update: Update, limit: float) -> Tensor:
     return is_bounded(update.mean, update.cov, limit) & (update.log_likelihood.abs() < limit)
 
 
+def attempt_directly(
+    problem: Problem, likelihood: Likelihood, mean: Tensor, cov: Tensor
+) -> tuple[Update, Tensor]:
+    """An update that needs no mode, and where it is sound."""
+    if isinstance(likelihood, GaussianLikelihood):
+        update, valid = kalman.update(likelihood, mean, cov)
+    else:
+        update, valid = match_moments(likelihood, mean, cov, problem.solver)
+    return update, valid & _is_in_range(update, problem.limit)
+
+
+def attempt_at_the_mode(
+    problem: Problem, likelihood: SmoothLikelihood, mean: Tensor, cov: Tensor, finder: ModeFinder
+) -> tuple[Update, Tensor]:
+    update = bellman.update(likelihood, mean, cov, finder.find)
+    if problem.estimate == "mean":
+        shift = skewness_pull(finder.likelihood, finder.prior, finder.theta)
+        moved = update.mean + matvec(finder.prior.cross.mT, shift)
+        update = changed(update, mean=moved, pull=update.pull + shift)
+    sound = _is_in_range(update, problem.limit)
+    if not likelihood.concave:
+        sound = sound & is_positive(finder.prior.spread, update.information)
+    return update, sound
+
+
 def _update_directly(
     problem: Problem, likelihood: Likelihood, mean: Tensor, cov: Tensor
 ) -> tuple[Update, Tensor]:
     """Where it fails it is redone without the observation, so that no NaN stays in the graph."""
-
-    def attempt(seen: Likelihood) -> tuple[Update, Tensor]:
-        if isinstance(seen, GaussianLikelihood):
-            return kalman.update(seen, mean, cov)
-        return match_moments(seen, mean, cov, problem.solver)
-
-    update, valid = attempt(likelihood)
-    failed = ~(valid & _is_in_range(update, problem.limit))
-    if not known_true(~failed):
-        update = attempt(likelihood.without(failed))[0]
-    return update, torch.where(failed, FAILED, CONVERGED)
+    update, sound = attempt_directly(problem, likelihood, mean, cov)
+    if not known_true(sound):
+        update = attempt_directly(problem, likelihood.without(~sound), mean, cov)[0]
+    return update, torch.where(sound, CONVERGED, FAILED)
 
 
 def _update_at_the_mode(
@@ -77,21 +95,9 @@ def _update_at_the_mode(
 ) -> tuple[Update, Tensor]:
     """Likewise, but the search for the mode is not repeated."""
     finder = ModeFinder(problem.solver, problem.tolerance)
-
-    def attempt() -> Update:
-        update = bellman.update(likelihood, mean, cov, finder.find)
-        if problem.estimate != "mean":
-            return update
-        shift = skewness_pull(finder.likelihood, finder.prior, finder.theta)
-        moved = update.mean + matvec(finder.prior.cross.mT, shift)
-        return changed(update, mean=moved, pull=update.pull + shift)
-
-    update = attempt()
-    sound = _is_in_range(update, problem.limit)
-    if not likelihood.concave:
-        sound = sound & is_positive(finder.prior.spread, update.information)
+    update, sound = attempt_at_the_mode(problem, likelihood, mean, cov, finder)
     if not known_true(sound):
         finder.failed = finder.failed | ~sound
-        update = attempt()
+        update = attempt_at_the_mode(problem, likelihood, mean, cov, finder)[0]
     status = torch.where(finder.found.converged, CONVERGED, UNCONVERGED)
     return update, torch.where(finder.failed, FAILED, status)

@@ -5,6 +5,7 @@ Gauss-Hermite nodes would miss the wall that a zero count puts into a vague pred
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -14,7 +15,7 @@ from torchbellman.engines.mode_search import search
 from torchbellman.engines.problem import DEPTH, HALVINGS, NODES, WEAK
 from torchbellman.engines.solvers import Newton
 from torchbellman.maths.evidence import Projection
-from torchbellman.maths.tracing import known_true
+from torchbellman.maths.tracing import known_true, replaceable
 from torchbellman.models.bound.observation import Signal
 
 
@@ -30,11 +31,34 @@ class Tilted(NamedTuple):
     log_mass: Tensor
 
 
+# Of the number of a node: its width, the log density there, and the values to be averaged.
+AtNode = Callable[[Tensor], tuple[Tensor, Tensor, list[Tensor]]]
+
+
+@replaceable
+def integrate(at_node: AtNode, peak: Tensor, is_highest: bool) -> tuple[Tensor, list[Tensor]]:
+    """The log mass and the means. `peak` is the log density at a mode, maybe the highest."""
+    numbers = torch.arange(NODES, dtype=peak.dtype, device=peak.device)
+    widths, heights, values = at_node(numbers[:, None, None, None])
+    top = peak if is_highest else heights.detach().amax(0)
+    weights = widths * (heights - top).exp()
+    mass = weights.sum(0)
+    return top + mass.log(), [(weights * value).sum(0) / mass for value in values]
+
+
+class _Rule(NamedTuple):
+    """`nodes` gives their distances from the `mode` and their widths; `height` is that of it."""
+
+    mode: Tensor
+    height: Tensor
+    known: Tensor
+    nodes: Callable[[Tensor], tuple[Tensor, Tensor]]
+
+
 @torch.no_grad()
-def _nodes(
+def _place(
     signal: Signal, mean: Tensor, variance: Tensor, steps: int | None, power: Tensor
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """A mode, the nodes' distances from it and their log widths, and where the signal is known."""
+) -> _Rule:
     likelihood, known = signal.likelihood, variance <= 1e-20 * mean * mean
     variance = torch.where(known, 1.0, variance)
 
@@ -70,12 +94,17 @@ def _nodes(
         middle, inner = torch.where(narrow, peak - mode, 0.0), torch.where(narrow, own, inner)
     first, last = ((far - middle) / inner).asinh()
     spacing = (last - first) / (NODES - 1)
-    t = first + spacing * torch.arange(NODES, device=mean.device)[:, None, None, None]
-    gaps, log_widths = middle + inner * t.sinh(), (spacing * inner * t.cosh()).log()
-    # A node that overflows would reach the gradient, even with no weight.
-    counts = height(mode + gaps) > floor
-    log_widths = torch.where(known, 0.0, torch.where(counts, log_widths, -math.inf))
-    return mode, torch.where(counts & ~known, gaps, 0.0), log_widths, known
+
+    @torch.no_grad()
+    def nodes(numbers: Tensor) -> tuple[Tensor, Tensor]:
+        growth = (first + spacing * numbers).exp()
+        gaps = middle + inner * (growth - 1 / growth) / 2
+        # A node that overflows would reach the gradient, even with no weight.
+        counts = (height(mode + gaps) > floor) & ~known
+        widths = torch.where(counts, spacing * inner * (growth + 1 / growth) / 2, known.to(gaps))
+        return torch.where(counts, gaps, 0.0).detach(), widths.detach()
+
+    return _Rule(mode.detach(), (floor + DEPTH).detach(), known, nodes)
 
 
 def tilt(
@@ -89,18 +118,20 @@ def tilt(
     likelihood, seen = signal.likelihood, signal.observed
     mean, variance = torch.broadcast_tensors(mean, variance, seen)[:2]
     power = torch.ones_like(mean) if power is None else power
-    found = _nodes(signal, mean.detach(), variance.detach(), steps, power)
-    mode, gaps, log_widths, known = [part.detach() for part in found]
+    mode, peak, known, nodes = _place(signal, mean.detach(), variance.detach(), steps, power)
     safe = torch.where(known, 1.0, variance)
-    value, scores, _ = likelihood.expand(mode + gaps, second=False)
-    value, scores = power * value[..., None], power * scores
-    log_weights = log_widths + value - (mode - mean + gaps) ** 2 / (2 * safe)
-    log_mass, weights = log_weights.logsumexp(0), log_weights.softmax(0)
-    shift, typical = (weights * gaps).sum(0), (weights * scores).sum(0)
-    second = torch.where(known, 1.0, (weights * (gaps - shift) ** 2).sum(0))
+
+    def at_node(numbers: Tensor) -> tuple[Tensor, Tensor, list[Tensor]]:
+        gaps, widths = nodes(numbers)
+        value, scores, _ = likelihood.expand(mode + gaps, second=False)
+        heights = power * value[..., None] - (mode - mean + gaps) ** 2 * (0.5 / safe)
+        return widths, heights, [gaps, gaps * gaps, power * scores, gaps * (power * scores)]
+
+    is_highest = likelihood.concave and steps is None
+    log_mass, (shift, square, typical, product) = integrate(at_node, peak, is_highest)
+    second = torch.where(known, 1.0, square - shift * shift)
     # The evidence is also the least-squares line through the score, in which nothing cancels.
-    weak = (second / safe - 1).abs() < WEAK
-    line = -(weights * (gaps - shift) * (scores - typical)).sum(0) / second
+    weak, line = (second / safe - 1).abs() < WEAK, (shift * typical - product) / second
     parts = [
         mode + shift,
         torch.where(weak, typical, (mode - mean + shift) / safe),

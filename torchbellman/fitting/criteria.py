@@ -7,8 +7,8 @@ many there are and on their units. Taken as parameters instead, they leave a den
 import torch
 from torch import Tensor
 
+from torchbellman.compiler.loading import choosing_again
 from torchbellman.engines import choice
-from torchbellman.engines.fused.loading import choosing_again
 from torchbellman.engines.problem import Path
 from torchbellman.fitting.objective import Objective
 from torchbellman.inference import diffuse, whole_series

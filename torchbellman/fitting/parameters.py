@@ -1,5 +1,6 @@
 """A layer's learned parameters as one vector, and their names on the natural scale."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -108,6 +109,10 @@ class Vector:
 
     def free(self) -> Tensor:
         """Which raw entries matter: the upper triangle of a covariance, for one, does not."""
+        return self._felt & ~self.held
+
+    @functools.cached_property
+    def _felt(self) -> Tensor:
         masks = []
         for entry in self.entries:
             probe = torch.linspace(
@@ -117,4 +122,4 @@ class Vector:
                 probe.reshape(entry.shape)
             )
             masks.append(total.reshape(-1) != 0)
-        return torch.cat([self.constrained[:0], *masks]) & ~self.held
+        return torch.cat([self.constrained[:0], *masks])

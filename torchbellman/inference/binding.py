@@ -102,12 +102,13 @@ class Model(NamedTuple):
     def searches_in_python(self, device: torch.device) -> bool:
         """Whether control flow will depend on the data, which no graph can hold."""
         family = self.observation.likelihood_kind
-        if self.solver.steps is not None or family == "gaussian":
-            return False
+        searches = self.solver.steps is None and family != "gaussian"
         if self.engine not in ("auto", "fused"):
-            return True
+            return searches
         linear = isinstance(self.transition, (LinearTransition, Structural))
-        return fused.obstacle(device, linear, family, self.solver) is not None
+        if fused.obstacle_in_graph(device, linear, family, self.solver) is None:
+            return False
+        return searches or self.engine == "fused"
 
     def for_observation(self, call: Call, mean: Tensor, columns: int | None = None) -> Call:
         by_fisher = self.weight is None and isinstance(self.solver, GaussNewton)

@@ -13,7 +13,17 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchbellman.engines import choice
-from torchbellman.engines.problem import FAILED, Keep, Problem, Run, Trace, is_shared, join_traces
+from torchbellman.engines.problem import (
+    FAILED,
+    Keep,
+    Problem,
+    Run,
+    Trace,
+    evidence_of,
+    is_shared,
+    join_traces,
+    unexpanded,
+)
 from torchbellman.maths.associative import affine_recursion, delayed
 from torchbellman.maths.least_squares import LeastSquares, solve_normal_equations
 from torchbellman.maths.linalg import diagonal, dot, identity_like, matmul, matvec, sandwich
@@ -58,13 +68,13 @@ class _Columns:
     """A before and after each update, and the whitened innovations `errors` - `rows` delta."""
 
     def __init__(self, problem: Problem, trace: Trace, start: Diffuse) -> None:
-        linear, (design, noise, target, _) = choice.as_linear(problem, trace)
+        design, noise, target, _ = evidence_of(problem.likelihood, trace)
         assert design is not None and isinstance(problem.likelihood, GaussianLikelihood)
         errors, cov = (
             (target - matvec(design, trace.predicted_mean))[..., None],
             trace.predicted_cov,
         )
-        self.matrix, padding = linear.matrix, problem.padding()
+        self.matrix, padding = choice.transitions_of(problem, trace)[0], problem.padding()
         live = torch.ones_like(trace.status[:1], dtype=torch.bool) if padding is None else ~padding
         if is_shared(cov) and known_true(trace.status < FAILED):
             cov, design, noise, self.matrix, live = [
@@ -91,11 +101,6 @@ class _Columns:
             earlier = previous + pad(start.loading, (0, 0, 0, 0, 0, problem.steps - 1))
             terms = matmul(self.white.abs(), matmul(reach, earlier.abs()) + added.abs())
         self.rows = rows - (rows * (rows.abs() < _ROUNDING * terms)).detach()
-
-
-def _unexpanded(cov: Tensor) -> Tensor:
-    """Covariances that the series share stay shared."""
-    return cov[:1] if is_shared(cov) else cov
 
 
 def _whiten(root: Tensor, matrix: Tensor) -> Tensor:
@@ -158,7 +163,7 @@ def _filter(engine: str, problem: Problem, start: Diffuse, keep: Keep) -> _Stret
             matmul(loading, found.unknown[:, at]),
         )
         unknown = start.width * (unknown + columns.pending[:, last])
-        cov = _unexpanded(cov) + matmul(known, known.mT) + matmul(unknown, unknown.mT)
+        cov = unexpanded(cov) + matmul(known, known.mT) + matmul(unknown, unknown.mT)
         return mean + matvec(loading, found.solution[:, at]), cov.expand(problem.batch, -1, -1, -1)
 
     filtered = merge(
@@ -194,7 +199,7 @@ def run(engine: str, problem: Problem, start: Diffuse, keep: Keep) -> tuple[Run,
         head, tail = problem.cut(size)
         (first, failure), _, merged, _ = _filter(engine, head, start, keep)
         if merged:
-            tail = replace(tail, mean=first.mean[:, -1:], cov=_unexpanded(first.cov[:, -1:]))
+            tail = replace(tail, mean=first.mean[:, -1:], cov=unexpanded(first.cov[:, -1:]))
             trace, later = choice.run(engine, tail, min(keep, Keep.MOMENTS))
             failure = torch.where((failure < 0) & (later >= 0), later + size, failure)
             nothing = trace.log_likelihood[..., None][..., :0]  # No evidence is kept.

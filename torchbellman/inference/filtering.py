@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchbellman.compiler.loading import choosing_again
 from torchbellman.engines import choice
 from torchbellman.engines.failure import report
-from torchbellman.engines.fused.loading import choosing_again
 from torchbellman.engines.problem import CONVERGED, Keep, Trace
 from torchbellman.inference import diffuse
 from torchbellman.inference.arguments import Arguments, as_tensor

@@ -6,16 +6,16 @@ from typing import Literal, get_args
 import torch
 from torch import Tensor
 
+from torchbellman.compiler.loading import choosing_again
 from torchbellman.engines import choice
 from torchbellman.engines.failure import complain
-from torchbellman.engines.fused import whole_path
-from torchbellman.engines.fused.loading import choosing_again
+from torchbellman.engines.fused.tiled import whole_path
 from torchbellman.engines.problem import Keep, Path, Problem
 from torchbellman.inference import filtering, laplace, propagation
 from torchbellman.inference.backcasting import backcast
 from torchbellman.inference.binding import Bound
 from torchbellman.maths.linalg import select, square_root
-from torchbellman.maths.tracing import can_read, known_true
+from torchbellman.maths.tracing import known_true
 from torchbellman.models.bound.observation import (
     GaussianLikelihood,
     NotScalarError,
@@ -72,7 +72,7 @@ def _by_whole_path(bound: Bound, method: str, moments: bool) -> Path:
             return propagation.propagate(*found, problem.power, moments)
         return laplace.approximate(*found, moments)
 
-    if choice.choose(model.engine, problem) != "fused" or not can_read():
+    if choice.choose(model.engine, problem) != "fused" or not whole_path.serves(problem):
         return in_torch(problem, moments)
     if start.root is not None:
         known = start.known, start.width * start.root

@@ -158,20 +158,53 @@ def smooth_linear(
     products: Callable[[Element, Combine], Element] = products_in_parallel,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The Rauch-Tung-Striebel means, covariances and Cov(x_t, x_{t-1}), given all the data."""
-    mean, cov = filtered
-    anchor = ANCHOR * cov
-    anchored_cov = ANCHOR * predicted[1] + (1 - ANCHOR) * noise
-    elements = make_elements(matrix, predicted[0], anchored_cov, evidence, mean, anchor)
+    later = later_evidence(
+        smoothing_elements(matrix, noise, evidence, predicted, filtered), products
+    )
+    moments = predicted, filtered, delayed(initial_cov, filtered[1])
+    return smoothed_given(later, matrix, evidence, *moments)
+
+
+def later_evidence(
+    elements: Element, products: Callable[[Element, Combine], Element] = products_in_parallel
+) -> tuple[Tensor, Tensor]:
+    """For each step, the score and information of the product of all later elements."""
     backwards = Element(*[part.flip(1) for part in elements])
     suffixes = products(backwards, lambda later, earlier: combine(earlier, later))
     score, information = [
         delayed(torch.zeros_like(part[:, :1]), part).flip(1)
         for part in (suffixes.score, suffixes.information)
     ]
+    return score, information
+
+
+def smoothing_elements(
+    matrix: Tensor,
+    noise: Tensor,
+    evidence: Evidence,
+    predicted: tuple[Tensor, Tensor],
+    filtered: tuple[Tensor, Tensor],
+) -> Element:
+    anchored_cov = ANCHOR * predicted[1] + (1 - ANCHOR) * noise
+    mean, cov = filtered
+    return make_elements(matrix, predicted[0], anchored_cov, evidence, mean, ANCHOR * cov)
+
+
+def smoothed_given(
+    later: tuple[Tensor, Tensor],
+    matrix: Tensor,
+    evidence: Evidence,
+    predicted: tuple[Tensor, Tensor],
+    filtered: tuple[Tensor, Tensor],
+    previous_cov: Tensor,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """From the `later_evidence`."""
+    (score, information), (mean, cov) = later, filtered
+    anchor = ANCHOR * cov
     resolvent = inverse(plus_identity(matmul(cov - anchor, information)))
     remaining = matmul(identity_like(cov) - matmul(anchor, information), resolvent)
     gain = condition(*predicted, evidence)[2].gain
-    carried = matmul(matrix, delayed(initial_cov, cov))
+    carried = matmul(matrix, previous_cov)
     carried = carried - matmul(lift(evidence.loading, gain).mT, carried)
     return (
         mean + matvec(matmul(resolvent, cov), score[..., 0]),

@@ -1,6 +1,6 @@
 """Derivatives of functions that treat their leading axes as a batch."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any
 
@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchbellman.maths.linalg import identity
 from torchbellman.maths.torch_internals import without_saving_hooks
+from torchbellman.maths.tracing import replaceable
 
 Function = Callable[[Tensor], Tensor]
 
@@ -28,6 +29,7 @@ def inner_graph() -> AbstractContextManager[None]:
     return nullcontext() if torch.compiler.is_compiling() else _eager_inner_graph()
 
 
+@replaceable
 def value_and_jacobian(
     function: Callable[[Tensor], tuple[Tensor, Tensor]], point: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
@@ -43,6 +45,7 @@ def value_and_jacobian(
     return value, rows.movedim(0, -2), others[0]
 
 
+@replaceable
 def gradient_and_value(function: Function, point: Tensor) -> tuple[Tensor, Tensor]:
     def total(argument: Tensor) -> tuple[Tensor, Tensor]:
         value = function(argument)
@@ -100,3 +103,30 @@ def refuse_second_derivative(value: Tensor, message: str) -> Tensor:
 def refuse_derivative(value: Tensor, depends_on: Tensor, message: str) -> Tensor:
     """`value`, which was computed without a graph, made to raise where it would give zero."""
     return value + _UnknownBeyond.apply(depends_on, 0, message)
+
+
+Reference = Callable[[list[Tensor]], Sequence[Tensor]]
+
+
+def through_reference(
+    reference: Reference, inputs: Sequence[Tensor], cotangents: Sequence[Tensor | None]
+) -> list[Tensor | None]:
+    """A backward pass that computes the outputs again in torch, so it is differentiable itself."""
+    keep_graph = torch.is_grad_enabled()
+    with torch.enable_grad():
+        # Views, since one input may be a function of another, which must not count twice.
+        views = [tensor.view_as(tensor) for tensor in inputs]
+        outputs = reference(views)
+    pairs = [
+        (value, cotangent)
+        for value, cotangent in zip(outputs, cotangents, strict=False)
+        if cotangent is not None and value.requires_grad
+    ]
+    if not pairs:
+        return [None] * len(views)
+    values, gradients = zip(*pairs, strict=True)
+    needed = [view for view in views if view.requires_grad]
+    found = iter(
+        torch.autograd.grad(values, needed, gradients, create_graph=keep_graph, allow_unused=True)
+    )
+    return [next(found) if view.requires_grad else None for view in views]

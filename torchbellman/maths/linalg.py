@@ -5,6 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchbellman.maths.tracing import replaceable
+
 # cuSOLVER's batched eigensolver fails on large batches, and its workspace grows with them.
 _MOST_DECOMPOSED = 2**12
 
@@ -33,6 +35,7 @@ def identity_like(matrix: Tensor) -> Tensor:
     return identity(matrix.shape[-1], matrix)
 
 
+@replaceable
 def symmetrise(matrix: Tensor) -> Tensor:
     return matrix if matrix.shape[-1] == 1 else (matrix + matrix.mT) / 2
 
@@ -42,11 +45,13 @@ def sandwich(outer: Tensor, inner: Tensor) -> Tensor:
     return symmetrise(matmul(matmul(outer, inner), outer.mT))
 
 
+@replaceable
 def gram(rows: Tensor, weights: Tensor) -> Tensor:
     """`rows`' diag(`weights`) `rows`."""
     return matmul(rows.mT, weights[..., None] * rows)
 
 
+@replaceable
 def inverse(matrix: Tensor) -> Tensor:
     return matrix.reciprocal() if matrix.shape[-1] == 1 else torch.linalg.inv_ex(matrix).inverse
 
@@ -60,6 +65,7 @@ def solve(matrix: Tensor, right: Tensor) -> Tensor:
     return torch.linalg.solve_ex(matrix, right)[0]
 
 
+@replaceable
 def log_det(matrix: Tensor) -> Tensor:
     if matrix.shape[-1] == 1:
         return matrix[..., 0, 0].abs().log()

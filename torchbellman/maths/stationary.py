@@ -4,28 +4,30 @@ import torch
 from torch import Tensor
 
 from torchbellman.maths.linalg import identity_like, sandwich, select, solve
-from torchbellman.maths.tracing import known_true
+from torchbellman.maths.tracing import known_true, replaceable
 
 # 2^24 steps tell a root of 1 - 1e-6 from a unit root that float32 has rounded down.
 DOUBLINGS = 24
 DOUBLINGS_WHEN_STABLE = 48
-_FORGOTTEN = 1e-9
+FORGOTTEN = 1e-9
 
 
+@replaceable
 def is_stationary(matrix: Tensor) -> Tensor:
     """Where the powers of `matrix` die out."""
     power = matrix.detach()
     if power.shape[-1] == 1:
-        return power[..., 0, 0].abs() < _FORGOTTEN ** (0.5**DOUBLINGS)
+        return power[..., 0, 0].abs() < FORGOTTEN ** (0.5**DOUBLINGS)
     for _ in range(DOUBLINGS // 6):
         power = torch.linalg.matrix_power(power, 2**6)
-        forgotten = power.abs().amax((-2, -1)) < _FORGOTTEN
+        forgotten = power.abs().amax((-2, -1)) < FORGOTTEN
         if known_true(forgotten):
             break
     return forgotten
 
 
-def stationary_cov(matrix: Tensor, noise: Tensor, doublings: int = DOUBLINGS_WHEN_STABLE) -> Tensor:
+@replaceable
+def stationary_cov(matrix: Tensor, noise: Tensor) -> Tensor:
     """The P with P = T P T' + `noise`, for a stationary T."""
     size = matrix.shape[-1]
     if size == 1:
@@ -37,12 +39,12 @@ def stationary_cov(matrix: Tensor, noise: Tensor, doublings: int = DOUBLINGS_WHE
         cov = flat[..., 0].unflatten(-1, (size, size))
         return (cov + cov.mT) / 2
     cov, power, last = noise, matrix, False
-    for _ in range(doublings):
+    for _ in range(DOUBLINGS_WHEN_STABLE):
         cov = cov + sandwich(power, cov)
         if last:
             break
         # Two doublings past the last that changes the value: derivatives die out later.
-        last = known_true(power.abs() < _FORGOTTEN)
+        last = known_true(power.abs() < FORGOTTEN)
         power = power @ power
     return cov
 

@@ -1,5 +1,6 @@
 """Every private name of torch that the package uses. Each has a test in `test_internals.py`."""
 
+import functools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -9,6 +10,7 @@ from torch import Tensor, nn
 from torch.autograd import forward_ad
 from torch.distributions import Distribution
 from torch.utils import _pytree as pytree
+from torch.utils._python_dispatch import TorchDispatchMode
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -17,6 +19,7 @@ SAMPLERS = (torch._standard_gamma, torch._sample_dirichlet)
 # Where a module keeps its parameters, buffers and children.
 REGISTERS = ("_parameters", "_buffers", "_modules")
 EXTRA_STATE = "_extra_state"
+_OF_EVERY_MODULE = set(vars(nn.Module()))
 HOOKS = tuple(name for name in vars(nn.Module()) if "_hooks" in name)
 
 
@@ -100,3 +103,42 @@ class Adapting(nn.Module):
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any) -> None:
         self._adapt_to(state_dict, prefix)
         super()._load_from_state_dict(state_dict, prefix, *rest)
+
+
+class Intercepting(TorchDispatchMode):
+    """Sees every operator of its thread, after torch has broken up the composite ones."""
+
+    def receive(self, operator: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return self.intercept(operator, args, kwargs or {})
+
+    def intercept(self, operator: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        raise NotImplementedError
+
+
+# Set afterwards: torch would wrap it in a guard whose first call imports the whole compiler.
+setattr(Intercepting, "__torch_dispatch__", Intercepting.receive)  # noqa: B010
+
+
+@functools.cache
+def describe_operator(operator: Any) -> tuple[str, bool, bool]:
+    """Its name without a leading underscore, whether it writes to entries, and if it is a view."""
+    name = operator.overloadpacket.__name__.lstrip("_")
+    name = name if operator.namespace == "aten" else f"{operator.namespace}::{name}"
+    reshapes = torch.Tag.inplace_view in operator.tags
+    is_view = operator.is_view or reshapes or name in ("unsafe_view", "unsafe_split")
+    return name, operator._schema.is_mutable and not reshapes, is_view
+
+
+def contents_of(module: nn.Module) -> tuple[Any, Any, Any] | None:
+    """The names of its attributes, its tensors and its named children; `None` if it has hooks."""
+    own = vars(module)
+    forward = own["_forward_hooks"] or own["_forward_pre_hooks"]
+    if forward or own["_backward_hooks"] or own["_backward_pre_hooks"]:
+        return None
+    tensors = *own["_parameters"].values(), *own["_buffers"].values()
+    return own.keys() - _OF_EVERY_MODULE, tensors, own["_modules"].items()
+
+
+def has_global_hooks() -> bool:
+    hooks = nn.modules.module
+    return bool(hooks._global_forward_hooks or hooks._global_forward_pre_hooks)

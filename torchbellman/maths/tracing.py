@@ -1,9 +1,10 @@
 """When Python may read a tensor's values, and when its control flow must not depend on them."""
 
+import functools
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -11,12 +12,14 @@ from torch import Tensor
 from torchbellman.maths.torch_internals import is_under_a_transform
 
 Fields = TypeVar("Fields", bound=tuple[Any, ...])
+Function = TypeVar("Function", bound=Callable[..., Any])
 # The tags of an operator that reads values, which a CUDA graph must leave out.
 READS_VALUES = (torch.Tag.cudagraph_unsafe,)
 
 
 class _Mode(threading.local):
     synchronise = True
+    replacements: Mapping[Any, Any] | None = None
 
 
 _mode = _Mode()
@@ -32,6 +35,28 @@ def without_synchronisation() -> Iterator[None]:
         _mode.synchronise = before
 
 
+def replaceable(function: Function) -> Function:
+    """For what a kernel does in a way of its own: by a loop, or with its own derivatives."""
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        if torch.compiler.is_compiling() or _mode.replacements is None:
+            return function(*arguments)
+        return _mode.replacements.get(call, function)(*arguments)
+
+    return cast(Function, call)
+
+
+@contextmanager
+def replacing(replacements: Mapping[Any, Any] | None) -> Iterator[None]:
+    """In this thread, other functions stand in for `replaceable` ones."""
+    before, _mode.replacements = _mode.replacements, replacements
+    try:
+        yield
+    finally:
+        _mode.replacements = before
+
+
 def can_read() -> bool:
     """Whether control flow may depend on values."""
     return not torch.compiler.is_compiling() and _mode.synchronise
@@ -42,6 +67,7 @@ def is_transformed() -> bool:
     return not torch.compiler.is_compiling() and is_under_a_transform()
 
 
+@replaceable
 def known_true(condition: Tensor) -> bool:
     """Whether all of `condition` is known to hold, across any `vmap` axes too."""
     return can_read() and bool(torch.func.debug_unwrap(condition).all())

@@ -1,153 +1,133 @@
-"""Turns a problem into the flat arrays of the kernels, and their outputs into a run."""
+"""Which kernels serve a problem, or why none do."""
 
-from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchbellman.engines import loop
-from torchbellman.engines.fused import loading, slots
-from torchbellman.engines.fused.layout import encode_blocks
-from torchbellman.engines.fused.operators import EagerFilter, filter_op
-from torchbellman.engines.fused.options import KernelOptions, encode
+from torchbellman.compiler.graph import UntraceableError
+from torchbellman.compiler.passes import BACKENDS
+from torchbellman.engines.fused import traced
+from torchbellman.engines.fused.lanes import engine as lanes
+from torchbellman.engines.fused.tiled import custom, loading, smoothing
+from torchbellman.engines.fused.tiled import engine as tiled
 from torchbellman.engines.problem import Keep, Problem, Run, Trace
 from torchbellman.engines.solvers import Newton, Solver
-from torchbellman.maths.tracing import changed, known_true
 from torchbellman.models.bound.built_in_family import SignalLikelihood
-from torchbellman.models.bound.observation import GaussianLikelihood, Kind
-from torchbellman.models.bound.transition import LinearDynamics
+from torchbellman.models.bound.custom_density import DensityLikelihood
+from torchbellman.models.bound.observation import Kind
+from torchbellman.models.bound.transition import LinearDynamics, NonlinearDynamics
+
+# The most states and signals that are unrolled. `benchmarks/kernels.py` measures both limits.
+LARGEST = {"cpu": (8, 32), "cuda": (6, 8)}
+# Beyond these, compiling takes so long that the tiled kernels serve all but a batch of this size.
+SMALL, BATCH_FROM, WORK_FROM = (6, 8), 8, 4_000
+# The most operations in a user's function, times the derivatives that are taken of it.
+MOST_TRACED = 6_000
 
 
-def obstacle(device: torch.device, linear: bool, family: Kind, solver: Solver) -> str | None:
-    """Why the kernels cannot serve such a model, if they cannot."""
-    if device.type != "cpu":
-        return f"it runs on the CPU, and the data are on {device}"
-    if not linear:
-        return "it needs a linear transition"
-    if family == "custom":
-        return "it needs a built-in family"
+def _solver_obstacle(family: Kind, solver: Solver) -> str | None:
     if family != "gaussian" and not (isinstance(solver, Newton) and solver.gradient == "implicit"):
         return "it needs Newton steps with implicit gradients"
-    cause = loading.failure()
-    return None if cause is None else f"its kernels cannot load ({cause})"
+    return None
 
 
-def input_tensors(problem: Problem) -> list[Tensor]:
-    """The inputs in the order of their slots."""
-    dynamics, seen = problem.dynamics, problem.likelihood
-    assert isinstance(dynamics, LinearDynamics)
-    assert isinstance(seen, (GaussianLikelihood, SignalLikelihood))
-    if isinstance(seen, GaussianLikelihood):
-        unused = seen.intercept.detach()
-        rest = [seen.cov, unused, unused]
-    else:
-        rest = [seen.first_shape, seen.second_shape, seen.weight]
-    transition = [dynamics.matrix, dynamics.intercept, dynamics.noise, problem.mean, problem.cov]
-    return [*transition, seen.design, seen.intercept, seen.y, *rest]
+def obstacle_in_graph(
+    device: torch.device, linear: bool, family: Kind, solver: Solver
+) -> str | None:
+    """Why the kernels cannot be an operator in a graph of `torch.compile`, if they cannot."""
+    if device.type != "cpu" or not linear or family == "custom":
+        return "inside a compiled graph it needs the CPU, a linear transition and a built-in family"
+    return _solver_obstacle(family, solver) or loading.obstacle()
 
 
-def with_tensors(problem: Problem, tensors: list[Tensor]) -> Problem:
-    matrix, intercept, noise, mean, cov, design, offset, y, first_shape, second_shape, weight = (
-        tensors
-    )
-    seen = problem.likelihood
-    if isinstance(seen, SignalLikelihood):
-        seen = SignalLikelihood(seen.blocks, design, offset, y, first_shape, second_shape, weight)
-    else:
-        seen = GaussianLikelihood(design, offset, first_shape, y)
-    return replace(
-        problem,
-        dynamics=LinearDynamics(matrix, intercept, noise),
-        likelihood=seen,
-        mean=mean,
-        cov=cov,
-    )
+def _sizes(problem: Problem) -> tuple[int, int]:
+    seen: Any = problem.likelihood
+    return problem.dynamics.size, 1 if isinstance(seen, DensityLikelihood) else seen.y.shape[-1]
 
 
-def spans_of(problem: Problem) -> Tensor | None:
-    firsts, lengths = problem.firsts, problem.lengths
-    if firsts is None:
-        return lengths
-    ends = torch.full_like(firsts, problem.steps) if lengths is None else lengths
-    return torch.stack([firsts, ends], 1)
+def _exceeds(sizes: tuple[int, int], limits: tuple[int, int]) -> bool:
+    return sizes[0] > limits[0] or sizes[1] > limits[1]
 
 
-def _shares_covariances(problem: Problem, tensors: list[Tensor]) -> bool:
-    used = (slots.MATRIX, slots.NOISE, slots.INITIAL_COV, slots.DESIGN, slots.OBSERVATION_COV)
-    if (
-        torch.compiler.is_compiling()
-        or problem.batch == 1
-        or any(len(tensors[s]) > 1 for s in used)
-    ):
+def _traced_parts(problem: Problem) -> list[traced.Traced]:
+    dynamics, seen, parts = problem.dynamics, problem.likelihood, []
+    if isinstance(dynamics, NonlinearDynamics):
+        parts.append(traced.transition_of(dynamics, problem.mean))
+    if isinstance(seen, DensityLikelihood):
+        parts.append(traced.density_of(seen))
+        if seen.weight and problem.estimate != "moments":
+            parts.append(traced.fisher_of(seen))
+    return parts
+
+
+def _lanes_obstacle(problem: Problem) -> str | None:
+    device = problem.mean.device.type
+    if device not in BACKENDS:
+        return f"it has no kernels for {device}"
+    if _exceeds(_sizes(problem), LARGEST[device]):
+        return "it unrolls at most {} states and {} signals there".format(*LARGEST[device])
+    try:
+        size = sum(part.expression.cost for part in _traced_parts(problem))
+    except UntraceableError as error:
+        return str(error)
+    if size * (problem.dynamics.size + 1) > MOST_TRACED:
+        return f"its functions are too large to unroll, with {size} operations"
+    return BACKENDS[device].obstacle()
+
+
+def _tiled_obstacle(problem: Problem) -> str | None:
+    if not problem.mean.is_cpu or not isinstance(problem.dynamics, LinearDynamics):
+        return ""
+    is_custom = isinstance(problem.likelihood, DensityLikelihood)
+    return (is_custom and custom.obstacle(problem)) or loading.obstacle()
+
+
+def is_batch(series: int, steps: int) -> bool:
+    return series >= BATCH_FROM and series * steps >= WORK_FROM
+
+
+def in_lanes(problem: Problem, as_batch: bool | None = None) -> bool:
+    """Of a problem that some kernels serve."""
+    if torch.compiler.is_compiling() or _lanes_obstacle(problem) is not None:
         return False
-    spans = spans_of(problem)
-    if spans is not None and not known_true(spans == spans[:1]):
-        return False
-    y = tensors[slots.Y].detach()
-    return not bool(y.sum().isnan()) or known_true(y.isnan() == y[:1].isnan())
+    as_batch = is_batch(problem.batch, problem.steps) if as_batch is None else as_batch
+    # The tiled kernels fit their quadrature to a log-concave family, and so need fewer nodes.
+    is_fitted = problem.estimate == "moments" and isinstance(problem.likelihood, SignalLikelihood)
+    is_dear = is_fitted or (_exceeds(_sizes(problem), SMALL) and not as_batch)
+    return not is_dear or _tiled_obstacle(problem) is not None
 
 
-def _options(problem: Problem, keep: Keep, tensors: list[Tensor]) -> KernelOptions:
-    # An exported graph may be trained later, whatever required gradients when it was traced.
-    for_gradients = torch.is_grad_enabled() and (
-        torch.compiler.is_exporting() or any(t.requires_grad for t in tensors)
-    )
-    common = KernelOptions(keep=keep.value, for_gradients=for_gradients, limit=problem.limit)
-    seen, solver = problem.likelihood, problem.solver
-    if not isinstance(seen, SignalLikelihood):
-        return changed(common, shared_cov=_shares_covariances(problem, tensors))
-    return changed(
-        common,
-        tolerance=problem.tolerance,
-        steps=solver.steps or solver.max_steps,
-        fixed_steps=solver.steps is not None,
-        damped=solver.damped,
-        shortcut=seen.concave and not seen.normalised and solver.steps is None,
-        concave=seen.concave,
-        normalised=seen.normalised,
-        correct_mean=problem.estimate == "mean",
-        moments=problem.estimate == "moments",
-    )
+def obstacle(problem: Problem) -> str | None:
+    """Why no kernels can serve it, if none can."""
+    family, solver = problem.likelihood.kind, problem.solver
+    if torch.compiler.is_compiling():
+        linear = isinstance(problem.dynamics, LinearDynamics)
+        return obstacle_in_graph(problem.mean.device, linear, family, solver)
+    if cause := _solver_obstacle(family, solver):
+        return cause
+    first = _lanes_obstacle(problem)
+    second = first and _tiled_obstacle(problem)
+    return None if second is None else "; and ".join(dict.fromkeys(filter(None, (first, second))))
 
 
 def run(problem: Problem, keep: Keep) -> Run:
-    tensors = input_tensors(problem)
-    seen, m = problem.likelihood, problem.dynamics.size
+    seen = problem.likelihood
     if problem.estimate == "moments" and isinstance(seen, SignalLikelihood) and seen.normalised:
         seen.one_by_one()  # Refuses by name, as on the other engines.
-    options = _options(problem, keep, tensors)
-    blocks = encode_blocks(seen.blocks) if isinstance(seen, SignalLikelihood) else ""
-    inputs, arguments = (
-        [t.flatten(2) for t in tensors],
-        (spans_of(problem), blocks, encode(options)),
-    )
+    if in_lanes(problem):
+        return lanes.run(problem, keep)
+    if not isinstance(seen, DensityLikelihood):
+        return tiled.run(problem, keep)
+    if problem.estimate == "moments" and seen.y.shape[-1] > 1:
+        seen.one_by_one()
+    signals: Any = custom.as_signals(problem)
+    trace, failure = tiled.run(signals, keep)
+    loading = signals.likelihood.loading if keep == Keep.EVIDENCE else None
+    return Run(custom.in_the_state(trace, loading), failure)
 
-    def reference(flat: list[Tensor]) -> list[Tensor]:
-        shaped = [value.reshape(like.shape) for value, like in zip(flat, tensors, strict=True)]
-        trace = loop.run(with_tensors(problem, shaped)).trace
-        if keep == Keep.LIKELIHOOD:
-            trace = changed(trace, log_likelihood=trace.log_likelihood.sum(1, keepdim=True))
-        if options.shared_cov:
-            trace = changed(trace, cov=trace.cov[:1], predicted_cov=trace.predicted_cov[:1])
-        return [part.reshape(*part.shape[:2], -1) for part in trace]
 
-    if torch.compiler.is_compiling():
-        outputs = filter_op(inputs, *arguments)
-    else:
-        outputs = EagerFilter.apply(reference, arguments, *inputs)
-    mean, cov, predicted_mean, predicted_cov, value, status, pull, information, _, failure = outputs
-
-    def square(flat: Tensor, size: int) -> Tensor:
-        return flat.unflatten(2, (size, size)).expand(problem.batch, -1, -1, -1)
-
-    trace = Trace(
-        mean,
-        square(cov, m),
-        predicted_mean,
-        square(predicted_cov, m),
-        value[..., 0],
-        status[..., 0],
-        pull,
-        square(information, pull.shape[2]),
-    )
-    return Run(trace, failure[:, 0, 0].long())
+def smooth(
+    problem: Problem, matrix: Tensor, noise: Tensor, trace: Trace
+) -> tuple[Tensor, Tensor, Tensor]:
+    return (lanes.smooth if in_lanes(problem) else smoothing.smooth)(problem, matrix, noise, trace)

@@ -22,7 +22,8 @@ Blocks = tuple[tuple[str, int], ...]
 class Columns:
     """Formulas applied to their blocks of columns, with harmless values in the gaps.
 
-    A NaN that met a formula would reach the gradient even if its result were masked.
+    A NaN that met a formula would reach the gradient even if its result were masked. A
+    traced formula may have several second shapes, which lie side by side for each column.
     """
 
     def __init__(
@@ -31,11 +32,11 @@ class Columns:
         self.formulas = [FORMULAS[name] for name, _ in blocks]
         self.widths = [width for _, width in blocks]
         self.observed = ~y.isnan()
-        filled = [
-            torch.where(self.observed, v, safe)
-            for v, safe in ((y, 1.0), (first_shape, 3.0), (second_shape, 3.0))
-        ]
-        self.data = list(zip(*[self.split(value) for value in filled], strict=True))
+        count = second_shape.shape[-1] // y.shape[-1]
+        each = self.observed if count == 1 else self.observed.repeat_interleave(count, -1)
+        y, first = torch.where(self.observed, y, 1.0), torch.where(self.observed, first_shape, 3.0)
+        second = torch.where(each, second_shape, 3.0).split([count * w for w in self.widths], -1)
+        self.data = list(zip(self.split(y), self.split(first), second, strict=True))
 
     def split(self, value: Tensor, axis: int = -1) -> list[Tensor]:
         return [value] if len(self.widths) == 1 else list(value.split(self.widths, axis))
@@ -48,15 +49,14 @@ class Columns:
         signal = torch.where(self.observed, signal, 0.0)
         blocks = zip(self.formulas, self.split(signal), self.data, strict=True)
         terms = [formula.terms(s, *data) for formula, s, data in blocks]
-        presence = self.split(self.observed.to(signal.dtype).expand_as(signal))
-        return [
-            self.join([term[index] * seen for term, seen in zip(terms, presence, strict=True)])
-            for index in wanted
-        ]
+        zeros = self.split(torch.zeros_like(signal))
+        parts = zip(terms, self.split(self.observed), zeros, strict=True)
+        masked = [[torch.where(seen, term[k], zero) for k in wanted] for term, seen, zero in parts]
+        return [self.join(list(pieces)) for pieces in zip(*masked, strict=True)]
 
     def constant(self) -> Tensor:
         pairs = zip(self.formulas, self.data, strict=True)
-        return self.join([formula.constant(*data) for formula, data in pairs]) * self.observed
+        return select(self.observed, self.join([own.constant(*data) for own, data in pairs]), 0.0)
 
     def guess(self) -> Tensor:
         pairs = zip(self.formulas, self.data, strict=True)
@@ -172,7 +172,7 @@ class SignalLikelihood(SmoothLikelihood):
         rows = rows[None, None] if rows.ndim == 2 else rows
         for i, name in enumerate(name for name, width in self.blocks for _ in range(width)):
             data = [
-                v[..., i, None]
+                v.unflatten(-1, (self.signals, -1))[..., i, :]
                 for v in (self.intercept, self.y, self.first_shape, self.second_shape, self.weight)
             ]
             own = SignalLikelihood(((name, 1),), unit, *data)

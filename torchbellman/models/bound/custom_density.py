@@ -35,22 +35,25 @@ def observation_shape(law: Distribution, state: Tensor, columns: int | None = No
     return shape
 
 
-def check_support(law: Distribution, state: Tensor, y: Tensor) -> Tensor:
-    """Check `y` against the support of `law`, and return values from it that can fill gaps."""
-    shape = observation_shape(law, state, y.shape[-1])
+def support_of(
+    law: Distribution, state: Tensor, y: Tensor
+) -> tuple[Tensor, list[tuple[Tensor, Tensor, str]]]:
+    """Values that can fill gaps; and what y must satisfy, each with its values and in words."""
+    shape, demands = observation_shape(law, state, y.shape[-1]), []
     law, y = innermost(law), y.reshape(*y.shape[:2], *shape)
-    missing = y.isnan()
+    missing, name = y.isnan(), type(law).__name__
     if law.event_shape and not isinstance(law, _GAUSSIAN_VECTORS):
         gaps = missing.flatten(-len(law.event_shape))
-        expected = f"all or none of a {type(law).__name__} vector to be missing"
-        require(gaps.all(-1) == gaps.any(-1), y, "y", expected)
+        demands.append(
+            (gaps.all(-1) == gaps.any(-1), y, f"all or none of a {name} vector to be missing")
+        )
     support = _support(law)
     filler = _point_in(support, y).detach()
     y = torch.where(missing, filler, y)
     # A support that moves with the state cannot be judged before the state is known.
     if support.is_discrete or not constraints.is_dependent(type(law).support):
-        require(support.check(y), y, "y", f"values in the support of {type(law).__name__}")
-    return filler.reshape(*y.shape[:2], math.prod(shape))
+        demands.append((support.check(y), y, f"values in the support of {name}"))
+    return filler.reshape(*y.shape[:2], math.prod(shape)), demands
 
 
 def _support(law: Distribution) -> constraints.Constraint:
@@ -98,7 +101,8 @@ def _local_divergence(p: Distribution, q: Distribution) -> Tensor:
 class DensityLikelihood(SmoothLikelihood):
     """`density(state, inputs)` at `y`, which holds `filler` in its gaps.
 
-    Where nothing is observed the density sees `resting`, a state at which it is finite.
+    Where nothing is observed the density sees `resting`, a state at which it is finite. Given
+    a `row`, theta is the state's distance along it.
     """
 
     density: Callable[[Tensor, dict[str, Tensor]], Distribution]
@@ -109,39 +113,65 @@ class DensityLikelihood(SmoothLikelihood):
     observed: Tensor
     resting: Tensor
     weight: float
+    row: Tensor | None = None
 
     def __post_init__(self) -> None:
         self.eps = torch.finfo(self.y.dtype).eps
 
     def _state(self, theta: Tensor) -> Tensor:
+        if self.row is not None:
+            theta = self.resting + self.row * (theta - dot(self.row, self.resting)[..., None])
         return torch.where(self.observed.any(-1, keepdim=True), theta, self.resting).to(
             self.y.dtype
         )
 
-    def _law(self, theta: Tensor) -> tuple[Distribution, Tensor, Tensor]:
-        """The law, y in its shape, and which of its batch entries count."""
-        law = self.density(self._state(theta), self.inputs)
-        shape = (*self.y.shape[:2], *observation_shape(law, theta, self.y.shape[-1]))
-        law, y, observed = innermost(law), self.y.reshape(shape), self.observed.reshape(shape)
+    def _law(self, state: Tensor) -> tuple[Distribution, Tensor, Tensor]:
+        """The law, y in its shape, and which of its entries count."""
+        law, y, observed = self.density(state, self.inputs), self.y, self.observed
+        shape = (*y.shape[:2], *observation_shape(law, state, y.shape[-1]))
+        if shape != y.shape:
+            y, observed = y.reshape(shape), observed.reshape(shape)
+        law = innermost(law)
         if isinstance(law, _GAUSSIAN_VECTORS):
             law, y = _marginal(law, observed), y * observed
         return law, y, observed
 
-    def _total(self, terms: Tensor, law: Distribution, observed: Tensor, theta: Tensor) -> Tensor:
+    def _parts(self, terms: Tensor, law: Distribution, observed: Tensor, state: Tensor) -> Tensor:
         if law.event_shape:
             observed = observed.flatten(-len(law.event_shape)).any(-1)
-        terms = torch.where(observed, terms, 0.0).to(theta.dtype)
-        return terms.flatten(theta.ndim - 1).sum(-1) if terms.ndim >= theta.ndim else terms
+        terms = torch.where(observed, terms, 0.0)
+        extra = terms.ndim - state.ndim
+        return (
+            terms
+            if extra == 0
+            else terms.flatten(state.ndim - 1)
+            if extra > 0
+            else terms[..., None]
+        )
 
-    def value(self, theta: Tensor) -> Tensor:
+    def log_densities(self, state: Tensor) -> Tensor:
+        """Of the parts of y that are independent, along a last axis."""
+
         def compute() -> Tensor:
-            law, y, observed = self._law(theta)
+            law, y, observed = self._law(state)
             terms = law.log_prob(y)
             if isinstance(law, dist.MultivariateNormal):
                 terms = terms + (~observed).sum(-1).to(terms.dtype) * (LOG_2PI / 2)
-            return self._total(terms, law, observed, theta)
+            return self._parts(terms, law, observed, state)
 
         return unchecked(compute)
+
+    def divergences(self, state: Tensor, other: Tensor) -> Tensor:
+        """Likewise, terms whose Hessian in `other`, at `state`, is Fisher's information."""
+
+        def compute() -> Tensor:
+            law, _, observed = self._law(state)
+            return self._parts(_local_divergence(law, self._law(other)[0]), law, observed, state)
+
+        return unchecked(compute)
+
+    def value(self, theta: Tensor) -> Tensor:
+        return self.log_densities(self._state(theta)).to(theta.dtype).sum(-1)
 
     def expand(self, theta: Tensor, second: bool = True) -> Point:
         if not second:
@@ -153,30 +183,29 @@ class DensityLikelihood(SmoothLikelihood):
     def _curvature(self, theta: Tensor) -> Tensor:
         return -symmetrise(gradient_hessian_value(self.value, theta)[1])
 
+    def check_gaps_for_fisher(self) -> None:
+        whole = self.observed.all(-1) == self.observed.any(-1)
+        require(whole, self.y, "y", "no partly missing step when `fisher` is given")
+
+    def given_fisher(self, state: Tensor) -> Tensor:
+        assert self.own_fisher is not None
+        fisher, size = self.own_fisher(state, self.inputs), state.shape[-1]
+        if fisher.shape not in ((size, size), (*state.shape, size)):
+            raise ValueError(
+                f"fisher: expected shape {(*state.shape, size)}, got {tuple(fisher.shape)}"
+            )
+        return symmetrise(fisher).expand(*state.shape, size)
+
     def fisher(self, theta: Tensor) -> Tensor:
+        state = self._state(theta)
         if self.own_fisher is not None:
-            seen = self.observed.any(-1)
-            whole = self.observed.all(-1) == seen
-            require(whole, self.y, "y", "no partly missing step when `fisher` is given")
-            fisher = self.own_fisher(self._state(theta), self.inputs).to(theta.dtype)
-            size = theta.shape[-1]
-            if fisher.shape not in ((size, size), (*theta.shape, size)):
-                raise ValueError(
-                    f"fisher: expected shape {(*theta.shape, size)}, got {tuple(fisher.shape)}"
-                )
-            return select(seen, symmetrise(fisher).expand(*theta.shape, size), 0.0)
+            self.check_gaps_for_fisher()
+            return select(self.observed.any(-1), self.given_fisher(state).to(theta.dtype), 0.0)
 
-        def compute() -> Tensor:
-            law, _, observed = self._law(theta)
+        def divergence(other: Tensor) -> Tensor:
+            return self.divergences(state, self._state(other)).to(theta.dtype).sum(-1)
 
-            def divergence(other: Tensor) -> Tensor:
-                return self._total(
-                    _local_divergence(law, self._law(other)[0]), law, observed, other
-                )
-
-            return symmetrise(gradient_hessian_value(divergence, theta)[1])
-
-        return unchecked(compute)
+        return symmetrise(gradient_hessian_value(divergence, theta)[1])
 
     def information(self, theta: Tensor) -> Tensor:
         if self.weight == 0:
@@ -213,10 +242,17 @@ class DensityLikelihood(SmoothLikelihood):
         return _support(unchecked(lambda: self._law(resting)[0])).is_discrete
 
     def one_by_one(self) -> list[Signal]:
-        """With several states, the signal's direction is that of the score at a few of them."""
-        seen, size = self.observed.any(-1, keepdim=True), self.resting.shape[-1]
-        if size == 1:
+        seen = self.observed.any(-1, keepdim=True)
+        if self.resting.shape[-1] == 1:
             return [Signal(torch.ones_like(self.resting[:1, ..., None]), self, seen)]
+        row = self.signal_row()
+        return [
+            Signal(row[..., None, :], replace(self, row=row, own_fisher=None, weight=0.0), seen)
+        ]
+
+    def signal_row(self) -> Tensor:
+        """The direction of the one signal, which is that of the score at a few states."""
+        seen, size = self.observed, self.resting.shape[-1]
         angles = torch.arange(1, 3 * size + 1, device=seen.device).reshape(3, 1, 1, size) ** 2
         probes = (self.resting + angles.to(self.resting).cos() / 4).expand(-1, *seen.shape[:2], -1)
         scores = self.expand(probes, second=False).score.nan_to_num(0.0, 0.0, 0.0)
@@ -230,13 +266,7 @@ class DensityLikelihood(SmoothLikelihood):
         if can_read() and not known_true(parallel):
             raise NotScalarError(f'observation: expected {needs}; use "mean" or "laplace"')
         require(parallel, self.y, "observation", needs)
-        resting = dot(row, self.resting)[..., None]
-
-        def density(signal: Tensor, inputs: dict[str, Tensor]) -> Distribution:
-            return self.density((self.resting + row * (signal - resting)).to(signal.dtype), inputs)
-
-        own = replace(self, density=density, own_fisher=None, resting=resting.detach(), weight=0.0)
-        return [Signal(row[..., None, :], own, seen)]
+        return row
 
     def without(self, dropped: Tensor) -> "DensityLikelihood":
         # The data go too: an extreme value could overflow even at the resting state.

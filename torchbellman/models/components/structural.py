@@ -149,6 +149,8 @@ class Structural(GaussianTransition):
 
 
 def block_diagonal(blocks: list[Tensor]) -> Tensor:
+    if len(blocks) == 1:
+        return blocks[0]
     total, start, rows = sum(block.shape[-1] for block in blocks), 0, []
     for block in blocks:
         rows.append(pad(block, (start, total - start - block.shape[-1])))

@@ -8,8 +8,10 @@ import torch
 from torch import Tensor
 from torch import distributions as dist
 from torch.distributions import Distribution, constraints
+from torch.overrides import TorchFunctionMode
 
-from torchbellman.maths.linalg import identity_like, matvec, square_root
+from torchbellman.maths.checks import is_covariance
+from torchbellman.maths.linalg import identity_like, matvec, select, square_root, symmetrise
 from torchbellman.maths.torch_internals import validates_arguments
 from torchbellman.models.densities.formulas import log_density
 
@@ -36,21 +38,46 @@ def unchecked(compute: Callable[[], Result]) -> Result:
             Distribution.set_default_validate_args(_validation_settings.pop())
 
 
-def innermost(law: Distribution) -> Distribution:
+def innermost(law: Any) -> Any:
     while isinstance(law, dist.Independent):
         law = law.base_dist
     return law
 
 
-def gaussian_moments(law: Distribution) -> tuple[Tensor, Tensor]:
-    law = innermost(law)
+class _SingularRoots(TorchFunctionMode):
+    """Lets `MultivariateNormal` take a covariance that has no Cholesky factor."""
+
+    def __torch_function__(self, function: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if function is torch.linalg.cholesky and not (kwargs or {}).get("upper"):
+            return square_root(args[0])
+        return function(*args, **(kwargs or {}))
+
+
+def gaussian_moments(make_law: Callable[[], Any]) -> tuple[Tensor, Tensor]:
+    """Of a Gaussian law or a pair of its moments. What is no covariance comes out as NaN."""
+    try:
+        law = innermost(unchecked(make_law))
+    except torch.linalg.LinAlgError:
+        with _SingularRoots():
+            law = innermost(unchecked(make_law))
     if isinstance(law, dist.Normal):
         return law.mean, law.variance.diag_embed()
     if isinstance(law, (dist.MultivariateNormal, dist.LowRankMultivariateNormal)):
-        return law.mean, law.covariance_matrix
-    raise ValueError(
-        f"transition: expected forward to return a Normal or MultivariateNormal, got {law!r}"
-    )
+        law = law.mean, law.covariance_matrix
+    if not (isinstance(law, tuple) and len(law) == 2 and all(isinstance(v, Tensor) for v in law)):
+        raise ValueError(
+            "transition: expected forward to return a Normal, a MultivariateNormal, or a mean and "
+            f"a covariance, got {law!r}"
+        )
+    mean, cov = law
+    square = (mean.shape[-1],) * 2
+    if cov.shape[-2:] != square or cov.ndim not in (2, mean.ndim + 1):
+        raise ValueError(
+            f"transition: expected a covariance shaped {square} or {(*mean.shape, square[0])}, got "
+            f"{tuple(cov.shape)}"
+        )
+    cov = select(is_covariance(cov, torch.finfo(cov.dtype).eps), symmetrise(cov), torch.nan)
+    return mean, cov.expand(*mean.shape, -1)
 
 
 def multivariate_normal(mean: Tensor, cov: Tensor) -> dist.MultivariateNormal:

@@ -1,9 +1,8 @@
 """Every family's log density and its derivatives in the signal s, for one column.
 
-These functions run on tensors in the torch engines, and Numba compiles the same source for
-numbers in the fused one. So they use only arithmetic and the functions imported below. Each
-takes the observation y and then two shapes, such as a concentration or the degrees of freedom. A
-dependence family's first shape is the other column of the pair.
+The torch engines run these functions, and the kernels are traced from them. Each takes the
+observation y and then two shapes, such as a concentration or the degrees of freedom. A dependence
+family's first shape is the other column of the pair.
 """
 
 import math
@@ -14,10 +13,9 @@ from torch import exp, lgamma, log, log1p, sigmoid, where
 from torch.nn.functional import logsigmoid
 
 Real = Any  # A tensor or a float.
-Derivatives = tuple[Real, Real, Real, Real, Real]
-Terms = tuple[Real, Real, Real, Real, Real, Real, Real]
-Slopes = tuple[Real, Real, Real]
-VALUE, SCORE, SECOND, THIRD, FOURTH, FISHER, FISHER_SLOPE = range(7)
+Derivatives = tuple[Real, Real, Real, Real]
+Terms = tuple[Real, Real, Real, Real, Real]
+VALUE, SCORE, SECOND, THIRD, FISHER = range(5)
 LOG_2PI = math.log(2 * math.pi)
 
 
@@ -25,11 +23,10 @@ class Formula(NamedTuple):
     """A family's mathematics.
 
     Attributes:
-        terms: Of (s, y, *shapes): the part of the log density that depends on s, its first four
-            derivatives, then Fisher's information and its derivative.
+        terms: Of (s, y, *shapes): the part of the log density that depends on s, its first three
+            derivatives, and Fisher's information.
         constant: Of (y, *shapes): the rest of the log density.
         guess: Of (y, *shapes): a signal that explains y, to start from if the prediction is far.
-        slopes: Of (s, y, *shapes): the derivatives of the first term in y and the shapes.
         concave: Whether the log density is concave in s.
         redescending: Whether it peaks at `guess`, and pulls ever less from far away.
         normalised: Whether a block's signals are shifted so that exp(s) sums to the first shape.
@@ -38,7 +35,6 @@ class Formula(NamedTuple):
     terms: Callable[[Real, Real, Real, Real], Terms]
     constant: Callable[[Real, Real, Real], Real]
     guess: Callable[[Real, Real, Real], Real]
-    slopes: Callable[[Real, Real, Real, Real], Slopes]
     concave: bool = True
     redescending: bool = False
     normalised: bool = False
@@ -48,8 +44,7 @@ def _exponential_form(s: Real, slope: Real, rate: Real, term: Real) -> Derivativ
     """Of slope s - term, where term is proportional to exp(rate s)."""
     first = rate * term
     second = rate * first
-    third = rate * second
-    return slope * s - term, slope - first, -second, -third, -rate * third
+    return slope * s - term, slope - first, -second, -rate * second
 
 
 def _logistic_form(s: Real, up: Real, down: Real) -> Derivatives:
@@ -57,26 +52,20 @@ def _logistic_form(s: Real, up: Real, down: Real) -> Derivatives:
     p, q = sigmoid(s), sigmoid(-s)
     second = -(up + down) * p * q
     value = up * logsigmoid(s) + down * logsigmoid(-s)
-    return value, up * q - down * p, second, second * (q - p), second * (1 - 6 * p * q)
+    return value, up * q - down * p, second, second * (q - p)
 
 
-def _student_form(power: Real, f: Real, f1: Real, f2: Real, f3: Real, f4: Real) -> Derivatives:
+def _student_form(power: Real, f: Real, f1: Real, f2: Real, f3: Real) -> Derivatives:
     """Of -power log(1 + f), given the derivatives of f."""
-    r1, r2, r3, r4 = f1 / (1 + f), f2 / (1 + f), f3 / (1 + f), f4 / (1 + f)
+    share = 1 / (1 + f)
+    r1, r2, r3 = f1 * share, f2 * share, f3 * share
     square = r1 * r1
     return (
         -power * log1p(f),
         -power * r1,
         -power * (r2 - square),
         -power * (r3 - 3 * r1 * r2 + 2 * square * r1),
-        -power * (r4 - 4 * r1 * r3 - 3 * r2 * r2 + 12 * square * r2 - 6 * square * square),
     )
-
-
-def _student_slopes(power: Real, f: Real, df: Real) -> tuple[Real, Real]:
-    """Of -power log(1 + f) in f, and in df, where power grows as df / 2 and f as 1 / (df - 2)."""
-    in_f = -power / (1 + f)
-    return in_f, -log1p(f) / 2 - in_f * f / (df - 2)
 
 
 def _times_exp(factor: Real, s: Real) -> Real:
@@ -101,11 +90,7 @@ def _student_constant(df: Real) -> Real:
 
 def _poisson(s: Real, y: Real, _: Real, __: Real) -> Terms:
     rate = exp(s)
-    return _exponential_form(s, y, 1.0, rate) + (rate, rate)
-
-
-def _poisson_slopes(s: Real, y: Real, _: Real, __: Real) -> Slopes:
-    return s, 0.0, 0.0
+    return _exponential_form(s, y, 1.0, rate) + (rate,)
 
 
 def _poisson_constant(y: Real, _: Real, __: Real) -> Real:
@@ -123,13 +108,7 @@ def _log_count(y: Real, _: Real, __: Real) -> Real:
 
 def _negative_binomial(s: Real, y: Real, k: Real, _: Real) -> Terms:
     odds = s - log(k)
-    fisher = k * sigmoid(odds)
-    return _logistic_form(odds, y, k) + (fisher, fisher * sigmoid(-odds))
-
-
-def _negative_binomial_slopes(s: Real, y: Real, k: Real, _: Real) -> Slopes:
-    odds = s - log(k)
-    return logsigmoid(odds), logsigmoid(-odds) + sigmoid(odds) - y / k * sigmoid(-odds), 0.0
+    return _logistic_form(odds, y, k) + (k * sigmoid(odds),)
 
 
 def _negative_binomial_constant(y: Real, k: Real, _: Real) -> Real:
@@ -138,11 +117,7 @@ def _negative_binomial_constant(y: Real, k: Real, _: Real) -> Real:
 
 def _binomial(s: Real, y: Real, trials: Real, _: Real) -> Terms:
     form = _logistic_form(s, y, trials - y)
-    return form + (-form[2], -form[3])
-
-
-def _binomial_slopes(s: Real, y: Real, trials: Real, _: Real) -> Slopes:
-    return s, logsigmoid(-s), 0.0
+    return form + (-form[2],)
 
 
 def _binomial_constant(y: Real, trials: Real, _: Real) -> Real:
@@ -154,11 +129,7 @@ def _binomial_guess(y: Real, trials: Real, _: Real) -> Real:
 
 
 def _exponential(s: Real, y: Real, _: Real, __: Real) -> Terms:
-    return _exponential_form(s, 1.0, 1.0, _times_exp(y, s)) + (1.0, 0.0)
-
-
-def _exponential_slopes(s: Real, y: Real, _: Real, __: Real) -> Slopes:
-    return -exp(_bounded(s)), 0.0, 0.0
+    return _exponential_form(s, 1.0, 1.0, _times_exp(y, s)) + (1.0,)
 
 
 def _exponential_guess(y: Real, _: Real, __: Real) -> Real:
@@ -166,11 +137,7 @@ def _exponential_guess(y: Real, _: Real, __: Real) -> Real:
 
 
 def _gamma(s: Real, y: Real, k: Real, _: Real) -> Terms:
-    return _exponential_form(s, -k, -1.0, y * exp(-s)) + (k, 0.0)
-
-
-def _gamma_slopes(s: Real, y: Real, k: Real, _: Real) -> Slopes:
-    return -exp(-s), -s, 0.0
+    return _exponential_form(s, -k, -1.0, y * exp(-s)) + (k,)
 
 
 def _gamma_constant(y: Real, k: Real, _: Real) -> Real:
@@ -182,12 +149,7 @@ def _gamma_guess(y: Real, k: Real, _: Real) -> Real:
 
 
 def _weibull(s: Real, y: Real, k: Real, _: Real) -> Terms:
-    return _exponential_form(s, -k, -k, exp(k * (log(y) - s))) + (k * k, 0.0)
-
-
-def _weibull_slopes(s: Real, y: Real, k: Real, _: Real) -> Slopes:
-    gap = log(y) - s
-    return -k / y * exp(k * gap), -s - gap * exp(k * gap), 0.0
+    return _exponential_form(s, -k, -k, exp(k * (log(y) - s))) + (k * k,)
 
 
 def _weibull_constant(y: Real, k: Real, _: Real) -> Real:
@@ -200,11 +162,7 @@ def _weibull_guess(y: Real, k: Real, _: Real) -> Real:
 
 def _gaussian(s: Real, y: Real, _: Real, __: Real) -> Terms:
     """Unit variance: columns are whitened first."""
-    return -0.5 * (y - s) ** 2, y - s, -1.0, 0.0, 0.0, 1.0, 0.0
-
-
-def _gaussian_slopes(s: Real, y: Real, _: Real, __: Real) -> Slopes:
-    return s - y, 0.0, 0.0
+    return -0.5 * (y - s) ** 2, y - s, -1.0, 0.0, 1.0
 
 
 def _gaussian_constant(y: Real, _: Real, __: Real) -> Real:
@@ -216,11 +174,7 @@ def _itself(y: Real, _: Real, __: Real) -> Real:
 
 
 def _gaussian_volatility(s: Real, y: Real, _: Real, __: Real) -> Terms:
-    return _exponential_form(s, -0.5, -1.0, _times_exp(y * y / 2, -s)) + (0.5, 0.0)
-
-
-def _gaussian_volatility_slopes(s: Real, y: Real, _: Real, __: Real) -> Slopes:
-    return -_times_exp(y, -s), 0.0, 0.0
+    return _exponential_form(s, -0.5, -1.0, _times_exp(y * y / 2, -s)) + (0.5,)
 
 
 def _log_square(y: Real, _: Real, __: Real) -> Real:
@@ -230,15 +184,9 @@ def _log_square(y: Real, _: Real, __: Real) -> Real:
 def _student_volatility(s: Real, y: Real, df: Real, _: Real) -> Terms:
     near = _bounded(s)
     f = y * y / (df - 2) * exp(-near)
-    value, first, second, third, fourth = _student_form((df + 1) / 2, f, -f, f, -f, f)
+    value, first, second, third = _student_form((df + 1) / 2, f, -f, f, -f)
     value = value + first * (s - near) - s / 2
-    return value, first - 0.5, second, third, fourth, df / (2 * df + 6), 0.0
-
-
-def _student_volatility_slopes(s: Real, y: Real, df: Real, _: Real) -> Slopes:
-    unit = exp(-_bounded(s)) / (df - 2)
-    in_f, in_df = _student_slopes((df + 1) / 2, y * y * unit, df)
-    return 2 * in_f * y * unit, in_df, 0.0
+    return value, first - 0.5, second, third, df / (2 * df + 6)
 
 
 def _student_volatility_constant(y: Real, df: Real, _: Real) -> Real:
@@ -248,15 +196,8 @@ def _student_volatility_constant(y: Real, df: Real, _: Real) -> Real:
 def _student_level(s: Real, y: Real, df: Real, scale: Real) -> Terms:
     unit = 1 / (scale * scale * (df - 2))
     error = s - y
-    form = _student_form((df + 1) / 2, unit * error * error, 2 * unit * error, 2 * unit, 0.0, 0.0)
-    return form + (unit * df * (df + 1) / (df + 3), 0.0)
-
-
-def _student_level_slopes(s: Real, y: Real, df: Real, scale: Real) -> Slopes:
-    unit = 1 / (scale * scale * (df - 2))
-    f = unit * (s - y) ** 2
-    in_f, in_df = _student_slopes((df + 1) / 2, f, df)
-    return 2 * in_f * unit * (y - s), in_df, -2 * in_f * f / scale
+    form = _student_form((df + 1) / 2, unit * error * error, 2 * unit * error, 2 * unit, 0.0)
+    return form + (unit * df * (df + 1) / (df + 3),)
 
 
 def _student_level_constant(y: Real, df: Real, scale: Real) -> Real:
@@ -270,12 +211,6 @@ def _pair_form(s: Real, y: Real, other: Real) -> tuple[Real, Real, Real]:
     return along + across + falling + rising, rising - falling, rising + falling
 
 
-def _pair_slopes(s: Real, y: Real, other: Real) -> tuple[Real, Real]:
-    """Of that quadratic form, in each of the pair."""
-    falling, rising = _times_exp((y + other) / 2, -s), _times_exp((y - other) / 2, s)
-    return y + falling + rising, other + falling - rising
-
-
 def _with_pair_determinant(s: Real, form: Derivatives, base: Real, weight: Real) -> Terms:
     """Add -log(1 - r^2) / 2, and Fisher's information base + weight r^2."""
     extra = _logistic_form(s, -0.5, -0.5)
@@ -285,21 +220,14 @@ def _with_pair_determinant(s: Real, form: Derivatives, base: Real, weight: Real)
         form[1] + extra[1],
         form[2] + extra[2],
         form[3] + extra[3],
-        form[4] + extra[4],
         base + weight * r * r,
-        4 * weight * r * extra[2],
     )
 
 
 def _gaussian_dependence(s: Real, y: Real, other: Real, _: Real) -> Terms:
     form, odd, even = _pair_form(s, y, other)
-    halves = -form / 2, -odd / 2, -even / 2, -odd / 2, -even / 2
+    halves = -form / 2, -odd / 2, -even / 2, -odd / 2
     return _with_pair_determinant(s, halves, 0.25, 0.25)
-
-
-def _gaussian_dependence_slopes(s: Real, y: Real, other: Real, _: Real) -> Slopes:
-    in_y, in_other = _pair_slopes(s, y, other)
-    return -in_y / 2, -in_other / 2, 0.0
 
 
 def _gaussian_dependence_constant(y: Real, other: Real, _: Real) -> Real:
@@ -310,18 +238,9 @@ def _student_dependence(s: Real, y: Real, other: Real, df: Real) -> Terms:
     near = _bounded(s)
     form, odd, even = _pair_form(near, y, other)
     odd, even = odd / (df - 2), even / (df - 2)
-    value, first, second, third, fourth = _student_form(
-        (df + 2) / 2, form / (df - 2), odd, even, odd, even
-    )
-    student = value + first * (s - near), first, second, third, fourth
+    value, first, second, third = _student_form((df + 2) / 2, form / (df - 2), odd, even, odd)
+    student = value + first * (s - near), first, second, third
     return _with_pair_determinant(s, student, (2 + df) / (4 * df + 16), df / (4 * df + 16))
-
-
-def _student_dependence_slopes(s: Real, y: Real, other: Real, df: Real) -> Slopes:
-    near = _bounded(s)
-    in_y, in_other = _pair_slopes(near, y, other)
-    in_f, in_df = _student_slopes((df + 2) / 2, _pair_form(near, y, other)[0] / (df - 2), df)
-    return in_f * in_y / (df - 2), in_f * in_other / (df - 2), in_df
 
 
 def _student_dependence_constant(y: Real, other: Real, df: Real) -> Real:
@@ -333,37 +252,24 @@ def _zero(y: Real, _: Real, __: Real) -> Real:
 
 
 FORMULAS = {
-    "poisson": Formula(_poisson, _poisson_constant, _log_count, _poisson_slopes),
-    "multinomial": Formula(
-        _poisson, _multinomial_constant, _log_count, _poisson_slopes, normalised=True
-    ),
-    "negative_binomial": Formula(
-        _negative_binomial, _negative_binomial_constant, _log_count, _negative_binomial_slopes
-    ),
-    "binomial": Formula(_binomial, _binomial_constant, _binomial_guess, _binomial_slopes),
-    "exponential": Formula(_exponential, _zero, _exponential_guess, _exponential_slopes),
-    "gamma": Formula(_gamma, _gamma_constant, _gamma_guess, _gamma_slopes),
-    "weibull": Formula(_weibull, _weibull_constant, _weibull_guess, _weibull_slopes),
-    "gaussian": Formula(_gaussian, _gaussian_constant, _itself, _gaussian_slopes),
-    "gaussian_volatility": Formula(
-        _gaussian_volatility, _gaussian_constant, _log_square, _gaussian_volatility_slopes
-    ),
-    "student_volatility": Formula(
-        _student_volatility, _student_volatility_constant, _log_square, _student_volatility_slopes
-    ),
-    "student_level": Formula(
-        _student_level, _student_level_constant, _itself, _student_level_slopes, False, True
-    ),
+    "poisson": Formula(_poisson, _poisson_constant, _log_count),
+    "multinomial": Formula(_poisson, _multinomial_constant, _log_count, normalised=True),
+    "negative_binomial": Formula(_negative_binomial, _negative_binomial_constant, _log_count),
+    "binomial": Formula(_binomial, _binomial_constant, _binomial_guess),
+    "exponential": Formula(_exponential, _zero, _exponential_guess),
+    "gamma": Formula(_gamma, _gamma_constant, _gamma_guess),
+    "weibull": Formula(_weibull, _weibull_constant, _weibull_guess),
+    "gaussian": Formula(_gaussian, _gaussian_constant, _itself),
+    "gaussian_volatility": Formula(_gaussian_volatility, _gaussian_constant, _log_square),
+    "student_volatility": Formula(_student_volatility, _student_volatility_constant, _log_square),
+    "student_level": Formula(_student_level, _student_level_constant, _itself, False, True),
     "gaussian_dependence": Formula(
         _gaussian_dependence,
         _gaussian_dependence_constant,
         _zero,
-        _gaussian_dependence_slopes,
         False,
     ),
-    "student_dependence": Formula(
-        _student_dependence, _student_dependence_constant, _zero, _student_dependence_slopes, False
-    ),
+    "student_dependence": Formula(_student_dependence, _student_dependence_constant, _zero, False),
 }
 
 

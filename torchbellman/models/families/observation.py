@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchbellman.models.bound.custom_density import DensityLikelihood, check_support
+from torchbellman.maths.checks import require
+from torchbellman.models.bound.custom_density import DensityLikelihood, support_of
 from torchbellman.models.bound.observation import Kind, Likelihood
 from torchbellman.models.call import Call, Inputs, apply_to_state, own_dtype, takes_inputs
 from torchbellman.models.densities.distributions import unchecked
@@ -57,14 +58,10 @@ class Observation(Quantities):
         y, resting = y.to(dtype), call.resting.detach()
         with torch.no_grad():
             state = resting.expand(*y.shape[:2], -1).to(dtype)
-            filler = check_support(unchecked(lambda: self._density(state, inputs)), state, y)
-        fisher = self._fisher if getattr(self, "fisher", None) is not None else None
-        weight = self.default_weight(fisher is not None) if call.weight is None else call.weight
-        observed = ~y.isnan()
-        y = torch.where(observed, y, filler)
-        return DensityLikelihood(
-            self._density, fisher, inputs, y, filler, observed, resting, weight
-        )
+            filler, demands = support_of(unchecked(lambda: self._density(state, inputs)), state, y)
+        for valid, values, expected in demands:
+            require(valid, values, "y", expected)
+        return unchecked_likelihood(self, y, filler, inputs, resting, call.weight)
 
     def default_weight(self, has_fisher: bool) -> float:
         return float(has_fisher)
@@ -86,3 +83,24 @@ class Observation(Quantities):
     def signal_variance(self) -> float | None:
         """A typical squared signal, if the signal is in the units of y and not a logarithm."""
         return None
+
+
+def unchecked_likelihood(
+    own: Observation,
+    y: Tensor,
+    filler: Tensor,
+    inputs: dict[str, Tensor],
+    resting: Tensor,
+    weight: float | None,
+) -> DensityLikelihood:
+    fisher = own._fisher if getattr(own, "fisher", None) is not None else None
+    weight = own.default_weight(fisher is not None) if weight is None else weight
+    observed = ~y.isnan()
+    y = torch.where(observed, y, filler)
+    return DensityLikelihood(own._density, fisher, inputs, y, filler, observed, resting, weight)
+
+
+def is_a_plain_density(own: Observation) -> bool:
+    """Whether it leaves its binding to this class."""
+    kind = type(own)
+    return kind.bind is Observation.bind and kind._bound_inputs is Observation._bound_inputs

@@ -44,5 +44,7 @@ def as_square(value: Tensor, size: int, name: str) -> Tensor:
 
 def concatenate(values: list[Tensor], axis: int) -> Tensor:
     """Join resolved quantities along `axis`, broadcasting their batch and time."""
+    if len(values) == 1:
+        return values[0]
     leading = torch.broadcast_shapes(*[value.shape[:2] for value in values])
     return torch.cat([value.expand(*leading, *value.shape[2:]) for value in values], axis)

@@ -11,7 +11,6 @@ from torchbellman.models.call import Call, Inputs, apply_to_state, own_dtype, ta
 from torchbellman.models.densities.distributions import (
     gaussian_moments,
     multivariate_normal,
-    unchecked,
 )
 from torchbellman.models.quantities.named import Quantities
 from torchbellman.models.quantities.shapes import as_square, shape_error
@@ -32,8 +31,9 @@ class Transition(Quantities):
     """Base class of transitions. A subclass writes `forward`.
 
     `forward(state)` or `forward(state, inputs)` returns the Gaussian law of the next state, as
-    a `Normal` or `MultivariateNormal`. The filter linearises its mean. The number of states
-    comes from the layer's `InitialState`.
+    a `Normal`, a `MultivariateNormal` or the pair `(mean, cov)`. The covariance may be singular,
+    and may depend on the state. The filter linearises the mean. The number of states comes from
+    the layer's `InitialState`.
 
     Example:
         >>> class Logistic(tb.Transition):
@@ -56,8 +56,7 @@ class Transition(Quantities):
         return NonlinearDynamics(self._moments, call.inputs, call.zeros(size, size), size, dtype)
 
     def _moments(self, state: Tensor, inputs: Inputs) -> tuple[Tensor, Tensor | None]:
-        law = unchecked(lambda: apply_to_state(self, self._takes_inputs, state, inputs))
-        return gaussian_moments(law)
+        return gaussian_moments(lambda: apply_to_state(self, self._takes_inputs, state, inputs))
 
     def default_start(self, dynamics: Dynamics, call: Call) -> Origin:
         """The moments of the states that have a stationary law, which are zero for the rest; and

@@ -1,0 +1,175 @@
+"""The GPU's kernels: under Triton's interpreter, or on the GPU that `--device` names."""
+
+import copy
+from unittest import mock
+
+import pytest
+import torch
+
+import torchbellman as tb
+from tests.engines.test_traced import COUNTS, LAWS, ROOM, Columns, growing
+from tests.support.compiled import as_on_a_gpu
+from tests.support.helpers import (
+    FAMILIES,
+    all_close,
+    blend,
+    random_layer,
+    scalar_layer,
+    start_python,
+    values_and_gradients,
+    with_gaps,
+)
+from torchbellman.compiler import checking, passes
+from torchbellman.compiler.loading import Loader
+from torchbellman.maths.devices import has_float64
+from torchbellman.maths.tracing import without_synchronisation
+
+pytestmark = pytest.mark.filterwarnings("error:the compiled kernels")
+
+
+@pytest.fixture
+def gpu(request):
+    name = request.config.getoption("--device")
+    if name is None:
+        pytest.importorskip("triton")
+        with as_on_a_gpu(Loader(passes.BACKENDS["cuda"].name)) as device:
+            yield device
+    elif torch.device(name).type == "cuda" and has_float64(torch.device(name)):
+        yield torch.device(name)
+    else:
+        pytest.skip("this device has no kernels")
+
+
+@pytest.fixture
+def unchecked(gpu, monkeypatch):
+    """Where the test makes the comparison itself."""
+    monkeypatch.setattr(checking, "check", lambda *_: None)
+    return gpu
+
+
+def filtered(layer, *arguments, **keywords):
+    result = layer(*arguments, **keywords)
+    values = (
+        result.mean,
+        result.cov,
+        result.predicted_cov,
+        result.step_log_likelihood,
+        *result.state,
+    )
+    gradients = torch.autograd.grad(blend(values), list(layer.parameters()), materialize_grads=True)
+    return *values, result.converged, result.failed, *gradients
+
+
+def equals_the_loop(device, layer, y, inputs=None, compute=filtered, **keywords):
+    layer.engine, there = "loop", copy.deepcopy(layer).to(device)
+    there.engine, moved = "fused", {k: v.to(device) for k, v in (inputs or {}).items()}
+    expected = compute(layer, y, inputs, **keywords)
+    all_close(compute(there, y.to(device), moved, **keywords), expected, 1e-7)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_every_family(unchecked, family):
+    layer = random_layer(family, 1, 2 if family in ("joint", "categorical", "multinomial") else 1)
+    equals_the_loop(unchecked, layer, with_gaps(layer.simulate(2, 3, seed=0).y))
+
+
+def test_the_smoother_and_more_series_than_a_program_holds(unchecked):
+    layer = random_layer("gaussian", 2, 1)
+    y, lengths = with_gaps(layer.simulate(3, 70, seed=0).y), torch.arange(70) % 4
+    equals_the_loop(unchecked, layer, y, compute=values_and_gradients, lengths=lengths)
+
+
+def test_a_users_transition_with_inputs_and_a_state(unchecked):
+    state = tb.FilterState(torch.randn(2, 2) / 3, torch.eye(2).expand(2, 2, 2) / 5)
+    equals_the_loop(
+        unchecked,
+        growing(estimate="mean"),
+        COUNTS[:, 1:],
+        {"room": ROOM["room"][:, 1:]},
+        state=state,
+    )
+
+
+def test_a_users_density_with_moments(unchecked):
+    layer = scalar_layer(Columns(LAWS["heavy"], 1, 1), estimate="moments")
+    equals_the_loop(unchecked, layer, COUNTS[:, 2:3], {"offset": torch.randn(2, 1, 1)})
+
+
+def test_a_failed_series_is_flagged_and_passes_no_gradient(unchecked):
+    layer = scalar_layer(solver=tb.Newton(max_steps=1, damped=False), on_failure="ignore")
+    y = torch.tensor([[torch.nan, 50.0], [torch.nan, torch.nan]])[..., None]
+    equals_the_loop(unchecked, layer, y)
+    assert layer(y).failed.tolist() == [True, False]
+
+
+def test_one_launch_each_way_and_one_check_at_first_use(gpu):
+    layer, y = scalar_layer().to(gpu), COUNTS[:, :2].to(gpu)
+    layer.log_likelihood(y).sum().backward()
+    launcher = passes.BACKENDS[gpu.type].load().Launcher
+    with (
+        mock.patch.object(
+            launcher, "__call__", autospec=True, side_effect=launcher.__call__
+        ) as launch,
+        mock.patch.object(checking, "check") as check,
+    ):
+        layer.log_likelihood(y).sum().backward()
+    assert (launch.call_count, check.call_count) == (2, 0)
+
+
+@pytest.mark.parametrize("fault", ["value", "gradient", "error"])
+def test_a_faulty_kernel_is_caught_and_scan_takes_over(monkeypatch, fault):
+    """The CPU's kernels stand in, as they are quicker."""
+    backend = (loader := Loader(passes.BACKENDS["cpu"].name)).load()
+    run = passes.Pass.__call__
+
+    def faulty(self, *arguments):
+        found = run(self, *arguments)
+        spoiled = {"value": "filtered cov", "gradient": "d transition noise"}.get(fault)
+        return found | {name: 1.001 * value for name, value in found.items() if name == spoiled}
+
+    monkeypatch.setattr(backend, "IS_CHECKED", True)
+    layer, y = scalar_layer(), torch.arange(20.0) % 3
+    expected = filtered(scalar_layer(engine="loop"), y)
+    monkeypatch.setattr(passes.Pass, "__call__", faulty)
+    if fault == "error":
+        monkeypatch.setattr(
+            backend.Launcher, "__call__", mock.Mock(side_effect=OSError("no driver"))
+        )
+    why = {
+        "value": "check .*: the (?!gradient)",
+        "gradient": "check .*gradient",
+        "error": "no driver",
+    }
+    with as_on_a_gpu(loader), pytest.warns(RuntimeWarning, match=why[fault]) as caught:
+        all_close(filtered(layer, y), expected, 1e-7)
+        assert layer(y).engine == "scan"
+    assert len(caught) == 1
+
+
+def test_without_triton_the_layer_says_so_and_takes_scan():
+    with as_on_a_gpu(Loader("absent_triton")), pytest.warns(RuntimeWarning, match="cannot load"):
+        assert scalar_layer()(torch.ones(20)).engine == "scan"
+
+
+def test_with_fixed_steps_nothing_is_read_back(monkeypatch):
+    layer, reads = random_layer("poisson", 2, 1, solver=tb.Newton(steps=2)), []
+    with as_on_a_gpu(), without_synchronisation():
+        layer.smooth(COUNTS, lengths=[4, 2]).mean.sum().backward()
+        for name in ("__bool__", "item", "tolist", "__float__", "__int__", "numpy"):
+            monkeypatch.setattr(torch.Tensor, name, lambda *_, name=name: reads.append(name))
+        result = layer.smooth(COUNTS, lengths=[4, 2])
+        result.mean.sum().backward()
+        monkeypatch.undo()
+    assert (reads, result.filtered.engine) == ([], "fused")
+
+
+def test_the_kernels_compile_for_real_gpus(tmp_path):
+    pytest.importorskip("triton")
+    code = """
+from benchmarks.gpu_kernels import *
+for kernel in kernels_of(loss_and_gradient(1, 2, lengths=[2, 1])):
+    print(*[registers_and_spills(compile_for(kernel, target))[0] for target in TARGETS])
+"""
+    child = start_python(code, TRITON_CACHE_DIR=str(tmp_path), TRITON_INTERPRET="0")
+    printed, errors = child.communicate(timeout=600)
+    assert len(printed.split()) == 6 and all(0 < int(v) < 255 for v in printed.split()), errors

@@ -1,0 +1,94 @@
+"""Runs kernels on the CPU: how many lanes, how well optimised, and on how many threads."""
+
+import ctypes
+import math
+from array import array
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbellman.compiler import graph
+from torchbellman.compiler.cpu import instructions, kernel_text, machine_code, threads
+from torchbellman.compiler.kernels import Kernel
+from torchbellman.compiler.tracing import unrolling
+
+IS_CHECKED = False
+# Optimising takes some ten times as long as not, which this many steps repay, in calls of at least
+# that many: a stream of single steps gains nothing, and should never stall.
+OPTIMISE_FROM, COUNTED_FROM = 4_000, 32
+# A step of fewer operations than this waits on its own results, unless two registers take turns.
+_SHORT_STEP = 400
+# Waking a thread costs about as much as this many operations.
+_WORK_PER_THREAD = 100_000
+
+
+def lowered(kernel: Kernel) -> Kernel:
+    return kernel.rebuilt(instructions.builders(machine_code.host().has_fma))
+
+
+def lanes_for(batch: int, steps: int, size: int) -> int:
+    """For a step of `size` operations. Nothing else may count: the order of sums depends on it."""
+    width = machine_code.host().width
+    if batch < 3 or batch * steps < OPTIMISE_FROM // 4:
+        return 1
+    return 2 * width if size < _SHORT_STEP and batch >= 8 * width else width
+
+
+def empty(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    size = math.prod(shape) * dtype.itemsize
+    if size < 2**22:
+        return torch.empty(shape, dtype=dtype, device=device)
+    # NumPy asks for huge pages; faulting in torch's small ones would take longer than the kernel.
+    memory = np.empty(size + 64, np.uint8)
+    aligned = memory[-memory.ctypes.data % 64 :][:size]
+    return torch.from_numpy(aligned.view(str(dtype).removeprefix("torch.")).reshape(shape))
+
+
+class Launcher:
+    """One kernel at one width."""
+
+    def __init__(self, kernel: Kernel, width: int) -> None:
+        def write() -> tuple[str, int]:
+            own = lowered(kernel)
+            return kernel_text.text_of(own._replace(inputs=kernel.inputs), width), len(
+                graph.reachable(own.roots())
+            )
+
+        self.width, self.steps_run = width, 0
+        self.text, self.size = unrolling.apart(write)
+        self.units = [own.dtype.itemsize for own in (kernel.inputs | kernel.outputs).values()]
+        self.table_type = ctypes.c_int64 * (len(kernel_text.HEADER) + 3 * len(self.units))
+        self.functions: dict[bool, machine_code.Function] = {}
+
+    def shares(self, batch: int, steps: int) -> int:
+        """Into how many parts the work is cut, each with its own copy of what is summed."""
+        groups = -(-batch // self.width)
+        work = groups * steps * self.size
+        return max(1, min(torch.get_num_threads(), groups, work // _WORK_PER_THREAD))
+
+    def prepare(self, batch: int, steps: int) -> Any:
+        self.steps_run += batch * steps if batch * steps >= COUNTED_FROM else 0
+        optimised = self.width > 1 or self.steps_run >= OPTIMISE_FROM
+        if optimised not in self.functions:
+            function = unrolling.apart(lambda: machine_code.compiled(self.text, optimised))
+            self.functions.setdefault(optimised, function)
+        return self.functions[optimised], self.size * 8 * self.width // (3 if optimised else 1)
+
+    def __call__(
+        self,
+        prepared: Any,
+        tensors: list[Tensor],
+        strides: list[tuple[int, int]],
+        sizes: tuple[int, int, int],
+        order: Tensor | None,
+    ) -> None:
+        """`sizes` are the numbers of shares, series and steps."""
+        table = [0, *sizes, 0 if order is None else order.data_ptr()]
+        for tensor, unit, (across, along) in zip(tensors, self.units, strides, strict=True):
+            table += tensor.data_ptr(), across * unit, along * unit
+        function, stack = prepared
+        threads.run_native(
+            function.address, self.table_type.from_buffer(array("q", table)), sizes[0], stack
+        )

@@ -1,0 +1,121 @@
+"""Compiles LLVM's language for this processor. What was optimised is kept on disk, by its text."""
+
+import functools
+import hashlib
+import itertools
+import logging
+import os
+import sys
+import threading
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from llvmlite import binding
+
+from torchbellman.compiler.loading import announce
+
+_log = logging.getLogger("torchbellman")
+_CHECKSUM = hashlib.sha256().digest_size
+_ANNOUNCED_FROM = 100_000  # Characters, which take about a second.
+_serial = itertools.count()
+
+
+class Processor(NamedTuple):
+    """`width` is the number of doubles in a vector register."""
+
+    triple: str
+    name: str
+    features: str
+    width: int
+    has_fma: bool
+
+
+class Function(NamedTuple):
+    """The code at `address` lasts as long as `library` does."""
+
+    address: int
+    library: Any
+
+
+def described(triple: str, name: str, features: str) -> Processor:
+    given = features.split(",")
+    width = 8 if "+avx512f" in given else 4 if "+avx" in given else 2
+    has_fma = "+fma" in given or triple.startswith(("aarch64", "arm64"))
+    return Processor(triple, name, features, width, has_fma)
+
+
+@functools.cache
+def host() -> Processor:
+    binding.initialize_native_target()
+    binding.initialize_native_asmprinter()
+    try:
+        features = binding.get_host_cpu_features().flatten()
+    except RuntimeError:
+        features = ""
+    # With no features to go by, the name could promise more than a virtual machine allows.
+    name = binding.get_host_cpu_name() if features else "generic"
+    return described(binding.get_process_triple(), name, features)
+
+
+def assemble(text: str, optimised: bool, processor: Processor) -> bytes:
+    machine = binding.Target.from_triple(processor.triple).create_target_machine(
+        processor.name, processor.features, 2 * optimised, "pic", "small", jit=True
+    )
+    with binding.parse_assembly(text, binding.create_context()) as module:
+        module.triple, module.data_layout = processor.triple, str(machine.target_data)
+        module.verify()
+        return machine.emit_object(module)
+
+
+def _folders() -> list[Path]:
+    """Where Numba would keep the other kernels, in its order."""
+    home = Path(os.path.expanduser("~"))
+    usual = {"darwin": home / "Library" / "Caches", "win32": home / "AppData" / "Local"}
+    own = Path(os.environ.get("XDG_CACHE_HOME") or usual.get(sys.platform, home / ".cache"))
+    chosen = os.environ.get("NUMBA_CACHE_DIR")
+    if chosen:
+        return [Path(chosen) / "torchbellman"]
+    return [Path(__file__).parent / "__pycache__", own / "torchbellman"]
+
+
+def _read(name: str) -> bytes | None:
+    for folder in _folders():
+        with suppress(OSError):
+            stored = (folder / name).read_bytes()
+            if hashlib.sha256(stored[_CHECKSUM:]).digest() == stored[:_CHECKSUM]:
+                return stored[_CHECKSUM:]
+    return None
+
+
+def _write(name: str, code: bytes) -> None:
+    for folder in _folders():
+        with suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            draft = folder / f"{name}.{os.getpid()}.{threading.get_ident()}"
+            draft.write_bytes(hashlib.sha256(code).digest() + code)
+            draft.replace(folder / name)
+            return
+    _log.warning("torchbellman: the kernel cache cannot be used (cannot write to %s)", folder)
+
+
+@functools.cache
+def _linker() -> Any:
+    return binding.create_lljit_compiler(suppress_errors=True)
+
+
+def compiled(text: str, optimised: bool) -> Function:
+    """The function @kernel of `text`."""
+    processor = host()
+    key = repr((text, processor, binding.llvm_version_info)).encode()
+    name = f"lanes-{hashlib.sha256(key).hexdigest()[:32]}.bin"
+    code = _read(name) if optimised else None
+    if code is None:
+        if optimised and len(text) > _ANNOUNCED_FROM:
+            announce()
+        code = assemble(text, optimised, processor)
+        if optimised:
+            _write(name, code)
+    builder = binding.JITLibraryBuilder().add_object_img(code).add_current_process()
+    library = builder.export_symbol("kernel").link(_linker(), f"torchbellman{next(_serial)}")
+    return Function(library["kernel"], library)

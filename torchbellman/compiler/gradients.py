@@ -1,0 +1,105 @@
+"""Reverse-mode derivatives of a graph, as more of the same graph."""
+
+from collections.abc import Callable, Container, Iterable, Sequence
+from typing import Any
+
+from torchbellman.compiler import graph
+from torchbellman.compiler.functions import FUNCTIONS, sign
+from torchbellman.compiler.graph import Node, constant, is_constant, select
+
+Seeds = Iterable[tuple[Node, Node]]
+
+
+def varying_with(sources: Iterable[Node], roots: Iterable[Node]) -> set[Node]:
+    """The nodes behind `roots` that have a derivative in `sources`."""
+    found = set(sources)
+    for node in graph.reachable(roots, found):
+        is_opaque = node.op == "loop" and node.detail.pull_back is None
+        if not (node.is_flag or node.op == "detach" or is_opaque or found.isdisjoint(node.args)):
+            found.add(node)
+    return found
+
+
+def _shares(node: Node, cotangent: Node) -> Sequence[Any]:
+    """What a cotangent adds to that of each argument."""
+    op, args = node.op, node.args
+    if op == "multiply":
+        return cotangent * args[1], cotangent * args[0]
+    if op in ("add", "mark"):
+        return cotangent, cotangent
+    if op == "subtract":
+        return cotangent, -cotangent
+    if op == "negative":
+        return (-cotangent,)
+    if op == "select":
+        return None, select(args[0], cotangent, 0.0), select(args[0], 0.0, cotangent)
+    if op == "divide":
+        share = cotangent * (1 / args[1])
+        return share, -share * node
+    if op == "absolute":
+        return (cotangent * sign(args[0]),)
+    return (cotangent * FUNCTIONS[op].slope(args[0], node),)
+
+
+def pull_back(
+    seeds: Seeds, varying: Container[Node], is_end: Callable[[Node], bool]
+) -> dict[Node, Node]:
+    """From cotangents of some nodes, through the `varying` ones, to those of the ends."""
+    cotangents: dict[Node, Any] = {}
+
+    def credit(pairs: Seeds) -> None:
+        for node, share in pairs:
+            if node in varying and not is_constant(share, 0):
+                cotangents[node] = cotangents[node] + share if node in cotangents else share
+
+    def below(node: Node) -> Iterable[Node]:
+        return () if is_end(node) else [arg for arg in node.args if arg in varying]
+
+    credit(seeds)
+    ends = {}
+    for node in reversed(graph.reachable(cotangents, below=below)):
+        cotangent = cotangents.pop(node, None)
+        if cotangent is None:
+            continue
+        if is_end(node):
+            ends[node] = cotangent
+        elif node.op == "result":
+            loop = node.args[0]
+            own = cotangents.setdefault(loop, [constant(0.0)] * (len(loop.args) // 3))
+            own[node.detail] = cotangent
+        elif node.op == "loop":
+            credit(node.detail.pull_back(node, cotangent, varying))
+        else:
+            credit(zip(node.args, _shares(node, cotangent), strict=False))
+    return ends
+
+
+def gradient(value: Node, sources: Sequence[Node]) -> list[Node]:
+    ends = set(sources)
+    found = pull_back([(value, constant(1.0))], varying_with(ends, [value]), ends.__contains__)
+    return [found.get(source, constant(0.0)) for source in sources]
+
+
+def sum_over(count: int, terms: Callable[[Node], Sequence[Node]], width: int) -> list[Node]:
+    """The sums of `width` `terms` of k = 0, 1, ..., as a loop with derivatives."""
+
+    def body(carried: list[Node]) -> tuple[list[Node], Node]:
+        index, *sums = carried
+        added = [total + term for total, term in zip(sums, terms(index), strict=True)]
+        return [index + 1, *added], index < count - 1
+
+    return graph.repeat([0.0] * (width + 1), body, _pull_back_sums)[1:]
+
+
+def _pull_back_sums(
+    loop: Node, cotangents: list[Node], varying: Container[Node]
+) -> list[tuple[Node, Node]]:
+    carried, _, following, again = graph.parts_of_loop(loop)
+    seeds, bit = zip(following, cotangents, strict=True), loop.detail.bit
+    shares = pull_back(seeds, varying, lambda node: node.scope < bit)
+
+    def terms(index: Node) -> list[Node]:
+        return graph.rebuild(shares.values(), {carried[0]: index})
+
+    count = int(again.args[1].detail) + 1
+    return list(zip(shares, sum_over(count, terms, len(shares)), strict=True))

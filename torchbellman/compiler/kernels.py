@@ -1,0 +1,199 @@
+"""A recursion and its adjoint as they are written for a device: loads, a loop, and stores."""
+
+from collections.abc import Collection, Iterable, Mapping
+from typing import Literal, NamedTuple
+
+import torch
+
+from torchbellman.compiler import graph
+from torchbellman.compiler.functions import SIMPLER
+from torchbellman.compiler.gradients import Seeds, pull_back, varying_with
+from torchbellman.compiler.graph import SERIES, TIME, Builders, Node, constant, select, variable
+from torchbellman.compiler.recursion import Recursion
+
+# Marks the name of an output's cotangent, or of an input's gradient.
+GRADIENT = "d "
+
+
+class Array(NamedTuple):
+    """A tensor whose `axes`, of "b" for series and "t" for time, lead entries of this `shape`.
+
+    It is shared along an axis that is not in its `scope`. Every lane adds to a "summed" one, of
+    which each thread has a copy. The "tape" has the lanes side by side.
+    """
+
+    axes: str
+    shape: tuple[int, ...]
+    scope: int
+    dtype: torch.dtype = torch.float64
+    kind: Literal["plain", "summed", "tape"] = "plain"
+
+
+class Store(NamedTuple):
+    array: str
+    entry: int
+    value: Node
+
+
+class Kernel(NamedTuple):
+    """`each` are stored at every step, and `last` after them all, from the last `carried`."""
+
+    inputs: dict[str, Array]
+    outputs: dict[str, Array]
+    carried: list[Node]
+    first: list[Node]
+    following: list[Node]
+    each: list[Store]
+    last: list[Store]
+    backwards: bool
+
+    def roots(self) -> list[Node]:
+        return [*self.first, *self.following, *[store.value for store in self.each + self.last]]
+
+    def rebuilt(self, builders: Builders, swaps: Mapping[Node, Node] | None = None) -> "Kernel":
+        """With only the inputs that it then reads."""
+        roots = graph.rebuild(self.roots(), swaps, builders)
+        read = {node.detail[0] for node in graph.reachable(roots) if node.op == "load"}
+        new = iter(roots)
+        return self._replace(
+            inputs={name: array for name, array in self.inputs.items() if name in read},
+            first=[next(new) for _ in self.first],
+            following=[next(new) for _ in self.following],
+            each=[Store(*store[:2], next(new)) for store in self.each],
+            last=[Store(*store[:2], next(new)) for store in self.last],
+        )
+
+
+def _stores(name: str, nodes: Iterable[Node]) -> list[Store]:
+    return [Store(name, entry, node) for entry, node in enumerate(nodes)]
+
+
+def outputs_of(step: Recursion) -> dict[str, Array]:
+    def array(name: str, axes: str, shape: tuple[int, ...]) -> Array:
+        scope = SERIES | TIME if axes == "bt" else SERIES
+        return Array(axes, shape, scope, step.dtypes.get(name, torch.float64))
+
+    found = {name: array(name, "bt", nodes.shape) for name, (nodes, _) in step.each.items()}
+    found |= {name: array(name, "b", ()) for name in step.sums}
+    found |= {name: array(name, "b", nodes.shape) for name, nodes in step.ends.items()}
+    if step.failed is not None:
+        found["failure"] = Array("b", (), SERIES, torch.int64)
+    if step.guards is not None:
+        found["alarms"] = Array("", (2,), 0, kind="summed")
+    return found
+
+
+def taped(step: Recursion) -> list[Node]:
+    """What the adjoint reads back: the carried values, and what the step's loops found."""
+
+    def below(node: Node) -> Iterable[Node]:
+        is_opaque = node.op == "loop" and node.detail.pull_back is None
+        return () if is_opaque or node.op == "assume" or not node.scope & TIME else node.args
+
+    kept = [name for name, array in outputs_of(step).items() if array.dtype.is_floating_point]
+    roots = [node for name in kept for part in step.each.get(name, ()) for node in part.flat]
+    nodes = graph.reachable([*roots, *step.following, *step.sums.values()], below=below)
+    found = [node for node in nodes if node.op == "result" and TIME <= node.scope <= SERIES | TIME]
+    return [*step.carried, *found]
+
+
+def forward(step: Recursion, inputs: dict[str, Array], with_tape: bool) -> Kernel:
+    outputs, carried = outputs_of(step), list(step.carried)
+    first, following = list(step.first), list(step.following)
+    last = [store for name, nodes in step.ends.items() for store in _stores(name, nodes.flat)]
+
+    def carry(start: float | bool) -> Node:
+        first.append(constant(start))
+        carried.append(variable(is_flag=isinstance(start, bool)))
+        return carried[-1]
+
+    for name, term in step.sums.items():
+        last.append(Store(name, 0, total := carry(0.0)))
+        following.append(total + term)
+    if step.failed is not None:
+        last.append(Store("failure", 0, failure := carry(-1.0)))
+        following.append(select(step.failed & (failure < 0), graph.step_index(), failure))
+    if step.guards is not None:
+        missed = [constant(False), alarm := carry(False)]
+        for guard in step.guards:
+            missed[bool(guard.scope)] |= ~guard
+        following.append(missed[1])
+        last += _stores("alarms", [missed[0], alarm])
+    each = [store for name, (nodes, _) in step.each.items() for store in _stores(name, nodes.flat)]
+    idle = [node for _, nodes in step.each.values() for node in nodes.flat]
+    if with_tape:
+        tape = taped(step)
+        outputs["tape"] = Array("bt", (len(tape),), SERIES | TIME, kind="tape")
+        each += _stores("tape", map(graph.number, tape))
+        idle += step.carried + [constant(0.0)] * (len(tape) - len(step.carried))
+    values = [*following, *[store.value for store in each]]
+    merged = graph.when(step.live, values, [*carried, *idle], is_rare=False)
+    each = [Store(*store[:2], v) for store, v in zip(each, merged[len(carried) :], strict=True)]
+    parts = carried, first, merged[: len(carried)], each, last
+    return Kernel(inputs, outputs, *parts, step.backwards).rebuilt(SIMPLER)
+
+
+def backward(
+    step: Recursion, inputs: dict[str, Array], given: dict[str, Array], wanted: Collection[str]
+) -> Kernel:
+    """From the cotangents of the `given` outputs to the gradients of the `wanted` inputs."""
+    roots, zero = step.roots(), constant(0.0)
+    loads = [v for v in graph.reachable(roots) if v.op == "load" and v.detail[0] in wanted]
+    varying = varying_with([*step.carried, *loads], roots)
+    adjoints = [variable() for _ in step.carried]
+
+    def seeds(outputs: Mapping[str, Iterable[Node]]) -> list[tuple[Node, Node]]:
+        return [
+            (node, graph.load(GRADIENT + name, entry, given[name].scope))
+            for name, nodes in outputs.items()
+            for entry, node in enumerate(nodes if name in given else ())
+        ]
+
+    def through_step(following: list[Node], others: Seeds) -> dict[Node, Node]:
+        """It stops at what stays the same through time, whose cotangents are summed first."""
+        pairs = [*zip(following, adjoints, strict=True), *others]
+        return pull_back(pairs, varying, lambda v: not v.args or v.scope < TIME)
+
+    live, idle = [{name: pair[k].flat for name, pair in step.each.items()} for k in (0, 1)]
+    sums = {name: [node] for name, node in step.sums.items()}
+    shares = through_step(step.following, seeds({**live, **sums}))
+    idle_shares = through_step(step.carried, seeds(idle))
+    ends = seeds({name: nodes.flat for name, nodes in step.ends.items()})
+    at_end = pull_back(ends, varying, lambda v: not v.args or v.scope < TIME)
+    steady = [node for node in shares | idle_shares | at_end if node.scope < TIME]
+    passing = [v for v in loads if v.scope & TIME and (v in shares or v in idle_shares)]
+    totals = [variable() for _ in steady]
+
+    def following(found: dict[Node, Node]) -> list[Node]:
+        added = [total + found.get(node, zero) for node, total in zip(steady, totals, strict=True)]
+        return [found.get(node, zero) for node in step.carried + passing] + added
+
+    merged = graph.when(step.live, following(shares), following(idle_shares), is_rare=False)
+    count, passed = len(adjoints), len(adjoints) + len(passing)
+    pairs = zip(step.first + steady, adjoints + totals, strict=True)
+    at_start = pull_back(pairs, varying, lambda node: node.op == "load")
+    healthy = constant(True) if step.failed is None else graph.load("failure", 0, SERIES) < 0
+
+    def stores(found: Seeds) -> list[Store]:
+        return [
+            Store(GRADIENT + v.detail[0], v.detail[1], select(healthy, g, 0.0)) for v, g in found
+        ]
+
+    each, last = stores(zip(passing, merged[count:passed], strict=True)), stores(at_start.items())
+    outputs = {
+        GRADIENT + name: array._replace(
+            dtype=torch.float64, kind="plain" if array.scope & SERIES else "summed"
+        )
+        for name, array in inputs.items()
+        if GRADIENT + name in {store.array for store in each + last}
+    }
+    tape = taped(step)
+    readable = inputs | {GRADIENT + name: array for name, array in given.items()}
+    readable["failure"] = Array("b", (), SERIES, torch.int64)
+    readable["tape"] = Array("bt", (len(tape),), SERIES | TIME, kind="tape")
+    read = {node: graph.load("tape", k, SERIES | TIME) for k, node in enumerate(tape)}
+    swaps = {node: graph.flag(load) if node.is_flag else load for node, load in read.items()}
+    first = [at_end.get(node, zero) for node in step.carried + steady]
+    parts = adjoints + totals, first, merged[:count] + merged[passed:], each, last
+    builders = SIMPLER | {"assume": lambda _: constant(True)}
+    return Kernel(readable, outputs, *parts, not step.backwards).rebuilt(builders, swaps)

@@ -1,0 +1,178 @@
+"""Recursions as a function of tensors, with gradients: one launch each forward, and one back."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbellman.compiler import checking, graph, kernels
+from torchbellman.compiler.graph import TIME
+from torchbellman.compiler.kernels import GRADIENT, Array, Kernel
+from torchbellman.compiler.loading import KernelError
+from torchbellman.compiler.passes import BACKENDS, Job, Pass, Tensors
+from torchbellman.compiler.recursion import Recursion
+from torchbellman.compiler.tracing import unrolling
+from torchbellman.maths.derivatives import through_reference
+from torchbellman.maths.torch_internals import has_storage
+
+
+class _Stage:
+    def __init__(self, step: Recursion, inputs: dict[str, Array], is_common: bool) -> None:
+        self.step, self.inputs, self.is_common = step, inputs, is_common
+        self.outputs = kernels.outputs_of(step)
+        self.differentiable = {
+            name for name, array in self.outputs.items() if array.dtype.is_floating_point
+        } - {"alarms"}
+        nodes = graph.reachable(step.roots())
+        self.read = {node.detail[0] for node in nodes if node.op == "load"}
+        self.size = sum(node.scope >= TIME for node in nodes)
+        self.passes: dict[Any, Pass] = {}
+
+    def _launch(self, key: Any, make: Callable[[], Kernel], given: Tensors, job: Job) -> Tensors:
+        if key not in self.passes:
+            self.passes[key] = Pass(unrolling.apart(make), self.size)
+        return self.passes[key](given, job, 1 if self.is_common else job.batch)
+
+    def forward(self, given: Tensors, job: Job, taping: bool) -> Tensors:
+        return self._launch(
+            taping, lambda: kernels.forward(self.step, self.inputs, taping), given, job
+        )
+
+    def backward(self, saved: Tensors, cotangents: Tensors, wanted: set[str], job: Job) -> Tensors:
+        own = {name: value for name, value in cotangents.items() if name in self.differentiable}
+        needed = frozenset(wanted & self.read)
+        if not own or not needed:
+            return {}
+
+        def make() -> Kernel:
+            arrays = {name: self.outputs[name] for name in own}
+            return kernels.backward(self.step, self.inputs, arrays, needed)
+
+        given = saved | {GRADIENT + name: value for name, value in own.items()}
+        found = self._launch((frozenset(own), needed), make, given, job)
+        return {name.removeprefix(GRADIENT): value for name, value in found.items()}
+
+
+class Program:
+    """One recursion, or the two of a `split`. Its tensors must be as `inputs` describe them."""
+
+    def __init__(self, steps: Sequence[Recursion], inputs: dict[str, Array]) -> None:
+        self.stages = [_Stage(steps[0], inputs, len(steps) > 1)]
+        if len(steps) > 1:
+            common = self.stages[0].outputs["common"]._replace(scope=TIME)
+            self.stages.append(_Stage(steps[1], inputs | {"common": common}, False))
+        self.read = [name for name in inputs if any(name in stage.read for stage in self.stages)]
+        self.checked: set[Any] = set()
+        self.outputs = [
+            name
+            for stage in self.stages
+            for name in stage.outputs
+            if name not in ("alarms", "common")
+        ]
+        self.differentiable = set().union(*[stage.differentiable for stage in self.stages])
+
+    def forward(self, given: Tensors, job: Job, taping: bool) -> tuple[Tensors, list[Tensors]]:
+        """The outputs, and what each stage keeps for its adjoint."""
+        found: Tensors = {}
+        kept: list[Tensors] = []
+        for stage in self.stages:
+            own = stage.forward(given | found, job, taping)
+            if "alarms" in own and any(alarms := own.pop("alarms").tolist()):
+                raise GuardError(is_steady=alarms[0] > 0)
+            found |= own
+            kept.append(
+                {name: found[name] for name in ("tape", "failure", "common") if name in found}
+            )
+        return {name: found[name] for name in self.outputs}, kept
+
+    def _unchecked(self, given: Tensors, job: Job) -> Tensors:
+        if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in given.values()):
+            found = _Run.apply(self, job, list(given), *given.values())
+            return dict(zip(self.outputs, found, strict=True))
+        return self.forward(given, job, False)[0]
+
+    def check(self, given: Tensors, job: Job, wanted: set[str], seeded: set[str]) -> None:
+        """Once for each kernel on each GPU."""
+        loader, key = BACKENDS[job.device.type], (job.device, *map(frozenset, (wanted, seeded)))
+        if job.is_check or (loader, key) in self.checked:
+            return
+        batch, steps = min(job.batch, checking.SERIES), min(job.steps, checking.STEPS)
+        small = Job(batch, steps, job.device, job.reference, is_check=True)
+        try:
+            checking.check(
+                lambda own: self._unchecked(own, small),
+                job.reference,
+                lambda: checking.beginning(given, self.stages[0].inputs, wanted),
+                seeded,
+            )
+        except Exception as error:
+            loader.give_up(error, "failed their check")
+        self.checked.add((loader, key))
+
+    def __call__(self, given: Tensors, job: Job) -> Tensors:
+        if BACKENDS[job.device.type].load().IS_CHECKED:
+            wanted = {k for k, v in given.items() if v.requires_grad and torch.is_grad_enabled()}
+            self.check(given, job, wanted, self.differentiable)
+        return self._unchecked(given, job)
+
+    def backward(
+        self, stored: list[Tensors], found: Tensors, wanted: set[str], job: Job
+    ) -> Tensors:
+        """From the cotangents that were `found`."""
+        gradients: Tensors = {}
+        for stage, own in zip(self.stages[::-1], stored[::-1], strict=True):
+            given = found | ({"common": gradients["common"]} if "common" in gradients else {})
+            for name, value in stage.backward(own, given, wanted | {"common"}, job).items():
+                gradients[name] = gradients[name].add_(value) if name in gradients else value
+        return gradients
+
+
+class GuardError(Exception):
+    """What a hopeful recursion assumed is not so. `is_steady` if no series or step is to blame."""
+
+    def __init__(self, is_steady: bool) -> None:
+        self.is_steady = is_steady
+
+
+class _Run(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, program: Program, job: Job, names: list[str], *tensors: Tensor) -> Any:
+        found, kept = program.forward(dict(zip(names, tensors, strict=True)), job, True)
+        ctx.how = program, job, names, [list(own) for own in kept]
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(*tensors, *[tensor for own in kept for tensor in own.values()])
+        return tuple(found.values())
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Tensor | None) -> Any:
+        (program, job, names, kept), saved = ctx.how, iter(ctx.saved_tensors)
+        inputs = {name: next(saved) for name in names}
+        stored = [inputs | {name: next(saved) for name in own} for own in kept]
+        found = {k: v for k, v in zip(program.outputs, cotangents, strict=True) if v is not None}
+        # Under `vmap`, cotangents have no storage for a kernel to read.
+        if not torch.is_grad_enabled() and all(map(has_storage, found.values())):
+            wanted = {
+                name
+                for name, is_needed in zip(names, ctx.needs_input_grad[3:], strict=True)
+                if is_needed
+            }
+            with suppress(KernelError):
+                if BACKENDS[job.device.type].load().IS_CHECKED:
+                    program.check(inputs, job, wanted, set(found))
+                gradients = program.backward(stored, found, wanted, job)
+                for name in wanted - gradients.keys():
+                    gradients[name] = torch.zeros_like(inputs[name])
+                return None, None, None, *map(gradients.get, names)
+
+        def reference(tensors: list[Tensor]) -> list[Tensor]:
+            again = job.reference(dict(zip(names, tensors, strict=True)))
+            return [again[name][: len(cotangent)] for name, cotangent in found.items()]
+
+        return (
+            None,
+            None,
+            None,
+            *through_reference(reference, list(inputs.values()), list(found.values())),
+        )

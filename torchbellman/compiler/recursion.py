@@ -1,0 +1,125 @@
+"""A step that is repeated through time, and the ways in which it can be made cheaper."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import torch
+
+from torchbellman.compiler import graph
+from torchbellman.compiler.graph import SERIES, TIME, Builders, Node, Nodes, as_array, constant
+
+
+@dataclass
+class Recursion:
+    """Inputs are loads. Outputs have names, and are float64 unless `dtypes` says otherwise.
+
+    Attributes:
+        carried: Variables, which begin as `first` and become `following` where `live`.
+        each: Outputs for every step: where it is live, and where it is not.
+        sums: Outputs that are summed over the live steps.
+        ends: Outputs in terms of `carried` after the last step.
+        failed: If given, the output "failure" is the first live step where it holds, or -1. Such
+            a series passes no gradient.
+        guards: If given, the output "alarms" counts the series in which one does not hold: first
+            among those that are the same for all series and steps, then among the others.
+        backwards: Whether time runs from the end.
+    """
+
+    carried: list[Node] = field(default_factory=list)
+    first: list[Node] = field(default_factory=list)
+    following: list[Node] = field(default_factory=list)
+    live: Node = field(default_factory=lambda: constant(True))
+    each: dict[str, tuple[Nodes, Nodes]] = field(default_factory=dict)
+    sums: dict[str, Node] = field(default_factory=dict)
+    ends: dict[str, Nodes] = field(default_factory=dict)
+    failed: Node | None = None
+    guards: list[Node] | None = None
+    backwards: bool = False
+    dtypes: dict[str, torch.dtype] = field(default_factory=dict)
+
+    def roots(self) -> list[Node]:
+        arrays = [*[v for pair in self.each.values() for v in pair], *self.ends.values()]
+        entries = [node for array in arrays for node in array.flat]
+        flags = [self.live, *(self.guards or ()), *[self.failed][: self.failed is not None]]
+        return [*self.first, *self.following, *self.sums.values(), *entries, *flags]
+
+    def rebuilt(
+        self, swaps: Mapping[Node, Node] | None = None, builders: Builders | None = None
+    ) -> "Recursion":
+        roots = self.roots()
+        new = dict(zip(roots, graph.rebuild(roots, swaps, builders), strict=True))
+
+        def array(nodes: Nodes) -> Nodes:
+            return as_array(map(new.get, nodes.flat), nodes.shape)
+
+        return replace(
+            self,
+            first=[new[node] for node in self.first],
+            following=[new[node] for node in self.following],
+            live=new[self.live],
+            each={name: (array(a), array(b)) for name, (a, b) in self.each.items()},
+            sums={name: new[node] for name, node in self.sums.items()},
+            ends={name: array(nodes) for name, nodes in self.ends.items()},
+            failed=None if self.failed is None else new[self.failed],
+            guards=None if self.guards is None else [new[node] for node in self.guards],
+        )
+
+    def hopeful(self) -> "Recursion":
+        """The same if nothing fails, with a guard for everything that it assumes."""
+        assumed: list[Node] = []
+
+        def assume(condition: Node) -> Node:
+            assumed.append(condition)
+            return constant(True)
+
+        new = self.rebuilt(builders={"assume": assume})
+        assert new.failed is None or graph.is_constant(new.failed, False)
+        return replace(new, failed=None, guards=[*(new.guards or ()), *assumed] or None)
+
+
+def split(whole: Recursion) -> list[Recursion]:
+    """What all series have in common, to be run once; then the rest, which reads its "common"."""
+    assert whole.failed is None and not whole.live.scope & SERIES
+    roots = whole.roots()
+    sources = {v for v in graph.reachable(roots) if v.op == "load" and v.scope & SERIES}
+    steps = list(zip(whole.carried, whole.first, whole.following, strict=True))
+    while True:
+        own = graph.depending_on(sources, roots)
+        infected = {carried for carried, *values in steps if not own.isdisjoint(values)}
+        if infected <= sources:
+            break
+        sources |= infected
+    if own.issuperset(whole.carried) or own.isdisjoint(whole.carried):
+        return [whole]
+    slow = graph.depending_on(set(whole.carried) - own, roots) - own
+
+    def part(is_own: bool) -> Recursion:
+        def belongs(*arrays: Nodes) -> bool:
+            return is_own != all(own.isdisjoint(array.flat) for array in arrays)
+
+        mine = [step for step in steps if (step[0] in own) == is_own]
+        return replace(
+            whole,
+            carried=[step[0] for step in mine],
+            first=[step[1] for step in mine],
+            following=[step[2] for step in mine],
+            each={name: pair for name, pair in whole.each.items() if belongs(*pair)},
+            sums=whole.sums if is_own else {},
+            ends={name: nodes for name, nodes in whole.ends.items() if belongs(nodes)},
+            guards=[guard for guard in whole.guards or () if (guard in own) == is_own] or None,
+        )
+
+    common, rest = part(False), part(True)
+    needed = graph.reachable(rest.roots(), below=lambda node: () if node in slow else node.args)
+    # Signs are left to the reader, so that a value does not cross over twice.
+    crossing = [node for node in needed if node in slow]
+    values = list(dict.fromkeys(v.args[0] if v.op == "negative" else v for v in crossing))
+    read = {node: graph.load("common", k, TIME) for k, node in enumerate(values)}
+    numbers = as_array(map(graph.number, values))
+    common.each["common"] = (
+        numbers,
+        np.where([v in whole.carried for v in values], numbers, numbers * 0),
+    )
+    swaps = {node: graph.flag(load) if node.is_flag else load for node, load in read.items()}
+    return [common, rest.rebuilt(swaps)]

@@ -1,0 +1,171 @@
+"""What torch's pointwise operators do to single nodes. Each rule takes its operator's arguments."""
+
+import math
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+
+from torchbellman.compiler import functions as fn
+from torchbellman.compiler import graph
+from torchbellman.compiler.functions import exp, expm1, is_nan, log, log1p, softplus, sqrt
+from torchbellman.compiler.graph import (
+    Node,
+    UntraceableError,
+    equal,
+    select,
+)
+from torchbellman.compiler.matrices import total
+
+
+def truncate(x: Node) -> Node:
+    return x if x.is_flag else fn.sign(x) * fn.floor(abs(x))
+
+
+def larger(a: Node, b: Node) -> Node:
+    """As in torch, NaN wins, and a tie shares the derivative."""
+    return select(a > b, a, select(b > a, b, (a + b) / 2))
+
+
+def smaller(a: Node, b: Node) -> Node:
+    return -larger(-a, -b)
+
+
+def _clamp(x: Node, min: Node | None = None, max: Node | None = None) -> Node:
+    x = x if min is None else select(x < min, min, x)
+    return x if max is None else select(x > max, max, x)
+
+
+def _divide(a: Node, b: Node, rounding_mode: str | None = None) -> Node:
+    if rounding_mode is None:
+        return a / b
+    return fn.floor(a / b) if rounding_mode == "floor" else truncate(a / b)
+
+
+def _round(x: Node, decimals: Any = None) -> Node:
+    if decimals is not None:
+        raise UntraceableError("it rounds to decimals")
+    near = fn.floor(x + 0.5)
+    return select(equal(near - x, 0.5), 2 * fn.floor(near / 2), near)
+
+
+def _times_log(x: Node, logarithm: Node) -> Node:
+    return select(equal(x, 0) & ~is_nan(logarithm), 0.0, x * logarithm)
+
+
+def log_sum_exp(terms: list[Node]) -> Node:
+    top = graph.detached(reduce(lambda a, b: select(a > b, a, b), terms))
+    top = select(fn.is_finite(top), top, 0.0)
+    return top + log(total([exp(term - top) for term in terms]))
+
+
+def log_add_exp(a: Node, b: Node) -> Node:
+    return log_sum_exp([a, b])
+
+
+def _nan_to_num(x: Node, nan: Any = None, posinf: Any = None, neginf: Any = None) -> Node:
+    most = np.finfo(float).max
+    x = select(equal(x, math.inf), most if posinf is None else posinf, x)
+    x = select(equal(x, -math.inf), -most if neginf is None else neginf, x)
+    return select(is_nan(x), 0.0 if nan is None else nan, x)
+
+
+def _atan2(y: Node, x: Node) -> Node:
+    steep, turn = abs(y) > abs(x), select(y < 0, -math.pi, math.pi)
+    angle = fn.apply("atan", select(steep, -x, y) / select(steep, y, select(equal(x, 0), 1.0, x)))
+    return angle + select(steep, turn / 2, select(x < 0, turn, 0.0))
+
+
+def _asinh(x: Node) -> Node:
+    unit = select(x < 0, -1.0, 1.0)
+    return unit * log1p(unit * x + x * x / (1 + sqrt(1 + x * x)))
+
+
+def _gelu(x: Node, approximate: str = "none") -> Node:
+    if approximate == "none":
+        return x * fn.apply("erfc", -x * math.sqrt(0.5)) / 2
+    return x * fn.sigmoid(math.sqrt(8 / math.pi) * (x + 0.044715 * x * x * x))
+
+
+def _logit(x: Node, eps: Node | None = None) -> Node:
+    x = x if eps is None else _clamp(x, eps, 1 - eps)
+    return log(x / (1 - x))
+
+
+# Rules for single numbers. Python's numbers arrive as constants.
+POINTWISE: dict[str, Callable[..., Any]] = {
+    **{name: partial(fn.apply, name) for name in fn.FUNCTIONS.keys() - {"log_ndtr"}},
+    "add": lambda a, b, alpha=1: a + alpha * b,
+    "sub": lambda a, b, alpha=1: a - alpha * b,
+    "rsub": lambda a, b, alpha=1: b - alpha * a,
+    "mul": lambda a, b: a & b if a.is_flag and b.is_flag else a * b,
+    "div": _divide,
+    "floor_divide": lambda a, b: fn.floor(a / b),
+    "remainder": lambda a, b: a - b * fn.floor(a / b),
+    "fmod": lambda a, b: a - b * truncate(a / b),
+    "neg": graph.negative,
+    "abs": graph.absolute,
+    "reciprocal": lambda x: 1 / x,
+    "rsqrt": lambda x: 1 / sqrt(x),
+    "pow": lambda a, b: a.args[0] if a.op == "sqrt" and b.detail == 2 else fn.power(a, b),
+    "addcmul": lambda x, a, b, value=1: x + value * a * b,
+    "addcdiv": lambda x, a, b, value=1: x + value * a / b,
+    "lerp": lambda a, b, weight: a + weight * (b - a),
+    "hypot": lambda a, b: sqrt(a * a + b * b),
+    **dict.fromkeys(("sign", "sgn"), fn.sign),
+    "ceil": lambda x: -fn.floor(-x),
+    "trunc": truncate,
+    "frac": lambda x: x - truncate(x),
+    "round": _round,
+    "maximum": larger,
+    "minimum": smaller,
+    **dict.fromkeys(("clamp", "clamp_min"), _clamp),
+    "clamp_max": lambda x, most: _clamp(x, None, most),
+    "hardtanh": lambda x, low=-1.0, high=1.0: select(x <= low, low, select(x >= high, high, x)),
+    "exp2": lambda x: exp(x * math.log(2)),
+    "log2": lambda x: log(x) / math.log(2),
+    "log10": lambda x: log(x) / math.log(10),
+    "xlogy": lambda x, y: _times_log(x, log(y)),
+    "special_xlog1py": lambda x, y: _times_log(x, log1p(y)),
+    "logaddexp": log_add_exp,
+    "logit": _logit,
+    "digamma": lambda x: fn.apply("polygamma", x, 0),
+    "polygamma": lambda order, x: fn.apply("polygamma", x, int(order.detail)),
+    "special_log_ndtr": partial(fn.apply, "log_ndtr"),
+    "tan": lambda x: fn.sin(x) / fn.cos(x),
+    "asin": lambda x: _atan2(x, sqrt((1 - x) * (1 + x))),
+    "acos": lambda x: _atan2(sqrt((1 - x) * (1 + x)), x),
+    "atan2": _atan2,
+    "sinh": lambda x: (expm1(x) - expm1(-x)) / 2,
+    "cosh": lambda x: (exp(x) + 1 / exp(x)) / 2,
+    "asinh": _asinh,
+    "acosh": lambda x: log(x + sqrt((x - 1) * (x + 1))),
+    "atanh": lambda x: log1p(2 * x / (1 - x)) / 2,
+    "softplus": lambda x, beta=1, most=20: select(x * beta > most, x, softplus(x * beta) / beta),
+    "relu": lambda x: select(x <= 0, 0.0, x),
+    "leaky_relu": lambda x, slope=0.01: select(x > 0, x, x * slope),
+    "elu": lambda x, alpha=1, scale=1, rate=1: (
+        scale * select(x > 0, x, alpha * expm1(select(x > 0, 0.0, x) * rate))
+    ),
+    "silu": lambda x: x * fn.sigmoid(x),
+    "mish": lambda x: x * fn.apply("tanh", softplus(x)),
+    "gelu": _gelu,
+    "lt": lambda a, b: a < b,
+    "le": lambda a, b: a <= b,
+    "gt": lambda a, b: a > b,
+    "ge": lambda a, b: a >= b,
+    "eq": lambda a, b: (a & b) | (~a & ~b) if a.is_flag and b.is_flag else equal(a, b),
+    "ne": lambda a, b: ~equal(a, b),
+    "isnan": is_nan,
+    "isinf": lambda x: equal(abs(x), math.inf),
+    "nan_to_num": _nan_to_num,
+    "logical_and": lambda a, b: a & b,
+    "logical_or": lambda a, b: a | b,
+    "logical_not": graph.opposite,
+    "logical_xor": lambda a, b: (a | b) & ~(a & b),
+    "where": select,
+    "masked_fill": lambda x, mask, value: select(mask, value, x),
+    "fill": lambda _, value: value,
+    "zero": lambda _: 0.0,
+}

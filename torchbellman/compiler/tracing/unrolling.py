@@ -1,0 +1,251 @@
+"""Runs torch code on small tensors, and follows each entry of them as a node.
+
+Nodes are kept by storage, so views and writes in place need no rules. A tensor whose storage has
+none is a constant.
+"""
+
+import gc
+import math
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from numpy.lib.stride_tricks import as_strided
+from torch import Tensor
+
+from torchbellman.compiler import graph
+from torchbellman.compiler.graph import Node, Nodes, UntraceableError, as_array, elementwise
+from torchbellman.compiler.tracing import operators
+from torchbellman.compiler.tracing.pointwise import POINTWISE, truncate
+from torchbellman.maths.torch_internals import Intercepting, describe_operator
+
+Result = TypeVar("Result")
+_MOST_NODES = 400_000
+_current = threading.local()
+# Torch keeps a global record of its dispatch modes, and a forked child must not inherit the lock.
+_lock = threading.Lock()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
+    )
+
+
+def _address(tensor: Tensor) -> int:
+    return tensor.untyped_storage().data_ptr()
+
+
+def _mapped(function: Callable[[Tensor], Any], value: Any) -> Any:
+    if isinstance(value, (list, tuple)):
+        return [_mapped(function, part) for part in value]
+    return function(value) if isinstance(value, Tensor) else value
+
+
+def tensors_in(value: Any) -> list[Tensor]:
+    if isinstance(value, (list, tuple)):
+        return [tensor for part in value for tensor in tensors_in(part)]
+    return [value] if isinstance(value, Tensor) else []
+
+
+class _Unroller(Intercepting):
+    def __init__(self) -> None:
+        super().__init__()
+        # Each tensor is held, so that its address is not used again.
+        self.memory: dict[int, tuple[Tensor, Nodes]] = {}
+        self.read_only: set[int] = set()
+        self.is_paused = False
+
+    def is_followed(self, tensor: Tensor) -> bool:
+        return tensor.numel() > 0 and _address(tensor) in self.memory
+
+    def view(self, tensor: Tensor) -> Nodes:
+        owner, cells = self.memory[_address(tensor)]
+        if owner.dtype != tensor.dtype:
+            raise UntraceableError("it reads a tensor's bytes as another type")
+        strides = [stride * cells.itemsize for stride in tensor.stride()]
+        return as_strided(cells[tensor.storage_offset() :], tuple(tensor.shape), strides)
+
+    def read(self, tensor: Tensor) -> Nodes:
+        if not self.is_followed(tensor):
+            return as_array(tensor.flatten().tolist(), tuple(tensor.shape))
+        nodes = self.view(tensor).copy()
+        if any(node is None for node in nodes.flat):
+            raise UntraceableError("it uses a by-product of a factorisation, or an arg max")
+        return nodes
+
+    def follow(self, tensor: Tensor, keep_values: bool) -> None:
+        if not self.is_followed(tensor):
+            size = tensor.untyped_storage().nbytes() // tensor.element_size()
+            whole = tensor.as_strided((size,), (1,), 0)
+            cells = self.read(whole) if keep_values else np.full(size, None, object)
+            self.memory[_address(tensor)] = tensor, cells
+
+    def write(self, tensor: Tensor, nodes: Any) -> None:
+        """`None` leaves it with entries that must not be read."""
+        if tensor.numel():
+            self.follow(tensor, keep_values=False)
+            if nodes is not None:
+                nodes = operators.converted(nodes, tensor.dtype == torch.bool)
+                whole = nodes.size == tensor.numel()
+                self.view(tensor)[...] = nodes.reshape(tuple(tensor.shape)) if whole else nodes
+
+    def intercept(self, operator: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        given = tensors_in([*args, *kwargs.values()])
+        if self.is_paused or not any(map(self.is_followed, given)):
+            return operator(*args, **kwargs)
+        name, writes, is_view = describe_operator(operator)
+        if name == "detach":
+            result = args[0].clone()
+            self.write(result, elementwise(graph.detached, self.read(args[0])))
+            return result
+        if is_view or name in operators.SHAPED or name == "linalg_check_errors":
+            return operator(*args, **kwargs)
+        if writes and (not name.endswith("_") or _address(args[0]) in self.read_only):
+            raise UntraceableError(f"it changes a tensor from outside, in {name}")
+        nodes = self._by_its_rule(name.removesuffix("_"), operator, args, kwargs)
+        if writes and args[0].numel():
+            self.follow(args[0], keep_values=True)
+        result = operator(*args, **kwargs)
+        known = iter(nodes if isinstance(nodes, list) else [nodes])
+        for tensor in tensors_in(result):
+            self.write(tensor, next(known, None))
+        if graph.count_nodes() > _MOST_NODES:
+            raise UntraceableError("it is too large to unroll")
+        return result
+
+    def _by_its_rule(self, name: str, operator: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        if name in ("to_copy", "copy"):
+            source = args[name == "copy"]
+            target = args[0].dtype if name == "copy" else kwargs.get("dtype") or source.dtype
+            is_cut = source.is_floating_point() and not (
+                target.is_floating_point or target == torch.bool
+            )
+            return elementwise(truncate if is_cut else graph.as_node, self.read(source))
+        if name.startswith("bitwise") and all(t.dtype == torch.bool for t in tensors_in(args)):
+            name = name.replace("bitwise", "logical")
+        rule = operators.WHOLE.get(name)
+        if name in operators.MOVING:
+            indices = tensors_in(args[1:]) if name != "cat" else []
+            indices = [t for t in indices if not t.is_floating_point()]
+            if all(node.op == "constant" for t in indices for node in self.read(t).flat):
+                return self._move(name, operator, args, kwargs)
+            rule = operators.INDEXED.get(name)
+        if rule is not None:
+            options = {key: _mapped(self.read, value) for key, value in kwargs.items()}
+            return rule(*_mapped(self.read, args), **options)
+        if name not in POINTWISE:
+            raise UntraceableError(f"the kernels lack torch's operator {name}")
+
+        def operand(value: Any) -> Any:
+            if isinstance(value, Tensor):
+                return self.read(value)
+            return graph.constant(value) if isinstance(value, (int, float)) else value
+
+        options = {key: operand(value) for key, value in kwargs.items()}
+        pointwise = POINTWISE[name]
+        return elementwise(lambda *own: pointwise(*own, **options), *map(operand, args))
+
+    def _move(self, name: str, operator: Any, args: Any, kwargs: dict[str, Any]) -> Nodes:
+        nodes, args = [graph.constant(0.0)], list(args)
+
+        def numbered(tensor: Tensor) -> Tensor:
+            start = len(nodes)
+            nodes.extend(self.read(tensor).flat)
+            return torch.arange(start, len(nodes), dtype=torch.float64).reshape(tensor.shape)
+
+        if kwargs.get("reduce") or (name == "index_put" and any(args[3:])):
+            raise UntraceableError(f"it accumulates in {name}")
+        args[0] = _mapped(numbered, args[0])
+        if name.endswith(("scatter", "index_put", "index_copy")):
+            at = {"scatter": 3, "index_copy": 3, "index_put": 2}.get(name, 1)
+            if isinstance(args[at], Tensor):
+                args[at] = numbered(args[at])
+            else:
+                args[at] = numbered(torch.tensor(args[at], dtype=torch.float64)).item()
+        elif name == "constant_pad_nd" and len(args) > 2:
+            args[2] = numbered(torch.tensor(args[2], dtype=torch.float64)).item()
+        places = operator(*args, **kwargs)
+        return as_array([nodes[int(place)] for place in places.flatten().tolist()])
+
+
+def apart(function: Callable[[], Result]) -> Result:
+    """Run `function` with a graph of its own, on a thread that has none of the caller's modes."""
+    outcome: Future[Result] = Future()
+
+    def work() -> None:
+        # The collector would go through the growing graph again and again, and find no garbage.
+        with _lock:
+            was_collecting = gc.isenabled()
+            gc.disable()
+            try:
+                outcome.set_result(function())
+            except BaseException as error:
+                outcome.set_exception(error)
+            finally:
+                if was_collecting:
+                    gc.enable()
+
+    (thread := threading.Thread(target=work)).start()
+    thread.join()
+    return outcome.result()
+
+
+@contextmanager
+def unrolling() -> Iterator[None]:
+    """In here, torch code on the results of `lifted` builds a graph. Call it `apart`."""
+    _current.unroller = _Unroller()
+    try:
+        with torch.no_grad(), _current.unroller:
+            yield
+    finally:
+        _current.unroller = None
+
+
+def is_unrolling() -> bool:
+    return getattr(_current, "unroller", None) is not None
+
+
+@contextmanager
+def concretely() -> Iterator[None]:
+    """In here, torch code only computes its values."""
+    before, _current.unroller.is_paused = _current.unroller.is_paused, True
+    try:
+        yield
+    finally:
+        _current.unroller.is_paused = before
+
+
+def attach(tensor: Tensor, nodes: Any, read_only: bool = False) -> Tensor:
+    """Let `nodes` stand for the entries of `tensor`, which has its storage to itself."""
+    with concretely():
+        if _current.unroller.is_followed(tensor):
+            raise UntraceableError("two of its tensors share their memory")
+        _current.unroller.write(tensor, nodes)
+    if read_only:
+        _current.unroller.read_only.add(_address(tensor))
+    return tensor
+
+
+def lifted(nodes: Nodes | Node) -> Tensor:
+    """A tensor that stands for `nodes`. Its own values mean nothing."""
+    nodes = np.asarray(nodes, object)
+    is_flag = nodes.size > 0 and graph.as_node(nodes.flat[0]).is_flag
+    with concretely():
+        return attach(
+            torch.ones(nodes.shape, dtype=torch.bool if is_flag else torch.float64), nodes
+        )
+
+
+def nodes_of(tensor: Tensor | float) -> Nodes:
+    if not isinstance(tensor, Tensor):
+        return as_array([tensor], ())
+    with concretely():
+        return _current.unroller.read(tensor)
+
+
+def loads(name: str, shape: Sequence[int], scope: int) -> Nodes:
+    return as_array([graph.load(name, k, scope) for k in range(math.prod(shape))], shape)

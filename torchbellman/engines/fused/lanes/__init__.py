@@ -1,0 +1,1 @@
+"""Kernels for small models, traced from the torch code of a step, with a series in each lane."""

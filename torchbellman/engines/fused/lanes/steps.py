@@ -1,0 +1,159 @@
+"""The filter's and the smoother's step as recursions, traced from the other engines' code."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbellman.compiler import graph, matrices
+from torchbellman.compiler.graph import Node, Nodes, as_array, assume, constant, elementwise, select
+from torchbellman.compiler.recursion import Recursion
+from torchbellman.compiler.tracing.unrolling import lifted, nodes_of
+from torchbellman.engines import bellman
+from torchbellman.engines.fused.lanes.stand_ins import tracing_a_step
+from torchbellman.engines.mode_finder import ModeFinder, attach_implicitly
+from torchbellman.engines.problem import (
+    CONVERGED,
+    DIVERGED,
+    FAILED,
+    UNCONVERGED,
+    Keep,
+    Problem,
+    evidence_behind,
+)
+from torchbellman.engines.step import attempt_at_the_mode, attempt_directly
+from torchbellman.maths import associative
+from torchbellman.maths.evidence import Evidence, Projection, condition
+from torchbellman.maths.linalg import is_bounded
+from torchbellman.models.bound.observation import Density, GaussianLikelihood, SmoothLikelihood
+from torchbellman.models.bound.transition import Linearised
+
+Moments = tuple[Tensor, Tensor]
+SMOOTHED = ("mean", "cov", "lag")
+SYMMETRIC = ("cov", "transition noise", "noise", "information", "observation cov", "previous cov")
+
+
+class _Finder(ModeFinder):
+    """A lane that fails passes no gradient, so nothing needs to be left out for it."""
+
+    def find(
+        self, likelihood: SmoothLikelihood, prior: Projection
+    ) -> tuple[Tensor, Tensor, Density]:
+        self.search(likelihood, prior)
+        mode = attach_implicitly(likelihood, prior, self.found, 1)
+        self.likelihood, self.prior, self.theta = likelihood, prior, mode.theta
+        return mode.theta, mode.pull, likelihood
+
+
+def _entries(tensor: Tensor) -> Nodes:
+    return nodes_of(tensor)[0, 0, ...]
+
+
+def _tensor(nodes: Nodes) -> Tensor:
+    return lifted(nodes[None, None])
+
+
+def symmetric(cov: Tensor) -> Tensor:
+    """It reads one triangle, and gives each half of the gradient, as the other engines do."""
+
+    def either(a: Node, b: Node) -> Node:
+        return a if a is b else a + ((b - graph.detached(b)) - (a - graph.detached(a))) / 2
+
+    nodes = nodes_of(cov)
+    return lifted(matrices.mirrored(elementwise(either, nodes, nodes.mT)))
+
+
+def _variables(size: int) -> tuple[Nodes, Nodes]:
+    """A vector, and a symmetric matrix."""
+    nodes = as_array([graph.variable() for _ in range(size * (size + 1))], (size + 1, size))
+    return nodes[0], matrices.mirrored(nodes[1:])
+
+
+def _packed(vector: Nodes, matrix: Nodes) -> list[Node]:
+    return [*vector.flat, *matrix[np.tril_indices(len(matrix))]]
+
+
+def _update(problem: Problem, mean: Tensor, cov: Tensor) -> tuple[bellman.Update, Node, Node]:
+    """Also where it is sound, and where its search converged."""
+    seen = problem.likelihood
+    if isinstance(seen, GaussianLikelihood):
+        seen = replace(seen, cov=symmetric(seen.cov))
+    if isinstance(seen, GaussianLikelihood) or problem.estimate == "moments":
+        update, sound = attempt_directly(problem, seen, mean, cov)
+        return update, _entries(sound).item(), constant(True)
+    finder = _Finder(problem.solver, problem.tolerance)
+    update, sound = attempt_at_the_mode(problem, seen, mean, cov, finder)
+    converged = (
+        constant(True) if problem.solver.steps is None else _entries(finder.found.converged).item()
+    )
+    return update, _entries(sound & ~finder.failed).item(), converged
+
+
+def filtering(problem: Problem, keep: Keep, live: Node) -> Recursion:
+    """With the guards of `engines.step`. Outputs have the names of a `Trace`'s fields."""
+    with tracing_a_step():
+        mean, cov = before = _variables(problem.dynamics.size)
+        dynamics = replace(problem.dynamics, noise=symmetric(problem.dynamics.noise))
+        linear, ahead = bellman.predict(dynamics, _tensor(mean), _tensor(cov))
+        bounded = assume(_entries(is_bounded(linear.mean, ahead, problem.limit)).item())
+        predicted = [
+            elementwise(select, bounded, _entries(new), old)
+            for new, old in zip((linear.mean, ahead), before, strict=True)
+        ]
+        update, sound, converged = _update(problem, *map(_tensor, predicted))
+        kept = bounded & assume(sound)
+        new_mean, new_cov, value, pull, information = [
+            elementwise(select, kept, _entries(new), old)
+            for new, old in zip(update, [*predicted, 0.0, 0.0, 0.0], strict=True)
+        ]
+        first = _packed(_entries(problem.mean), _entries(symmetric(problem.cov)))
+    step = Recursion(_packed(mean, cov), first, _packed(new_mean, new_cov), live, failed=~kept)
+    if keep == Keep.LIKELIHOOD:
+        return replace(
+            step, sums={"total": value.item()}, ends={"last mean": mean, "last cov": cov}
+        )
+    status = select(
+        kept, select(converged, CONVERGED, UNCONVERGED), select(bounded, FAILED, DIVERGED)
+    )
+    step.each = {
+        "filtered mean": (new_mean, mean),
+        "filtered cov": (new_cov, cov),
+        "predicted mean": (predicted[0], mean),
+        "predicted cov": (predicted[1], cov),
+        "log-likelihood": (value, as_array([0.0], ())),
+        "status": (as_array([status], ()), as_array([CONVERGED], ())),
+    }
+    step.dtypes["status"] = torch.int64
+    if keep == Keep.EVIDENCE and not isinstance(problem.likelihood, GaussianLikelihood):
+        step.each |= {"pull": (pull, pull * 0), "information": (information, information * 0)}
+    return step
+
+
+def filtered_again(given: dict[str, Tensor]) -> tuple[Tensor, Tensor, Evidence, Moments, Moments]:
+    """The smoother's arguments, from few of them: computing costs less than fetching."""
+    matrix, noise, loading = given["matrix"], given["noise"], given.get("loading")
+    ahead, mean = given["predicted mean"], given["filtered mean"]
+    if "pull" in given:
+        evidence = evidence_behind(loading, mean, given["pull"], given["information"])
+    else:
+        evidence = Evidence(loading, given["observation cov"], given["target"], noisy=True)
+    cov = Linearised(ahead, matrix, noise).cov_from(given["previous cov"])
+    return matrix, noise, evidence, (ahead, cov), (mean, condition(ahead, cov, evidence)[2].cov)
+
+
+def smoothing(given: dict[str, Tensor]) -> Recursion:
+    """It carries the score and information of the later steps."""
+    with tracing_a_step():
+        given = {name: symmetric(v) if name in SYMMETRIC else v for name, v in given.items()}
+        matrix, noise, evidence, predicted, filtered = filtered_again(given)
+        score, information = _variables(matrix.shape[-1])
+        later = _tensor(score[:, None]), _tensor(information)
+        own = associative.smoothing_elements(matrix, noise, evidence, predicted, filtered)
+        earlier = associative.combine(own, own._replace(score=later[0], information=later[1]))
+        moments = predicted, filtered, given["previous cov"]
+        found = map(_entries, associative.smoothed_given(later, matrix, evidence, *moments))
+        following = _packed(_entries(earlier.score), _entries(earlier.information))
+        each = {name: (v, v) for name, v in zip(SMOOTHED, found, strict=True)}
+    first = [constant(0.0)] * len(following)
+    return Recursion(_packed(score, information), first, following, each=each, backwards=True)

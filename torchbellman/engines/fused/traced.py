@@ -1,0 +1,102 @@
+"""A user's density and transition as expressions, which stand in for their code."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from torchbellman.compiler.graph import UntraceableError
+from torchbellman.compiler.tracing import recording
+from torchbellman.compiler.tracing.expression import Expression
+from torchbellman.compiler.tracing.recording import probe
+from torchbellman.models.bound.custom_density import DensityLikelihood
+from torchbellman.models.bound.transition import NonlinearDynamics
+
+INPUT = "input "
+
+
+def inputs_in(given: dict[str, Tensor]) -> dict[str, Tensor]:
+    return {name.removeprefix(INPUT): v for name, v in given.items() if name.startswith(INPUT)}
+
+
+class Traced(NamedTuple):
+    """`leaves` are the tensors that it holds itself, such as parameters."""
+
+    expression: Expression
+    leaves: dict[str, Tensor]
+
+    def __call__(self, inputs: dict[str, Tensor], state: Tensor, **others: Tensor) -> list[Tensor]:
+        named = {INPUT + key: value for key, value in inputs.items()}
+        return self.expression({**self.leaves, **named, **others, "state": state}, state)
+
+
+def once(
+    part: Any, name: str, function: Callable[..., list[Tensor]], **arguments: Callable[[], Tensor]
+) -> Traced:
+    """Once for each bound `part`. `function` takes its inputs, then the `arguments`."""
+    known = vars(part).setdefault("traced", {})
+    if name not in known:
+        probes = {key: probe(value()) for key, value in arguments.items()}
+        probes["state"].requires_grad_()  # So that an autograd Function shows itself.
+        inputs = {key: probe(value) for key, value in part.inputs.items()}
+        given = probes | {INPUT + key: value for key, value in inputs.items()}
+        try:
+            known[name] = Traced(*recording.trace(lambda: function(inputs, **probes), given))
+        except UntraceableError as error:
+            known[name] = f"its {name} cannot be traced: {error}"
+    if isinstance(known[name], str):
+        raise UntraceableError(known[name])
+    return known[name]
+
+
+def transition_of(dynamics: NonlinearDynamics, start: Tensor) -> Traced:
+    def moments(inputs: dict[str, Tensor], state: Tensor) -> list[Tensor]:
+        mean, cov = dynamics.function(state, inputs)
+        if mean.shape != state.shape:
+            raise ValueError("the next state has another shape")
+        return [mean] if cov is None else [mean, cov]
+
+    return once(dynamics, "transition", moments, state=lambda: start.to(dynamics.dtype))
+
+
+def _of_density(seen: DensityLikelihood, name: str, method: Any, *states: str) -> Traced:
+    def function(inputs: dict[str, Tensor], y: Tensor, observed: Tensor, **at: Tensor) -> Any:
+        return [method(replace(seen, inputs=inputs, y=y, observed=observed), *at.values())]
+
+    arguments = dict.fromkeys(states, lambda: seen.resting.to(seen.y.dtype))
+    return once(seen, name, function, **arguments, y=lambda: seen.y, observed=lambda: seen.observed)
+
+
+def density_of(seen: DensityLikelihood) -> Traced:
+    return _of_density(seen, "density", DensityLikelihood.log_densities, "state")
+
+
+def fisher_of(seen: DensityLikelihood) -> Traced:
+    """The user's own, or the divergences whose Hessian it is."""
+    if seen.own_fisher is not None:
+        return _of_density(seen, "information", DensityLikelihood.given_fisher, "state")
+    return _of_density(seen, "information", DensityLikelihood.divergences, "state", "other")
+
+
+@dataclass
+class TracedDensity(DensityLikelihood):
+    """`density` and `own_fisher` are never called. `direction` is the row of its one signal."""
+
+    traced_density: Any = None
+    traced_fisher: Any = None
+    direction: Any = None
+
+    def log_densities(self, state: Tensor) -> Tensor:
+        return self.traced_density(self.inputs, state, y=self.y, observed=self.observed)[0]
+
+    def given_fisher(self, state: Tensor) -> Tensor:
+        return self.traced_fisher(self.inputs, state)[0]
+
+    def divergences(self, state: Tensor, other: Tensor) -> Tensor:
+        return self.traced_fisher(
+            self.inputs, state, other=other, y=self.y, observed=self.observed
+        )[0]
+
+    def signal_row(self) -> Tensor:
+        return self.direction

@@ -1,0 +1,241 @@
+"""A whole call of a plain model as one kernel: its checks and its binding, and then its filter.
+
+Binding in torch costs a millisecond, which is more than most filters do. So for a model of the
+library's own parts, and maybe a user's density, `bind` is traced along with the step, from the raw
+parameters on. What `bind` asked of any value becomes a guard. If one does not hold, or a step
+fails, the call is made the ordinary way, which then says what is wrong.
+"""
+
+import functools
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbellman.compiler import graph, matrices
+from torchbellman.compiler.functions import is_nan
+from torchbellman.compiler.graph import TIME, Node, UntraceableError, as_array, constant
+from torchbellman.compiler.kernels import Array
+from torchbellman.compiler.loading import KernelError
+from torchbellman.compiler.memo import Memo
+from torchbellman.compiler.passes import DTYPES, Job, Tensors, array_of
+from torchbellman.compiler.program import GuardError, Program
+from torchbellman.compiler.recursion import Recursion
+from torchbellman.compiler.tracing import unrolling
+from torchbellman.compiler.tracing.unrolling import attach, concretely, nodes_of
+from torchbellman.engines.fused import engine as fused
+from torchbellman.engines.fused.lanes import engine as lanes
+from torchbellman.engines.fused.lanes import steps
+from torchbellman.engines.problem import CONVERGED, Keep
+from torchbellman.inference import filtering
+from torchbellman.inference.arguments import Arguments
+from torchbellman.inference.binding import Bound, Model, bind
+from torchbellman.inference.fingerprint import Fingerprint, NotPlainError, with_tensors
+from torchbellman.maths import stationary
+from torchbellman.maths.torch_internals import has_global_hooks
+from torchbellman.maths.tracing import can_read, is_transformed, known_true, replacing
+from torchbellman.results import FilterResult, FilterState
+
+# For each kind of call, the programs for the ways that `bind` has gone, the latest first. One
+# without outputs stands for a way that needs the ordinary call, and so does `None`.
+_plans: Memo[list[Program | None]] = Memo()
+_MOST_WAYS = 6
+_PER_STEP = {
+    "mean": "filtered mean",
+    "cov": "filtered cov",
+    "predicted_mean": "predicted mean",
+    "predicted_cov": "predicted cov",
+    "step_log_likelihood": "log-likelihood",
+}
+
+
+def _bind_to_nodes(model: Model, data: Arguments, guards: list[Node]) -> Bound:
+    def as_it_is(condition: Tensor) -> bool:
+        with concretely():
+            holds = bool(condition.all())
+        node = functools.reduce(Node.__and__, nodes_of(condition).flat, constant(True))
+        # Where something is not known of the data, the code that follows allows for either.
+        guards.append(node if holds else ~node | bool(node.scope))
+        return holds
+
+    def by_a_loop(function: Callable[..., Tensor], in_nodes: Callable[..., Any]) -> Any:
+        def stand_in(*given: Tensor) -> Tensor:
+            with replacing(None):
+                if given[0].shape[-1] == 1:
+                    return function(*given)
+                with concretely():
+                    value = function(*given).clone()
+            return attach(value, in_nodes(*[nodes_of(matrix)[0, 0] for matrix in given]))
+
+        return stand_in
+
+    def dies_out(matrix: graph.Nodes) -> Node:
+        power = matrices.high_power(matrix, stationary.DOUBLINGS)
+        return functools.reduce(
+            Node.__and__, [abs(entry) < stationary.FORGOTTEN for entry in power.flat]
+        )
+
+    def long_run(matrix: graph.Nodes, noise: graph.Nodes) -> graph.Nodes:
+        return matrices.lyapunov(matrix, noise, stationary.DOUBLINGS_WHEN_STABLE)
+
+    loops: dict[Any, Any] = {
+        stationary.is_stationary: dies_out,
+        stationary.stationary_cov: long_run,
+    }
+    stand_ins = {function: by_a_loop(function, in_nodes) for function, in_nodes in loops.items()}
+    with replacing(stand_ins | {known_true: as_it_is}):
+        return bind(model, data)
+
+
+def _step(bound: Bound, keep: Keep) -> Recursion:
+    """With the outputs of a `FilterResult`, in their final types."""
+    step = steps.filtering(bound.problem, keep, constant(True))
+    offset = getattr(bound.problem.likelihood, "offset", None)
+    extra = 0.0 if offset is None else nodes_of(offset).item()
+    if keep == Keep.LIKELIHOOD:
+        total = {"total": step.sums["total"] + extra}
+        return replace(step, sums=total, ends={}, dtypes={"total": bound.dtype})
+    value, idle = step.each["log-likelihood"]
+    step.each["log-likelihood"] = as_array([value.item() + extra], ()), idle
+    converged = as_array([graph.equal(step.each.pop("status")[0].item(), CONVERGED)], ())
+    step.each["converged"] = converged, converged
+    observed = matrices.total([~is_nan(node) for node in nodes_of(bound.y).flat])
+    step.sums = {"total": value.item() + extra, "observed": observed}
+    step.ends = {
+        "last mean": step.each["filtered mean"][1],
+        "last cov": step.each["filtered cov"][1],
+    }
+    step.dtypes = dict.fromkeys([*_PER_STEP.values(), "total"], bound.dtype)
+    step.dtypes |= {"converged": torch.bool, "observed": torch.int64}
+    return step
+
+
+def _beginning(own: Fingerprint, arrays: dict[str, Array]) -> Tensors:
+    """Copies, of one series and one step."""
+    return {
+        name: tensor.detach()[(slice(1),) * len(arrays[name].axes)].contiguous().clone()
+        for name, tensor in own.tensors.items()
+    }
+
+
+def _plan(
+    model: Model, own: Fingerprint, keep: Keep, as_batch: bool, gaps: lanes.Gaps
+) -> Program | None:
+    arrays = {name: own.arrays.get(name) or array_of(v, "") for name, v in own.tensors.items()}
+    if any(array.dtype not in DTYPES for array in arrays.values()):
+        return None
+    with torch.no_grad():
+        small, data = with_tensors(model, own, _beginning(own, arrays))
+        problem = bind(small._replace(observation=model.observation), data).problem
+    if fused.obstacle(problem) is not None or not fused.in_lanes(problem, as_batch):
+        return None
+    try:
+        return unrolling.apart(lambda: _trace(model, own, arrays, keep, gaps))
+    except UntraceableError:
+        return None
+
+
+def _trace(
+    model: Model, own: Fingerprint, arrays: dict[str, Array], keep: Keep, gaps: lanes.Gaps
+) -> Program | None:
+    probes = _beginning(own, arrays)
+    model, data = with_tensors(model, own, probes)
+    with unrolling.unrolling():
+        for name, probe in probes.items():
+            attach(probe, lanes.symbols(name, arrays[name]))
+        guards: list[Node] = []
+        bound = _bind_to_nodes(model, data, guards)
+        start = [*nodes_of(bound.problem.mean).flat, *nodes_of(bound.problem.cov).flat]
+        if any(node.scope & TIME for node in start):
+            return None
+        if bound.start.diffuse is not None:
+            return Program([Recursion(guards=[v for v in guards if not v.scope])], arrays)
+        step = replace(_step(bound, keep), guards=guards)
+        found = [step.hopeful()] if gaps is None else lanes.sharing_covariances(step, gaps)
+        return Program(found, arrays)
+
+
+def _run(model: Model, data: Arguments, keep: Keep) -> Tensors | None:
+    batch, count, _ = data.y.shape
+    is_usual = can_read() and not (is_transformed() or has_global_hooks())
+    if not (
+        is_usual and batch and count and data.lengths is None and model.engine in ("auto", "fused")
+    ):
+        return None
+    if torch.overrides.has_torch_function((data.y,)):
+        return None
+    try:
+        own = Fingerprint(model)
+        described = list(own.key)
+        own.add_data(data)
+        if own.is_custom:
+            own.add_density(model, data)
+    except NotPlainError:
+        return None
+    gaps = None
+    if model.observation.likelihood_kind == "gaussian" and batch > 1 and data.mask is None:
+        gaps = lanes.gaps_in(data.y)
+        if gaps == "alike":
+            own.add("gaps", data.y.detach()[:1], "bt", TIME)
+
+    def reference(given: Tensors) -> Tensors:
+        now = Fingerprint(model)
+        if now.key != described:
+            raise RuntimeError("the model has changed since the forward pass")
+        now.recording = own.recording
+        bound = bind(*with_tensors(model._replace(engine="loop"), now, own.tensors | given))
+        result = filtering.filter_result(bound, filtering.run_filter(bound, Keep.MOMENTS))
+        found = {name: getattr(result, field) for field, name in _PER_STEP.items()}
+        return found | {
+            "total": result.log_likelihood,
+            "last mean": result.state.mean,
+            "last cov": result.state.cov,
+        }
+
+    as_batch, job = fused.is_batch(batch, count), Job(batch, count, data.y.device, reference)
+    ways = _plans.get((*own.key, *own.arrays.items(), keep, as_batch, gaps), list)
+
+    def candidates() -> Iterator[Program | None]:
+        yield from list(ways)
+        if len(ways) < _MOST_WAYS:
+            try:
+                ways.append(_plan(model, own, keep, as_batch, gaps))
+            except ValueError:  # The ordinary call will name the cause.
+                return
+            yield ways[-1]
+
+    for program in candidates():
+        try:
+            found = program and program({name: own.tensors[name] for name in program.read}, job)
+        except (GuardError, KernelError) as error:
+            if isinstance(error, GuardError) and error.is_steady:
+                continue
+            return None
+        if program is not None and program is not ways[0]:
+            ways[:] = program, *[way for way in ways if way is not program]
+        return found or None
+    return None
+
+
+def log_likelihood(model: Model, data: Arguments) -> Tensor | None:
+    found = _run(model, data, Keep.LIKELIHOOD)
+    return None if found is None else found["total"]
+
+
+def filter_result(model: Model, data: Arguments) -> FilterResult | None:
+    found = _run(model, data, Keep.MOMENTS)
+    if found is None:
+        return None
+    batch = len(data.y)
+    whole = {k: v if len(v) == batch else v.expand(batch, *v.shape[1:]) for k, v in found.items()}
+    return FilterResult(
+        **{field: whole[name] for field, name in _PER_STEP.items()},
+        converged=whole["converged"].contiguous(),
+        log_likelihood=whole["total"],
+        state=FilterState(whole["last mean"], whole["last cov"].contiguous()),
+        observed=whole["observed"],
+        failed=torch.zeros(batch, dtype=torch.bool, device=data.y.device),
+        engine="fused",
+    )

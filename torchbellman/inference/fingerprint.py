@@ -1,0 +1,166 @@
+"""All that a call of a plain model depends on, as a key and a table of tensors."""
+
+import copy
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchbellman.compiler.graph import SERIES, TIME, UntraceableError
+from torchbellman.compiler.kernels import Array
+from torchbellman.compiler.memo import Memo
+from torchbellman.compiler.passes import Tensors, array_of
+from torchbellman.engines.fused.engine import LARGEST
+from torchbellman.engines.fused.traced import INPUT, inputs_in
+from torchbellman.inference import recorded
+from torchbellman.inference.arguments import Arguments
+from torchbellman.inference.binding import Model, bind_states
+from torchbellman.maths.torch_internals import contents_of
+from torchbellman.models.call import Call
+from torchbellman.models.families.observation import is_a_plain_density
+from torchbellman.models.quantities.constraints import Constraint
+from torchbellman.models.quantities.sources import Value
+from torchbellman.results import FilterState
+
+_SIMPLE = {bool, int, float, str, type(None)}
+_sizes: Memo[int] = Memo()
+
+
+class NotPlainError(Exception):
+    """The call has something that its fingerprint would not cover."""
+
+
+def _is_ours(kind: type) -> bool:
+    return kind.__module__.startswith("torchbellman.") or kind in (nn.ModuleDict, nn.ModuleList)
+
+
+def _plain(value: Any) -> Hashable:
+    kind = type(value)
+    if kind is Tensor:  # A starting value, which `bind` does not read.
+        return value.shape
+    if isinstance(value, Constraint) and _is_ours(kind):
+        return kind, *vars(value).values()
+    if kind not in (dict, list, tuple):
+        raise NotPlainError
+    parts = (*value, *value.values()) if kind is dict else value
+    return tuple([part if type(part) in _SIMPLE else _plain(part) for part in parts])
+
+
+class Fingerprint:
+    """The model's structure is in `key`, and that of the data in `arrays`."""
+
+    def __init__(self, model: Model) -> None:
+        self.tensors: Tensors = {}
+        self.arrays: dict[str, Array] = {}
+        self.names: dict[int, str] = {}
+        self.key: list[Any] = [model.weight, model.estimate, model.start, model.is_wide]
+        self.key += type(model.solver), _plain(vars(model.solver)), torch.get_default_dtype()
+        self.by_series = list(model.fitted_start or ())
+        self._hold((model.wide_sd, *(model.fitted_start or ())))
+        self.recording: recorded.Recording | None = None
+        self.is_custom = is_a_plain_density(model.observation)
+        for part in model.modules():
+            if not (self.is_custom and part is model.observation):
+                self._module(part)
+
+    def _module(self, module: nn.Module) -> None:
+        contents, key, own = contents_of(module), self.key, vars(module)
+        if contents is None or not _is_ours(type(module)):
+            raise NotPlainError
+        attributes, tensors, children = contents
+        for name in attributes:
+            key += name, own[name] if type(own[name]) in _SIMPLE else _plain(own[name])
+        self._hold(tensors)
+        if type(module) is Value and module.per_series:
+            self.by_series.append(module.raw)
+        for name, child in children:
+            key.append(name)
+            self._module(child)
+        key.append(type(module))
+
+    def _hold(self, tensors: Iterable[Tensor | None]) -> None:
+        for tensor in tensors:
+            if tensor is None or id(tensor) in self.names:
+                self.key.append(self.names.get(id(tensor)))
+            elif type(tensor) in (Tensor, nn.Parameter) and tensor.is_cpu:
+                self.names[id(tensor)] = name = f"held {len(self.names)}"
+                self.tensors[name] = tensor
+                self.key += tensor.shape, tensor.dtype
+            else:
+                raise NotPlainError
+
+    def add(self, name: str, tensor: Any, axes: str, scope: int | None = None) -> None:
+        if (
+            type(tensor) not in (Tensor, nn.Parameter)
+            or not tensor.is_cpu
+            or tensor.ndim < len(axes)
+        ):
+            raise NotPlainError
+        own = (
+            array_of(tensor, axes)
+            if scope is None
+            else Array(axes, tensor.shape[2:], scope, tensor.dtype)
+        )
+        self.tensors[name], self.arrays[name] = tensor, own
+
+    def add_data(self, data: Arguments) -> None:
+        self.add("y", data.y, "bt", SERIES | TIME)
+        for tensor in self.by_series:
+            if len(tensor) not in (1, len(data.y)):
+                raise NotPlainError
+            self.add(self.names[id(tensor)], tensor, "b")
+        timed = {} if data.mask is None else {"mask": data.mask}
+        if data.inputs is not None:
+            if type(data.inputs) is not dict or not all(type(key) is str for key in data.inputs):
+                raise NotPlainError
+            timed |= {INPUT + key: value for key, value in data.inputs.items()}
+        for name, value in timed.items():
+            self.add(name, value, "bt")
+            if any(
+                size not in (1, own)
+                for size, own in zip(value.shape[:2], data.y.shape, strict=False)
+            ):
+                raise NotPlainError
+        if data.state is not None:
+            if type(data.state) is not FilterState or not isinstance(data.state.mean, Tensor):
+                raise NotPlainError
+            axes = "b" * (data.state.mean.ndim > 1)
+            for name, value in zip(("state mean", "state cov"), data.state, strict=True):
+                self.add(name, value, axes)
+            if axes and not len(data.state.mean) == len(data.state.cov) in (1, len(data.y)):
+                raise NotPlainError
+
+    def add_density(self, model: Model, data: Arguments) -> None:
+        """A user's own is run at every call, and known by its trace."""
+        if model.estimate == "moments":  # Its signal is found from the data.
+            raise NotPlainError
+        (batch, steps, _), inputs = data.y.shape, inputs_in(self.tensors)
+
+        def count_states() -> int:
+            call = Call(batch, steps, inputs, torch.float64, data.y.device)
+            return bind_states(model, call, data.state)[0].size
+
+        try:
+            states = _sizes.get((*self.key, *self.arrays.items()), count_states)
+            if states > LARGEST["cpu"][0]:
+                raise NotPlainError
+            how = states, model.weight, model.result_dtype(data)
+            self.recording = recorded.record(model.observation, data.y, inputs, *how)
+        except (UntraceableError, ValueError) as error:
+            raise NotPlainError from error
+        self.key += self.recording.key()
+        for name, leaf in self.recording.leaves().items():
+            self.add(name, leaf, "")
+
+
+def with_tensors(model: Model, own: Fingerprint, given: Tensors) -> tuple[Model, Arguments]:
+    """A copy of the call that `own` describes, with other tensors."""
+    copies: dict[int, Any] = {
+        k: given.get(name, own.tensors[name]) for k, name in own.names.items()
+    }
+    if own.recording is not None:
+        copies[id(model.observation)] = recorded.Recorded(own.recording.with_leaves(given))
+    state = FilterState(given["state mean"], given["state cov"]) if "state mean" in given else None
+    data = Arguments(given["y"], inputs_in(given), given.get("mask"), None, state)
+    return copy.deepcopy(model, copies), data
