@@ -32,12 +32,9 @@ def timed(case, engine, custom):
 
 
 def headlines():
-    print_header("loss and gradient, 1 x 5,000", "engine", "seconds", "loop, seconds", "ratio")
-    for label, engine, custom in (("Poisson", "fused", False), ("CustomObservation", "auto", True)):
-        fast, slow = [
-            timed(Case("Poisson", 1, 5000, 1, 1), name, custom) for name in (engine, "loop")
-        ]
-        print_row(label, engine, f"{fast:.4f}", f"{slow:.1f}", f"{slow / fast:,.0f}x")
+    print_header("a custom density's loss and gradient", "scan, seconds", "loop, seconds", "ratio")
+    fast, slow = [timed(Case("Poisson", 1, 5000, 1, 1), name, True) for name in ("scan", "loop")]
+    print_row("1 x 5,000", f"{fast:.2f}", f"{slow:.1f}", f"{slow / fast:,.0f}x")
     print_header("steps", "operations that scan dispatches")
     for steps in (512, 8192):
         step = prepared(Case("Poisson", 1, steps, 1, 1), "scan", False)

@@ -4,6 +4,7 @@ A thread has at most 255 registers on NVIDIA's GPUs and 512 on AMD's, of four by
 not fit is spilled to memory.
 """
 
+import argparse
 import re
 import subprocess
 import tempfile
@@ -22,12 +23,14 @@ from tests.support.compiled import as_on_a_gpu
 from torchbellman.compiler import passes
 from torchbellman.compiler.gpu import kernel_text
 from torchbellman.compiler.gpu import launch as gpu
+from torchbellman.engines.fused import engine
 
 TARGETS = {
     "sm_80": GPUTarget("cuda", 80, 32),
     "sm_90": GPUTarget("cuda", 90, 32),
     "gfx942": GPUTarget("hip", "gfx942", 64),
 }
+SIZES = ["1,1", "2,2", "4,2", "6,2", "6,8", "8,2"]
 POINTERS = {
     torch.float64: "*fp64",
     torch.float32: "*fp32",
@@ -84,17 +87,19 @@ def loss_and_gradient(states, signals, **options):
 
 
 def main():
-    print_header("Poisson: states, signals", "Pass", *TARGETS, "Seconds to compile for sm_80")
-    for sizes in ((1, 1), (2, 2), (4, 2), (4, 8), (6, 2), (6, 8), (8, 8)):
-        for name, kernel in zip(
-            ("forward", "backward"), kernels_of(loss_and_gradient(*sizes)), strict=True
-        ):
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sizes", nargs="*", default=SIZES, help="states,signals")
+    print_header("Poisson: states, signals", "Pass", *TARGETS, "Seconds for sm_80")
+    for sizes in parser.parse_args().sizes:
+        with mock.patch.dict(engine.LARGEST, cuda=engine.LARGEST["cpu"]):
+            kernels = kernels_of(loss_and_gradient(*map(int, sizes.split(","))))
+        for name, kernel in zip(("forward", "backward"), kernels, strict=True):
             cells, times = [], []
             for target in TARGETS:
                 start = time.perf_counter()
                 cells.append("{}, {:,}".format(*registers_and_spills(compile_for(kernel, target))))
                 times.append(time.perf_counter() - start)
-            print_row("{}, {}".format(*sizes), name, *cells, f"{times[0]:.0f}")
+            print_row(sizes.replace(",", ", "), name, *cells, f"{times[0]:.0f}")
 
 
 if __name__ == "__main__":

@@ -1,9 +1,7 @@
 """How the fused engine's time and memory go with threads, precision, size and outputs."""
 
-import os
 import subprocess
 import sys
-import tempfile
 from pathlib import Path
 
 import torch
@@ -18,15 +16,6 @@ BATCHES = [
     Case("Poisson", 64, 200, 8, 32),
 ]
 BATCHES += [Case("Gaussian", 256, 200, 4, 2), Case("Gaussian", 2048, 500, 4, 2)]
-START = """
-import time, torch
-start = time.perf_counter()
-import torchbellman as tb
-transition = tb.LinearTransition(0.9 * torch.eye({m}), 0.1)
-layer = tb.BellmanFilterLayer(transition, tb.Poisson(torch.ones({p}, {m}) / 4))
-layer.log_likelihood(torch.ones(1, {steps}, {p})).sum().backward()
-print(time.perf_counter() - start)
-"""
 
 
 def nanoseconds(case, call, dtype=torch.float64, threads=2):
@@ -50,19 +39,6 @@ def threads_and_precision():
             nanoseconds(case, train_step, torch.float32),
         )
         print_row(case, f"{base:,.0f}", f"{single / base:.2f}x", f"{narrow / base:.2f}")
-
-
-def outputs():
-    calls = {
-        "`log_likelihood`": torch.no_grad()(lambda layer, y: layer.log_likelihood(y)),
-        "`layer(y)`": torch.no_grad()(lambda layer, y: layer(y)),
-        "`smooth`": torch.no_grad()(lambda layer, y: layer.smooth(y)),
-        "`layer(y)` and gradient": lambda layer, y: layer(y).mean.sum().backward(),
-        "`smooth` and gradient": lambda layer, y: layer.smooth(y).mean.sum().backward(),
-    }
-    print_header("ns a step", *calls)
-    for case in BATCHES[:4]:
-        print_row(case, *[f"{nanoseconds(case, call):,.0f}" for call in calls.values()])
 
 
 def sparsity():
@@ -136,25 +112,8 @@ def growth():
         )
 
 
-def start():
-    print_header("seconds from importing torch to a first gradient", "cold cache", "warm cache")
-    for steps, m, p in ((100, 1, 1), (5000, 1, 1), (5000, 8, 32)):
-        with tempfile.TemporaryDirectory() as cache:
-            command, environment = (
-                [sys.executable, "-c", START.format(steps=steps, m=m, p=p)],
-                os.environ | {"NUMBA_CACHE_DIR": cache},
-            )
-            times = [
-                float(
-                    subprocess.run(command, env=environment, capture_output=True, check=True).stdout
-                )
-                for _ in range(2)
-            ]
-        print_row(f"{steps:,} steps, {m}, {p}", *[f"{time:.1f}" for time in times])
-
-
 def main():
-    run_sections(__doc__, threads_and_precision, outputs, sparsity, growth, start)
+    run_sections(__doc__, threads_and_precision, sparsity, growth)
 
 
 if __name__ == "__main__":

@@ -15,6 +15,9 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     # Kernels for fixed sizes have tests of their own; elsewhere few would repay their compilation.
     launch.SPECIALISE_FROM *= 10
+    # Every core has a worker, so the threads of their libraries and children would only wait.
+    if config.getoption("numprocesses", None):
+        os.environ.setdefault("OMP_NUM_THREADS", "1")
     # Triton reads this when it is first imported, which torch may do.
     os.environ["TRITON_INTERPRET"] = "0" if config.getoption("--device") else "1"
     # Compilers make millions of objects, which the collector would go through again and again.

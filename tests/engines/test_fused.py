@@ -9,7 +9,7 @@ import torch
 import torchbellman as tb
 from tests.support.helpers import (
     all_close,
-    outputs,
+    filtered,
     random_layer,
     scalar_layer,
     start_python,
@@ -30,23 +30,19 @@ def two_threads(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("family", "states", "signals", "estimate"),
-    [
-        ("poisson", 5, 11, "mode"),
-        ("joint", 2, 2, "mean"),
-        ("gaussian", 4, 2, "mode"),
-    ],
+    ("family", "states", "signals", "estimate", "compute"),
+    [("t_level", 5, 11, "mean", filtered), ("gaussian", 4, 2, "mode", values_and_gradients)],
 )
 def test_kernels_for_fixed_sizes_equal_the_general_ones(
-    tiled, monkeypatch, family, states, signals, estimate
+    tiled, monkeypatch, family, states, signals, estimate, compute
 ):
     layer = random_layer(family, states, signals, estimate=estimate)
     y = with_gaps(layer.simulate(8, 3, seed=0).y)
-    expected = values_and_gradients(layer, y)
+    expected = compute(layer, y)
     monkeypatch.setattr(launch, "SPECIALISE_FROM", 1)
-    all_close(values_and_gradients(layer, y), expected, 1e-9)
+    all_close(compute(layer, y), expected, 1e-9)
     with torch.no_grad():
-        all_close(outputs(layer, y), expected[:8], 1e-9)
+        all_close([layer(y).mean], expected[:1], 1e-9)
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from tests.support.compiled import as_on_a_gpu
 from tests.support.helpers import (
     FAMILIES,
     all_close,
-    blend,
+    filtered,
     random_layer,
     scalar_layer,
     start_python,
@@ -45,19 +45,6 @@ def unchecked(gpu, monkeypatch):
     """Where the test makes the comparison itself."""
     monkeypatch.setattr(checking, "check", lambda *_: None)
     return gpu
-
-
-def filtered(layer, *arguments, **keywords):
-    result = layer(*arguments, **keywords)
-    values = (
-        result.mean,
-        result.cov,
-        result.predicted_cov,
-        result.step_log_likelihood,
-        *result.state,
-    )
-    gradients = torch.autograd.grad(blend(values), list(layer.parameters()), materialize_grads=True)
-    return *values, result.converged, result.failed, *gradients
 
 
 def equals_the_loop(device, layer, y, inputs=None, compute=filtered, **keywords):

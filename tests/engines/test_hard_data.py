@@ -14,11 +14,11 @@ from tests.support.helpers import (
     values_and_gradients,
 )
 
-# `loop` and `scan` run the same step, so each takes one precision.
+# `loop` and `scan` run the same step, so each takes one precision; so do the two kinds of kernel.
 each_engine = pytest.mark.parametrize(
     ("engine", "precision"),
-    [("loop", "float32"), ("fused", "float32"), ("fused", "float64"), ("scan", "float64")],
-    indirect=["precision"],
+    [("loop", "float32"), ("tiled", "float32"), ("fused", "float64"), ("scan", "float64")],
+    indirect=True,
 )
 COUNTS = ["poisson", "negative_binomial"]
 RETURNS = ["gaussian_volatility", "t_volatility"]
@@ -40,6 +40,14 @@ CASES = {
 @pytest.fixture(params=["float32", "float64"], autouse=True)
 def precision(request, _defaults):
     torch.set_default_dtype(getattr(torch, request.param))
+
+
+@pytest.fixture
+def engine(request):
+    if request.param != "tiled":
+        return request.param
+    request.getfixturevalue("tiled")
+    return "fused"
 
 
 def sound(layer, y, inputs=None):

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import pytest
 import torch
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
@@ -23,6 +24,8 @@ quick = settings(
     database=None,
     suppress_health_check=list(HealthCheck),
 )
+# Lanes would be traced anew for every example, which two of these tests do.
+on_tiled_kernels = pytest.mark.usefixtures("tiled")
 
 
 class Case(NamedTuple):
@@ -58,6 +61,7 @@ def test_engines_agree(case):
     all_close(found, values_and_gradients(case.layer, case.y, lengths=case.lengths), 1e-6)
 
 
+@on_tiled_kernels
 @quick
 @given(cases())
 def test_order_and_padding_do_not_matter(case):
@@ -80,6 +84,7 @@ def test_chunks_equal_the_whole(case):
     )
 
 
+@on_tiled_kernels
 @quick
 @given(cases())
 def test_smoothing_never_widens(case):
@@ -88,6 +93,7 @@ def test_smoothing_never_widens(case):
     assert torch.linalg.eigvalsh(smoothed.cov).min() > 0
 
 
+@on_tiled_kernels
 @quick
 @given(cases())
 def test_the_filter_does_not_look_ahead(case):

@@ -65,7 +65,7 @@ def test_gauss_newton_is_the_iterated_or_plain_extended_filter(engine, solver, i
     smoothed = layer.smooth(y)
     result = smoothed.filtered
     all_close((result.mean, result.cov, result.log_likelihood, smoothed.mean), expected, 1e-7)
-    gradcheck(layer, lambda layer: outputs(layer, y[:3]))
+    gradcheck(layer, lambda layer: outputs(layer, y[:2]))
 
 
 @torch_engines

@@ -170,6 +170,7 @@ class Doubling(torch.autograd.Function):
     ("rate", "why"),
     [
         (lambda x: x.exp() if x.max() < 50 else x, "reads the state's values in Python"),
+        (lambda x: (x + 0 * torch.rand(())).exp(), "draws random numbers"),
         (lambda x: torch.special.i0(x) + x.exp(), "lack torch's operator i0"),
         (lambda x: (x - 0.01 * x.mean(-3, keepdim=True).detach()).exp(), "mixes series"),
         (lambda x: x.exp() * torch.tensor([1.0, 2.0])[:, None, None], "holds values for each"),

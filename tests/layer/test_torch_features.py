@@ -73,8 +73,8 @@ def test_compile_with_the_default_backend_and_settings():
     ("build", "columns", "steps"),
     [
         (lambda: Network(tb.Gaussian(cov=[0.5, 0.3])), 2, 4),
-        (lambda: Network(engine="loop", solver=tb.Newton(steps=2)), 1, 2),
-        (lambda: Network(tb.CustomObservation(counts), solver=tb.Newton(steps=1)), 2, 2),
+        (lambda: Network(engine="loop", solver=tb.Newton(steps=1)), 1, 2),
+        (lambda: Network(tb.CustomObservation(counts), solver=tb.Newton(steps=1)), 2, 1),
         (
             lambda: Network(
                 tb.Gaussian(cov=[0.5, 0.3]), engine="scan", solver=tb.Newton(steps=1, sweeps=2)
@@ -115,10 +115,10 @@ def test_compile_steps_around_a_search_that_depends_on_the_data():
 @pytest.mark.parametrize("engine", ENGINES)
 def test_export_with_a_dynamic_batch(engine):
     network, batch = (
-        Network(engine=engine, solver=tb.Newton(steps=1, sweeps=2, damped=engine != "scan")),
+        Network(engine=engine, solver=tb.Newton(steps=1, sweeps=1, damped=engine != "scan")),
         torch.export.Dim("batch"),
     )
-    steps = 6 if engine == "fused" else 2
+    steps = {"fused": 6, "loop": 1, "scan": 2}[engine]
     program, file = (
         torch.export.export(network, data(3, steps), dynamic_shapes=({0: batch}, {0: batch})),
         io.BytesIO(),

@@ -108,6 +108,20 @@ def values_and_gradients(layer, y, inputs=None, **arguments):
     return (*values, *torch.autograd.grad(blend(values), list(layer.parameters())))
 
 
+def filtered(layer, *arguments, **keywords):
+    """`values_and_gradients` without the smoother, and with the flags."""
+    result = layer(*arguments, **keywords)
+    values = (
+        result.mean,
+        result.cov,
+        result.predicted_cov,
+        result.step_log_likelihood,
+        *result.state,
+    )
+    gradients = torch.autograd.grad(blend(values), list(layer.parameters()), materialize_grads=True)
+    return *values, result.converged, result.failed, *gradients
+
+
 def all_close(actual, expected, tolerance=1e-8):
     for own, other in zip(actual, expected, strict=True):
         close(own, other, tolerance)

@@ -60,7 +60,7 @@ class Launcher:
         self.text, self.size = unrolling.apart(write)
         self.units = [own.dtype.itemsize for own in (kernel.inputs | kernel.outputs).values()]
         self.table_type = ctypes.c_int64 * (len(kernel_text.HEADER) + 3 * len(self.units))
-        self.functions: dict[bool, machine_code.Function] = {}
+        self.addresses: dict[bool, int] = {}
 
     def shares(self, batch: int, steps: int) -> int:
         """Into how many parts the work is cut, each with its own copy of what is summed."""
@@ -71,10 +71,10 @@ class Launcher:
     def prepare(self, batch: int, steps: int) -> Any:
         self.steps_run += batch * steps if batch * steps >= COUNTED_FROM else 0
         optimised = self.width > 1 or self.steps_run >= OPTIMISE_FROM
-        if optimised not in self.functions:
-            function = unrolling.apart(lambda: machine_code.compiled(self.text, optimised))
-            self.functions.setdefault(optimised, function)
-        return self.functions[optimised], self.size * 8 * self.width // (3 if optimised else 1)
+        if optimised not in self.addresses:
+            address = unrolling.apart(lambda: machine_code.compiled(self.text, optimised))
+            self.addresses.setdefault(optimised, address)
+        return self.addresses[optimised], self.size * 8 * self.width // (3 if optimised else 1)
 
     def __call__(
         self,
@@ -88,7 +88,5 @@ class Launcher:
         table = [0, *sizes, 0 if order is None else order.data_ptr()]
         for tensor, unit, (across, along) in zip(tensors, self.units, strides, strict=True):
             table += tensor.data_ptr(), across * unit, along * unit
-        function, stack = prepared
-        threads.run_native(
-            function.address, self.table_type.from_buffer(array("q", table)), sizes[0], stack
-        )
+        address, stack = prepared
+        threads.run_native(address, self.table_type.from_buffer(array("q", table)), sizes[0], stack)

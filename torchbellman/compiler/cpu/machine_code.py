@@ -2,7 +2,6 @@
 
 import functools
 import hashlib
-import itertools
 import logging
 import os
 import sys
@@ -17,8 +16,8 @@ from torchbellman.compiler.loading import announce
 
 _log = logging.getLogger("torchbellman")
 _CHECKSUM = hashlib.sha256().digest_size
+_addresses: dict[str, int] = {}
 _ANNOUNCED_FROM = 100_000  # Characters, which take about a second.
-_serial = itertools.count()
 
 
 class Processor(NamedTuple):
@@ -29,13 +28,6 @@ class Processor(NamedTuple):
     features: str
     width: int
     has_fma: bool
-
-
-class Function(NamedTuple):
-    """The code at `address` lasts as long as `library` does."""
-
-    address: int
-    library: Any
 
 
 def described(triple: str, name: str, features: str) -> Processor:
@@ -58,10 +50,16 @@ def host() -> Processor:
     return described(binding.get_process_triple(), name, features)
 
 
-def assemble(text: str, optimised: bool, processor: Processor) -> bytes:
-    machine = binding.Target.from_triple(processor.triple).create_target_machine(
-        processor.name, processor.features, 2 * optimised, "pic", "small", jit=True
+def _machine(processor: Processor, optimised: bool) -> Any:
+    """With Numba's settings, under which code and constants may lie any distance apart."""
+    relocation = "static" if processor.triple.startswith("x86") else "default"
+    return binding.Target.from_triple(processor.triple).create_target_machine(
+        processor.name, processor.features, 2 * optimised, relocation, "jitdefault", jit=True
     )
+
+
+def assemble(text: str, optimised: bool, processor: Processor) -> bytes:
+    machine = _machine(processor, optimised)
     with binding.parse_assembly(text, binding.create_context()) as module:
         module.triple, module.data_layout = processor.triple, str(machine.target_data)
         module.verify()
@@ -101,21 +99,25 @@ def _write(name: str, code: bytes) -> None:
 
 @functools.cache
 def _linker() -> Any:
-    return binding.create_lljit_compiler(suppress_errors=True)
+    """MCJIT, since llvmlite calls its newer linker experimental. Code is never unloaded."""
+    empty = binding.parse_assembly("", binding.create_context())
+    return binding.create_mcjit_compiler(empty, _machine(host(), False))
 
 
-def compiled(text: str, optimised: bool) -> Function:
-    """The function @kernel of `text`."""
+def compiled(text: str, optimised: bool) -> int:
+    """The address of the function @kernel of `text`. Call it `apart`, which holds the lock."""
     processor = host()
-    key = repr((text, processor, binding.llvm_version_info)).encode()
-    name = f"lanes-{hashlib.sha256(key).hexdigest()[:32]}.bin"
-    code = _read(name) if optimised else None
-    if code is None:
-        if optimised and len(text) > _ANNOUNCED_FROM:
-            announce()
-        code = assemble(text, optimised, processor)
-        if optimised:
-            _write(name, code)
-    builder = binding.JITLibraryBuilder().add_object_img(code).add_current_process()
-    library = builder.export_symbol("kernel").link(_linker(), f"torchbellman{next(_serial)}")
-    return Function(library["kernel"], library)
+    key = repr((text, optimised, processor, binding.llvm_version_info)).encode()
+    name = f"lanes_{hashlib.sha256(key).hexdigest()[:32]}"
+    if name not in _addresses:
+        code = _read(f"{name}.bin") if optimised else None
+        if code is None:
+            if optimised and len(text) > _ANNOUNCED_FROM:
+                announce()
+            code = assemble(text.replace("@kernel(", f"@{name}("), optimised, processor)
+            if optimised:
+                _write(f"{name}.bin", code)
+        _linker().add_object_file(binding.ObjectFileRef.from_data(code))
+        _linker().finalize_object()
+        _addresses[name] = _linker().get_function_address(name)
+    return _addresses[name]

@@ -51,7 +51,7 @@ def _round(x: Node, decimals: Any = None) -> Node:
 
 
 def _times_log(x: Node, logarithm: Node) -> Node:
-    return select(equal(x, 0) & ~is_nan(logarithm), 0.0, x * logarithm)
+    return select(equal(x, 0), 0.0, x * logarithm)
 
 
 def log_sum_exp(terms: list[Node]) -> Node:

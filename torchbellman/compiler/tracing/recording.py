@@ -26,6 +26,7 @@ _ABOUT_SHAPES = {
     *("shape", "size", "dim", "ndim", "ndimension", "numel", "nelement", "__len__", "stride"),
     *("dtype", "device", "layout", "is_floating_point", "is_complex", "is_contiguous"),
     *("is_cpu", "is_cuda", "is_meta", "is_sparse", "element_size", "result_type", "__hash__"),
+    "requires_grad",
 }
 _ARITHMETIC = {
     f"{before}{name}{after}"
@@ -252,7 +253,13 @@ def trace(
             return f"tracing it failed ({error!r})"
 
     shapes = tuple([(name, value.shape, value.dtype) for name, value in probes.items()])
-    key = shapes, tuple(recorder.steps), tuple(recorder.outside.items()), tuple(results)
+    key: tuple[Any, ...] = (
+        shapes,
+        tuple(recorder.steps),
+        tuple(recorder.outside.items()),
+        tuple(results),
+    )
+    key += (torch.get_default_dtype(),)
     found = _traced.get(key, trace_anew)
     if isinstance(found, str):
         raise UntraceableError(found)

@@ -94,6 +94,8 @@ class _Unroller(Intercepting):
                 self.view(tensor)[...] = nodes.reshape(tuple(tensor.shape)) if whole else nodes
 
     def intercept(self, operator: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        if torch.Tag.nondeterministic_seeded in operator.tags:
+            raise UntraceableError("it draws random numbers")
         given = tensors_in([*args, *kwargs.values()])
         if self.is_paused or not any(map(self.is_followed, given)):
             return operator(*args, **kwargs)
@@ -182,7 +184,9 @@ def apart(function: Callable[[], Result]) -> Result:
             was_collecting = gc.isenabled()
             gc.disable()
             try:
-                outcome.set_result(function())
+                with np.errstate(all="ignore"):  # Constants may well be infinite.
+                    result = function()
+                outcome.set_result(result)
             except BaseException as error:
                 outcome.set_exception(error)
             finally:

@@ -18,7 +18,7 @@ from torchbellman.models.bound.custom_density import DensityLikelihood
 from torchbellman.models.bound.observation import Kind
 from torchbellman.models.bound.transition import LinearDynamics, NonlinearDynamics
 
-# The most states and signals that are unrolled. `benchmarks/kernels.py` measures both limits.
+# The most states and signals that are unrolled. `docs/speed.md` has the figures behind both.
 LARGEST = {"cpu": (8, 32), "cuda": (6, 8)}
 # Beyond these, compiling takes so long that the tiled kernels serve all but a batch of this size.
 SMALL, BATCH_FROM, WORK_FROM = (6, 8), 8, 4_000
@@ -119,8 +119,6 @@ def run(problem: Problem, keep: Keep) -> Run:
         return lanes.run(problem, keep)
     if not isinstance(seen, DensityLikelihood):
         return tiled.run(problem, keep)
-    if problem.estimate == "moments" and seen.y.shape[-1] > 1:
-        seen.one_by_one()
     signals: Any = custom.as_signals(problem)
     trace, failure = tiled.run(signals, keep)
     loading = signals.likelihood.loading if keep == Keep.EVIDENCE else None

@@ -153,7 +153,7 @@ def kernel(
 
 def formula_address(name: str, shapes: int, what: int) -> int:
     try:
-        return formulas.compiled(name, shapes, what).address
+        return formulas.compiled(name, shapes, what)
     except Exception as error:
         loading.PASSES.give_up(error)
 

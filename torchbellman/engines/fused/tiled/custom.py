@@ -210,6 +210,8 @@ def _analyse(density: Expression, fisher: Expression | None, states: int, column
 def _form_of(problem: Problem) -> tuple[_Form, Sequence[traced.Traced]]:
     seen = problem.likelihood
     assert isinstance(seen, DensityLikelihood)
+    if problem.estimate == "moments" and seen.y.shape[-1] > 1:
+        raise UntraceableError("at this size it takes the moments of one column only")
     parts = [traced.density_of(seen)]
     if seen.weight and problem.estimate != "moments":
         if seen.own_fisher is not None:

@@ -64,10 +64,10 @@ def _answers(name: str, shapes: int, what: int) -> list[Node]:
 
 
 @functools.cache
-def compiled(name: str, shapes: int, what: int) -> machine_code.Function:
-    """For a formula with this many `shapes` after its first."""
+def compiled(name: str, shapes: int, what: int) -> int:
+    """The address, for a formula with this many `shapes` after its first."""
 
-    def make() -> machine_code.Function:
+    def make() -> int:
         answers = graph.rebuild(_answers(name, shapes, what), builders=SIMPLER)
         answers = graph.rebuild(
             answers, builders=instructions.builders(machine_code.host().has_fma)
