@@ -228,8 +228,10 @@ def filter_result(model: Model, data: Arguments) -> FilterResult | None:
     found = _run(model, data, Keep.MOMENTS)
     if found is None:
         return None
-    batch = len(data.y)
-    whole = {k: v if len(v) == batch else v.expand(batch, *v.shape[1:]) for k, v in found.items()}
+    batch = data.y.shape[0]
+    whole = {
+        k: v if v.shape[0] == batch else v.expand(batch, *v.shape[1:]) for k, v in found.items()
+    }
     return FilterResult(
         **{field: whole[name] for field, name in _PER_STEP.items()},
         converged=whole["converged"].contiguous(),

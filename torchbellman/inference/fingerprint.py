@@ -1,6 +1,7 @@
 """All that a call of a plain model depends on, as a key and a table of tensors."""
 
 import copy
+import functools
 from collections.abc import Hashable, Iterable
 from typing import Any
 
@@ -31,20 +32,22 @@ class NotPlainError(Exception):
     """The call has something that its fingerprint would not cover."""
 
 
-def _is_ours(kind: type) -> bool:
+@functools.cache
+def _is_ours(kind: Any) -> bool:
     return kind.__module__.startswith("torchbellman.") or kind in (nn.ModuleDict, nn.ModuleList)
 
 
 def _plain(value: Any) -> Hashable:
-    kind = type(value)
-    if kind is Tensor:  # A starting value, which `bind` does not read.
+    kind: Any = type(value)
+    if kind is dict:
+        value = *value, *value.values()
+    elif kind is Tensor:  # A starting value, which `bind` does not read.
         return value.shape
-    if isinstance(value, Constraint) and _is_ours(kind):
+    elif kind not in (list, tuple):
+        if not (_is_ours(kind) and isinstance(value, Constraint)):
+            raise NotPlainError
         return kind, *vars(value).values()
-    if kind not in (dict, list, tuple):
-        raise NotPlainError
-    parts = (*value, *value.values()) if kind is dict else value
-    return tuple([part if type(part) in _SIMPLE else _plain(part) for part in parts])
+    return tuple([part if type(part) in _SIMPLE else _plain(part) for part in value])
 
 
 class Fingerprint:
@@ -56,7 +59,7 @@ class Fingerprint:
         self.names: dict[int, str] = {}
         self.key: list[Any] = [model.weight, model.estimate, model.start, model.is_wide]
         self.key += type(model.solver), _plain(vars(model.solver)), torch.get_default_dtype()
-        self.by_series = list(model.fitted_start or ())
+        self.by_series: list[Any] = list(model.fitted_start or ())
         self._hold((model.wide_sd, *(model.fitted_start or ())))
         self.recording: recorded.Recording | None = None
         self.is_custom = is_a_plain_density(model.observation)
@@ -65,19 +68,22 @@ class Fingerprint:
                 self._module(part)
 
     def _module(self, module: nn.Module) -> None:
+        kind: Any = type(module)
         contents, key, own = contents_of(module), self.key, vars(module)
-        if contents is None or not _is_ours(type(module)):
+        if contents is None or not _is_ours(kind):
             raise NotPlainError
         attributes, tensors, children = contents
         for name in attributes:
-            key += name, own[name] if type(own[name]) in _SIMPLE else _plain(own[name])
-        self._hold(tensors)
-        if type(module) is Value and module.per_series:
+            value = own[name]
+            key += name, value if type(value) in _SIMPLE else _plain(value)
+        if tensors:
+            self._hold(tensors)
+        if kind is Value and module.per_series:
             self.by_series.append(module.raw)
         for name, child in children:
             key.append(name)
             self._module(child)
-        key.append(type(module))
+        key.append(kind)
 
     def _hold(self, tensors: Iterable[Tensor | None]) -> None:
         for tensor in tensors:

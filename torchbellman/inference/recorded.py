@@ -14,7 +14,6 @@ from torchbellman.engines.fused.traced import Traced, TracedDensity
 from torchbellman.maths.checks import require
 from torchbellman.models.bound.custom_density import DensityLikelihood, support_of
 from torchbellman.models.call import Call, own_dtype
-from torchbellman.models.densities.distributions import unchecked
 from torchbellman.models.families.observation import Observation, unchecked_likelihood
 
 
@@ -55,17 +54,18 @@ def record(
     y, resting = y[:1, :1].to(own), torch.zeros(1, 1, states, dtype=own)
     seen = unchecked_likelihood(observation, y, y, inputs, resting, weight)
 
-    def density(inputs: Tensors, state: Tensor, y: Tensor) -> list[Tensor]:
-        law, observed = unchecked(lambda: seen.density(state, inputs)), ~y.isnan()
+    def terms(law: Any, state: Tensor, y: Tensor) -> list[Tensor]:
+        observed = ~y.isnan()
         filler, demands = support_of(law, state, y)
         y = torch.where(observed, y, filler)
-        terms = replace(seen, density=lambda *_: law, y=y, observed=observed).log_densities(state)
+        found = replace(seen, density=lambda *_: law, y=y, observed=observed).log_densities(state)
         met = [valid.reshape(*y.shape[:2], -1).all(-1) for valid, _, _ in demands]
-        return [terms, functools.reduce(torch.logical_and, met)] if met else [terms]
+        return [found, functools.reduce(torch.logical_and, met)] if met else [found]
 
-    found = traced.once(seen, "density", density, state=lambda: resting, y=lambda: y)
+    law = functools.partial(traced.law_of, seen)
+    density = traced.once(seen, "density", law, terms, state=lambda: resting, y=lambda: y)
     fisher = traced.fisher_of(seen) if seen.weight else None
-    return Recording(found, fisher, seen.weight, seen.own_fisher is not None, dtype)
+    return Recording(density, fisher, seen.weight, seen.own_fisher is not None, dtype)
 
 
 class Recorded(Observation):

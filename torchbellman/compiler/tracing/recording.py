@@ -58,6 +58,8 @@ class _Recorder(TorchFunctionMode):
         self.steps: list[_Step] = []
         self.outside: dict[int, Any] = {}
         self.mutates = False
+        # Tensors from this number on exist only in the call that traces.
+        self.lasting: float = math.inf
         self.refusal: str | None = None
 
     def keep(self, tensor: Tensor) -> int:
@@ -91,6 +93,20 @@ class _Recorder(TorchFunctionMode):
             self.refusal = f"it passes a {type(value).__name__} to torch"
             return None
         return (float, "nan") if value != value else (type(value), value)
+
+    def outline(self, value: Any) -> Any:
+        """Of one of torch's own distributions, all that its methods can depend on; else `None`."""
+        if isinstance(value, Tensor):
+            return Tensor, self.number_of(value)
+        if isinstance(value, _PLAIN):
+            return type(value), repr(value)
+        if isinstance(value, (list, tuple)):
+            parts = [self.outline(part) for part in value]
+        elif type(value).__module__.startswith("torch.distributions."):
+            parts = [self.outline(part) for part in vars(value).items()]
+        else:
+            return None
+        return None if None in parts else (type(value), *parts)
 
     def __torch_function__(self, function: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
@@ -151,7 +167,8 @@ def _steps_to_replay(recorder: _Recorder, results: list[int]) -> list[_Step]:
     for step in recorder.steps:
         if not learned.isdisjoint(_sources(step)):
             learned.update(range(step.first, step.first + step.results))
-    left = {k for k in learned - recorder.varying if recorder.tensors[k].shape[:2] != PROBE}
+    left = {k for k in learned - recorder.varying if k < recorder.lasting}
+    left = {k for k in left if recorder.tensors[k].shape[:2] != PROBE}
     needed, steps = set(results), []
     for step in reversed(recorder.steps):
         if not (needed - left).isdisjoint(range(step.first, step.first + step.results)):
@@ -195,7 +212,7 @@ def _trace(
                 )
                 probes[names[number]] = nodes
                 unrolling.attach(value, nodes)
-            elif recorder.outside.get(number, (None,))[-1] is None:
+            elif number < recorder.lasting and recorder.outside.get(number, (None,))[-1] is None:
                 if value.numel() > 100_000:
                     raise UntraceableError("it is too large to unroll")
                 leaves[name := f"leaf{number}"] = number
@@ -215,7 +232,7 @@ def _trace(
     given = dict(zip(names, copies, strict=False)) | {k: copies[v] for k, v in leaves.items()}
     for found, number in zip(expression(given, copies[0]), results, strict=True):
         wanted = copies[number].double()
-        if not (torch.isclose(found, wanted, 1e-3, 1e-3) | ~wanted.isfinite()).all():
+        if not (torch.isclose(found.double(), wanted, 1e-3, 1e-3) | ~wanted.isfinite()).all():
             raise UntraceableError("its trace gives other values than it does itself")
     return expression, leaves
 
@@ -227,40 +244,49 @@ def probe(value: Tensor) -> Tensor:
 
 
 def trace(
-    function: Callable[[], list[Tensor]], probes: dict[str, Tensor]
+    function: Callable[[], Any],
+    probes: dict[str, Tensor],
+    finish: Callable[[Any], list[Tensor]] = list,
 ) -> tuple[Expression, dict[str, Tensor]]:
-    """`function` of the `probes`, the first of them a vector; and its further arguments' values.
+    """`finish` of `function` of the `probes`; and the values of its further arguments.
 
-    Its results lead with the probe's axes.
+    The first probe is a vector, and the results lead with the probe's axes. `finish` is the
+    library's, and need not run again for a distribution that it has seen the like of.
     """
     recorder = _Recorder(probes)
-    try:
-        with torch.enable_grad(), recorder:
-            returned = function()
-    except Exception as error:
-        raise UntraceableError(f"it fails on two series of two steps ({error!r})") from error
-    if recorder.refusal is not None:
-        raise UntraceableError(recorder.refusal)
-    results = [recorder.number_of(tensor) for tensor in returned]
+
+    def run(work: Callable[[], Any]) -> Any:
+        try:
+            with torch.enable_grad(), recorder:
+                found = work()
+        except Exception as error:
+            raise UntraceableError(f"it fails on two series of two steps ({error!r})") from error
+        if recorder.refusal is not None:
+            raise UntraceableError(recorder.refusal)
+        return found
+
+    def finished() -> list[int]:
+        return [recorder.number_of(tensor) for tensor in run(lambda: finish(made))]
+
+    made = run(function)
+    outline = recorder.outline(made)
+    results = finished() if outline is None else None
 
     def trace_anew() -> tuple[Expression, dict[str, int]] | str:
+        recorder.lasting = len(recorder.tensors)
+        numbers = results or finished()
         copies = [tensor.detach().cpu() for tensor in recorder.tensors]
         try:
-            return unrolling.apart(lambda: _trace(recorder, list(probes), results, copies))
+            return unrolling.apart(lambda: _trace(recorder, list(probes), numbers, copies))
         except UntraceableError as error:
             return str(error)
         except Exception as error:
             return f"tracing it failed ({error!r})"
 
     shapes = tuple([(name, value.shape, value.dtype) for name, value in probes.items()])
-    key: tuple[Any, ...] = (
-        shapes,
-        tuple(recorder.steps),
-        tuple(recorder.outside.items()),
-        tuple(results),
-    )
-    key += (torch.get_default_dtype(),)
-    found = _traced.get(key, trace_anew)
+    calls = tuple(recorder.steps), tuple(recorder.outside.items()), outline or tuple(results or ())
+    purpose = getattr(finish, "__qualname__", None), torch.get_default_dtype()
+    found = _traced.get((shapes, calls, purpose), trace_anew)
     if isinstance(found, str):
         raise UntraceableError(found)
     return found[0], {name: recorder.tensors[number] for name, number in found[1].items()}

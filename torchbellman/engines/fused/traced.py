@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial, wraps
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -12,6 +13,7 @@ from torchbellman.compiler.tracing.expression import Expression
 from torchbellman.compiler.tracing.recording import probe
 from torchbellman.models.bound.custom_density import DensityLikelihood
 from torchbellman.models.bound.transition import NonlinearDynamics
+from torchbellman.models.densities.distributions import unchecked
 
 INPUT = "input "
 
@@ -32,9 +34,16 @@ class Traced(NamedTuple):
 
 
 def once(
-    part: Any, name: str, function: Callable[..., list[Tensor]], **arguments: Callable[[], Tensor]
+    part: Any,
+    name: str,
+    function: Callable[..., Any],
+    finish: Callable[..., list[Tensor]] | None = None,
+    **arguments: Callable[[], Tensor],
 ) -> Traced:
-    """Once for each bound `part`. `function` takes its inputs, then the `arguments`."""
+    """For each bound `part`. `function` takes its inputs and the `arguments`.
+
+    If it gives a law, `finish` takes that and the `arguments`.
+    """
     known = vars(part).setdefault("traced", {})
     if name not in known:
         probes = {key: probe(value()) for key, value in arguments.items()}
@@ -42,7 +51,8 @@ def once(
         inputs = {key: probe(value) for key, value in part.inputs.items()}
         given = probes | {INPUT + key: value for key, value in inputs.items()}
         try:
-            known[name] = Traced(*recording.trace(lambda: function(inputs, **probes), given))
+            rest = list if finish is None else wraps(finish)(partial(finish, **probes))
+            known[name] = Traced(*recording.trace(lambda: function(inputs, **probes), given, rest))
         except UntraceableError as error:
             known[name] = f"its {name} cannot be traced: {error}"
     if isinstance(known[name], str):
@@ -57,26 +67,34 @@ def transition_of(dynamics: NonlinearDynamics, start: Tensor) -> Traced:
             raise ValueError("the next state has another shape")
         return [mean] if cov is None else [mean, cov]
 
-    return once(dynamics, "transition", moments, state=lambda: start.to(dynamics.dtype))
+    return once(dynamics, "transition", moments, None, state=lambda: start.to(dynamics.dtype))
 
 
-def _of_density(seen: DensityLikelihood, name: str, method: Any, *states: str) -> Traced:
-    def function(inputs: dict[str, Tensor], y: Tensor, observed: Tensor, **at: Tensor) -> Any:
-        return [method(replace(seen, inputs=inputs, y=y, observed=observed), *at.values())]
+def law_of(seen: DensityLikelihood, inputs: dict[str, Tensor], state: Tensor, **_: Tensor) -> Any:
+    return unchecked(lambda: seen.density(state, inputs))
 
-    arguments = dict.fromkeys(states, lambda: seen.resting.to(seen.y.dtype))
-    return once(seen, name, function, **arguments, y=lambda: seen.y, observed=lambda: seen.observed)
+
+def _arguments(seen: DensityLikelihood, *states: str) -> dict[str, Any]:
+    data = {"y": lambda: seen.y, "observed": lambda: seen.observed}
+    return dict.fromkeys(states, lambda: seen.resting.to(seen.y.dtype)) | data
 
 
 def density_of(seen: DensityLikelihood) -> Traced:
-    return _of_density(seen, "density", DensityLikelihood.log_densities, "state")
+    def terms(law: Any, state: Tensor, y: Tensor, observed: Tensor) -> list[Tensor]:
+        return [replace(seen, density=lambda *_: law, y=y, observed=observed).log_densities(state)]
+
+    return once(seen, "density", partial(law_of, seen), terms, **_arguments(seen, "state"))
 
 
 def fisher_of(seen: DensityLikelihood) -> Traced:
     """The user's own, or the divergences whose Hessian it is."""
-    if seen.own_fisher is not None:
-        return _of_density(seen, "information", DensityLikelihood.given_fisher, "state")
-    return _of_density(seen, "information", DensityLikelihood.divergences, "state", "other")
+
+    def fisher(inputs: dict[str, Tensor], y: Tensor, observed: Tensor, **at: Tensor) -> Any:
+        own = replace(seen, inputs=inputs, y=y, observed=observed)
+        return [own.divergences(**at) if seen.own_fisher is None else own.given_fisher(**at)]
+
+    states = ("state", "other") if seen.own_fisher is None else ("state",)
+    return once(seen, "information", fisher, None, **_arguments(seen, *states))
 
 
 @dataclass

@@ -12,7 +12,7 @@ from torchbellman.compiler import graph
 from torchbellman.compiler.graph import SERIES, TIME, Node, constant
 from torchbellman.compiler.kernels import Array
 from torchbellman.compiler.memo import Memo
-from torchbellman.compiler.passes import Job, Tensors, array_of
+from torchbellman.compiler.passes import BACKENDS, Job, Tensors, array_of
 from torchbellman.compiler.program import GuardError, Program
 from torchbellman.compiler.recursion import Recursion, split
 from torchbellman.compiler.tracing import unrolling
@@ -20,6 +20,7 @@ from torchbellman.engines import loop
 from torchbellman.engines.fused.lanes import steps
 from torchbellman.engines.fused.lanes.parts import Parts
 from torchbellman.engines.problem import (
+    FAILED,
     Keep,
     Problem,
     Run,
@@ -191,12 +192,23 @@ def run(problem: Problem, keep: Keep) -> Run:
     return Run(Trace(*fields), failure)
 
 
+def _for_each(batch: int, value: Tensor) -> Tensor:
+    if len(value) == batch:
+        return value
+    empty = BACKENDS[value.device.type].load().empty
+    return empty((batch, *value.shape[1:]), dtype=value.dtype, device=value.device).copy_(value)
+
+
 def smooth(
     problem: Problem, matrix: Tensor, noise: Tensor, trace: Trace
 ) -> tuple[Tensor, Tensor, Tensor]:
     seen, batch = problem.likelihood, problem.batch
+    loading: Tensor | None
     if isinstance(seen, GaussianLikelihood):
-        loading, weight, target, _ = evidence_of(seen, trace)
+        if gaps_in(seen.y) == "none" and known_true(trace.status < FAILED):
+            loading, weight, target = seen.design, seen.cov, seen.y - seen.intercept
+        else:
+            loading, weight, target, _ = evidence_of(seen, trace)
         tensors = {"observation cov": weight, "target": target}
     else:
         loading, tensors = seen.loading, {"information": trace.information, "pull": trace.pull}
@@ -218,5 +230,5 @@ def smooth(
         "smoother", tensors, arrays, lambda given: split(steps.smoothing(given).hopeful())
     )
     found = program(tensors, Job(batch, problem.steps, matrix.device, reference))
-    mean, cov, lag = [shared_by(batch, found[name]).contiguous() for name in steps.SMOOTHED]
+    mean, cov, lag = [_for_each(batch, found[name]) for name in steps.SMOOTHED]
     return mean, cov, lag
