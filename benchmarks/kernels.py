@@ -94,6 +94,7 @@ def fit():
     for name, y, parts, theirs in (
         ("the Nile's level, 100 steps", nile, lambda: [tb.Level()], {"level": "llevel"}),
         ("trend, 1,000 steps", trending(1000), lambda: [tb.Trend()], trend),
+        ("trend, 5,000 steps", trending(5000), lambda: [tb.Trend()], trend),
         *[
             (
                 f"trend and 12 seasons, {n:,} steps",

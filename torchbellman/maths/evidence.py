@@ -5,6 +5,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchbellman.maths.linalg import inverse, matmul, matvec, plus_identity, symmetrise
+from torchbellman.maths.tracing import replaceable
 
 
 class Evidence(NamedTuple):
@@ -63,6 +64,12 @@ def lift(loading: Tensor | None, matrix: Tensor) -> Tensor:
     return matrix if loading is None else matmul(loading.mT, matrix)
 
 
+@replaceable
+def refinement(value: Tensor) -> Tensor:
+    """Marks a term that is zero but for rounding, whose derivative a kernel may leave out."""
+    return value
+
+
 def condition_cov(
     cov: Tensor, prior: Projection, loading: Tensor | None, matrix: Tensor, noisy: bool
 ) -> Conditioned:
@@ -76,7 +83,7 @@ def condition_cov(
     rough = cov - matmul(prior.cross.mT, gain)
     error = (rough if loading is None else matmul(loading, rough)) - cross_after
     return Conditioned(
-        symmetrise(rough - matmul(gain.mT, error)), gain, precision, system, resolvent
+        symmetrise(rough - refinement(matmul(gain.mT, error))), gain, precision, system, resolvent
     )
 
 

@@ -15,7 +15,7 @@ from torchbellman.compiler.tracing.unrolling import lifted, nodes_of
 from torchbellman.engines import mode_search, tilting
 from torchbellman.engines.fused.lanes import search
 from torchbellman.engines.problem import NODES
-from torchbellman.maths import derivatives, linalg
+from torchbellman.maths import derivatives, evidence, linalg
 from torchbellman.maths.tracing import replacing, without_synchronisation
 
 
@@ -83,6 +83,7 @@ _STAND_INS = {
     # The library symmetrises only what is symmetric but for rounding, so half the work will do.
     linalg.symmetrise: lambda matrix: lifted(matrices.mirrored(nodes_of(matrix))),
     linalg.gram: lambda rows, weights: linalg.symmetrise(rows.mT @ (weights[..., None] * rows)),
+    evidence.refinement: Tensor.detach,
     linalg.inverse: _inverse,
     linalg.log_det: _log_det,
     mode_search.search: search.search,
