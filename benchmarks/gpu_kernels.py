@@ -30,7 +30,7 @@ TARGETS = {
     "sm_90": GPUTarget("cuda", 90, 32),
     "gfx942": GPUTarget("hip", "gfx942", 64),
 }
-SIZES = ["1,1", "2,2", "4,2", "6,2", "6,8", "8,2"]
+SIZES = ["1,1", "2,2", "4,2", "6,2"]
 POINTERS = {
     torch.float64: "*fp64",
     torch.float32: "*fp32",

@@ -5,6 +5,7 @@ import pytest
 import torch
 
 from tests.support.compiled import without_lanes
+from torchbellman.compiler.cpu import launch as cpu
 from torchbellman.engines.fused.tiled import launch
 
 
@@ -13,8 +14,9 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
-    # Kernels for fixed sizes have tests of their own; elsewhere few would repay their compilation.
+    # The fastest kernels have tests of their own; elsewhere few would repay their compilation.
     launch.SPECIALISE_FROM *= 10
+    cpu.OPTIMISE_FROM *= 10
     # Every core has a worker, so the threads of their libraries and children would only wait.
     if config.getoption("numprocesses", None):
         os.environ.setdefault("OMP_NUM_THREADS", "1")

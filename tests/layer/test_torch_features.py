@@ -214,7 +214,7 @@ def test_autocast_is_switched_off_inside(engine):
     )
 
 
-@pytest.mark.parametrize("engine", ["auto", "loop", "scan"])
+@pytest.mark.parametrize("engine", ["auto", "scan"])  # So few steps take `loop`.
 @pytest.mark.parametrize("kind", ["joint", "gaussian", "custom", "structural", "bfgs"])
 def test_fixed_steps_never_read_a_value(engine, kind):
     """Reading a meta tensor raises, so this proves that nothing synchronises."""

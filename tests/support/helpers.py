@@ -78,7 +78,7 @@ def scalar_layer(observation=None, initial=None, **options):
 
 def with_gaps(y, share=0.2, seed=0):
     gaps = torch.tensor(np.random.default_rng(seed).random(y.shape) < share)
-    gaps[0, 1] = True
+    gaps[0, 1:2] = True
     return y.masked_fill(gaps, torch.nan)
 
 

@@ -18,6 +18,8 @@ IS_CHECKED = False
 # Optimising takes some ten times as long as not, which this many steps repay, in calls of at least
 # that many: a stream of single steps gains nothing, and should never stall.
 OPTIMISE_FROM, COUNTED_FROM = 4_000, 32
+# Vector code is always optimised, and is worth that from this many steps.
+_VECTORS_FROM = 1_000
 # A step of fewer operations than this waits on its own results, unless two registers take turns.
 _SHORT_STEP = 400
 # Waking a thread costs about as much as this many operations.
@@ -31,7 +33,7 @@ def lowered(kernel: Kernel) -> Kernel:
 def lanes_for(batch: int, steps: int, size: int) -> int:
     """For a step of `size` operations. Nothing else may count: the order of sums depends on it."""
     width = machine_code.host().width
-    if batch < 3 or batch * steps < OPTIMISE_FROM // 4:
+    if batch < 3 or batch * steps < _VECTORS_FROM:
         return 1
     return 2 * width if size < _SHORT_STEP and batch >= 8 * width else width
 

@@ -123,7 +123,8 @@ class _Recorder(TorchFunctionMode):
         mutates = name[-1:] == "_" and (name[-2] != "_" or name in _IN_PLACE or "setitem" in name)
         mutates = mutates or bool(kwargs.get("inplace")) or "out" in kwargs
         if not (results or mutates):
-            if varies or (self.mutates and any(numbers)):
+            # What is read in a part that will not run again could change unseen.
+            if varies or (given and (self.mutates or self.lasting < math.inf)):
                 self.refusal = f"it reads the state's values in Python, by {name}"
         elif not torch.is_grad_enabled():
             if varies or mutates:
