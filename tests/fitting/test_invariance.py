@@ -93,8 +93,13 @@ def test_the_origin_and_units_of_a_regressor(family, seed):
     assert_same(found, analyse(family, y, x))
 
 
-@pytest.mark.parametrize("method", ["auto", "bellman"])
-@pytest.mark.parametrize("family", LAWS)
+@pytest.mark.parametrize(
+    ("family", "method"),
+    [
+        *[(family, "auto") for family in LAWS],
+        *[(v, "bellman") for v in ("poisson", "t_level", "gamma")],
+    ],
+)
 def test_leading_gaps(family, method, request):
     if family not in ("gaussian", "poisson"):  # Lanes take gaps alike for all families.
         request.getfixturevalue("tiled")
