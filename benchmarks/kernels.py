@@ -6,6 +6,7 @@ import sys
 import tempfile
 import time
 import warnings
+from unittest import mock
 
 import numpy as np
 import statsmodels.api as sm
@@ -15,6 +16,7 @@ import torchbellman as tb
 from benchmarks.common import Case, draw, print_header, print_row, run_sections, seconds
 from benchmarks.peers import ours
 from tests.support.compiled import without_lanes
+from torchbellman.engines.fused import engine
 
 CASES = [
     Case("Poisson", 1, 5000, 1, 1),
@@ -174,6 +176,7 @@ def tiled():
             layer.log_likelihood(y, lengths=lengths).sum().backward()
 
         begin = time.perf_counter()
+        run = mock.patch.object(engine, "SMALL", engine.LARGEST["cpu"])(run)  # Always in lanes.
         run()
         first, (own, over) = time.perf_counter() - begin, ratio(run, without_lanes()(run))
         print_row(

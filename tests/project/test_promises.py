@@ -10,6 +10,7 @@ from tests.support.networks import Counts
 from torchbellman.command.main import main
 from torchbellman.command.specification import Specification
 from torchbellman.engines import choice
+from torchbellman.engines.fused import engine as fused
 from torchbellman.engines.fused.tiled import compiler, launch
 from torchbellman.inference.arguments import Arguments
 from torchbellman.inference.binding import bind
@@ -91,6 +92,24 @@ def test_start_that_is_read_from_counts():
 def test_engines_the_rule_of_auto(series, steps, engine):
     bound = bind(scalar_layer(solver=tb.BFGS())._model(), Arguments(torch.ones(series, steps, 1)))
     assert choice.choose("auto", bound.problem) == engine
+
+
+@pytest.mark.parametrize(
+    ("states", "series", "steps", "in_lanes"),
+    [
+        (6, 1, 3999, True),
+        (6, 1, 4000, False),
+        (5, 1, 4000, True),
+        (7, 7, 99, False),
+        (8, 8, 500, True),
+    ],
+)
+def test_kernels_the_choice_between_them(states, series, steps, in_lanes):
+    layer = tb.BellmanFilterLayer(
+        tb.LinearTransition([0.5] * states, 0.1), tb.Poisson([1.0] * states)
+    )
+    problem = bind(layer._model(), Arguments(torch.ones(series, steps, 1))).problem
+    assert fused.in_lanes(problem) == in_lanes
 
 
 def test_engines_long_calls_get_kernels_of_their_own_size(tiled, monkeypatch):

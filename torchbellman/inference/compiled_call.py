@@ -121,7 +121,7 @@ def _beginning(own: Fingerprint, arrays: dict[str, Array]) -> Tensors:
 
 
 def _plan(
-    model: Model, own: Fingerprint, keep: Keep, as_batch: bool, gaps: lanes.Gaps
+    model: Model, own: Fingerprint, keep: Keep, workload: fused.Workload, gaps: lanes.Gaps
 ) -> Program | None:
     arrays = {name: own.arrays.get(name) or array_of(v, "") for name, v in own.tensors.items()}
     if any(array.dtype not in DTYPES for array in arrays.values()):
@@ -129,7 +129,7 @@ def _plan(
     with torch.no_grad():
         small, data = with_tensors(model, own, _beginning(own, arrays))
         problem = bind(small._replace(observation=model.observation), data).problem
-    if fused.obstacle(problem) is not None or not fused.in_lanes(problem, as_batch):
+    if fused.obstacle(problem) is not None or not fused.in_lanes(problem, workload):
         return None
     try:
         return unrolling.apart(lambda: _trace(model, own, arrays, keep, gaps))
@@ -194,14 +194,14 @@ def _run(model: Model, data: Arguments, keep: Keep) -> Tensors | None:
             "last cov": result.state.cov,
         }
 
-    as_batch, job = fused.is_batch(batch, count), Job(batch, count, data.y.device, reference)
-    ways = _plans.get((*own.key, *own.arrays.items(), keep, as_batch, gaps), list)
+    workload, job = fused.workload_of(batch, count), Job(batch, count, data.y.device, reference)
+    ways = _plans.get((*own.key, *own.arrays.items(), keep, workload, gaps), list)
 
     def candidates() -> Iterator[Program | None]:
         yield from list(ways)
         if len(ways) < _MOST_WAYS:
             try:
-                ways.append(_plan(model, own, keep, as_batch, gaps))
+                ways.append(_plan(model, own, keep, workload, gaps))
             except ValueError:  # The ordinary call will name the cause.
                 return
             yield ways[-1]

@@ -1,6 +1,6 @@
 """Which kernels serve a problem, or why none do."""
 
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -18,6 +18,7 @@ from torchbellman.models.bound.custom_density import DensityLikelihood
 from torchbellman.models.bound.observation import Kind
 from torchbellman.models.bound.transition import LinearDynamics, NonlinearDynamics
 
+Workload = Literal["short", "long", "batch"]
 # The most states and signals that are unrolled. `docs/speed.md` has the figures behind both.
 LARGEST = {"cpu": (8, 32), "cuda": (6, 8)}
 # Beyond these, compiling takes so long that the tiled kernels serve all but a batch of this size.
@@ -83,18 +84,23 @@ def _tiled_obstacle(problem: Problem) -> str | None:
     return (is_custom and custom.obstacle(problem)) or loading.obstacle()
 
 
-def is_batch(series: int, steps: int) -> bool:
-    return series >= BATCH_FROM and series * steps >= WORK_FROM
+def workload_of(series: int, steps: int) -> Workload:
+    if series * steps < WORK_FROM:
+        return "short"
+    return "batch" if series >= BATCH_FROM else "long"
 
 
-def in_lanes(problem: Problem, as_batch: bool | None = None) -> bool:
+def in_lanes(problem: Problem, workload: Workload | None = None) -> bool:
     """Of a problem that some kernels serve."""
     if torch.compiler.is_compiling() or _lanes_obstacle(problem) is not None:
         return False
-    as_batch = is_batch(problem.batch, problem.steps) if as_batch is None else as_batch
-    # The tiled kernels fit their quadrature to a log-concave family, and so need fewer nodes.
-    is_fitted = problem.estimate == "moments" and isinstance(problem.likelihood, SignalLikelihood)
-    is_dear = is_fitted or (_exceeds(_sizes(problem), SMALL) and not as_batch)
+    workload, seen = workload or workload_of(problem.batch, problem.steps), problem.likelihood
+    is_dear = workload != "batch" and _exceeds(_sizes(problem), SMALL)
+    if not isinstance(seen, DensityLikelihood):
+        # The tiled kernels fit their quadrature to a family, and so need fewer nodes. They also
+        # fill their registers from one series' matrices, which wins where those are large.
+        is_dear |= problem.estimate == "moments" and isinstance(seen, SignalLikelihood)
+        is_dear |= workload == "long" and problem.dynamics.size >= SMALL[0]
     return not is_dear or _tiled_obstacle(problem) is not None
 
 
