@@ -107,3 +107,27 @@ def test_bad_data_in_a_later_series_and_step_are_named():
         with pytest.raises(ValueError, match=f"{name}.*series 2"):
             layer.log_likelihood(y, inputs, state=state)
         tensor.copy_(before)
+
+
+@pytest.mark.parametrize("gaps", ["none", "alike", "different"])
+def test_the_likelihood_from_a_diffuse_start(gaps):
+    layer = tb.BellmanFilterLayer(tb.Trend() + tb.Regression("x"), tb.Gaussian())
+    y, inputs = torch.randn(3, 12, 1).cumsum(1), {"x": torch.randn(1, 12)}
+    y[: {"none": 0, "alike": 3, "different": 1}[gaps], [0, 5]] = torch.nan
+    data, learned = layer_module.Arguments(y, inputs), list(layer.parameters())
+
+    def with_two_derivatives(value):
+        first = torch.autograd.grad(blend([value]), learned, retain_graph=True)
+        again = torch.autograd.grad(blend([value]), learned, create_graph=True)
+        return value, *first, *torch.autograd.grad(blend(again), learned)
+
+    found = with_two_derivatives(compiled_call.log_likelihood(layer._model(), data))
+    layer.engine = "loop"
+    all_close(found, with_two_derivatives(layer.log_likelihood(y, inputs)), 1e-9)
+
+
+@pytest.mark.parametrize(("level", "x"), [(1e8, torch.arange(12.0).cos()), (0.0, torch.ones(12))])
+def test_a_diffuse_start_that_would_lose_digits_takes_the_ordinary_call(level, x):
+    layer = tb.BellmanFilterLayer(tb.Trend() + tb.Regression("x"), tb.Gaussian())
+    data = layer_module.Arguments(level + torch.randn(3, 12, 1), {"x": x[None].double()})
+    assert compiled_call.log_likelihood(layer._model(), data) is None

@@ -168,7 +168,9 @@ def shared_by(batch: int, common: Tensor) -> Tensor:
 
 def unexpanded(value: Tensor) -> Tensor:
     """What the series share, once. The gradient of a slice would be as large as the whole."""
-    return vars(value).get("common", value[:1]) if is_shared(value) else value
+    if not is_shared(value):
+        return value
+    return vars(value)["common"] if "common" in vars(value) else value[:1]
 
 
 def join_traces(traces: list[Trace]) -> Trace:

@@ -230,8 +230,7 @@ def _move_intercept(layer: BellmanFilterLayer, bound: Bound, path: Path) -> Tens
     """Add the state that stood in for the intercept to it. Returns its standard error."""
     intercept = learned_intercept(layer.observation)
     assert intercept is not None and path.mean is not None and path.cov is not None
-    whole = replace(bound, model=bound.model._replace(extra_states=0))
-    mean, cov = whole.states_from(path.mean[:, -1:], path.cov[:, -1:])
+    mean, cov = bound.with_all_states().states_from(path.mean[:, -1:], path.cov[:, -1:])
     intercept.raw += mean[..., -1].reshape(intercept.raw.shape)
     return cov[..., -1, -1].sqrt()
 

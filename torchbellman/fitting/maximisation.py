@@ -18,20 +18,19 @@ _ROUNDS = 4
 
 def best_of(objective: Objective, tried: list[Tensor]) -> tuple[Tensor, Tensor]:
     """For each set, the best of these points and its value."""
-    values = torch.stack([objective.value(x) for x in tried]).nan_to_num(torch.inf, torch.inf)
+    values = objective.values(tried).nan_to_num(torch.inf, torch.inf)
     return torch.stack(tried)[values.argmin(0), torch.arange(len(tried[0]))], values.amin(0)
 
 
 def _off_plateau(objective: Objective, point: Point, flat: Tensor) -> Point:
     """A variance that should be larger can slide so near zero that its log feels no slope."""
-    best, value, direction = point.x, point.value - GOOD_ENOUGH, -point.gradient.sign() * flat
-    for distance in (1, 2, 4, 6, 9, 13) if flat.any() else ():
-        trial = objective.value(point.x + distance * direction)
-        best, value = (
-            torch.where((trial < value)[:, None], point.x + distance * direction, best),
-            trial.fmin(value),
-        )
-    return point if best is point.x or torch.equal(best, point.x) else Point(best, *objective(best))
+    if not flat.any():
+        return point
+    direction = -point.gradient.sign() * flat
+    best, value = best_of(objective, [point.x + far * direction for far in (1, 2, 4, 6, 9, 13)])
+    better = value < point.value - GOOD_ENOUGH
+    best = torch.where(better[:, None], best, point.x)
+    return Point(best, *objective(best)) if better.any() else point
 
 
 def maximise(

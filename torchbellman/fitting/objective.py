@@ -1,16 +1,20 @@
 """The likelihood as a function of the raw parameters."""
 
+import copy
+from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from torchbellman.engines.fused import engine as fused
+from torchbellman.engines.fused.tiled import loading, whole_path
 from torchbellman.fitting.data import as_data, model_for
 from torchbellman.fitting.lbfgs import Point
 from torchbellman.fitting.parameters import Vector
-from torchbellman.inference import filtering, whole_series
+from torchbellman.inference import compiled_call, filtering, whole_series
 from torchbellman.inference.arguments import Arguments
-from torchbellman.inference.binding import Bound, bind
+from torchbellman.inference.binding import Bound, Model, bind
 from torchbellman.inference.start_from_data import (
     DataStart,
     bind_whole,
@@ -19,8 +23,13 @@ from torchbellman.inference.start_from_data import (
 )
 from torchbellman.layer import BellmanFilterLayer
 from torchbellman.maths.linalg import select
+from torchbellman.models.components.structural import Structural
 from torchbellman.models.quantities.named import Quantities
+from torchbellman.models.quantities.sources import Value
 from torchbellman.tables.table import Table
+
+# Up to this many steps in a call, Python's share of it outweighs the kernels'.
+_FEW_STEPS = 20_000
 
 
 class Objective:
@@ -31,6 +40,7 @@ class Objective:
     ) -> None:
         self.model = model_for(layer, table)._replace(on_failure="ignore")
         self.data, self.vector, self.method = as_data(table), vector, method
+        self.power = torch.ones(len(table.y), dtype=torch.float64, device=table.y.device)
         # The start is read from the data once, unless it follows a learned design or intercept.
         families = [part for part in layer.observation.modules() if isinstance(part, Quantities)]
         sources = [part.source(name) for part in families for name in ("design", "intercept")]
@@ -38,23 +48,24 @@ class Objective:
         with torch.no_grad():
             bound = bind(self.model, self.data)
             self.data_start = read_start(bound) if starts_from_data(bound) and not learned else None
-        self.power = torch.ones(len(table.y), dtype=torch.float64, device=table.y.device)
-        self._last: tuple[str, Point] | None = None
+            self._bound = self.bind("bellman")
         self._separable = filtering.is_memoryless(self.model) and vector.sets > 1
+        self._causal = _causal_equivalent(self._bound)
+        self._last: tuple[str, Point] | None = None
+        self._twin: tuple[Model, list[Value]] | None = None
 
-    def bind(self, method: str, rows: Tensor | None = None) -> Bound:
-        """All the series, or those in `rows`."""
-        model, data, found = self.model, self.data, self.data_start
+    def bind(self, method: str, rows: Tensor | None = None, model: Model | None = None) -> Bound:
+        """All the series, or those in `rows`. Another `model` has its own values for those."""
+        data, found = self.data, self.data_start
+        model = model or (self.model if rows is None else self.model._replace(rows=rows))
         if rows is not None:
 
             def own(value: Any) -> Any:
                 return value if value is None or len(value) == 1 else value[rows]
 
             inputs = {name: own(value) for name, value in (data.inputs or {}).items()}
-            model, data = (
-                model._replace(rows=rows),
-                Arguments(own(data.y), inputs, None, own(data.lengths)),
-            )
+            lengths = None if data.lengths is None else data.lengths[rows]
+            data = Arguments(data.y[rows], inputs, None, lengths)
             found = found and DataStart._make([*map(own, found[:-1]), found.spanned])
         bound = bind_whole(model, data, method != "bellman", found)
         bound.problem.power = self.power if rows is None else self.power[rows]
@@ -64,15 +75,26 @@ class Objective:
         """Halve the power at which EP begins, in these sets' series."""
         self.power, self._last = torch.where(sets, self.power / 2, self.power), None
 
-    def _negative(self, x: Tensor, rows: Tensor | None = None) -> Tensor:
-        """Infinity for a set in which a series fails: skipped steps must not look good.
+    def _of_series(self, bound: Bound) -> Tensor:
+        """Infinity for a series that fails: skipped steps must not look good.
 
         A flat start counts as a very wide one, or a root would gain by leaving the unit circle.
         """
-        self.vector.write(x)
-        bound = self.bind(self.method, rows)
         value, converged, *_ = whole_series.attempt(bound, self.method)
-        value = torch.where(converged, bound.start.log_width - value, torch.inf)
+        return torch.where(converged, bound.start.log_width - value, torch.inf)
+
+    def _in_one_kernel(self) -> Tensor | None:
+        if self._causal is None or not whole_series.is_one_pass(self._bound, self.method):
+            return None
+        value = compiled_call.log_likelihood(*self._causal)
+        return None if value is None else self._bound.start.log_width - value
+
+    def _negative(self, x: Tensor, rows: Tensor | None = None) -> Tensor:
+        self.vector.write(x)
+        if (value := self._in_one_kernel()) is not None:
+            value = value if rows is None else value[rows]
+        else:
+            value = self._of_series(self.bind(self.method, rows))
         return value.reshape(len(x) if rows is None else len(rows), -1).sum(1)
 
     @torch.no_grad()
@@ -87,16 +109,90 @@ class Objective:
             moved = (x != last[1].x).any(1).nonzero()[:, 0]
             rows = moved if 0 < len(moved) < len(x) else None
         value = self._negative(x, rows)
-        parameters = [entry.parameter for entry in self.vector.entries]
-        gradient = torch.zeros_like(x)
-        if value.requires_grad:
-            found = torch.autograd.grad(value.sum(), parameters, materialize_grads=True)
-            gradient = self.vector.join(list(found)).masked_fill(self.vector.frozen, 0.0)
+        gradient = _gradient(value, [entry.parameter for entry in self.vector.entries], x)
         value = value.detach()
         if rows is not None and last is not None:
             value = last[1].value.index_copy(0, rows, value)
             gradient = last[1].gradient.index_copy(0, rows, gradient[rows])
-        sound = gradient.isfinite().all(1) & value.isfinite()
-        point = Point(x, torch.where(sound, value, torch.inf), select(sound, gradient, 0.0))
+        point = Point(x, *self._sound(value, gradient))
         self._last = self.method, point
         return point.value, point.gradient
+
+    def _sound(self, value: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        gradient = gradient.masked_fill(self.vector.frozen, 0.0)
+        sound = gradient.isfinite().all(-1) & value.isfinite()
+        return torch.where(sound, value, torch.inf), select(sound, gradient, 0.0)
+
+    def _takes_copies(self, count: int) -> bool:
+        """Whether points are better run as one batch. Lanes would need a kernel of their own."""
+        problem, model = self._bound.problem, self.model
+        if whole_series.is_one_pass(self._bound, self.method):
+            is_tiled = problem.dynamics.size > fused.LARGEST["cpu"][0] and problem.mean.is_cpu
+        else:
+            is_tiled = whole_path.serves(problem)
+        learned = {id(entry.value) for entry in self.vector.entries}
+        values = [v for part in model.modules() for v in part.modules() if isinstance(v, Value)]
+        return (
+            is_tiled
+            and model.observation.likelihood_kind != "custom"
+            and filtering.is_memoryless(model)
+            and self.vector.sets == problem.batch
+            and 1 < count <= _FEW_STEPS / (problem.batch * problem.steps)
+            and all(id(value) in learned for value in values if value.per_series)
+        )
+
+    def _as_copies(self, points: Tensor) -> tuple[Tensor, list[Tensor]]:
+        """The values at `points`, each run on its own copy of the series; and their leaves."""
+        if self._twin is None:
+            values = [entry.value for entry in self.vector.entries if entry.value is not None]
+            self._twin = copy.deepcopy((self.model._replace(fitted_start=None), values))
+        model, values = self._twin
+        for value, raw in zip(values, self.vector.split(points.flatten(0, 1)), strict=True):
+            value.raw = nn.Parameter(raw.to(value.raw))
+        rows = torch.arange(self.vector.sets, device=points.device).repeat(len(points))
+        found = self._of_series(self.bind(self.method, rows, model))
+        return found.reshape(points.shape[:2]), [value.raw for value in values]
+
+    @torch.no_grad()
+    def values(self, points: Sequence[Tensor]) -> Tensor:
+        """At several points, as (points, sets)."""
+        if not self._takes_copies(len(points)):
+            return torch.stack([self.value(x) for x in points])
+        with loading.copied(len(points)):
+            return self._as_copies(torch.stack(list(points)))[0]
+
+    @torch.enable_grad()
+    def gradients(self, points: Sequence[Tensor]) -> Tensor:
+        """At several points, as (points, sets, count)."""
+        if not self._takes_copies(len(points)):
+            return torch.stack([self(x)[1] for x in points])
+        with loading.copied(len(points)):
+            value, leaves = self._as_copies(stacked := torch.stack(list(points)))
+            return self._sound(value.detach(), _gradient(value, leaves, stacked))[1]
+
+
+def _gradient(value: Tensor, leaves: Sequence[Tensor], x: Tensor) -> Tensor:
+    if not value.requires_grad:
+        return torch.zeros_like(x)
+    found = torch.autograd.grad(value.sum(), leaves, materialize_grads=True)
+    return torch.cat([part.reshape(*x.shape[:-1], -1).double() for part in found], -1)
+
+
+def _causal_equivalent(bound: Bound) -> tuple[Model, Arguments] | None:
+    """A call of the layer's own kind with the same likelihood, whose binding can be compiled.
+
+    A flat start's likelihood does not depend on its centre or its root, and no component's
+    transition changes its volume over a leading gap.
+    """
+    model, start = bound.model, bound.start
+    is_settled = isinstance(model.transition, Structural) or (
+        model.initial is not None or getattr(model.transition, "stable", False)
+    )
+    if not is_settled or model.rows is not None or bound.y.shape[:2].numel() > 10 * _FEW_STEPS:
+        return None
+    if starts_from_data(bound):
+        if start.diffuse is None:
+            return None
+        centre = bound.with_all_states().states_from(start.mean)[0][:, 0]
+        model = model._replace(fitted_start=(centre, bound.call.eye(centre.shape[-1])[0]))
+    return model, Arguments(bound.y, bound.call.inputs)

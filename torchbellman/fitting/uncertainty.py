@@ -5,7 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbellman.fitting.lbfgs import Function, Point
+from torchbellman.fitting.lbfgs import Point
+from torchbellman.fitting.objective import Objective
 from torchbellman.fitting.parameters import Vector
 from torchbellman.maths.linalg import diagonal, dot, eigen, matvec, symmetrise
 
@@ -24,22 +25,24 @@ class Uncertainty(NamedTuple):
 
 
 def hessian(
-    objective: Function, point: Point, steps: Tensor, free: Tensor, central: bool
+    objective: Objective, point: Point, steps: Tensor, free: Tensor, central: bool
 ) -> Tensor:
     """Differences of the exact gradient. Each costs one pass, for all series at once."""
     rows = torch.zeros(*point.x.shape, point.x.shape[1], dtype=point.x.dtype, device=point.x.device)
-    for index in free.nonzero()[:, 0].tolist():
-        shift = torch.zeros_like(point.x)
-        shift[:, index] = steps[:, index]
-        before = objective(point.x - shift)[1] if central else point.gradient
-        rows[:, index] = (objective(point.x + shift)[1] - before) / (
-            (1 + central) * steps[:, index, None]
-        )
+    shifts = list(steps.diag_embed()[:, free].unbind(1))
+    ahead = [point.x + shift for shift in shifts]
+    if not shifts:
+        return rows
+    if central:
+        after, before = objective.gradients(ahead + [point.x - shift for shift in shifts]).chunk(2)
+    else:
+        after, before = objective.gradients(ahead), point.gradient
+    rows[:, free] = (after - before).movedim(0, 1) / ((1 + central) * steps[:, free, None])
     return rows
 
 
 def typical_scale(
-    objective: Function, point: Point, vector: Vector, free: Tensor, eps: float
+    objective: Objective, point: Point, vector: Vector, free: Tensor, eps: float
 ) -> Tensor:
     """About one conditional standard error of each raw parameter."""
     size = torch.where(vector.constrained, 1.0, point.x.abs().clamp(min=1e-2))
@@ -49,7 +52,7 @@ def typical_scale(
 
 
 def assess(
-    objective: Function, point: Point, vector: Vector, free: Tensor, eps: float
+    objective: Objective, point: Point, vector: Vector, free: Tensor, eps: float
 ) -> Uncertainty:
     scale = typical_scale(objective, point, vector, free, eps)
     curvature = symmetrise(hessian(objective, point, max(3e-3, 10 * eps**0.25) * scale, free, True))

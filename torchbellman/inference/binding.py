@@ -163,6 +163,10 @@ class Bound:
         linear = isinstance(self.problem.dynamics, LinearDynamics)
         return linear and isinstance(self.problem.likelihood, GaussianLikelihood)
 
+    def with_all_states(self) -> "Bound":
+        """The same, with any state that a fit has added counted among the layer's own."""
+        return replace(self, model=self.model._replace(extra_states=0))
+
     def states_from(self, mean: Tensor, *covs: Tensor) -> list[Tensor]:
         """Moments of the states that are computed with, as those of the layer's own states."""
         basis, size = self.call.basis, mean.shape[-1] - self.model.extra_states

@@ -9,7 +9,7 @@ fails, the call is made the ordinary way, which then says what is wrong.
 import functools
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -28,8 +28,8 @@ from torchbellman.compiler.tracing.unrolling import attach, concretely, nodes_of
 from torchbellman.engines.fused import engine as fused
 from torchbellman.engines.fused.lanes import engine as lanes
 from torchbellman.engines.fused.lanes import steps
-from torchbellman.engines.problem import CONVERGED, Keep
-from torchbellman.inference import filtering
+from torchbellman.engines.problem import CONVERGED, Keep, shared_by
+from torchbellman.inference import diffuse, filtering
 from torchbellman.inference.arguments import Arguments
 from torchbellman.inference.binding import Bound, Model, bind
 from torchbellman.inference.fingerprint import Fingerprint, NotPlainError, with_tensors
@@ -42,6 +42,8 @@ from torchbellman.results import FilterResult, FilterState
 # without outputs stands for a way that needs the ordinary call, and so does `None`.
 _plans: Memo[list[Program | None]] = Memo()
 _MOST_WAYS = 6
+# A diffuse start is carried to the end here. Beyond this length it pays to drop it on the way.
+_LONGEST_DIFFUSE = 5_000
 _PER_STEP = {
     "mean": "filtered mean",
     "cov": "filtered cov",
@@ -120,26 +122,32 @@ def _beginning(own: Fingerprint, arrays: dict[str, Array]) -> Tensors:
     }
 
 
-def _plan(
-    model: Model, own: Fingerprint, keep: Keep, workload: fused.Workload, gaps: lanes.Gaps
-) -> Program | None:
+class _Kind(NamedTuple):
+    """What shapes a call's program, besides its fingerprint."""
+
+    keep: Keep
+    workload: fused.Workload
+    gaps: lanes.Gaps
+    takes_diffuse: bool
+
+
+def _plan(model: Model, own: Fingerprint, kind: _Kind) -> Program | None:
     arrays = {name: own.arrays.get(name) or array_of(v, "") for name, v in own.tensors.items()}
     if any(array.dtype not in DTYPES for array in arrays.values()):
         return None
     with torch.no_grad():
         small, data = with_tensors(model, own, _beginning(own, arrays))
-        problem = bind(small._replace(observation=model.observation), data).problem
-    if fused.obstacle(problem) is not None or not fused.in_lanes(problem, workload):
+        small = small._replace(observation=model.observation) if own.is_custom else small
+        problem = bind(small, data).problem
+    if fused.obstacle(problem) is not None or not fused.in_lanes(problem, kind.workload):
         return None
     try:
-        return unrolling.apart(lambda: _trace(model, own, arrays, keep, gaps))
+        return unrolling.apart(lambda: _trace(model, own, arrays, kind))
     except UntraceableError:
         return None
 
 
-def _trace(
-    model: Model, own: Fingerprint, arrays: dict[str, Array], keep: Keep, gaps: lanes.Gaps
-) -> Program | None:
+def _trace(model: Model, own: Fingerprint, arrays: dict[str, Array], kind: _Kind) -> Program | None:
     probes = _beginning(own, arrays)
     model, data = with_tensors(model, own, probes)
     with unrolling.unrolling():
@@ -150,9 +158,13 @@ def _trace(
         start = [*nodes_of(bound.problem.mean).flat, *nodes_of(bound.problem.cov).flat]
         if any(node.scope & TIME for node in start):
             return None
-        if bound.start.diffuse is not None:
+        if bound.start.diffuse is None:
+            step = _step(bound, kind.keep)
+        elif kind.takes_diffuse:
+            step = steps.augmented(bound.problem, bound.start.diffuse.pending)
+        else:
             return Program([Recursion(guards=[v for v in guards if not v.scope])], arrays)
-        step = replace(_step(bound, keep), guards=guards)
+        step, gaps = replace(step, guards=guards + (step.guards or [])), kind.gaps
         found = [step.hopeful()] if gaps is None else lanes.sharing_covariances(step, gaps)
         return Program(found, arrays)
 
@@ -186,6 +198,8 @@ def _run(model: Model, data: Arguments, keep: Keep) -> Tensors | None:
             raise RuntimeError("the model has changed since the forward pass")
         now.recording = own.recording
         bound = bind(*with_tensors(model._replace(engine="loop"), now, own.tensors | given))
+        if bound.start.diffuse is not None:
+            return diffuse.sums("loop", bound.problem, bound.start.diffuse)
         result = filtering.filter_result(bound, filtering.run_filter(bound, Keep.MOMENTS))
         found = {name: getattr(result, field) for field, name in _PER_STEP.items()}
         return found | {
@@ -194,14 +208,16 @@ def _run(model: Model, data: Arguments, keep: Keep) -> Tensors | None:
             "last cov": result.state.cov,
         }
 
-    workload, job = fused.workload_of(batch, count), Job(batch, count, data.y.device, reference)
-    ways = _plans.get((*own.key, *own.arrays.items(), keep, workload, gaps), list)
+    takes_diffuse = keep == Keep.LIKELIHOOD and count <= _LONGEST_DIFFUSE
+    kind = _Kind(keep, fused.workload_of(batch, count), gaps, takes_diffuse)
+    job = Job(batch, count, data.y.device, reference)
+    ways = _plans.get((*own.key, *own.arrays.items(), kind), list)
 
     def candidates() -> Iterator[Program | None]:
         yield from list(ways)
         if len(ways) < _MOST_WAYS:
             try:
-                ways.append(_plan(model, own, keep, workload, gaps))
+                ways.append(_plan(model, own, kind))
             except ValueError:  # The ordinary call will name the cause.
                 return
             yield ways[-1]
@@ -221,7 +237,10 @@ def _run(model: Model, data: Arguments, keep: Keep) -> Tensors | None:
 
 def log_likelihood(model: Model, data: Arguments) -> Tensor | None:
     found = _run(model, data, Keep.LIKELIHOOD)
-    return None if found is None else found["total"]
+    if found is None or "right" not in found:
+        return None if found is None else found["total"]
+    value = diffuse.likelihood_from(**found)
+    return None if value is None else value.to(model.result_dtype(data))
 
 
 def filter_result(model: Model, data: Arguments) -> FilterResult | None:
@@ -229,9 +248,7 @@ def filter_result(model: Model, data: Arguments) -> FilterResult | None:
     if found is None:
         return None
     batch = data.y.shape[0]
-    whole = {
-        k: v if v.shape[0] == batch else v.expand(batch, *v.shape[1:]) for k, v in found.items()
-    }
+    whole = {name: shared_by(batch, value) for name, value in found.items()}
     return FilterResult(
         **{field: whole[name] for field, name in _PER_STEP.items()},
         converged=whole["converged"].contiguous(),

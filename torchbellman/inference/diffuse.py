@@ -34,6 +34,8 @@ from torchbellman.models.densities.formulas import LOG_2PI
 # Merging costs as many digits as delta's normal equations have lost.
 _WELL_CONDITIONED = 1e-5
 _ROUNDING = 1e-13
+# Times the rounding of float64, this leaves a log-likelihood nine decimals.
+_MOST_CANCELLED = 1e7
 
 
 class Diffuse(NamedTuple):
@@ -214,6 +216,32 @@ def profile_log_likelihood(engine: str, problem: Problem, start: Diffuse) -> Ten
     """The likelihood at the best delta, which covers all the observations."""
     stretch = _filter(engine, problem, start, Keep.LIKELIHOOD)
     return stretch.run.trace.log_likelihood[:, 0] + stretch.log_det / 2
+
+
+def sums(engine: str, problem: Problem, start: Diffuse) -> dict[str, Tensor]:
+    """The differentiable outputs of the lanes' `augmented` filter."""
+    columns = _Columns(problem, choice.run(engine, problem, Keep.MOMENTS).trace, start)
+    rows, errors = columns.rows.flatten(1, 2), columns.errors.flatten(1)
+    return {
+        "total": columns.constant.sum(1) - dot(errors, errors) / 2,
+        "right": matvec(rows.mT, errors),
+        "information": matmul(rows.mT, rows),
+    }
+
+
+def likelihood_from(
+    total: Tensor, right: Tensor, information: Tensor, terms: Tensor
+) -> Tensor | None:
+    """From those outputs; `None` where they would cost digits that `run` keeps."""
+    root, fault = torch.linalg.cholesky_ex(information)
+    white, pivots = _whiten(root, right[..., None])[..., 0], diagonal(root) ** 2
+    explained = dot(white, white)
+    with torch.no_grad():
+        sizes = diagonal(information)
+        lost = (sizes / pivots).amax(-1)
+        is_sound = (lost < 1 / _WELL_CONDITIONED) & (lost * explained < _MOST_CANCELLED)
+        is_sound &= (fault == 0) & (sizes > _ROUNDING * terms).all(-1)
+    return total + (explained - pivots.log().sum(-1)) / 2 if known_true(is_sound) else None
 
 
 def smooth(engine: str, problem: Problem, start: Diffuse) -> tuple[Tensor, Tensor, Tensor]:

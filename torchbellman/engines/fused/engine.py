@@ -127,8 +127,8 @@ def run(problem: Problem, keep: Keep) -> Run:
         return tiled.run(problem, keep)
     signals: Any = custom.as_signals(problem)
     trace, failure = tiled.run(signals, keep)
-    loading = signals.likelihood.loading if keep == Keep.EVIDENCE else None
-    return Run(custom.in_the_state(trace, loading), failure)
+    rows = signals.likelihood.loading if keep == Keep.EVIDENCE else None
+    return Run(custom.in_the_state(trace, rows), failure)
 
 
 def smooth(

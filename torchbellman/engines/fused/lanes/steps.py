@@ -25,13 +25,15 @@ from torchbellman.engines.problem import (
 from torchbellman.engines.step import attempt_at_the_mode, attempt_directly
 from torchbellman.maths import associative
 from torchbellman.maths.evidence import Evidence, Projection, condition
-from torchbellman.maths.linalg import is_bounded
+from torchbellman.maths.linalg import diagonal, is_bounded, matvec
 from torchbellman.models.bound.observation import Density, GaussianLikelihood, SmoothLikelihood
 from torchbellman.models.bound.transition import Linearised
 
 Moments = tuple[Tensor, Tensor]
 SMOOTHED = ("mean", "cov", "lag")
 SYMMETRIC = ("cov", "transition noise", "noise", "information", "observation cov", "previous cov")
+# What dies away is set to zero here, since subnormal numbers are a hundred times slower.
+_FADED = 1e-100
 
 
 class _Finder(ModeFinder):
@@ -128,6 +130,50 @@ def filtering(problem: Problem, keep: Keep, live: Node) -> Recursion:
     if keep == Keep.EVIDENCE and not isinstance(problem.likelihood, GaussianLikelihood):
         step.each |= {"pull": (pull, pull * 0), "information": (information, information * 0)}
     return step
+
+
+def augmented(problem: Problem, root: Tensor) -> Recursion:
+    """De Jong's filter for a state that takes on `root` times delta at its first step.
+
+    It ends with the log-likelihood at delta = 0, delta's normal equations, and the size of the
+    terms that their diagonal was summed from.
+    """
+    with tracing_a_step():
+        size, count = root.shape[-2:]
+        (mean, cov), (right, information) = _variables(size), _variables(count)
+        others = as_array([graph.variable() for _ in range((size + 1) * count)], (size + 1, count))
+        loading, terms = _tensor(others[1:]), _tensor(others[0])
+        dynamics = replace(problem.dynamics, noise=symmetric(problem.dynamics.noise))
+        linear, ahead = bellman.predict(dynamics, _tensor(mean), _tensor(cov))
+        update, sound, _ = _update(problem, linear.mean, ahead)
+        assert isinstance(problem.likelihood, GaussianLikelihood)
+        design = problem.likelihood.evidence().loading
+        assert design is not None
+        added = root * lifted(graph.number(graph.equal(graph.step_index(), constant(0.0))))
+        before = linear.matrix @ loading + added
+        rows = design @ before
+        weighted = update.information @ rows
+        after = before - (design @ ahead).mT @ weighted
+        after = torch.where(after.abs() < _FADED, 0.0, after)
+        reach = design.abs() @ (linear.matrix.abs() @ loading.abs() + added.abs())
+        terms = terms + (reach * reach * diagonal(update.information)[..., None]).sum(-2).detach()
+        equations = _tensor(right) + matvec(rows.mT, update.pull), rows.mT @ weighted
+        following = [
+            *_packed(_entries(update.mean), _entries(update.cov)),
+            *_packed(_entries(equations[0]), information + _entries(equations[1])),
+            *_entries(terms).flat,
+            *_entries(after).flat,
+        ]
+        first = _packed(_entries(problem.mean), _entries(symmetric(problem.cov)))
+        bounded = _entries(is_bounded(linear.mean, ahead, problem.limit)).item()
+    return Recursion(
+        [*_packed(mean, cov), *_packed(right, information), *others.flat],
+        first + [constant(0.0)] * (len(following) - len(first)),
+        following,
+        sums={"total": _entries(update.log_likelihood).item()},
+        ends={"right": right, "information": information, "terms": others[0]},
+        guards=[bounded & sound],
+    )
 
 
 def filtered_again(given: dict[str, Tensor]) -> tuple[Tensor, Tensor, Evidence, Moments, Moments]:

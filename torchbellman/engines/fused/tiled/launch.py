@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchbellman.compiler.cpu.threads import Job, run_together
-from torchbellman.engines.fused.tiled import compiler, slots
+from torchbellman.engines.fused.tiled import compiler, loading, slots
 from torchbellman.engines.fused.tiled.layout import Layout
 from torchbellman.models.densities.formulas import FORMULAS
 
@@ -46,6 +46,7 @@ class Launcher:
             options.concave and not (options.normalised or options.correct_mean)
         )
         least = SPECIALISE_FROM * (_RELUCTANCE if options.moments or slots.SITES in arrays else 1)
+        least *= loading.copies.get()
         self.variant = (m, p, bool(common_case), d) if small and batch * steps >= least else ()
         widest = max(m, d + 2, p if layout.is_gaussian else 0)
         self.stack = 8 * (80 * widest**2 + 40 * p * (m + 8))

@@ -1,5 +1,9 @@
 """Numba and the kernels load on first use."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
 from torchbellman.compiler.loading import Loader
 from torchbellman.maths.torch_internals import constant_when_compiled
 
@@ -9,3 +13,16 @@ PASSES = Loader("torchbellman.engines.fused.tiled.passes")
 @constant_when_compiled
 def obstacle() -> str | None:
     return PASSES.obstacle()
+
+
+copies = ContextVar("copies", default=1)
+
+
+@contextmanager
+def copied(count: int) -> Iterator[None]:
+    """The batch is `count` copies of a smaller one, and should use the kernels that that has."""
+    token = copies.set(count)
+    try:
+        yield
+    finally:
+        copies.reset(token)
