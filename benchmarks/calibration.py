@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import torch
+from scipy import stats
 from scipy.special import expit
 
 import torchbellman as tb
@@ -43,6 +44,15 @@ def negative_binomial(rate):
     )
 
 
+def _positive(rng, s):
+    law = stats.poisson(np.exp(s))
+    return law.isf(rng.random(s.shape) * law.sf(0))
+
+
+def _beta(rng, s):
+    return rng.beta(25 * expit(s), 25 * expit(-s))
+
+
 LAWS = {
     "Poisson, 0.02": poisson(0.02),
     "Poisson, 0.5": poisson(0.5),
@@ -63,6 +73,35 @@ LAWS = {
     "Weibull": Law(tb.Weibull, -5.0, 1.0, lambda rng, s: np.exp(s) * rng.weibull(1.5, s.shape)),
     "volatility": Law(
         tb.GaussianVolatility, -9.0, 1.5, lambda rng, s: rng.normal(0, np.exp(s / 2))
+    ),
+    "zero-inflated": Law(
+        tb.ZeroInflated,
+        1.5,
+        1.0,
+        lambda rng, s: rng.poisson(np.exp(s)) * (rng.random(s.shape) > 0.3),
+    ),
+    "hurdle": Law(
+        tb.Hurdle, 1.0, 1.0, lambda rng, s: _positive(rng, s) * (rng.random(s.shape) > 0.4)
+    ),
+    "censored": Law(
+        lambda **k: tb.Censored(limit=12, **k),
+        2.0,
+        1.0,
+        lambda rng, s: rng.poisson(np.exp(s)).clip(0, 12),
+    ),
+    "beta-binomial": Law(
+        lambda **k: tb.BetaBinomial(trials=30, **k),
+        -0.5,
+        1.0,
+        lambda rng, s: rng.binomial(30, _beta(rng, s)),
+    ),
+    "beta": Law(tb.Beta, -1.0, 1.0, _beta),
+    "log-normal": Law(tb.LogNormal, 12.0, 1.0, lambda rng, s: rng.lognormal(s, 0.3)),
+    "ordinal": Law(
+        lambda **k: tb.Ordinal(classes=4, **k),
+        1.5,
+        2.0,
+        lambda rng, s: np.digitize(rng.logistic(s), [0, 1.5, 2.5]),
     ),
 }
 COMPONENTS = {
@@ -89,7 +128,7 @@ def is_tried(name, data):
     """Only counts have runs of zeros, and a binary value cannot be an outlier."""
     if data in ("closed", "late"):
         return name.startswith(("Poisson", "negative", "binomial"))
-    return data != "outliers" or name != "Bernoulli"
+    return data != "outliers" or name not in ("Bernoulli", "ordinal")
 
 
 def draw(law, components, data, series, rng):
@@ -129,6 +168,13 @@ def draw(law, components, data, series, rng):
     return y, x
 
 
+def share_covered(paths, futures):
+    """For each future, the chance that its rank among the `paths` is in the central 90%."""
+    below, most = (paths[:, None] < futures).sum(0), (paths[:, None] <= futures).sum(0) + 1
+    low, high = below / (len(paths) + 1), most / (len(paths) + 1)
+    return (np.minimum(high, 0.95) - np.maximum(low, 0.05)).clip(0) / (high - low)
+
+
 class Outcome(NamedTuple):
     coverage: float
     error: float
@@ -163,11 +209,7 @@ def cell(name, components, data, series, seed=0):
         report = tb.Report(layer, table)
         frames = report.forecast(HORIZON, future), report.fitted().drop(columns="y")
         ahead = layer.forecast(table.y, HORIZON, table.inputs, future_inputs=future, seed=0)
-    paths, truth = ahead.paths[:, None, ..., 0].numpy(), y[..., -HORIZON:]
-    # The chance that a random rank among the ties lies in the central 90%.
-    below = (paths < truth).sum(0)
-    low, high = below / (len(paths) + 1), (below + (paths == truth).sum(0) + 1) / (len(paths) + 1)
-    covered = (np.minimum(high, 0.95) - np.maximum(low, 0.05)).clip(0) / (high - low)
+    covered = share_covered(ahead.paths[..., 0].numpy(), y[..., -HORIZON:])
     return Outcome(
         covered.mean(),
         covered.mean((0, 2)).std() / series**0.5,

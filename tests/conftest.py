@@ -1,5 +1,6 @@
 import gc
 import os
+from collections import Counter
 
 import pytest
 import torch
@@ -11,6 +12,18 @@ from torchbellman.engines.fused.tiled import launch
 
 def pytest_addoption(parser):
     parser.addoption("--device", help="a real device for the tests of devices: cuda or mps")
+    parser.addoption("--all", action="store_true", help="every case of the tests marked `sampled`")
+
+
+def pytest_collection_modifyitems(config, items):
+    """One case in k, along diagonals, so that each value of each parameter has its turn."""
+    counts, kept = Counter(), []
+    for item in items:
+        mark, key = item.get_closest_marker("sampled"), item.nodeid.partition("[")[0]
+        k, place = 1 if mark is None or config.getoption("--all") else mark.args[0], counts[key]
+        counts[key] += 1
+        kept += [item] * ((place + place // k) % k == 0)
+    items[:] = kept
 
 
 def pytest_configure(config):

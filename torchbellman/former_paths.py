@@ -13,6 +13,7 @@ _FORMER = {
     "analysis.fitting": ["fitting.fit"],
     "analysis.report": ["reports.report"],
     "analysis.summary": ["fitting.summary"],
+    "models.components.factors": ["models.components.vector_ar"],
     "models.constraints": ["models.quantities.constraints"],
     "models.discrete": ["models.families.discrete"],
     "models.durations": ["models.families.durations"],

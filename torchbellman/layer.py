@@ -102,6 +102,7 @@ class BellmanFilterLayer(Adapting):
     wide_sd: Tensor
     start_mean: Tensor | None
     start_root: Tensor | None
+    parameter_draws: Tensor | None
 
     def __init__(
         self,
@@ -139,6 +140,7 @@ class BellmanFilterLayer(Adapting):
         """Keep a fit's record, and the mean and root of the start that it read from its data."""
         self._record: tuple[Any, ...] = tuple(record)
         self.register_buffer("record", record.encode(self.wide_sd.device))
+        self.register_buffer("parameter_draws", None)
         for name, value in zip(("start_mean", "start_root"), start or (None, None), strict=True):
             self.register_buffer(
                 name, None if value is None else send(value.detach(), self.wide_sd.device).clone()
@@ -149,6 +151,8 @@ class BellmanFilterLayer(Adapting):
         if "_record" not in state:
             self.start = "auto"
             self._remember(FORMAT_1)
+        if not hasattr(self, "parameter_draws"):
+            self.register_buffer("parameter_draws", None)
 
     def _adapt_to(self, state_dict: dict[str, Any], prefix: str) -> None:
         if prefix + "wide_sd" in state_dict:
@@ -157,6 +161,8 @@ class BellmanFilterLayer(Adapting):
             start = None if mean is None or root is None else (mean, root)
             self._remember(FORMAT_1 if stored is None else Record.decode(stored), start)
             state_dict[prefix + "record"] = self.record
+            if (draws := state_dict.get(prefix + "parameter_draws")) is not None:
+                self.parameter_draws = send(draws, self.wide_sd.device).clone()
 
     def _model(self) -> Model:
         # Checked at each call, since the settings are plain attributes that users may change.
@@ -407,20 +413,24 @@ class BellmanFilterLayer(Adapting):
         `future_inputs` are shaped (batch, `steps`, ...). An entry of `inputs` with a time axis
         of one holds in the future too. To forecast from a `state` alone, give a y of no steps.
         After a fit, the last state comes from the fit's method and start; before, from the filter.
+        If the fit kept draws of the parameters, the forecast is the mixture over those.
         """
         check_count(steps, "steps")
         check_count(draws, "draws")
 
         def compute(model: Model, data: Arguments) -> Forecast:
             method = model.record.method
-            if method is None or state is not None or not data.y.numel():
-                bound = bind(model, data)
-            else:
-                bound = bind_whole(model.as_fitted(), data, method != "bellman")
+
+            def bound_to(own: Model) -> Bound:
+                if method is None or state is not None or not data.y.numel():
+                    return bind(own, data)
+                return bind_whole(own.as_fitted(), data, method != "bellman")
+
+            request = forecasting.Request(
+                steps, future_inputs, draws, max_values, method or "bellman"
+            )
             with Drawing(seed):
-                return forecasting.forecast(
-                    bound, steps, future_inputs, draws, max_values, method or "bellman"
-                )
+                return forecasting.over_draws(model, self.parameter_draws, bound_to, request)
 
         return self._call(Arguments(y, inputs, mask, lengths, state), compute, traceable=False)
 

@@ -172,7 +172,7 @@ class Forecast:
         state_cov: (batch, horizon, states, states).
         mean: The mean of y, (batch, horizon, columns).
         paths: Joint draws of y, (draws, batch, horizon, columns).
-        gaussian_sd: The standard deviation of y if its law is exactly Gaussian.
+        gaussian_sd: The standard deviation of y, if the model is linear and Gaussian.
     """
 
     state_mean: Tensor

@@ -172,6 +172,7 @@ def test_from_a_table_to_a_forecast(tmp_path, capsys):
     ],
 )
 @pytest.mark.filterwarnings("ignore::torchbellman.ConvergenceWarning")
+@pytest.mark.sampled(2)
 def test_every_family_from_the_command_line(tmp_path, monkeypatch, family, components, columns):
     monkeypatch.setattr("torchbellman.command.outputs.write_figure", lambda *_: None)
     wave = (torch.arange(80) / 6).sin()

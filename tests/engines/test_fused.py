@@ -33,6 +33,7 @@ def two_threads(monkeypatch):
     ("family", "states", "signals", "estimate", "compute"),
     [("t_level", 5, 11, "mean", filtered), ("gaussian", 4, 2, "mode", values_and_gradients)],
 )
+@pytest.mark.sampled(2)
 def test_kernels_for_fixed_sizes_equal_the_general_ones(
     tiled, monkeypatch, family, states, signals, estimate, compute
 ):

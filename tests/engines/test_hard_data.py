@@ -22,7 +22,7 @@ each_engine = pytest.mark.parametrize(
 )
 COUNTS = ["poisson", "negative_binomial"]
 RETURNS = ["gaussian_volatility", "t_volatility"]
-DURATIONS = ["exponential", "gamma", "weibull"]
+DURATIONS = ["exponential", "gamma", "weibull", "log_normal"]
 CASES = {
     "all zero": ([0.0] * 12, [*COUNTS, *RETURNS, "exponential", "bernoulli", "binomial"]),
     "nearly all zero": ([0.0] * 7 + [1.0] + [0.0] * 4, [*COUNTS, *RETURNS, "bernoulli"]),
@@ -30,6 +30,9 @@ CASES = {
     "fifty sigma": ([0.0, 1.0, -1.0, 0.0, 50.0, 0.0, 0.5], [*RETURNS, "gaussian", "t_level"]),
     "constant": ([1.0] * 10, [*COUNTS, *RETURNS, *DURATIONS, "bernoulli", "gaussian", "t_level"]),
     "twelve orders apart": ([1e-6, 1e6, 1e-6, 1.0], DURATIONS),
+    "from end to end": ([0.0] * 4 + [3.0] * 4 + [0.0], ["censored", "beta_binomial", "ordinal"]),
+    "a million among zeros": ([0.0, 0.0, 1e6, 0.0, 1.0, 1.0], ["zero_inflated", "hurdle"]),
+    "next to the ends": ([1e-30, 1 - 1e-7, 0.5, 1e-9], ["beta"]),
     "identical pairs": (
         [[1.0, 1.0], [0.0, 0.0], [-50.0, -50.0], [2.0, -2.0]],
         ["gaussian_dependence", "t_dependence"],
@@ -64,6 +67,7 @@ def sound(layer, y, inputs=None):
     ("case", "family"),
     [(case, family) for case, (_, families) in CASES.items() for family in families],
 )
+@pytest.mark.sampled(2)
 def test_extreme_series_under_priors_from_tight_to_vague(engine, case, family):
     y = torch.tensor(CASES[case][0])
     y = y.reshape(1, len(y), -1).expand(3, -1, -1)
@@ -93,6 +97,7 @@ def test_perfectly_separated_classes(engine):
 
 @each_engine
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.sampled(3)
 def test_missing_short_and_empty_data(engine, family):
     layer = random_layer(family, engine=engine)
     y = layer.simulate(3, 2, seed=0).y
@@ -118,6 +123,7 @@ def test_missing_short_and_empty_data(engine, family):
 @each_engine
 @pytest.mark.parametrize("unit", [1e-6, 1e9])
 @pytest.mark.parametrize("family", ["gaussian", "t_level", "gamma", "gaussian_volatility"])
+@pytest.mark.sampled(2)
 def test_units_change_only_the_jacobian(engine, unit, family):
     def build(unit):
         if family in ("gamma", "gaussian_volatility"):
@@ -190,6 +196,7 @@ def test_a_diverging_series_poisons_nothing(engine, family, cause):
 
 
 @pytest.mark.parametrize("family", ["poisson", "gaussian"])
+@pytest.mark.sampled(2)
 def test_a_million_steps(family):
     layer = random_layer(family, 2, 1)
     y = layer.simulate(1000, 1000, seed=0).y.reshape(1, -1, 1)

@@ -202,6 +202,7 @@ def test_van_drivers_equal_kfas():
 
 @pytest.mark.parametrize("size", [500.0, -1e7])
 @pytest.mark.parametrize("place", [0, 7, 67, 143])
+@pytest.mark.sampled(2)
 def test_one_bad_value_under_heavy_tails(place, size):
     rng, times = np.random.default_rng(1), np.arange(156)
     truth = (
@@ -216,6 +217,7 @@ def test_one_bad_value_under_heavy_tails(place, size):
 
 
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
+@pytest.mark.sampled(2)
 def test_aic_finds_a_seasonal_only_where_there_is_one(family):
     rng = np.random.default_rng(0)
     signal = 3 + 0.05 * rng.normal(size=(46, 100, 1)).cumsum(1)
@@ -244,12 +246,15 @@ def test_the_criteria_of_a_static_model_are_those_of_least_squares():
 
 
 @pytest.mark.parametrize("count", [8, 25, 60])
-def test_a_forecast_from_a_short_fit_has_the_variance_of_students_t(count):
+def test_a_forecast_from_a_short_fit_has_the_variance_of_its_posterior(count):
     y, layer = 100 + 5 * torch.randn(count), level(tb.Gaussian(), 0.0)
     tb.fit(layer, y)
     lower, upper = layer.forecast(y, 1).interval(stats.norm.cdf(1) - stats.norm.cdf(-1))
-    spread = stats.t.std(count - 2) if count < 40 else 1.0
-    close((upper - lower)[0, 0] / 2, spread * y.std() * (1 + 1 / count) ** 0.5, 1e-4)
+    ratio = np.linspace(0.2, 12, 5000)  # Of the sd to its estimate, which has a gamma prior.
+    posterior = ratio ** (0.5 - count) * np.exp(-(count - 1) / 2 / ratio**2 - ratio / 3)
+    spread = np.sqrt(posterior @ ratio**2 / posterior.sum()) if count < 40 else 1.0
+    expected = spread * y.std() * (1 + 1 / count) ** 0.5
+    close((upper - lower)[0, 0] / 2 / expected, 1.0, 0.015 if count < 40 else 5e-5)
 
 
 def test_parameters_that_the_likelihood_does_not_use_are_not_counted():

@@ -9,8 +9,8 @@ from torch import nn
 import torchbellman as tb
 from benchmarks import simulation_study
 from tests.support.helpers import DATA, FAMILIES, close, of_parameters, scalar_layer
-from torchbellman.fitting import choice_of_method
-from torchbellman.fitting import fit as fitting
+from torchbellman.fitting import choice_of_method, conclusion
+from torchbellman.fitting.estimates import natural_values
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -38,6 +38,7 @@ def test_van_drivers_by_the_papers_estimator():
 
 
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.sampled(2)
 def test_every_family_is_fitted_from_a_poor_start(tiled, family):
     design = (
         torch.tensor([[1.0], [0.0]])
@@ -54,6 +55,9 @@ def test_every_family_is_fitted_from_a_poor_start(tiled, family):
     assert (
         abs(fit.estimates["transition.matrix"] - 0.9) < 4 * fit.standard_errors["transition.matrix"]
     )
+    for name, value in natural_values(truth.observation).items():
+        error = fit.standard_errors[f"observation.{name}"].nan_to_num(torch.inf)
+        assert ((fit.estimates[f"observation.{name}"] - value).abs() <= 4 * error).all()
 
 
 @pytest.mark.parametrize("method", ["bellman", "laplace"])
@@ -154,7 +158,7 @@ def test_an_interrupted_fit_leaves_the_layer_as_it_was(monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(fitting, "assess", interrupt)
+    monkeypatch.setattr(conclusion, "assess", interrupt)
     layer = scalar_layer().float()
     before = copy.deepcopy(layer.state_dict())
     with pytest.raises(KeyboardInterrupt):
@@ -193,6 +197,7 @@ def test_degenerate_data_give_finite_estimates(family, y):
 
 
 @pytest.mark.parametrize("name", simulation_study.ROWS)
+@pytest.mark.sampled(2)
 def test_a_small_simulation_study_agrees_with_the_paper(name, monkeypatch):
     """With 30 series, the bounds are about three standard errors of these means."""
     # The check for a false maximum changes no estimate, and has a test of its own.

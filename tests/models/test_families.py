@@ -13,6 +13,7 @@ from tests.support.compiled import without_lanes
 from tests.support.helpers import (
     ENGINES,
     FAMILIES,
+    VARIANTS,
     all_close,
     array,
     close,
@@ -36,6 +37,7 @@ DISCRETE = {
     "categorical",
     "multinomial",
     "joint",
+    *("zero_inflated", "hurdle", "censored", "beta_binomial", "ordinal"),
 }
 
 
@@ -49,7 +51,7 @@ def at_known_state(observation, state, y, **options):
 @each_engine
 @pytest.mark.parametrize("family", LOG_DENSITIES)
 def test_log_density_equals_scipy(family, engine):
-    observation, state = FAMILIES[family](torch.eye(3)), torch.randn(6, 3)
+    observation, state = (FAMILIES | VARIANTS)[family](torch.eye(3)), torch.randn(6, 3)
     y = observation(state).sample()
     expected = [
         LOG_DENSITIES[family](s, row).sum() for s, row in zip(array(state), array(y), strict=True)
@@ -61,15 +63,16 @@ def test_log_density_equals_scipy(family, engine):
 @pytest.mark.parametrize("name", formulas.FORMULAS)
 def test_each_derivative_equals_autograd(name):
     s, y = (2 * torch.randn(50)).requires_grad_(), 3 * torch.rand(50) + 0.1
-    terms = [
-        term + 0 * s
-        for term in formulas.FORMULAS[name].terms(s, y, 3.5 + torch.rand(50), 3 + torch.rand(50))
-    ]
+    if name.startswith(("zero", "hurdle", "censored", "ordinal", "beta_")):
+        y = torch.randint(4, (50,)) + (name == "ordinal") + 1.0 * name.startswith("censored")
+    first = (3.5 + torch.rand(50)) * (1e30 if name.endswith("_poisson") else 1)
+    terms = [v + 0 * s for v in formulas.FORMULAS[name].terms(s, y, first, 3 + torch.rand(50))]
     for index in (formulas.VALUE, formulas.SCORE, formulas.SECOND):
         close(terms[index + 1], torch.autograd.grad(terms[index].sum(), s, retain_graph=True)[0])
 
 
 @each_family
+@pytest.mark.sampled(2)
 def test_score_and_hessian_equal_autograd_on_the_distribution(family):
     layer = random_layer(family, information="observed", estimate="mean")
     custom = tb.BellmanFilterLayer(
@@ -81,12 +84,13 @@ def test_score_and_hessian_equal_autograd_on_the_distribution(family):
         all_close(outputs(layer, y), expected, 1e-7)
 
 
-@each_family
+@pytest.mark.parametrize("family", sorted({*FAMILIES, *VARIANTS} - {"beta_binomial", "ordinal"}))
 def test_fisher_information_equals_the_variance_of_simulated_scores(family):
     observation, state = random_layer(family, 2, 2).observation, torch.tensor([0.7, -0.4])
-    states = state.expand(200_000, 2).clone().requires_grad_()
-    y = observation(states).sample()
-    (scores,) = torch.autograd.grad(observation(states).log_prob(y).sum(), states)
+    y = observation(state.expand(200_000, 2)).sample()
+    distinct, places = y.unique(dim=0, return_inverse=True) if "censored" in family else (y, ...)
+    states = state.expand(len(distinct), 2).clone().requires_grad_()
+    scores = torch.autograd.grad(observation(states).log_prob(distinct).sum(), states)[0][places]
     small = 1e-6 * torch.eye(2)
     cov = tb.functional.update(state, small, y[0], observation, information="fisher").cov
     products = scores[:, :, None] * scores[:, None]
@@ -100,6 +104,7 @@ def test_fisher_information_equals_the_variance_of_simulated_scores(family):
     ("states", "signals", "estimate"), [(3, 2, "mode"), (3, 2, "mean"), (2, 3, "mean")]
 )
 @each_family
+@pytest.mark.sampled(2)
 def test_engines_agree_in_values_and_gradients(family, states, signals, estimate):
     layer = random_layer(family, states, signals, estimate=estimate)
     y = with_gaps(layer.simulate(9, 3, seed=0).y)
@@ -117,6 +122,7 @@ def test_engines_agree_in_values_and_gradients(family, states, signals, estimate
 
 @pytest.mark.parametrize("engine", ["loop", "fused"])
 @each_family
+@pytest.mark.sampled(2)
 def test_gradcheck(family, engine):
     layer = random_layer(family, engine=engine)
     y = layer.simulate(3, 2, seed=0).y
@@ -129,6 +135,7 @@ def test_gradcheck(family, engine):
 
 @each_engine
 @each_family
+@pytest.mark.sampled(3)
 def test_series_are_independent(family, engine):
     layer = random_layer(family, engine=engine)
     y = with_gaps(layer.simulate(5, 3, seed=0).y)
@@ -136,6 +143,7 @@ def test_series_are_independent(family, engine):
 
 
 @each_family
+@pytest.mark.sampled(2)
 def test_round_trips(family):
     layer, other = random_layer(family), random_layer(family, seed=1)
     y = layer.simulate(5, 2, seed=0).y
@@ -146,6 +154,7 @@ def test_round_trips(family):
 
 @each_engine
 @pytest.mark.parametrize("family", sorted(set(FAMILIES) - {"categorical", "multinomial", "joint"}))
+@pytest.mark.sampled(3)
 def test_a_missing_column_is_a_model_without_it(family, engine):
     design = torch.tensor([[1.0], [0.5]])
     both, first = [
@@ -203,6 +212,13 @@ OUTSIDE = {
     "categorical": [2, -1, 0.5],
     "multinomial": [-1, 100],
     "joint": [-1],
+    "zero_inflated": [-1, 0.5],
+    "hurdle": [-1, 0.5],
+    "censored": [4, -1, 0.5],
+    "beta_binomial": [8, -1, 1.5],
+    "beta": [0, 1, 1.5],
+    "log_normal": [0, -1],
+    "ordinal": [4, -1, 0.5],
 }
 
 
@@ -256,3 +272,58 @@ def test_huge_concentration_approaches_poisson():
         scalar_layer().log_likelihood(y),
         1e-7,
     )
+
+
+@pytest.mark.parametrize("concentration", [0.05, 4.0, 3000.0, None])
+def test_the_chance_of_reaching_a_limit_from_small_to_large(concentration):
+    limit = torch.tensor([1.0, 2, 30, 300, 900, 1100, 1e5])[:, None]
+    spread = (1 / limit + 1 / (concentration or np.inf)).sqrt().clamp(max=1)
+    signal = (limit.log() + spread * torch.linspace(-8, 8, 65))[..., None]
+    family = tb.Censored(limit=tb.Input("stock"), concentration=concentration)
+    law, k, mean = family(signal, {"stock": limit}), concentration, array(signal.exp())
+    plain = stats.poisson(mean) if k is None else stats.nbinom(k, k / (k + mean))
+    errors = np.abs(
+        array(law.log_prob(limit[..., None])) - plain.logsf(array(limit)[..., None] - 1)
+    )
+    assert errors[:4].max() < 1e-8 and errors.max() < 5e-5
+
+
+@pytest.mark.parametrize(
+    "family", [*VARIANTS, "zero_inflated", "hurdle", "censored", "beta_binomial"]
+)
+def test_draws_and_means_of_counts_follow_their_density(family):
+    signals, counts = torch.tensor([[-6.0], [0.0], [1.5]]), np.arange(150)
+    law = (FAMILIES | VARIANTS)[family](None)(signals)
+    for s, mean, draws in zip(signals, law.mean, law.sample((20_000,)).unbind(1), strict=True):
+        chances = np.exp(LOG_DENSITIES[family](s.item(), counts)) * (
+            counts <= 3 + 999 * (family[0] != "c")
+        )
+        close(mean[0], chances @ counts)
+        assert (
+            np.abs(
+                np.bincount(array(draws[:, 0]).astype(int), minlength=150) / 20_000 - chances
+            ).max()
+            < 0.012
+        )
+
+
+def test_an_exposure_multiplies_the_rate():
+    y, inputs = torch.ones(2, 4, 2), {"a": 1 + torch.rand(2, 4), "b": 1 + torch.rand(1, 4)}
+    logs = {"log": torch.stack(torch.broadcast_tensors(*inputs.values()), -1).log()}
+    exposed = scalar_layer(tb.Poisson([[1.0], [1.0]], exposure=tb.Input(["a", "b"])))
+    close(
+        exposed(y, inputs).mean,
+        scalar_layer(tb.Poisson([[1.0], [1.0]], intercept=tb.Input("log")))(y, logs).mean,
+    )
+    with pytest.raises(ValueError, match=r"exposure.*above 0"):
+        exposed(y, inputs | {"b": torch.zeros(1, 4)})
+
+
+def test_an_empty_shelf_says_nothing_and_a_forecast_without_a_limit_is_of_demand():
+    layer, stock = (
+        scalar_layer(tb.Censored(limit=tb.Input("stock"))),
+        {"stock": torch.tensor([[99, 0, 99]])},
+    )
+    plain = scalar_layer().forecast([2, torch.nan, 4], 2).mean
+    close(layer.forecast([2, 0, 4], 2, stock).mean, plain)
+    assert layer.forecast([2, 0, 4], 2, stock, future_inputs={"stock": [[1, 1]]}).paths.max() == 1

@@ -141,7 +141,7 @@ def test_troubleshooting_a_zero_return_lowers_the_log_variance_by_half_its_varia
 
 
 def test_workflow_residuals_from_draws_cannot_show_how_far_an_outlier_is():
-    residual = tb.diagnose(scalar_layer(), torch.tensor([1.0, 500.0])).residuals[0, 1, 0]
+    residual = tb.diagnose(scalar_layer(tb.Gamma()), torch.tensor([1.0, 500.0])).residuals[0, 1, 0]
     assert stats.norm.ppf(2000 / 2001) <= residual < 5
 
 

@@ -11,6 +11,9 @@ from tests.support.helpers import ROOT
 METHODS = {
     "BellmanFilterLayer": "forward step smooth log_likelihood joint_mode sample_posterior "
     "forecast simulate",
+    "Backtest": "to_frame worst plot",
+    "Effect": "to_frame summary plot",
+    "Forecaster": "summary forecast to_frame write update save load",
     "BellmanLoss": "forward",
     "BellmanModule": "forward save load_from_checkpoint",
     "Diagnostics": "autocorrelation",
@@ -19,7 +22,7 @@ METHODS = {
     "Forecast": "quantile interval",
     "Report": " ".join(name for name in vars(tb.Report) if not name.startswith("_")),
     "Structural": "state_names",
-    "Table": "times frame clock_lag",
+    "Table": "times frame clock_lag calendar",
 }
 
 

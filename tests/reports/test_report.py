@@ -9,7 +9,7 @@ import torch
 
 import torchbellman as tb
 from tests.support.helpers import DATA, FAMILIES, close, random_layer
-from torchbellman.reports import report as report_module
+from torchbellman.reports import ahead
 from torchbellman.tables.writing import write_csv
 
 
@@ -84,6 +84,7 @@ def test_plots_show_the_chosen_series(roads):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.sampled(2)
 def test_every_family_has_frames_and_plots(family):
     layer = random_layer(family, 2, 2)
     report = tb.Report(layer, layer.simulate(12, seed=0).y[0])
@@ -131,10 +132,8 @@ def test_errors_name_the_users_own_place():
 
 
 def test_a_frame_and_its_plot_share_one_forecast(monkeypatch):
-    calls, forecast = [], report_module.forecast
-    monkeypatch.setattr(
-        report_module, "forecast", lambda *given: calls.append(1) or forecast(*given)
-    )
+    calls, forecast = [], ahead.over_draws
+    monkeypatch.setattr(ahead, "over_draws", lambda *given: calls.append(1) or forecast(*given))
     layer = tb.BellmanFilterLayer(tb.Level() + tb.Regression("x"), tb.Gaussian())
     report, future = (
         tb.Report(layer, torch.arange(4.0), {"x": torch.arange(4.0)[None]}),

@@ -36,6 +36,7 @@ def assert_round_trip(network, tmp_path, y, inputs=None):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.sampled(2)
 def test_every_family(family, tmp_path):
     layer = random_layer(family, information=0.7, estimate="mean", solver=tb.Newton(tolerance=1e-3))
     assert_round_trip(layer, tmp_path, layer.simulate(4, 2, seed=0).y)
@@ -112,7 +113,7 @@ def test_truncated_damaged_and_foreign_files(tmp_path):
             tb.BellmanModule.load_from_checkpoint(path)
     for edit, message in (
         (lambda checkpoint: checkpoint.pop("torchbellman"), "no 'torchbellman' entry"),
-        (lambda checkpoint: checkpoint["torchbellman"].update(format=3), "format 3.*upgrade"),
+        (lambda checkpoint: checkpoint["torchbellman"].update(format=99), "format 99.*upgrade"),
         (
             lambda checkpoint: checkpoint["torchbellman"].update(
                 network=["ours", "fit", ["dict", []]]

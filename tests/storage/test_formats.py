@@ -92,7 +92,8 @@ def test_a_damaged_record_is_named():
 
 def store(name, folder):
     y, x = [stored(1, name)[key] for key in ("y", "x")]
-    tb.fit(layer := build(name), y, {"x": x}, per_series=name == "each")
+    options = {"per_series": name == "each", "uncertainty": name == "counts"}
+    tb.fit(layer := build(name), y, {"x": x}, **options)
     tb.BellmanModule(layer).save(folder / "checkpoint")
     torch.save(layer, folder / "pickle")
     files = {key: bytearray((folder / key).read_bytes()) for key in ("pickle", "checkpoint")}

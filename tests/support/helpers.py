@@ -35,6 +35,19 @@ FAMILIES = {
     "joint": lambda z, **k: tb.Joint(
         [FAMILIES[name](z, **k) for name in ("gamma", "gaussian", "multinomial", "t_dependence")]
     ),
+    "zero_inflated": lambda z, **k: tb.ZeroInflated(z, concentration=4.0, **k),
+    "hurdle": lambda z, **k: tb.Hurdle(z, concentration=4.0, **k),
+    "censored": lambda z, **k: tb.Censored(z, limit=3, concentration=4.0, **k),
+    "beta_binomial": lambda z, **k: tb.BetaBinomial(z, trials=7, concentration=6.0, **k),
+    "beta": lambda z, **k: tb.Beta(z, concentration=9.0, **k),
+    "log_normal": lambda z, **k: tb.LogNormal(z, scale=0.7, **k),
+    "ordinal": lambda z, **k: tb.Ordinal(z, classes=4, cutpoints=[-1.0, 0.2, 1.0], **k),
+}
+# The same classes around Poisson's law.
+VARIANTS = {
+    "zero_inflated_poisson": tb.ZeroInflated,
+    "hurdle_poisson": tb.Hurdle,
+    "censored_poisson": lambda z, **k: tb.Censored(z, limit=3, **k),
 }
 
 
@@ -63,7 +76,7 @@ def random_layer(family="poisson", states=3, signals=2, seed=0, **options):
         root @ root.T + 0.01 * torch.eye(states),
         intercept=normal(states) / 10,
     )
-    observation = FAMILIES[family](
+    observation = (FAMILIES | VARIANTS)[family](
         normal(signals, states) / states**0.5, intercept=normal(signals) / 5
     )
     return tb.BellmanFilterLayer(transition, observation, **options)

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.linalg import inv, slogdet
 from scipy import optimize, special, stats
+from scipy.special import expit
 
 
 def poisson_by_the_note(y, c, T, Q, Z, d, x, P):
@@ -149,8 +150,40 @@ def _pairs(s, y, law, **shape):
     )
 
 
+def _altered(suffix, plain):
+    def inflated(s, y):
+        return np.logaddexp(
+            np.where(y == 0, np.log(0.2), -np.inf), np.log(0.8) + plain(s).logpmf(y)
+        )
+
+    def hurdle(s, y):
+        return np.where(y == 0, np.log(0.2), np.log(0.8) + plain(s).logpmf(y) - plain(s).logsf(0))
+
+    def censored(s, y):
+        return np.where(y == 3, plain(s).logsf(2), plain(s).logpmf(y))
+
+    return {
+        f"zero_inflated{suffix}": inflated,
+        f"hurdle{suffix}": hurdle,
+        f"censored{suffix}": censored,
+    }
+
+
+def _ordered(s, y):
+    edges = np.array([-np.inf, -1.0, 0.2, 1.0, np.inf])
+    low, high = edges[np.asarray(y, int)] - s, edges[np.asarray(y, int) + 1] - s
+    law = stats.logistic
+    return np.log(np.where(low > 0, law.sf(low) - law.sf(high), law.cdf(high) - law.cdf(low)))
+
+
 # SciPy's log densities of y given the signals s, at the shapes of `helpers.FAMILIES`.
 LOG_DENSITIES = {
+    **_altered("", lambda s: stats.nbinom(4, 4 / (4 + np.exp(np.minimum(s, 700))))),
+    **_altered("_poisson", lambda s: stats.poisson(np.exp(s))),
+    "beta_binomial": lambda s, y: stats.betabinom.logpmf(y, 7, 6 * expit(s), 6 * expit(-s)),
+    "beta": lambda s, y: stats.beta.logpdf(y, 9 * expit(s), 9 * expit(-s)),
+    "log_normal": lambda s, y: stats.lognorm.logpdf(y, 0.7, scale=np.exp(s)),
+    "ordinal": _ordered,
     "poisson": lambda s, y: stats.poisson.logpmf(y, np.exp(s)),
     "negative_binomial": lambda s, y: stats.nbinom.logpmf(y, 4, 4 / (4 + np.exp(s))),
     "exponential": lambda s, y: stats.expon.logpdf(y, scale=np.exp(-s)),

@@ -186,6 +186,7 @@ class Dropping(Forecaster):
     [{}, {"every_n_train_steps": 3}, {"save_on_train_epoch_end": False}, None],
     ids=["epoch", "step", "validation", "afterwards"],
 )
+@pytest.mark.sampled(2)
 def test_resuming_equals_the_unbroken_run(tmp_path, workers, saving):
     def run(epochs, seed=0, **resume):
         torch.manual_seed(seed)

@@ -45,6 +45,10 @@ def main(arguments: list[str] | None = None) -> int:
                 from torchbellman.command import analyse
 
                 analyse.run(arguments[1:])
+            elif arguments[:1] == ["forecast"]:
+                from torchbellman.command import forecast
+
+                forecast.run(arguments[1:])
             else:
                 from torchbellman.command import train
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -25,21 +26,30 @@ def write_figure(draw: Callable[[], Any], path: str | Path) -> None:
         draw().savefig(file, format="png")
 
 
+def series_to_show(report: Report) -> int:
+    return report.worst(1)[0] if len(report.table.y) > 1 else 0
+
+
 def write_report(report: Report, folder: str | Path) -> None:
-    """States, fitted values and residuals as CSV files, and pictures of the first series."""
+    """States and fitted values as CSV files, and pictures of the worst series."""
+    shown = series_to_show(report)
+    if len(report.table.y) > 1:
+        write_figure(report.plot_panel, within(folder, "panel.png"))
     write_csv(report.states(), within(folder, "states.csv"))
     write_csv(report.fitted(), within(folder, "fitted.csv"))
-    write_figure(report.plot_fit, within(folder, "fit.png"))
-    write_figure(report.plot_states, within(folder, "states.png"))
+    write_figure(partial(report.plot_fit, shown), within(folder, "fit.png"))
+    write_figure(partial(report.plot_states, shown), within(folder, "states.png"))
     if isinstance(report.layer.transition, Structural):
         write_csv(report.components(), within(folder, "components.csv"))
-        write_figure(report.plot_components, within(folder, "components.png"))
+        write_figure(partial(report.plot_components, shown), within(folder, "components.png"))
 
 
 def write_diagnostics(report: Report, folder: str | Path) -> None:
     write_csv(report.residuals(), within(folder, "residuals.csv"))
     write_csv(report.scores(), within(folder, "scores.csv"))
-    write_figure(report.plot_diagnostics, within(folder, "diagnostics.png"))
+    write_figure(
+        partial(report.plot_diagnostics, series_to_show(report)), within(folder, "diagnostics.png")
+    )
 
 
 @torch.no_grad()
@@ -67,7 +77,12 @@ def _data(trainer: Trainer) -> SeriesDataModule:
 def _estimates(report: Report, module: BellmanModule, data: SeriesDataModule) -> pd.DataFrame:
     """With standard errors, where training was maximum likelihood on whole series."""
     found = None
-    if module.optimizer == "lbfgs" and module.network is module.layer and data.window is None:
+    if (
+        module.optimizer == "lbfgs"
+        and module.network is module.layer
+        and data.window is None
+        and not module.priors
+    ):
         trained_on = replace(report.table, lengths=data.train_end)
         found = standard_errors(module.layer, trained_on, module.method)
     return report.estimates() if found is None else report._estimates(*found)

@@ -10,10 +10,14 @@ import torch
 
 from torchbellman.layer import BellmanFilterLayer
 from torchbellman.models import components, families
-from torchbellman.models.components.factors import Factors
+from torchbellman.models.components.arma import ARIMA
+from torchbellman.models.components.component import Component
 from torchbellman.models.components.regression import Regression
-from torchbellman.models.components.structural import Component, Structural
+from torchbellman.models.components.structural import Structural
+from torchbellman.models.components.vector_ar import VAR, Factors
 from torchbellman.models.families.family import Family
+from torchbellman.models.quantities.entries import Entries
+from torchbellman.models.quantities.named import Quantity
 from torchbellman.models.quantities.sources import Input
 
 Kind = TypeVar("Kind")
@@ -24,7 +28,7 @@ def _catalogue(room: ModuleType, base: type[Kind]) -> dict[str, type[Kind]]:
     return {
         re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=T)(?=[A-Z][a-z])", "-", name).lower(): kind
         for name, kind in vars(room).items()
-        if isinstance(kind, type) and issubclass(kind, base)
+        if isinstance(kind, type) and issubclass(kind, base) and kind is not base
     }
 
 
@@ -33,7 +37,7 @@ FAMILIES, COMPONENTS = _catalogue(families, Family), _catalogue(components, Comp
 
 
 class Term(Generic[Kind]):
-    """A class with its arguments. A name or string that is given for a quantity is a column."""
+    """A class with its arguments. Names that are given for a quantity are columns."""
 
     def __init__(self, text: str, catalogue: dict[str, type[Kind]], role: str) -> None:
         name, bracket, rest = text.strip().partition("(")
@@ -52,8 +56,10 @@ class Term(Generic[Kind]):
             positional = [_literal(node) for node in call.args]
             keywords = {str(keyword.arg): _literal(keyword.value) for keyword in call.keywords}
             if kind is Regression:
-                positional = [self.columns]
-                self.columns += [str(_literal(node)) for node in call.args]
+                self.columns += map(str, positional)
+                positional = [list(self.columns)]
+            elif kind is ARIMA and len(positional) in (3, 7) and isinstance(positional[1], int):
+                positional = [positional[:3], positional[3:] or None]
             self.arguments = dict(
                 inspect.signature(kind).bind_partial(*positional, **keywords).arguments
             )
@@ -61,10 +67,23 @@ class Term(Generic[Kind]):
             raise ValueError(
                 f"{role}: cannot read {text!r} ({error}); quote names that are not single words"
             ) from None
+        parameters = inspect.signature(kind).parameters
         for key, value in self.arguments.items():
-            if isinstance(value, str) and key not in ("name", "fixed"):
-                self.columns.append(value)
+            names = value if isinstance(value, list) and value else [value]
+            if parameters[key].annotation == Quantity and all(isinstance(v, str) for v in names):
+                self.columns += names
                 self.arguments[key] = Input(value)
+
+    def fit_to(self, signals: int) -> None:
+        """The table says how many columns there are, so a first number is the one after that."""
+        given = self.arguments
+        if self.kind in (Factors, VAR):
+            second = "count" if self.kind is Factors else "order"
+            if "columns" in given and second not in given:
+                given[second] = given.pop("columns")
+            given.setdefault("columns", signals)
+        elif isinstance(given.get("columns"), bool):
+            given["columns"] = signals if given["columns"] else None
 
     def build(self, **defaults: Any) -> Kind:
         try:
@@ -76,11 +95,12 @@ class Term(Generic[Kind]):
 def _literal(node: ast.expr) -> Any:
     if isinstance(node, ast.Name):
         return {"true": True, "false": False, "none": None}.get(node.id, node.id)
-    return (
-        [_literal(item) for item in node.elts]
-        if isinstance(node, ast.List)
-        else ast.literal_eval(node)
-    )
+    if isinstance(node, ast.Call) and getattr(node.func, "id", "").lower() == "entries":
+        keywords = {str(keyword.arg): _literal(keyword.value) for keyword in node.keywords}
+        return Entries(*map(_literal, node.args), **keywords)
+    if isinstance(node, ast.List | ast.Tuple):
+        return [_literal(item) for item in node.elts]
+    return ast.literal_eval(node)
 
 
 class Specification:
@@ -103,30 +123,25 @@ class Specification:
             totals = totals[~totals.isnan()].unique()
             if len(totals) == 1:
                 defaults["trials"] = float(totals)
+        if self.family.kind is families.Ordinal:
+            defaults["classes"] = int(y.nan_to_num().clamp(1, _MOST_CLASSES - 1).max()) + 1
+        for term in self.components:
+            term.fit_to(signals)
+        parts = [term.build() for term in self.components]
         if self.family.kind in (families.Categorical, families.Multinomial) and not any(
-            term.kind is Factors for term in self.components
+            getattr(part, "columns", None) for part in parts
         ):
             raise ValueError(
-                "components: categories move only with 'factors(1)'; the others shift all of "
-                "them alike"
+                "components: categories move only with 'factors(1)' or 'level(columns=true)'; the "
+                "others shift all of them alike"
             )
-        for term in self.components:
-            if (
-                term.kind is Factors
-                and "count" not in term.arguments
-                and "columns" in term.arguments
-            ):
-                term.arguments["count"] = term.arguments.pop(
-                    "columns"
-                )  # The table says how many columns.
-        parts = [
-            term.build(**({"columns": signals} if term.kind is Factors else {}))
-            for term in self.components
-        ]
-        has_level = any(isinstance(part, components.Level | components.Trend) for part in parts)
+        levels = [part for part in parts if part.roles().levels]
+        has_mean = any(isinstance(part, ARIMA) and part.has_intercept for part in parts)
         # Stationary components have mean zero, and several columns need a level each.
-        if signals > 1 or not has_level:
-            defaults["intercept"] = torch.zeros(signals).squeeze()
+        if not any((getattr(part, "columns", None) or 1) == signals for part in levels):
+            defaults |= (
+                {} if has_mean and signals == 1 else {"intercept": torch.zeros(signals).squeeze()}
+            )
         if signals > 1 and self.family.kind is families.Gaussian:
             defaults["cov"] = torch.ones(signals)
         if self.family.kind.curve == "standard deviation":

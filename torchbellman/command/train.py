@@ -86,7 +86,7 @@ def run(arguments: list[str]) -> None:
         parser_class=_Parser,
         parser_kwargs={
             "prog": "torchbellman",
-            "description": "Train from a config. For a table alone, see `torchbellman analyse -h`.",
+            "description": "Train from a config. For a table, see `analyse -h` or `forecast -h`.",
         },
         save_config_kwargs={"overwrite": True},
         seed_everything_default=0,

@@ -124,6 +124,15 @@ def choose_and_maximise(objective: Objective, tried: list[Tensor], limit: int, b
     if len(methods) > 1 and bound.model.start == "diffuse":
         methods.remove("bellman")
 
+    if (rough := objective.roughly()) is not objective and objective.vector.free().any():
+        rough.method = methods[-1]
+        x, value = best_of(rough, tried)
+        tried = (
+            [_maximise_from(rough, x, 1e-3, limit, bar).point.x]
+            if value.isfinite().all()
+            else tried
+        )
+
     # The most exact method that has an answer for every series is the judge.
     starts = {}
     for objective.method in reversed(methods):

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torchbellman.compiler.loading import choosing_again
 from torchbellman.engines import choice
-from torchbellman.engines.problem import Path
+from torchbellman.engines.problem import Keep, Path
 from torchbellman.fitting.objective import Objective
-from torchbellman.inference import diffuse, whole_series
+from torchbellman.inference import diffuse, filtering, whole_series
 from torchbellman.inference.binding import Bound, Start, blurred, with_start
 from torchbellman.maths.linalg import diagonal, matmul, matvec, pseudo_inverse
 from torchbellman.models.bound.transition import LinearDynamics
@@ -57,6 +57,13 @@ def profile_log_likelihood(bound: Bound, method: str, path: Path) -> Tensor:
     return torch.where(
         found.converged, found.log_likelihood, whole_series.attempt(fixed, "bellman").log_likelihood
     )
+
+
+@torch.no_grad()
+def conditional_log_likelihood(bound: Bound, unpredicted: Tensor) -> Tensor:
+    """Of each series, given the steps that pin down its free states."""
+    steps = filtering.run_filter(bound, Keep.MOMENTS, quiet=True).trace.log_likelihood
+    return steps.masked_fill(unpredicted, 0.0).sum(1)
 
 
 def used_parameters(objective: Objective, x: Tensor, gradient: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import pandas as pd
 import torch
+from torch import nn
 
 from torchbellman.inference.arguments import Arguments, as_tensor, blanked, with_all_axes
 from torchbellman.inference.binding import Bound, Model
@@ -15,6 +16,7 @@ from torchbellman.inference.start_from_data import bind_whole
 from torchbellman.layer import BellmanFilterLayer
 from torchbellman.models.call import Array, GivenInputs
 from torchbellman.models.components.seasons import Fourier, Seasonal
+from torchbellman.models.quantities.sources import Value
 from torchbellman.tables.reading import read_table
 from torchbellman.tables.table import Table
 
@@ -44,6 +46,22 @@ def as_table(
     return Table.from_tensors(y, tensors, data.lengths, batched)
 
 
+def with_calendar(table: Table, model: nn.Module) -> Table:
+    """Inputs that the user gave under the same names stay."""
+    return replace(table, inputs=table.calendar(model) | table.inputs)
+
+
+def table_for(
+    layer: BellmanFilterLayer,
+    y: Array | Table,
+    inputs: GivenInputs | None = None,
+    mask: Array | None = None,
+    lengths: Array | None = None,
+) -> Table:
+    """`as_table`, on the layer's device and with the inputs that it takes from the calendar."""
+    return with_calendar(as_table(y, inputs, mask, lengths, layer.wide_sd.device), layer)
+
+
 def as_data(table: Table) -> Arguments:
     return Arguments(table.y, table.inputs, None, table.lengths)
 
@@ -67,13 +85,17 @@ def model_for(layer: BellmanFilterLayer, table: Table) -> Model:
     if model.record.series is None or names is None or names == model.record.series:
         return model
     places = {name: row for row, name in enumerate(model.record.series)}
-    if unknown := [row for row, name in enumerate(names) if name not in places]:
+    unknown = [row for row, name in enumerate(names) if name not in places]
+    if unknown and model.record.pooled:  # A new series gets the panel's means.
+        raws = [v.raw for v in layer.modules() if isinstance(v, Value) and v.per_series]
+        model = model.with_parameters({id(v): torch.cat([v, v.mean(0, True)]) for v in raws})
+    elif unknown:
         raise ValueError(
             f"the layer has parameters for each series, but none for {table.name_series(unknown)}; "
             "fit it again, or leave those out"
         )
     return model._replace(
-        rows=torch.tensor([places[name] for name in names], device=table.y.device)
+        rows=torch.tensor([places.get(name, len(places)) for name in names], device=table.y.device)
     )
 
 

@@ -1,6 +1,5 @@
 """Estimates by name, as a frame and as text."""
 
-import itertools
 import math
 from typing import Any
 
@@ -12,25 +11,26 @@ from torchbellman.engines.problem import Path
 from torchbellman.fitting.parameters import learned_entries
 from torchbellman.inference.binding import Bound
 from torchbellman.maths.linalg import diagonal
+from torchbellman.models.components.regression import Regression
 from torchbellman.models.components.structural import Structural
 from torchbellman.tables.table import Table
 
 
-def natural_values(
-    network: nn.Module, rows: Tensor | None = None
-) -> tuple[dict[str, Tensor], set[str]]:
-    """Every learned value by name, and the names of those that lead with an axis of series."""
-    entries = learned_entries(network)
-    values = {
-        entry.name: entry.natural(entry.parameter.detach().double()).clone() for entry in entries
-    }
-    varying = {
-        entry.name for entry in entries if entry.value is not None and entry.value.per_series
-    }
-    return values | {name: values[name][rows] for name in varying if rows is not None}, varying
+def natural_values(network: nn.Module, rows: Tensor | None = None) -> dict[str, Tensor]:
+    """Every learned value by name. Of those with an axis of series, `rows` picks some."""
+    values = {}
+    for entry in learned_entries(network):
+        value = entry.natural(entry.parameter.detach().double()).clone()
+        values[entry.name] = value
+        if rows is not None and entry.per_series:  # A row beyond them is that of a new series.
+            usual = entry.natural(entry.parameter.detach().double().mean(0, True))
+            values[entry.name] = torch.cat([value, usual])[rows]
+    return values
 
 
-def coefficients(bound: Bound, path: Path, unknown: Tensor) -> dict[str, tuple[Tensor, Tensor]]:
+def coefficients(
+    bound: Bound, path: Path, unknown: Tensor, columns: list[str]
+) -> dict[str, tuple[Tensor, Tensor]]:
     """Each series' fixed regression coefficients and their standard deviations, given all of y.
 
     They are NaN where the data leave them `unknown`.
@@ -44,21 +44,23 @@ def coefficients(bound: Bound, path: Path, unknown: Tensor) -> dict[str, tuple[T
     ):
         return {}
     mean, cov = bound.states_from(path.mean[:, -1:], path.cov[:, -1:])
-    columns = [
+    moments = [
         torch.where(unknown, math.nan, v[:, 0]) for v in (mean, diagonal(cov).clamp(min=0).sqrt())
     ]
-    owners = [part.name for part in transition.parts() for _ in part.state_names()]
-    names = transition.state_names()
+    names = [
+        f"{part.name}.{own}"
+        for part in transition.parts()
+        for own in (part.labels(columns) if isinstance(part, Regression) else part.state_names())
+    ]
     return {
-        f"{owners[i]}.{names[i]}": (columns[0][:, i], columns[1][:, i])
-        for i in transition.roles(len(names)).fixed
+        names[i]: (moments[0][:, i], moments[1][:, i]) for i in transition.roles(len(names)).fixed
     }
 
 
 def estimates_frame(
+    network: nn.Module,
     table: Table,
     values: dict[str, Tensor],
-    per_series: set[str],
     fixed_effects: dict[str, tuple[Tensor, Tensor]],
     errors: dict[str, Tensor] | None = None,
     on_boundary: dict[str, Tensor] | None = None,
@@ -66,27 +68,18 @@ def estimates_frame(
     """A row for each number. What all series share has no series name."""
     rows: list[tuple[Any, ...]] = []
     labels = table.series or [""]
-    for name, value in values.items():
+    for entry in learned_entries(network):
+        name, value = entry.name, values[entry.name]
         error = torch.full_like(value, math.nan) if errors is None else errors[name]
         boundary = torch.zeros_like(value) if on_boundary is None else on_boundary[name]
         columns = torch.stack([value, error.to(value), boundary.to(value)], -1).cpu()
-        for label, block in (
-            zip(labels, columns, strict=True) if name in per_series else [("", columns)]
-        ):
-            for index in itertools.product(*map(range, block.shape[:-1])):
-                if name.endswith("cov") and len(index) == 2 and index[0] < index[1]:
-                    continue
+        shown = entry.labels(table.columns)
+        blocks = columns.reshape(-1, *entry.shape, 3).numpy()
+        for label, block in zip(labels if entry.per_series else [""], blocks, strict=True):
+            for index, own in shown:
                 estimate, spread, flag = block[index].tolist()
-                note = (
-                    "on the boundary"
-                    if flag
-                    else "not identified"
-                    if errors and math.isnan(spread)
-                    else ""
-                )
-                rows.append(
-                    (label, f"{name}{list(index) if index else ''}", estimate, spread, note)
-                )
+                note = "not identified" if errors and math.isnan(spread) else ""
+                rows.append((label, own, estimate, spread, "on the boundary" if flag else note))
     for name, (means, spreads) in fixed_effects.items():
         numbers = zip(labels, means.tolist(), spreads.tolist(), strict=True)
         rows += [

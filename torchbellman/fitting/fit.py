@@ -1,115 +1,70 @@
 """Maximum likelihood."""
 
 import copy
-import inspect
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from typing import Literal, cast
+from functools import partial
+from typing import Any, Literal
 
-import torch
-from torch import Tensor
 from tqdm.auto import tqdm
 
 from torchbellman.engines.failure import ConvergenceWarning
-from torchbellman.engines.problem import Path
-from torchbellman.fitting import choice_of_method, criteria, starting_values
-from torchbellman.fitting.data import as_data, as_table, naming_places
-from torchbellman.fitting.estimates import coefficients, estimates_frame, natural_values
-from torchbellman.fitting.identification import all_at_one_end, identify
-from torchbellman.fitting.maximisation import GOOD_ENOUGH, MAX_HESSIAN
-from torchbellman.fitting.objective import Objective
-from torchbellman.fitting.parameters import Vector, learned_entries
+from torchbellman.fitting import choice_of_method, pooling
+from torchbellman.fitting.conclusion import conclude, keep_draws
+from torchbellman.fitting.data import table_for
+from torchbellman.fitting.maximisation import MAX_HESSIAN
+from torchbellman.fitting.parameters import Entry, learned_entries
+from torchbellman.fitting.posterior import draw_parameters
+from torchbellman.fitting.priors import GivenPriors, Priors
+from torchbellman.fitting.setting_up import (
+    in_double,
+    parameter_vector,
+    prepare,
+    warn_of_learned_zeros,
+    where_float64_is,
+)
 from torchbellman.fitting.summary import Fit
-from torchbellman.fitting.uncertainty import Uncertainty, assess
 from torchbellman.inference import whole_series
-from torchbellman.inference.binding import Bound, bind
 from torchbellman.inference.record import Record
-from torchbellman.inference.start_from_data import learned_intercept, read_start, starts_from_data
 from torchbellman.layer import BellmanFilterLayer
-from torchbellman.maths.devices import has_float64, on_host
 from torchbellman.models.call import Array, GivenInputs
-from torchbellman.models.quantities.constraints import Deviation
-from torchbellman.models.quantities.sources import Value
+from torchbellman.models.components.dated import CommonSeasonal
 from torchbellman.tables.table import Table
 
+# A fit with fewer values than this to spare has parameters too rough to be taken as known.
+_ENOUGH = 40
 
-@contextmanager
-def _in_double(layer: BellmanFilterLayer) -> Iterator[bool]:
-    """The layer in float64, unless it has a plain function, whose tensors would not follow."""
-    if any(inspect.isfunction(value) for part in layer.modules() for value in vars(part).values()):
-        yield False
-        return
 
-    def tensors() -> Iterator[tuple[str, Tensor]]:
-        # Not the `state_dict`, which lacks buffers that are not persistent.
-        yield from layer.named_parameters()
-        yield from layer.named_buffers(remove_duplicate=False)
-
-    dtypes = {name: tensor.dtype for name, tensor in tensors()}
-    layer.double()
-    try:
-        yield True
-    finally:
-        for name, tensor in tensors():
-            tensor.grad, tensor.data = None, tensor.data.to(dtypes.get(name, dtypes["wide_sd"]))
+def _common_entries(layer: BellmanFilterLayer) -> list[Entry]:
+    return [e for e in learned_entries(layer) if isinstance(e.holder, CommonSeasonal)]
 
 
 @contextmanager
-def _where_float64_is(layer: BellmanFilterLayer) -> Iterator[None]:
-    """A fit changes the layer in place, so copies on the CPU would not do."""
-    device = layer.wide_sd.device
-    if has_float64(device):
-        yield
-        return
+def _common_parts_first(
+    layer: BellmanFilterLayer,
+    table: Table,
+    per_series: bool,
+    priors: GivenPriors | None,
+    method: Any,
+) -> Iterator[list[Entry]]:
+    """Before a fit for each series: learn these with all else shared too, and hold them."""
+    entries = _common_entries(layer) if per_series else []
+    if entries:
+        twin = copy.deepcopy(layer)
+        for entry in learned_entries(twin):
+            if entry.value is not None and entry.value.per_series:
+                entry.value.start_again()
+        twin._remember(Record())
+        fit(twin, table, method=method, priors=priors, uncertainty=False, standard_errors=False)
+        for entry, learned in zip(entries, _common_entries(twin), strict=True):
+            entry.parameter.requires_grad_(False).copy_(learned.parameter.detach())
     try:
-        with on_host(layer.cpu(), device):
-            yield
+        yield entries
     finally:
-        layer.to(device)
-
-
-def _parameter_vector(layer: BellmanFilterLayer, table: Table, per_series: bool) -> Vector:
-    known = {name: row for row, name in enumerate(layer._model().record.series or ())}
-    rows = [known.get(name) for name in table.names] if known and table.names else None
-    for entry in learned_entries(layer):
-        if entry.value is not None and per_series and not entry.value.per_series:
-            entry.value.give_each_series(len(table.y))
-        elif per_series != (entry.value is not None and entry.value.per_series):
-            raise ValueError(
-                f"per_series: {entry.name} belongs to a module that all series share; freeze "
-                "it, or fit one set"
-                if per_series
-                else f"per_series: expected True, since {entry.name} has a value for each series"
-            )
-    for value in layer.modules():
-        if isinstance(value, Value) and value.per_series and rows is not None:
-            value.rearrange_series(rows)
-    varies = any(isinstance(value, Value) and value.per_series for value in layer.modules())
-    layer._remember(Record(series=table.names if varies else None))
-    return Vector(learned_entries(layer), len(table.y) if per_series else 1, table.y.device)
-
-
-@torch.no_grad()
-def _settle_intercept(layer: BellmanFilterLayer, table: Table, vector: Vector) -> None:
-    """Keep a learned intercept from competing with the states for the level of the data.
-
-    Beside a level it is held. Beside regressors alone it becomes one more of their coefficients,
-    since as a parameter it would tie their estimates to their origins.
-    """
-    model, intercept = layer._model(), learned_intercept(layer.observation)
-    bound = bind(model, as_data(table))
-    found = read_start(bound) if intercept is not None and starts_from_data(bound) else None
-    if intercept is None or found is None:
-        return
-    alone, together, count = found.spanned[:-1], found.spanned[-1], intercept.start.numel()
-    if together or (count > 1 and alone.any()):
-        first = torch.arange(count, device=alone.device) == 0
-        vector.hold(intercept, alone if count > 1 and alone.any() else first)
-    elif found.basis is not None and count == 1 and vector.sets == len(table.y):
-        vector.hold(intercept, ~together)
-        layer._remember(model.record._replace(intercept_state=True))
+        for entry in entries:
+            entry.parameter.requires_grad_(True)
 
 
 def fit(
@@ -121,7 +76,10 @@ def fit(
     lengths: Array | None = None,
     method: Literal["auto", "bellman", "laplace", "ep"] = "auto",
     per_series: bool = False,
+    pooled: bool = False,
     start: Literal["data", "current"] = "data",
+    priors: GivenPriors | None = None,
+    uncertainty: bool | None = None,
     standard_errors: bool = True,
     max_iterations: int = 1000,
     progress: bool = True,
@@ -140,8 +98,14 @@ def fit(
             exact on these data. The layer keeps the choice, for `Report` and its forecasts.
         per_series: Give each series its own parameters, and fit them all as one batch. `Report`
             then finds them by a table's names; the layer takes these series in this order.
+        pooled: As `per_series`, but their parameters and starting states come from laws that are
+            learned on the panel, so that short and new series borrow from the others.
         start: `"data"` also tries starting values read from the data, and begins at the best.
             `"current"` begins where the layer is.
+        priors: Distributions by the names of `Fit.estimates`, on their natural scale. The estimates
+            are then the posterior's mode.
+        uncertainty: Whether the layer keeps draws of its parameters, which its forecasts then
+            allow for. By default it does if the data are short.
         standard_errors: Whether to compute them. Above 200 parameters they are left out.
         max_iterations: The most iterations.
         progress: In a terminal or notebook, show a bar once the work has taken two seconds.
@@ -155,26 +119,59 @@ def fit(
         raise ValueError(f'method: expected "auto", "bellman", "laplace" or "ep", got {method!r}')
     if start not in ("data", "current"):
         raise ValueError(f'start: expected "data" or "current", got {start!r}')
-    before = copy.deepcopy(layer.state_dict())
+    before, per_series = copy.deepcopy(layer.state_dict()), per_series or pooled
     try:
         with (
-            _where_float64_is(layer),
-            _in_double(layer) as doubled,
+            where_float64_is(layer),
+            in_double(layer) as doubled,
+            ExitStack() as stack,
             tqdm(desc="fit", delay=2, leave=False, disable=None if progress else True) as bar,
         ):
-            table = as_table(y, inputs, mask, lengths, layer.wide_sd.device)
+            table = table_for(layer, y, inputs, mask, lengths)
             if doubled:
                 wider = {
                     key: value.double() if value.is_floating_point() else value
                     for key, value in table.inputs.items()
                 }
                 table = replace(table, y=table.y.double(), inputs=wider)
-            vector = _parameter_vector(layer, table, per_series)
-            objective, tried = _prepare(layer, table, vector, method, start == "data")
-            maximum = choice_of_method.choose_and_maximise(objective, tried, max_iterations, bar)
-            if method == "bellman":
+            if pooled and (len(table.y) < pooling.FEWEST or layer.start != "auto"):
+                raise ValueError(
+                    f'pooled: expected at least {pooling.FEWEST} series, and start="auto"'
+                )
+            held = stack.enter_context(
+                _common_parts_first(layer, table, per_series, priors, method)
+            )
+            vector = parameter_vector(layer, table, per_series)
+            warn_of_learned_zeros(vector)
+            objective, tried = prepare(layer, table, vector, method, start == "data", pooled)
+            own = {k: v for k, v in (priors or {}).items() if k not in [e.name for e in held]}
+            given, typical = Priors(own, vector.entries), tried[-1]
+            if given.laws:
+                objective.log_prior = partial(given.at, vector)
+                tried += given.medians(vector, tried)
+            population = None
+            if pooled:
+                maximum, population = pooling.maximise_pooled(objective, tried, max_iterations, bar)
+            else:
+                maximum = choice_of_method.choose_and_maximise(
+                    objective, tried, max_iterations, bar
+                )
+            if method == "bellman" and not pooled:
                 choice_of_method.warn_if_contradicted(objective, maximum, tried, table)
-            result = _conclude(layer, table, objective, maximum, standard_errors, per_series)
+            result = conclude(
+                layer, table, objective, maximum, standard_errors, per_series, population, held
+            )
+            spare = layer._model().record.spare
+            is_wanted = (
+                min(spare, default=_ENOUGH) < _ENOUGH if uncertainty is None else uncertainty
+            )
+            if is_wanted and 0 < vector.free().sum() <= MAX_HESSIAN:
+                estimate, after = maximum.point.x, vector.read()
+                drawn = draw_parameters(
+                    objective, None if pooled else given, estimate, typical, maximum.eps, bar
+                )
+                vector.write(after)
+                keep_draws(layer, vector, drawn - estimate)
     except BaseException:
         layer.load_state_dict(before)
         raise
@@ -183,115 +180,3 @@ def fit(
         which = f" for {table.name_series(lost)}" if per_series else ""
         warnings.warn(f"the fit did not converge{which}", ConvergenceWarning, stacklevel=2)
     return result
-
-
-def _prepare(
-    layer: BellmanFilterLayer, table: Table, vector: Vector, method: str, from_data: bool
-) -> tuple[Objective, list[Tensor]]:
-    """The likelihood, and the points from which the search may start."""
-    with naming_places(table), torch.no_grad():
-        bound, tried = bind(layer._model(), as_data(table)), [vector.read()]
-    if bound.y.isnan().all():
-        raise ValueError("y: expected at least one observed value")
-    if (
-        method == "bellman"
-        and layer.start == "diffuse"
-        and len(whole_series.methods_for(bound)) > 1
-    ):
-        raise ValueError(
-            'method: with start="diffuse" expected "laplace", "ep" or "auto", since under a flat '
-            "prior a single update may have no mode"
-        )
-    if from_data:
-        starting_values.scale_wide_prior(layer, bound)
-        tried += [vector.read() for _ in starting_values.candidates(layer, bound, vector.sets)]
-    _settle_intercept(layer, table, vector)
-    if starts_from_data(bound):
-        tried = _without_noise(vector, tried, all_at_one_end(bound))
-    return Objective(layer, table, vector, method), tried
-
-
-def _without_noise(vector: Vector, tried: list[Tensor], series: Tensor) -> list[Tensor]:
-    """Freeze the sets that have only such `series`, with next to no noise in their states.
-
-    Data that are all zeros grow ever more likely as a variance grows, or a dispersion.
-    """
-    vector.frozen = series.reshape(vector.sets, -1).all(1, keepdim=True) & vector.constrained
-    calm = tried[0].clone()
-    for entry, piece in zip(vector.entries, vector.split(calm), strict=True):
-        value = entry.value
-        if value is not None and isinstance(value.constraint, Deviation):
-            piece.copy_(value.constraint.encode(1e-12 * value.start.to(calm), value.ndim))
-    return [torch.where(vector.frozen, calm, x) for x in tried]
-
-
-@torch.no_grad()
-def _move_intercept(layer: BellmanFilterLayer, bound: Bound, path: Path) -> Tensor:
-    """Add the state that stood in for the intercept to it. Returns its standard error."""
-    intercept = learned_intercept(layer.observation)
-    assert intercept is not None and path.mean is not None and path.cov is not None
-    mean, cov = bound.with_all_states().states_from(path.mean[:, -1:], path.cov[:, -1:])
-    intercept.raw += mean[..., -1].reshape(intercept.raw.shape)
-    return cov[..., -1, -1].sqrt()
-
-
-def _conclude(
-    layer: BellmanFilterLayer,
-    table: Table,
-    objective: Objective,
-    maximum: choice_of_method.Maximum,
-    with_errors: bool,
-    per_series: bool,
-) -> Fit:
-    vector, method, point = objective.vector, objective.method, maximum.point
-    free, nowhere = vector.free(), torch.zeros_like(point.x, dtype=torch.bool)
-    with_errors = with_errors and len(free) > 0 and int(free.sum()) <= MAX_HESSIAN
-    unknown = Uncertainty(torch.full_like(point.x, torch.nan), nowhere, maximum.expected_rise)
-    if with_errors:
-        unknown = assess(objective, point, vector, free, maximum.eps)
-    used = criteria.used_parameters(objective, point.x, point.gradient)
-    vector.write(point.x)
-
-    with torch.no_grad():
-        bound = objective.bind(method)
-        path, pinned = whole_series.attempt(bound, method, moments=True), identify(bound)
-        value = criteria.profile_log_likelihood(bound, method, path)
-        if bound.model.extra_states:
-            unknown.standard_error[:, vector.held] = _move_intercept(layer, bound, path)
-        model = layer._model()
-        start = starting_values.start_for_filter(
-            bind(model, objective.data),
-            model.record.series is not None or (per_series and len(free) > 0),
-        )
-
-    def total(values: Tensor) -> Tensor:
-        return values.reshape(vector.sets, -1).sum(1)
-
-    def shaped(values: Tensor) -> Tensor:
-        return values if per_series else values[0]
-
-    value, observed = total(torch.where(path.converged, value, -torch.inf)), total(~bound.y.isnan())
-    count = used.sum(1) + total(pinned.rank) * criteria.has_profile(bound)
-    spare = tuple((observed - count).tolist()) if free.any() else ()
-    layer._remember(model.record._replace(method=method, spare=spare), start)
-    estimates, varying = natural_values(layer)
-    errors, boundary = [vector.by_name(shaped(part)) for part in unknown[:2]]
-    fixed_effects = coefficients(bound, path, pinned.unknown)
-    frame = estimates_frame(
-        table, estimates, varying, fixed_effects, errors if with_errors else None, boundary
-    )
-    is_flat = isinstance(bound.start.log_volume, Tensor)
-    return Fit(
-        estimates,
-        errors,
-        boundary,
-        log_likelihood=shaped(value),
-        aic=shaped(2 * count - 2 * value),
-        bic=shaped(count * observed.clamp(min=1).double().log() - 2 * value),
-        observed=shaped(observed),
-        converged=shaped(value.isfinite() & (unknown.expected_rise < GOOD_ENOUGH)),
-        iterations=maximum.iterations,
-        method=cast(whole_series.Method, method),
-        _frame=frame,
-        diffuse_log_likelihood=shaped(total(path.log_likelihood)) if is_flat else None,
-    )

@@ -1,7 +1,8 @@
 """The likelihood as a function of the raw parameters."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -30,16 +31,25 @@ from torchbellman.tables.table import Table
 
 # Up to this many steps in a call, Python's share of it outweighs the kernels'.
 _FEW_STEPS = 20_000
+# The series that stand for a large panel.
+_SAMPLE = 200
 
 
 class Objective:
-    """The negative log-likelihood and its gradient, for each set of parameters."""
+    """The negative log-likelihood and its gradient, for each set of parameters.
+
+    If there is a `log_prior` of the raw points, it is taken off too.
+    """
+
+    log_prior: Callable[[Tensor], Tensor] | None = None
+    _sample: Tensor | None = None
 
     def __init__(
         self, layer: BellmanFilterLayer, table: Table, vector: Vector, method: str
     ) -> None:
         self.model = model_for(layer, table)._replace(on_failure="ignore")
         self.data, self.vector, self.method = as_data(table), vector, method
+        self.is_aligned = bool((table.starts == table.starts[:1]).all())
         self.power = torch.ones(len(table.y), dtype=torch.float64, device=table.y.device)
         # The start is read from the data once, unless it follows a learned design or intercept.
         families = [part for part in layer.observation.modules() if isinstance(part, Quantities)]
@@ -71,9 +81,45 @@ class Objective:
         bound.problem.power = self.power if rows is None else self.power[rows]
         return bound
 
+    def roughly(self) -> "Objective":
+        """Of a large panel with one set of parameters, that of a sample scaled up; else itself."""
+        count = self._bound.problem.batch
+        if self.vector.sets > 1 or count < 4 * _SAMPLE or not filtering.is_memoryless(self.model):
+            return self
+        own = copy.copy(self)
+        own._sample = torch.linspace(0, count - 1, _SAMPLE, device=self.power.device).long()
+        own._causal = own._last = None
+        return own
+
     def soften(self, sets: Tensor) -> None:
         """Halve the power at which EP begins, in these sets' series."""
         self.power, self._last = torch.where(sets, self.power / 2, self.power), None
+
+    @torch.no_grad()
+    def use_start(self, mean: Tensor, root: Tensor) -> None:
+        """One law that all series start from."""
+        record = self.model.record._replace(pooled=True)
+        self.model = self.model._replace(fitted_start=(mean, root), record=record)
+        self.data_start = self._last = self._twin = None
+        self._bound = self.bind("bellman")
+        self._causal = _causal_equivalent(self._bound)
+
+    @contextmanager
+    def under(self, log_prior: Callable[[Tensor], Tensor] | None) -> Iterator[None]:
+        before, self.log_prior = self.log_prior, log_prior
+        try:
+            yield
+        finally:
+            self.log_prior = before
+
+    def _with_prior(self, x: Tensor, value: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        """Where either is not finite, the value is infinity and the gradient zero."""
+        if self.log_prior is not None:
+            prior = self.log_prior(x := x.detach().requires_grad_())
+            value, gradient = value - prior.detach(), gradient - _gradient(prior, [x], x)
+        gradient = gradient.masked_fill(self.vector.frozen, 0.0)
+        sound = gradient.isfinite().all(-1) & value.isfinite()
+        return torch.where(sound, value, torch.inf), select(sound, gradient, 0.0)
 
     def _of_series(self, bound: Bound) -> Tensor:
         """Infinity for a series that fails: skipped steps must not look good.
@@ -91,6 +137,9 @@ class Objective:
 
     def _negative(self, x: Tensor, rows: Tensor | None = None) -> Tensor:
         self.vector.write(x)
+        if self._sample is not None:
+            some = self._of_series(self.bind(self.method, self._sample))
+            return some.mean(0, keepdim=True) * self._bound.problem.batch
         if (value := self._in_one_kernel()) is not None:
             value = value if rows is None else value[rows]
         else:
@@ -99,7 +148,7 @@ class Objective:
 
     @torch.no_grad()
     def value(self, x: Tensor) -> Tensor:
-        return self._negative(x)
+        return self.values([x])[0]
 
     @torch.enable_grad()
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -114,14 +163,8 @@ class Objective:
         if rows is not None and last is not None:
             value = last[1].value.index_copy(0, rows, value)
             gradient = last[1].gradient.index_copy(0, rows, gradient[rows])
-        point = Point(x, *self._sound(value, gradient))
-        self._last = self.method, point
-        return point.value, point.gradient
-
-    def _sound(self, value: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
-        gradient = gradient.masked_fill(self.vector.frozen, 0.0)
-        sound = gradient.isfinite().all(-1) & value.isfinite()
-        return torch.where(sound, value, torch.inf), select(sound, gradient, 0.0)
+        self._last = self.method, Point(x, value, gradient)
+        return self._with_prior(x, value, gradient)
 
     def _takes_copies(self, count: int) -> bool:
         """Whether points are better run as one batch. Lanes would need a kernel of their own."""
@@ -145,7 +188,8 @@ class Objective:
         """The values at `points`, each run on its own copy of the series; and their leaves."""
         if self._twin is None:
             values = [entry.value for entry in self.vector.entries if entry.value is not None]
-            self._twin = copy.deepcopy((self.model._replace(fitted_start=None), values))
+            start = self.model.fitted_start if self.model.record.pooled else None
+            self._twin = copy.deepcopy((self.model._replace(fitted_start=start), values))
         model, values = self._twin
         for value, raw in zip(values, self.vector.split(points.flatten(0, 1)), strict=True):
             value.raw = nn.Parameter(raw.to(value.raw))
@@ -156,10 +200,13 @@ class Objective:
     @torch.no_grad()
     def values(self, points: Sequence[Tensor]) -> Tensor:
         """At several points, as (points, sets)."""
-        if not self._takes_copies(len(points)):
-            return torch.stack([self.value(x) for x in points])
-        with loading.copied(len(points)):
-            return self._as_copies(torch.stack(list(points)))[0]
+        stacked = torch.stack(list(points))
+        if self._takes_copies(len(points)):
+            with loading.copied(len(points)):
+                found = self._as_copies(stacked)[0]
+        else:
+            found = torch.stack([self._negative(x) for x in points])
+        return found if self.log_prior is None else found - self.log_prior(stacked)
 
     @torch.enable_grad()
     def gradients(self, points: Sequence[Tensor]) -> Tensor:
@@ -168,7 +215,7 @@ class Objective:
             return torch.stack([self(x)[1] for x in points])
         with loading.copied(len(points)):
             value, leaves = self._as_copies(stacked := torch.stack(list(points)))
-            return self._sound(value.detach(), _gradient(value, leaves, stacked))[1]
+            return self._with_prior(stacked, value.detach(), _gradient(value, leaves, stacked))[1]
 
 
 def _gradient(value: Tensor, leaves: Sequence[Tensor], x: Tensor) -> Tensor:

@@ -1,23 +1,29 @@
 """A layer's learned parameters as one vector, and their names on the natural scale."""
 
 import functools
+import itertools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from torchbellman.models.components.structural import Component
+from torchbellman.maths.derivatives import inner_graph
+from torchbellman.models.components.component import Component
 from torchbellman.models.quantities.constraints import FINITE, LowerTriangular
+from torchbellman.models.quantities.entries import Entries
+from torchbellman.models.quantities.named import Quantities
 from torchbellman.models.quantities.sources import Value
 
 
 class Entry(NamedTuple):
-    """A learned parameter. `value` is its quantity, or `None` in a user's own module."""
+    """A learned parameter. `value` is its quantity, or `None` in a user's own `holder`."""
 
     name: str
     parameter: nn.Parameter
     value: Value | None
+    holder: nn.Module
 
     @property
     def shape(self) -> torch.Size:
@@ -25,31 +31,61 @@ class Entry(NamedTuple):
         return self.parameter.shape if self.value is None else self.value.start.shape
 
     @property
+    def per_series(self) -> bool:
+        return self.value is not None and self.value.per_series
+
+    @property
     def is_constrained(self) -> bool:
-        constraint = FINITE if self.value is None else self.value.constraint
+        constraint = FINITE if self.value is None else self.value.mapping
         return type(constraint) not in (type(FINITE), LowerTriangular)
 
     def natural(self, raw: Tensor) -> Tensor:
         return raw if self.value is None else self.value.decode(raw)
 
+    def free(self) -> Tensor:
+        """Which raw entries matter: the upper triangle of a covariance, for one, does not."""
+        if isinstance(self.value, Entries):
+            return self.value.free
+        count, device = math.prod(self.shape), self.parameter.device
+        probe = torch.linspace(0.1, 0.3, count, dtype=torch.float64, device=device)
+        with inner_graph():
+            return (
+                torch.func.grad(lambda raw: self.natural(raw).sum())(probe.reshape(self.shape)) != 0
+            )
+
+    @property
+    def is_symmetric(self) -> bool:
+        return self.name.endswith(("cov", "correlation")) and len(self.shape) == 2
+
+    def labels(self, columns: Sequence[str]) -> list[tuple[tuple[int, ...], str]]:
+        """The numbers that a summary shows, and what it calls them."""
+        indices = itertools.product(*map(range, self.shape))
+        return [(index, own) for index in indices if (own := self._label(index, columns))]
+
+    def _label(self, index: tuple[int, ...], columns: Sequence[str]) -> str | None:
+        if (self.is_symmetric and index[0] < index[1]) or (
+            isinstance(self.value, Entries) and self.value.held[index]
+        ):
+            return None
+        if self.value is None or not isinstance(self.holder, Quantities):
+            return f"{self.name}{list(index) if index else ''}"
+        prefix, dot, quantity = self.name.rpartition(".")
+        own = self.holder.label(quantity, index, columns)
+        return own and prefix + dot + own
+
 
 def learned_entries(network: nn.Module) -> list[Entry]:
     modules, entries = dict(network.named_modules()), []
     for path, parameter in network.named_parameters():
-        owner = modules[path.rpartition(".")[0]]
-        if not parameter.requires_grad:
-            continue
-        if isinstance(owner, Value):
-            holder, _, quantity = path.removesuffix(".raw").rpartition("quantities.")
-            part = modules[holder.removesuffix(".")]
-            path = f"{part.name}.{quantity}" if isinstance(part, Component) else holder + quantity
-        entries.append(
-            Entry(
-                path.replace("quantities.", ""),
-                parameter,
-                owner if isinstance(owner, Value) else None,
-            )
-        )
+        place, _, own = path.rpartition(".")
+        value = holder = modules[place]
+        if isinstance(value, Value):
+            place, _, own = place.rpartition("quantities.")
+            holder, path = modules[place.removesuffix(".")], place + own
+        name = f"{holder.name}.{own}" if isinstance(holder, Component) else path
+        if parameter.requires_grad:
+            quantity = value if isinstance(value, Value) else None
+            entries.append(Entry(name.replace("quantities.", ""), parameter, quantity, holder))
     return entries
 
 
@@ -108,18 +144,9 @@ class Vector:
         return torch.func.vmap(torch.func.jacrev(natural))(vector)
 
     def free(self) -> Tensor:
-        """Which raw entries matter: the upper triangle of a covariance, for one, does not."""
         return self._felt & ~self.held
 
     @functools.cached_property
     def _felt(self) -> Tensor:
-        masks = []
-        for entry in self.entries:
-            probe = torch.linspace(
-                0.1, 0.3, math.prod(entry.shape), dtype=torch.float64, device=self.empty.device
-            )
-            total = torch.func.grad(lambda raw, entry=entry: entry.natural(raw).sum())(
-                probe.reshape(entry.shape)
-            )
-            masks.append(total.reshape(-1) != 0)
+        masks = [entry.free().reshape(-1) for entry in self.entries]
         return torch.cat([self.constrained[:0], *masks])

@@ -9,11 +9,13 @@ from torch import Tensor
 from torchbellman.inference.binding import Bound
 from torchbellman.inference.start_from_data import read_start, starts_from_data
 from torchbellman.layer import BellmanFilterLayer
-from torchbellman.maths.linalg import matvec
+from torchbellman.maths.linalg import matvec, pseudo_inverse
 from torchbellman.models.call import Call
-from torchbellman.models.components.factors import Factors
+from torchbellman.models.components.arma import ARIMA
+from torchbellman.models.components.by_column import ByColumn
 from torchbellman.models.components.regression import Regression
 from torchbellman.models.components.seasons import Fourier, Seasonal
+from torchbellman.models.components.vector_ar import VAR, Factors
 from torchbellman.models.densities.formulas import FORMULAS
 from torchbellman.models.families.family import Family
 from torchbellman.models.families.joint import Joint
@@ -52,16 +54,16 @@ class _Reading:
 
     def __init__(self, family: Family, y: Tensor, call: Call, sets: int) -> None:
         self.family = family
-        signal = family.readings(y, call).signal
-        self.level = self._pooled(signal, sets).nan_to_num()
-        self.square = self._pooled(signal**2, sets).nan_to_num()
-        spread = self._pooled((signal - self.level[:, None]) ** 2, sets)
-        change = self._pooled(signal.diff(dim=1) ** 2, sets)
+        self.signal = signal = family.readings(y, call).signal
+        self.level = self.pooled(signal, sets).nan_to_num()
+        self.square = self.pooled(signal**2, sets).nan_to_num()
+        spread = self.pooled((signal - self.level[:, None]) ** 2, sets)
+        change = self.pooled(signal.diff(dim=1) ** 2, sets)
         if FORMULAS[family.formula].redescending:  # Outliers must not set the scale.
             steps = signal.diff(dim=1) ** 2
             steps = steps if sets == len(y) else steps.flatten(0, 1)[None]
             change = (
-                self._pooled(steps.minimum(20 * steps.nanmedian(1, True).values), sets)
+                self.pooled(steps.minimum(20 * steps.nanmedian(1, True).values), sets)
                 if steps.numel()
                 else change
             )
@@ -71,7 +73,7 @@ class _Reading:
         self.change = change.sqrt()
 
     @staticmethod
-    def _pooled(values: Tensor, sets: int) -> Tensor:
+    def pooled(values: Tensor, sets: int) -> Tensor:
         return values.nanmean(1) if sets == len(values) else values.nanmean((0, 1))[None]
 
 
@@ -119,11 +121,9 @@ def start_for_filter(bound: Bound, per_series: bool) -> tuple[Tensor, Tensor] | 
     )
     if found is None:
         return None
-    mean, root = found.mean, found.unit * found.root
-    if found.basis is not None:
-        mean, root = matvec(found.basis, mean), found.basis @ root
+    mean, root = found.in_the_states()
     dtype = bound.model.wide_sd.dtype  # They become buffers beside it.
-    return mean[:, 0].to(dtype), root[:, 0].to(dtype)
+    return mean.to(dtype), root.to(dtype)
 
 
 def candidates(layer: BellmanFilterLayer, bound: Bound, sets: int) -> Iterator[None]:
@@ -131,7 +131,12 @@ def candidates(layer: BellmanFilterLayer, bound: Bound, sets: int) -> Iterator[N
     readings = _readings(layer, bound, sets)
     if not readings:
         return
-    change = torch.cat([reading.change for reading in readings], 1).mean(1, keepdim=True)
+    changes = torch.cat([reading.change for reading in readings], 1)
+    is_alone = not any(getattr(r.family, "has_noise", True) for r in readings)
+    with torch.no_grad():
+        for part in layer.transition.modules():
+            if isinstance(part, VAR):
+                _set_units(part, changes)
     for share, persistence in STARTS:
         with torch.no_grad():
             for reading in readings:
@@ -140,7 +145,10 @@ def candidates(layer: BellmanFilterLayer, bound: Bound, sets: int) -> Iterator[N
             if bound.problem.dynamics.size == 1 and isinstance(layer.transition, LinearTransition):
                 _start_single_state(layer, readings[0], bound, persistence)
             for part in layer.transition.modules():
-                _start_noise(part, share * change)
+                # Without noise in y, the state has all of it.
+                _start_noise(part, (share**0.25 if is_alone else share) * changes)
+            if len(readings) == 1:
+                _start_means(layer, readings[0], bound)
         yield
 
 
@@ -171,15 +179,56 @@ def _start_single_state(
         _assign(_learned(layer.transition, "intercept"), centre * (1 - matrix().reshape(-1, 1)))
 
 
-def _start_noise(part: object, sd: Tensor) -> None:
+def _set_units(part: VAR, changes: Tensor) -> None:
+    """Its coefficients are learned as if all columns had the same units."""
+    value = _learned(part, "coefficients")
+    if type(value) is Value and value.pattern is not None and changes.shape[1] == part.columns:
+        before, units = value(), changes.log().mean(0).exp()
+        value.pattern.copy_(units[:, None] / units.repeat(part.order))
+        value.assign(before)
+
+
+def _start_means(layer: BellmanFilterLayer, reading: _Reading, bound: Bound) -> None:
+    """Least squares for the coefficients that are parameters, and for the level beside them."""
+    signal, level = reading.signal, reading.level
+    moves = signal.diff(dim=1) if bound.start.free is not None else signal
+    for part in layer.transition.modules():
+        if isinstance(part, Regression) and (value := _learned(part, "coefficients")) is not None:
+            rows = part.loadings_on_states(bound.call).expand(*signal.shape, -1)
+            x, seen = rows if moves is signal else rows.diff(dim=1), ~moves.isnan()[..., None]
+            x = x.masked_fill(~seen, torch.nan)
+            x = (x - x.nanmean(1, keepdim=True)).nan_to_num().reshape(len(level), -1, x.shape[-1])
+            size = x.norm(dim=1, keepdim=True).clamp(min=1e-300)
+            x, target = x / size, moves.nan_to_num().reshape(len(level), -1)
+            found = matvec(pseudo_inverse(x.mT @ x), matvec(x.mT, target)) / size[:, 0]
+            value.assign(found.reshape(value.raw.shape))
+            effects = matvec(rows, value().reshape(len(level), 1, -1)) + 0 * signal
+            level = level - reading.pooled(effects, len(level)).nan_to_num()
+            _assign(_learned(reading.family, "intercept"), level)
+    for part in layer.transition.modules():
+        if isinstance(part, ARIMA) and bound.start.free is None:
+            is_taken = reading.family.source("intercept") is not None
+            _assign(None if is_taken else _learned(part, "drift"), level)
+
+
+def _start_noise(part: object, sds: Tensor) -> None:
+    """`sds` is (sets, signals)."""
+    sd = sds.mean(1, keepdim=True)
+    own = isinstance(part, ByColumn | Factors) and part.columns == sds.shape[1]
     if isinstance(part, Factors) and (loadings := _learned(part, "loadings")) is not None:
         unit = loadings.start.to(sd) / loadings.start.abs().max().clamp(min=1e-30)
-        loadings.assign((2 * sd[..., None] * unit).reshape(loadings.raw.shape))
+        loadings.assign((2 * (sds if own else sd)[..., None] * unit).reshape(loadings.raw.shape))
     for name in part.quantities if isinstance(part, Quantities) else ():
         value = _learned(part, name)
         if value is None or not isinstance(value.constraint, Deviation):
             continue
         # What accumulates, or comes on top of a level, starts smaller.
-        guess = sd / 10 if name == "slope_sd" or isinstance(part, Seasonal | Fourier) else sd
-        guess = guess / (10 * part.regressor_size) if isinstance(part, Regression) else guess
+        guess = sds if own else sd
+        guess = guess / 10 if name == "slope_sd" or isinstance(part, Seasonal | Fourier) else guess
+        if isinstance(part, Regression):
+            guess = guess[..., None] / (10 * part.regressor_size)
+            if value.ndim == 2:
+                value.assign(guess.expand(-1, *value.start.shape).reshape(value.raw.shape))
+                continue
+            guess = guess.mean(1)
         _assign(value, guess**2 if isinstance(value.constraint, Covariance) else guess)

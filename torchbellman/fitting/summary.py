@@ -30,6 +30,10 @@ class Fit:
         method: The likelihood that was maximised: `"bellman"`, `"laplace"` or `"ep"`.
         diffuse_log_likelihood: With a diffuse start, the likelihood that was maximised, as
             statsmodels and KFAS give it. It does not compare between different sets of states.
+        conditional_log_likelihood: For an `ARIMA` with differences, that of the values after those
+            which pin down the start. It is the one that ARIMA programs give.
+        population: After a `pooled` fit, how each quantity is spread over the panel's series. The
+            criteria then count a parameter by the share of it that its own series decides.
     """
 
     estimates: dict[str, Tensor]
@@ -44,6 +48,8 @@ class Fit:
     method: Method
     _frame: pd.DataFrame = field(repr=False)
     diffuse_log_likelihood: Tensor | None = None
+    conditional_log_likelihood: Tensor | None = None
+    population: pd.DataFrame | None = None
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each estimate, and for each fixed regression coefficient."""
@@ -64,8 +70,11 @@ class Fit:
             f"{outcome} after {self.iterations} iterations",
             "log-likelihood {:.3f}, AIC {:.3f}, BIC {:.3f}".format(*totals),
         ]
-        if self.diffuse_log_likelihood is not None:
-            lines.append(f"diffuse log-likelihood {float(self.diffuse_log_likelihood.sum()):.4f}")
+        for kind in ("diffuse", "conditional"):
+            if (value := getattr(self, f"{kind}_log_likelihood")) is not None:
+                lines.append(f"{kind} log-likelihood {float(value.sum()):.4f}")
+        if self.population is not None:
+            lines += ["", "Over the panel:", as_text(self.population)]
         lines += ["", as_text(self._frame)]
         if any(flags.any() for flags in self.on_boundary.values()):
             lines += [

@@ -45,17 +45,25 @@ def typical_scale(
     objective: Objective, point: Point, vector: Vector, free: Tensor, eps: float
 ) -> Tensor:
     """About one conditional standard error of each raw parameter."""
+    if (rough := objective.roughly()) is not objective:
+        objective, point = rough, Point(point.x, *rough(point.x))
     size = torch.where(vector.constrained, 1.0, point.x.abs().clamp(min=1e-2))
     curvature = diagonal(hessian(objective, point, max(1e-3, eps**0.25) * size, free, False)).abs()
     scale = torch.where(curvature > 0, curvature.rsqrt(), size)
     return torch.where(vector.constrained, scale.clamp(max=1 + point.x.abs() / 4), scale) * free
 
 
+def curvature_at(
+    objective: Objective, point: Point, vector: Vector, free: Tensor, eps: float
+) -> Tensor:
+    steps = max(3e-3, 10 * eps**0.25) * typical_scale(objective, point, vector, free, eps)
+    return symmetrise(hessian(objective, point, steps, free, True))
+
+
 def assess(
     objective: Objective, point: Point, vector: Vector, free: Tensor, eps: float
 ) -> Uncertainty:
-    scale = typical_scale(objective, point, vector, free, eps)
-    curvature = symmetrise(hessian(objective, point, max(3e-3, 10 * eps**0.25) * scale, free, True))
+    curvature = curvature_at(objective, point, vector, free, eps)
     boundary = vector.constrained & free & (diagonal(curvature).abs() * (1 + point.x**2) < _FLAT)
     boundary = boundary & ~vector.frozen
     inside = free & ~boundary
@@ -81,8 +89,5 @@ def assess(
 def _mirrored(vector: Vector, flags: Tensor) -> Tensor:
     """The flags of a covariance's lower triangle, in its upper one."""
     pieces = zip(vector.entries, vector.split(flags), strict=True)
-    square = [
-        piece.mT if entry.name.endswith("cov") and len(entry.shape) == 2 else piece
-        for entry, piece in pieces
-    ]
+    square = [piece.mT if entry.is_symmetric else piece for entry, piece in pieces]
     return vector.join(square).bool()

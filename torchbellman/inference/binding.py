@@ -1,9 +1,10 @@
 """Binds a model to the arguments of a call."""
 
+import copy
 import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -86,6 +87,22 @@ class Model(NamedTuple):
         return [
             part for part in (self.transition, self.observation, self.initial) if part is not None
         ]
+
+    def parameters(self) -> list[Tensor]:
+        return list({id(own): own for part in self.modules() for own in part.parameters()}.values())
+
+    def shifted(self, offsets: Tensor) -> "Model":
+        """A copy, with the `offsets` added to its parameters in their order."""
+        parameters = self.parameters()
+        pieces = zip(parameters, offsets.split([own.numel() for own in parameters]), strict=True)
+        copies = {id(own): own + by.reshape(own.shape).to(own) for own, by in pieces}
+        return self.with_parameters(copies)
+
+    def with_parameters(self, by_id: dict[int, Tensor]) -> "Model":
+        """A copy with other tensors in the place of some parameters. It shares the rest."""
+        held = [own for part in self.modules() for own in (*part.buffers(), *part.parameters())]
+        copies: dict[int, Any] = {id(own): own for own in held} | by_id
+        return copy.deepcopy(self, copies)
 
     def result_dtype(self, data: Arguments) -> torch.dtype:
         """float64 if the data or the model have any, else float32: half precision is upcast."""
@@ -188,7 +205,11 @@ def _default_start(model: Model, dynamics: Dynamics, call: Call) -> Start:
         (part if len(part) == 1 else call.for_batch(part, "the start")).to(call.work)[:, None]
         for part in fitted
     ]
-    return Start(mean + matvec(matmul(free, free.mT), centre), known, free, matmul(root, free))
+    picking = matmul(free, free.mT)
+    if model.record.pooled:  # It is a law that the series were drawn from, and not a vague one.
+        own = sandwich(picking, matmul(root, root.mT))
+        return Start(mean + matvec(picking, centre), known + own, is_given=True)
+    return Start(mean + matvec(picking, centre), known, free, matmul(root, free))
 
 
 def bind_states(model: Model, call: Call, state: object) -> tuple[Dynamics, Start]:

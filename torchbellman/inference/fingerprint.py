@@ -58,6 +58,7 @@ class Fingerprint:
         self.arrays: dict[str, Array] = {}
         self.names: dict[int, str] = {}
         self.key: list[Any] = [model.weight, model.estimate, model.start, model.is_wide]
+        self.key.append(model.record.pooled)
         self.key += type(model.solver), _plain(vars(model.solver)), torch.get_default_dtype()
         self.by_series: list[Any] = list(model.fitted_start or ())
         self._hold((model.wide_sd, *(model.fitted_start or ())))
@@ -78,7 +79,7 @@ class Fingerprint:
             key += name, value if type(value) in _SIMPLE else _plain(value)
         if tensors:
             self._hold(tensors)
-        if kind is Value and module.per_series:
+        if isinstance(module, Value) and module.per_series:
             self.by_series.append(module.raw)
         for name, child in children:
             key.append(name)

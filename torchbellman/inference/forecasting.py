@@ -1,6 +1,8 @@
 """Draws from the model, and forecasts."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,6 +10,7 @@ from torch import Tensor
 from torchbellman.inference import whole_series
 from torchbellman.inference.arguments import checked_inputs
 from torchbellman.inference.binding import Bound, Model
+from torchbellman.inference.counting import Counts
 from torchbellman.inference.sampling import check_size
 from torchbellman.maths.linalg import diagonal, matvec, sandwich, square_root
 from torchbellman.maths.timeline import split_in_time
@@ -15,13 +18,24 @@ from torchbellman.models.bound.custom_density import observation_shape
 from torchbellman.models.bound.observation import GaussianLikelihood
 from torchbellman.models.bound.transition import Dynamics, LinearDynamics
 from torchbellman.models.call import CLOCK_LAG, AbsentInputError, Call, GivenInputs
-from torchbellman.models.densities.distributions import draw_gaussian
+from torchbellman.models.densities.distributions import draw_gaussian, unchecked
+from torchbellman.models.densities.formulas import FISHER, FORMULAS
 from torchbellman.models.families.family import Family
-from torchbellman.models.families.observation import Law
+from torchbellman.models.families.observation import Law, Observation
 from torchbellman.results import Forecast, Simulation
 
-# A fit with fewer values than this to spare has parameters too rough to be taken as known.
-_ENOUGH = 40
+# Up to this mean, summing a count's chances takes less than drawing it.
+_MODEST = 200.0
+
+
+class Request(NamedTuple):
+    """What a forecast is asked for. `limit` is the most values that it may hold."""
+
+    steps: int
+    future_inputs: GivenInputs | None
+    draws: int
+    limit: int
+    method: str
 
 
 @torch.no_grad()
@@ -58,6 +72,40 @@ def draw_y(law: Law, states: Tensor) -> tuple[Tensor, Tensor]:
     return y, torch.where(mean.isnan(), y, mean)
 
 
+def as_counts(
+    family: Observation, call: Call, mean: Tensor, cov: Tensor
+) -> tuple[Counts, Tensor] | None:
+    """The law of each of y's entries if they are counts, and where its quadrature is quick."""
+    if not isinstance(family, Family) or family.is_overridden or not family.is_count:
+        return None
+    centre, sd = family.signal_moments(call, mean, cov)
+    shapes = family.shape_values(call, centre.shape[-1])
+    high = (centre + 2 * sd).clamp(max=50)
+    _, *slots = family.arrange(torch.ones_like(centre), centre.shape[-1], *shapes)
+    information = FORMULAS[family.formula].terms(high, 1.0 + 0 * high, *[*slots, 0.0, 0.0][:2])[
+        FISHER
+    ]
+    largest = unchecked(lambda: family.distribution(high, *shapes)).mean
+
+    def cases(value: Tensor) -> Tensor:
+        return value.reshape(1, 1) if value.numel() == 1 else value.expand_as(centre).reshape(-1, 1)
+
+    parts = [
+        part.expand_as(centre).reshape(-1, 1)
+        for part in (torch.ones_like(sd), centre, sd, information)
+    ]
+    counts = Counts(
+        family.distribution,
+        parts[0],
+        parts[1],
+        parts[2],
+        parts[3],
+        [*map(cases, shapes)],
+        family.is_unbounded,
+    )
+    return counts, (largest < _MODEST).flatten()
+
+
 def simulate(model: Model, call: Call, dynamics: Dynamics, mean: Tensor, cov: Tensor) -> Simulation:
     states = draw_states(dynamics, mean.expand(call.batch, 1, -1), cov, call.steps)
     y = draw_y(model.observation.law(model.for_observation(call, mean)), states)[0].to(call.dtype)
@@ -69,7 +117,7 @@ def simulate(model: Model, call: Call, dynamics: Dynamics, mean: Tensor, cov: Te
     return Simulation(y, states.to(call.dtype))
 
 
-def _future_call(bound: Bound, steps: int, future_inputs: GivenInputs | None) -> Call:
+def future_call(bound: Bound, steps: int, future_inputs: GivenInputs | None) -> Call:
     past, lengths = bound.call, bound.problem.lengths
     call = replace(past, steps=steps, inputs={})
     # An input with a time axis of one holds for all time, unless the past is one step long.
@@ -79,6 +127,8 @@ def _future_call(bound: Bound, steps: int, future_inputs: GivenInputs | None) ->
     if CLOCK_LAG in past.inputs and past.steps:  # Unless told, the clock stays as it is.
         lag = past.inputs[CLOCK_LAG].flatten(1).expand(past.batch, past.steps)
         lasting[CLOCK_LAG] = lag.gather(1, (ends - 1).clamp(min=0).expand(past.batch)[:, None])
+    for key, value in bound.model.observation.future_defaults().items():
+        lasting.setdefault(key, call.zeros() + value)
     call.inputs = lasting | future
     call.horizon = ends[:, None] + torch.arange(steps, device=past.device)
     call.history = lasting | {
@@ -107,29 +157,48 @@ def _append(
     return both[torch.arange(batch, device=past.device)[:, None], index]
 
 
-def _allowance(bound: Bound) -> Tensor | None:
-    """For each series, Student's t's variance over the normal's, if its fit was short of data."""
-    spare = bound.model.record.spare
-    if min(spare, default=_ENOUGH) >= _ENOUGH:
-        return None
-    count = torch.tensor(spare).to(bound.y).clamp(min=3)
-    count = count if len(spare) == 1 else bound.call.for_batch(count, "the layer")
-    return torch.where(count < _ENOUGH, count / (count - 2), 1.0)[:, None, None]
-
-
-def forecast(
-    bound: Bound, steps: int, future_inputs: GivenInputs | None, draws: int, limit: int, method: str
+def over_draws(
+    model: Model, offsets: Tensor | None, bound_to: Callable[[Model], Bound], request: Request
 ) -> Forecast:
-    model, problem = bound.model, bound.problem
-    width = problem.dynamics.size + bound.y.shape[2]
-    check_size(
-        limit,
-        draws=max(draws, problem.dynamics.size),
-        series=problem.batch,
-        steps=steps,
-        columns=width,
+    """The mixture over a fit's draws of the parameters, if the model still has those parameters."""
+    if offsets is None or offsets.shape[1] != sum(own.numel() for own in model.parameters()):
+        return forecast(bound_to(model), request)
+    kinds, counts = offsets[: request.draws].unique(dim=0, return_counts=True)
+    ends, shares = counts.cumsum(0) * request.draws // counts.sum(), counts / counts.sum().double()
+    parts: list[Forecast] = []
+    for kind, size in zip(kinds, ends.diff(prepend=0 * ends[:1]).tolist(), strict=True):
+        bound = bound_to(model.shifted(kind))
+        _check_size(bound, request)
+        # A draw under which a series is lost gives it the filter's forecast.
+        quiet = replace(bound, model=bound.model._replace(on_failure="ignore")) if parts else bound
+        parts.append(forecast(quiet, request._replace(draws=size)))
+
+    def average(values: Iterable[Tensor]) -> Tensor:
+        return torch.stack([v * own for v, own in zip(values, shares.tolist(), strict=True)]).sum(0)
+
+    state, mean = average(p.state_mean for p in parts), average(p.mean for p in parts)
+    gaps = [part.state_mean - state for part in parts]
+    cov = average(
+        p.state_cov + g[..., None] * g[..., None, :] for p, g in zip(parts, gaps, strict=True)
     )
-    call = _future_call(bound, steps, future_inputs)
+    sds = [(p.gaussian_sd, p.mean) for p in parts if p.gaussian_sd is not None]
+    sd = average(own**2 + (centre - mean) ** 2 for own, centre in sds).sqrt() if sds else None
+    paths = torch.cat([part.paths for part in parts])
+    return Forecast(state, cov, mean, paths[torch.randperm(len(paths), device=paths.device)], sd)
+
+
+def _check_size(bound: Bound, request: Request) -> None:
+    size = bound.problem.dynamics.size
+    sizes: Any = {"series": bound.problem.batch, "steps": request.steps}
+    check_size(
+        request.limit, draws=max(request.draws, size), **sizes, columns=size + bound.y.shape[2]
+    )
+
+
+def forecast(bound: Bound, request: Request) -> Forecast:
+    (steps, future_inputs, draws, _, method), model, problem = request, bound.model, bound.problem
+    _check_size(bound, request)
+    call = future_call(bound, steps, future_inputs)
     try:
         dynamics, law = (
             model.transition.bind(call, problem.dynamics.size),
@@ -146,20 +215,13 @@ def forecast(
         covs.append(cov)
     mean, cov = torch.cat(means, 1), torch.cat(covs, 1)
     states = draw_states(dynamics, start[0].expand(draws, -1, -1, -1), start[1], steps)
-    allowance = _allowance(bound)
-    if allowance is not None:
-        states, cov = states.lerp(mean.detach(), 1 - allowance.sqrt()), cov * allowance[..., None]
     paths, conditional = draw_y(law, states)
-    widened = isinstance(model.observation, Family) and model.observation.is_located
-    if allowance is not None and widened:
-        paths = paths.lerp(conditional, 1 - allowance.sqrt())
     expected, sd = None, None
     if isinstance(dynamics, LinearDynamics) and isinstance(problem.likelihood, GaussianLikelihood):
         ahead = model.observation.bind(paths.new_zeros(paths.shape[1:]), call)
         assert isinstance(ahead, GaussianLikelihood)
         expected = ahead.intercept + matvec(ahead.design, mean)
-        noise = ahead.cov if allowance is None else ahead.cov * allowance[..., None]
-        sd = diagonal(sandwich(ahead.design, cov) + noise).clamp(min=0).sqrt().to(call.dtype)
+        sd = diagonal(sandwich(ahead.design, cov) + ahead.cov).clamp(min=0).sqrt().to(call.dtype)
     elif isinstance(dynamics, LinearDynamics):
         expected = model.observation.expected_y(call, mean, cov)
     expected = conditional.mean(0) if expected is None else expected

@@ -16,6 +16,7 @@ class Record(NamedTuple):
         intercept_state: Whether the fit took the family's intercept as one more coefficient.
         spare: For each set of parameters, how many more values the fit had than it estimated.
         format_1: Whether the layer was stored by format 1, whose start was always the wide prior.
+        pooled: Whether the series' parameters and starts come from one learned law.
     """
 
     method: str | None = None
@@ -23,6 +24,7 @@ class Record(NamedTuple):
     intercept_state: bool = False
     spare: tuple[int, ...] = ()
     format_1: bool = False
+    pooled: bool = False
 
     def encode(self, device: torch.device) -> Tensor:
         return torch.tensor(

@@ -47,6 +47,13 @@ class DataStart(NamedTuple):
     log_det: Tensor
     spanned: Tensor
 
+    def in_the_states(self) -> tuple[Tensor, Tensor]:
+        """The mean and root of the model's own states, without an axis of time."""
+        mean, root = self.mean, self.unit * self.root
+        if self.basis is not None:
+            mean, root = matvec(self.basis, mean), self.basis @ root
+        return mean[:, 0], root[:, 0]
+
 
 def _centre_and_spread(readings: Readings) -> tuple[Tensor, Tensor]:
     """Of each series and signal, (batch, 1, signals). An outlier moves neither without bound."""

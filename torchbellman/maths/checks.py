@@ -1,5 +1,8 @@
 """Checks on values that name the place of the fault, in eager and compiled code alike."""
 
+from numbers import Real
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -54,3 +57,9 @@ def is_covariance(matrix: Tensor, eps: float) -> Tensor:
     symmetric = ((scaled - scaled.mT).abs() <= 1e-3).all(-1).all(-1)
     padded = (scaled + scaled.mT) / 2 + 100 * size * eps * identity_like(matrix)
     return symmetric & (torch.linalg.cholesky_ex(padded).info == 0)
+
+
+def whole_number(value: Any, name: str, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Real) or value % 1 or value < least:
+        raise ValueError(f"{name}: expected a whole number from {least} up, got {value!r}")
+    return int(float(value))

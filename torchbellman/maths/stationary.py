@@ -49,10 +49,13 @@ def stationary_cov(matrix: Tensor, noise: Tensor) -> Tensor:
     return cov
 
 
+def stationary_mean(matrix: Tensor, intercept: Tensor) -> Tensor:
+    return solve(identity_like(matrix) - matrix, intercept[..., None])[..., 0]
+
+
 def stationary_moments(matrix: Tensor, intercept: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and covariance that a stationary transition leaves unchanged."""
-    mean = solve(identity_like(matrix) - matrix, intercept[..., None])[..., 0]
-    return mean, stationary_cov(matrix, noise)
+    return stationary_mean(matrix, intercept), stationary_cov(matrix, noise)
 
 
 def stationary_if_any(

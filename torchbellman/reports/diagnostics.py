@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchbellman.engines.problem import CONVERGED, Keep
-from torchbellman.fitting.data import as_table, bind_table
+from torchbellman.engines.problem import CONVERGED, FAILED, Keep
+from torchbellman.fitting.data import bind_table, table_for
 from torchbellman.fitting.identification import identify
-from torchbellman.inference import filtering, whole_series
+from torchbellman.inference import counting, filtering, whole_series
 from torchbellman.inference.binding import Bound
-from torchbellman.inference.forecasting import draw_y
+from torchbellman.inference.forecasting import as_counts, draw_y
 from torchbellman.inference.sampling import MAX_VALUES, Drawing, check_count, check_size
 from torchbellman.layer import BellmanFilterLayer
 from torchbellman.maths.devices import on_host
@@ -29,6 +29,7 @@ from torchbellman.maths.linalg import (
 )
 from torchbellman.models.bound.built_in_family import SignalLikelihood
 from torchbellman.models.bound.observation import GaussianLikelihood, SmoothLikelihood
+from torchbellman.models.bound.transition import LinearDynamics
 from torchbellman.models.call import Array, GivenInputs
 from torchbellman.models.densities.distributions import draw_gaussian
 from torchbellman.results import sent
@@ -76,13 +77,14 @@ def diagnose(
 ) -> Diagnostics:
     """Residuals and scores. `y` is as for `fit`; the results always have a batch axis.
 
-    They are exact for a linear Gaussian model. Otherwise they come from `draws` draws of each
-    step's prediction, and a residual cannot lie much beyond the quantile 1 / `draws`.
+    They are exact for a linear Gaussian model, and found by quadrature for counts up to a few
+    hundred and for the log score of one signal. The rest come from `draws` draws of each step's
+    prediction, and such a residual cannot lie much beyond the quantile 1 / `draws`.
     """
     check_count(draws, "draws", 2)
     device = layer.wide_sd.device
     with on_host(layer, device):
-        bound = bind_table(layer, as_table(y, inputs, mask, lengths, layer.wide_sd.device))
+        bound = bind_table(layer, table_for(layer, y, inputs, mask, lengths))
         problem, size = bound.problem, bound.problem.dynamics.size
         check_size(max_values, series=problem.batch, steps=problem.steps, covariances=size**2)
         found = check_predictions(bound, *one_step_filter(bound), draws, seed)
@@ -130,8 +132,11 @@ def check_predictions(
         vague = left_out | bound.y.isnan().all(-1)
         safe = select(~vague, predicted[0], problem.mean), select(~vague, predicted[1], 0.0)
         with Drawing(seed):
-            residuals, crps = _simulated(bound, *safe, draws)
-            log_score = _log_score(problem.likelihood.without(vague), *safe, run.trace.mean, draws)
+            residuals, crps = _ranks(bound, *safe, draws)
+            seen = replace(
+                bound, problem=replace(problem, likelihood=problem.likelihood.without(vague))
+            )
+            log_score = predictive_log_density(seen, *safe, draws)
     unseen = bound.y.isnan() | left_out[..., None]
     values = (
         residuals.masked_fill(unseen, math.nan),
@@ -147,6 +152,25 @@ def _gaussian(likelihood: GaussianLikelihood, mean: Tensor, cov: Tensor) -> tupl
     z = (likelihood.y - likelihood.intercept - matvec(likelihood.design, mean)) / sd
     twice_density = math.sqrt(2 / math.pi) * (-z * z / 2).exp()
     return z, sd * (z * torch.erf(z / math.sqrt(2)) + twice_density - 1 / math.sqrt(math.pi))
+
+
+def _ranks(bound: Bound, mean: Tensor, cov: Tensor, draws: int) -> tuple[Tensor, Tensor]:
+    """Residuals and CRPS: by quadrature for series of modest counts, and else from draws."""
+    counts, y = as_counts(bound.model.observation, bound.call, mean, cov), bound.y
+    if counts is None:
+        return _simulated(bound, mean, cov, draws)
+    is_modest = counts[1].reshape(y.shape) | y.isnan()
+    residuals, crps = (
+        (y.clone(), y.clone()) if is_modest.all() else _simulated(bound, mean, cov, draws)
+    )
+    chosen = is_modest & ~y.isnan()
+    less, at_most, crps[chosen] = counting.ranks_and_crps(
+        counts[0].take(chosen.flatten()), y[chosen]
+    )
+    residuals[chosen] = torch.special.ndtri(
+        less.lerp(at_most, torch.rand_like(y)[chosen]).clamp(1e-7, 1 - 1e-7)
+    )
+    return residuals, crps
 
 
 def _rounds(draws: int, like: Tensor) -> list[int]:
@@ -169,6 +193,24 @@ def _simulated(bound: Bound, mean: Tensor, cov: Tensor, draws: int) -> tuple[Ten
         crps = crps + ((sample - y).abs() - weights * sample).sum(0)
     rank = (below + torch.rand_like(y) * (ties + 1)) / (sum(rounds) + 1)
     return torch.special.ndtri(rank), crps / sum(rounds)
+
+
+def predictive_log_density(bound: Bound, mean: Tensor, cov: Tensor, draws: int = 2000) -> Tensor:
+    """Of each step's y, if its state has these moments. For one signal, by quadrature."""
+    problem, likelihood = bound.problem, bound.problem.likelihood
+    assert isinstance(likelihood, SmoothLikelihood)
+    is_scalar = likelihood.signals == 1 and whole_series.has_scalar_signals(bound)
+    # Each step forgets the one before, and draws its state anew.
+    size, estimate = mean.shape[-1], "moments" if is_scalar else "mode"
+    dynamics = LinearDynamics(mean.new_zeros(1, 1, size, size), mean, cov)
+    anew = replace(
+        problem, dynamics=dynamics, mean=0 * mean[:1, :1], cov=0 * cov[:1, :1], estimate=estimate
+    )
+    anew = replace(anew, firsts=None, lengths=None)
+    trace = filtering.run_filter(replace(bound, problem=anew), Keep.MOMENTS, quiet=True).trace
+    if is_scalar:
+        return trace.log_likelihood.masked_fill(trace.status >= FAILED, math.nan)
+    return _log_score(likelihood, mean, cov, trace.mean, draws)
 
 
 def _log_score(

@@ -15,7 +15,7 @@ from torchbellman.reports.diagnostics import Diagnostics
 from torchbellman.tables.table import Table
 
 _MOST_PANELS = 8
-_INK, _DATA, _SECOND = "#1f5fa8", "#333333", "#d9822b"
+INK, DATA, SECOND = "#1f5fa8", "#333333", "#d9822b"
 Bands = dict[str, Any]
 
 
@@ -35,10 +35,12 @@ class Canvas:
         self.times = self._times()
 
     def _times(self, ahead: int | None = None) -> pd.Index:
-        times = self.table.times(self.series, ahead)
+        return self.on_axis(self.table.times(self.series, ahead))
+
+    def on_axis(self, times: pd.Index) -> pd.Index:
         return times / pd.Timedelta(1, self.unit) if self.unit else times
 
-    def _own(self, value: Tensor) -> np.ndarray:
+    def own(self, value: Tensor) -> np.ndarray:
         return value[self.series, : len(self.times)].cpu().numpy()
 
     def _figure(self, width: float, height: float) -> Figure:
@@ -56,7 +58,7 @@ class Canvas:
             zip(shown, figure.subplots(len(shown), sharex=True, squeeze=False)[:, 0], strict=True)
         )
         for name, axes in panels.items():
-            self._dress(axes, name, over_time=True)
+            self.dress(axes, name, over_time=True)
         more = (
             f" (the first {len(shown)} of {len(names)} are shown)"
             if len(names) > len(shown)
@@ -65,7 +67,7 @@ class Canvas:
         panels[shown[-1]].set_xlabel(self.time_name + more, parse_math=False)
         return figure, panels
 
-    def _dress(self, axes: Axes, title: str, over_time: bool = False) -> None:
+    def dress(self, axes: Axes, title: str, over_time: bool = False) -> None:
         axes.set_title(title, loc="left", fontsize=10, parse_math=False)
         axes.spines[["top", "right"]].set_visible(False)
         axes.grid(alpha=0.25, linewidth=0.5)
@@ -76,15 +78,15 @@ class Canvas:
                 major_formatter=matplotlib.dates.ConciseDateFormatter(locator, tz=self.times.tz),
             )
 
-    def _band(self, axes: Axes, times: Any, band: list[np.ndarray], label: str) -> None:
-        axes.plot(times, band[0], color=_INK, linewidth=1.3, label=label)
+    def band(self, axes: Axes, times: Any, band: list[np.ndarray], label: str) -> None:
+        axes.plot(times, band[0], color=INK, linewidth=1.3, label=label)
         axes.fill_between(
-            times, band[1], band[2], color=_INK, alpha=0.2, linewidth=0, label=self.band_label
+            times, band[1], band[2], color=INK, alpha=0.2, linewidth=0, label=self.band_label
         )
 
-    def _dots(self, axes: Axes, times: Any, values: np.ndarray, label: str = "data") -> None:
+    def dots(self, axes: Axes, times: Any, values: np.ndarray, label: str = "data") -> None:
         axes.plot(
-            times, values, ".", color=_DATA, markersize=4 if len(values) < 500 else 1.5, label=label
+            times, values, ".", color=DATA, markersize=4 if len(values) < 500 else 1.5, label=label
         )
 
     def _finish(self, figure: Figure) -> Figure:
@@ -100,14 +102,14 @@ class Canvas:
         figure, panels = self._panels(list(bands), 3.2 if len(bands) == 1 else 2)
         for name, axes in panels.items():
             if name in observed:
-                values = self._own(observed[name])
-                self._dots(
+                values = self.own(observed[name])
+                self.dots(
                     axes,
                     self.times,
                     *((values, "data") if shown == "mean" else (abs(values), "absolute data")),
                 )
-            self._band(
-                axes, self.times, [self._own(part) for part in bands[name]], f"smoothed {shown}"
+            self.band(
+                axes, self.times, [self.own(part) for part in bands[name]], f"smoothed {shown}"
             )
         return self._finish(figure)
 
@@ -118,13 +120,13 @@ class Canvas:
             1.9,
         )
         for name, axes in panels.items():
-            self._band(axes, self.times, [self._own(part) for part in bands[name]], "smoothed")
+            self.band(axes, self.times, [self.own(part) for part in bands[name]], "smoothed")
             if name in filtered:
                 low, high = axes.get_ylim()
                 axes.plot(
                     self.times,
-                    self._own(filtered[name]),
-                    color=_SECOND,
+                    self.own(filtered[name]),
+                    color=SECOND,
                     linewidth=0.8,
                     label="filtered",
                 )
@@ -143,10 +145,25 @@ class Canvas:
                 label_text="steps ahead",
             )
         for name, axes in panels.items():
-            self._dots(axes, past, self._own(observed[name])[recent])
-            self._band(
+            self.dots(axes, past, self.own(observed[name])[recent])
+            self.band(
                 axes, ahead, [part[self.series].cpu().numpy() for part in bands[name]], "forecast"
             )
+        return self._finish(figure)
+
+    def effect(self, name: str, before: Tensor, after: Tensor, bands: Bands, steps: int) -> Figure:
+        titles = name, "effect at each step", "cumulative effect"
+        figure, panels = self._panels(list(titles), 2.2)
+        ahead = self._times(steps)
+        for axes, band in zip(panels.values(), bands.values(), strict=True):
+            own = [part[self.series, :steps].cpu().numpy() for part in band]
+            self.band(axes, ahead, own, "expected without the intervention")
+            axes.axvline(ahead[0], color=SECOND, linewidth=1, label="start")
+            if axes is not panels[name]:
+                axes.axhline(0, color=DATA, linewidth=0.8)
+        values = np.concatenate([self.own(before), after[self.series, :steps].cpu().numpy()])
+        recent = slice(-max(3 * steps, 60), None)
+        self.dots(panels[name], self.times.append(ahead)[recent], values[recent])
         return self._finish(figure)
 
     def diagnostics(self, found: Diagnostics) -> Figure:
@@ -156,18 +173,18 @@ class Canvas:
         figure = self._figure(11, 0.4 + 2.8 * len(names))
         rows = figure.subplots(len(names), 3, squeeze=False, width_ratios=[2, 1, 1])
         for index, (name, (course, memory, shape)) in enumerate(zip(names, rows, strict=True)):
-            residuals = self._own(found.residuals)[:, index]
+            residuals = self.own(found.residuals)[:, index]
             ordered = np.sort(residuals[~np.isnan(residuals)])
-            self._dress(course, f"{name}: one-step quantile residuals", over_time=True)
-            course.axhspan(-1.96, 1.96, color=_INK, alpha=0.1, linewidth=0)
-            self._dots(course, self.times, residuals)
-            self._dress(memory, "autocorrelation, by lag")
+            self.dress(course, f"{name}: one-step quantile residuals", over_time=True)
+            course.axhspan(-1.96, 1.96, color=INK, alpha=0.1, linewidth=0)
+            self.dots(course, self.times, residuals)
+            self.dress(memory, "autocorrelation, by lag")
             margin = 1.96 / max(len(ordered), 1) ** 0.5
-            memory.axhspan(-margin, margin, color=_INK, alpha=0.1, linewidth=0)
-            memory.vlines(range(1, lags + 1), 0, correlations[:, index], color=_DATA)
-            self._dress(shape, "against normal quantiles")
-            shape.axline((0, 0), slope=1, color=_INK, linewidth=1)
-            self._dots(
+            memory.axhspan(-margin, margin, color=INK, alpha=0.1, linewidth=0)
+            memory.vlines(range(1, lags + 1), 0, correlations[:, index], color=DATA)
+            self.dress(shape, "against normal quantiles")
+            shape.axline((0, 0), slope=1, color=INK, linewidth=1)
+            self.dots(
                 shape,
                 torch.special.ndtri((torch.arange(len(ordered)) + 0.5) / len(ordered)).numpy(),
                 ordered,

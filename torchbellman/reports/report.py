@@ -11,15 +11,15 @@ from torch import Tensor
 
 from torchbellman.engines.problem import Path
 from torchbellman.fitting.choice_of_method import is_regression
-from torchbellman.fitting.data import as_table, bind_table
+from torchbellman.fitting.data import bind_table, table_for
 from torchbellman.fitting.estimates import coefficients, estimates_frame, natural_values
 from torchbellman.fitting.identification import Identification, identify
 from torchbellman.inference import whole_series
 from torchbellman.inference.arguments import as_tensor
 from torchbellman.inference.binding import Bound
 from torchbellman.inference.filtering import Filtered
-from torchbellman.inference.forecasting import draw_y, forecast
-from torchbellman.inference.sampling import MAX_VALUES, Drawing, check_count
+from torchbellman.inference.forecasting import draw_y
+from torchbellman.inference.sampling import Drawing, check_count
 from torchbellman.layer import BellmanFilterLayer
 from torchbellman.maths.devices import on_host
 from torchbellman.maths.linalg import diagonal, matvec, sandwich
@@ -28,6 +28,7 @@ from torchbellman.models.components.structural import Structural
 from torchbellman.models.densities.distributions import draw_gaussian
 from torchbellman.models.families.family import Family
 from torchbellman.reports import unbounded
+from torchbellman.reports.ahead import Ahead
 from torchbellman.reports.diagnostics import Diagnostics, check_predictions, one_step_filter
 from torchbellman.tables.future import Future, future_inputs
 from torchbellman.tables.table import Table
@@ -35,7 +36,9 @@ from torchbellman.tables.table import Table
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_DRAWS, _FORECAST_DRAWS = 500, 2000
+    from torchbellman.reports.plots import Canvas
+
+_DRAWS = 500
 
 
 class Band(NamedTuple):
@@ -51,7 +54,7 @@ ByName = dict[str, Tensor]
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 
-def _columns(bands: Bands, suffix: str = "") -> dict[str, Tensor]:
+def as_columns(bands: Bands, suffix: str = "") -> dict[str, Tensor]:
     ends = ("", "_lower", "_upper")
     return {
         f"{name}{suffix}{end}": part
@@ -60,10 +63,23 @@ def _columns(bands: Bands, suffix: str = "") -> dict[str, Tensor]:
     }
 
 
-def _plots() -> Any:
-    from torchbellman.reports import plots
+def check_level(level: float) -> None:
+    if not 0 < level < 1:
+        raise ValueError(f"level: expected a number between 0 and 1, got {level}")
 
-    return plots
+
+def canvas_for(table: Table, series: Hashable, level: float) -> "Canvas":
+    from torchbellman.reports.plots import Canvas
+
+    names = table.series or []
+    position = (
+        series if isinstance(series, int) else names.index(series) if series in names else None
+    )
+    if position is None or not 0 <= position < len(table.y):
+        raise ValueError(
+            f"series: expected a position below {len(table.y)} or a name, got {series!r}"
+        )
+    return Canvas(table, position, level)
 
 
 def _hosted(method: Method) -> Method:
@@ -108,13 +124,12 @@ class Report:
         lengths: Array | None = None,
         level: float = 0.9,
     ) -> None:
-        if not 0 < level < 1:
-            raise ValueError(f"level: expected a number between 0 and 1, got {level}")
+        check_level(level)
         self.layer, self.level = layer, level
         self._last_forecast: tuple[object, Bands] | None = None
         self._z = float(torch.special.ndtri(torch.tensor((1 + level) / 2, dtype=torch.float64)))
         with torch.no_grad(), on_host(layer, layer.wide_sd.device):
-            self.table = as_table(y, inputs, mask, lengths, layer.wide_sd.device)
+            self.table = table_for(layer, y, inputs, mask, lengths)
             bind_table(layer, self.table)  # Bad input is refused at once.
 
     @cached_property
@@ -251,18 +266,22 @@ class Report:
     def _forecast_bands(self, steps: int, future: Future) -> Bands:
         """The last forecast is kept, since a frame and its plot are often asked for in turn."""
         check_count(steps, "steps")
-        given = future_inputs(self.table, future, steps)
+        given = future_inputs(self.table, future, steps, self.layer)
         entries = given.items() if isinstance(given, Mapping) else ()
         key = steps, {name: as_tensor(value, name).tolist() for name, value in entries}
         if self._last_forecast is None or self._last_forecast[0] != key:
             self._last_forecast = key, self._new_forecast(steps, given)
         return self._last_forecast[1]
 
+    def _ahead(self, steps: int, given: GivenInputs | None) -> Ahead:
+        model = self._causal.model
+        method = model.record.method or self._solved[0]
+        return Ahead(model, self.table, method, self.layer.parameter_draws, steps, given)
+
     def _new_forecast(self, steps: int, given: GivenInputs | None) -> Bands:
-        table, (method, bound, _) = self.table, self._solved
-        with torch.no_grad(), Drawing(0):
-            ahead = forecast(bound, steps, given, _FORECAST_DRAWS, MAX_VALUES, method)
-        mean, median, (lower, upper) = ahead.mean, ahead.quantile(0.5), ahead.interval(self.level)
+        table, bound = self.table, self._causal
+        levels = [0.5, (1 - self.level) / 2, (1 + self.level) / 2]
+        mean, median, lower, upper = self._ahead(steps, given).marginals(levels)
         # Growth may take a forecast beyond the data, and its band with it.
         growth = (median - bound.y.nanmean(1, keepdim=True)).abs().nan_to_num(0.0, 0.0)
         scale = self._range.maximum(growth).to(mean)
@@ -292,9 +311,9 @@ class Report:
 
     def _estimates(self, errors: ByName | None, on_boundary: ByName | None) -> pd.DataFrame:
         _, bound, path = self._solved
-        values, per_series = natural_values(self.layer, bound.model.rows)
-        fixed_effects = coefficients(bound, path, self._pinned.unknown)
-        return estimates_frame(self.table, values, per_series, fixed_effects, errors, on_boundary)
+        values = natural_values(self.layer, bound.model.rows)
+        fixed_effects = coefficients(bound, path, self._pinned.unknown, self.table.columns)
+        return estimates_frame(self.layer, self.table, values, fixed_effects, errors, on_boundary)
 
     @_hosted
     def states(self) -> pd.DataFrame:
@@ -305,7 +324,7 @@ class Report:
         )
         columns: dict[str, Tensor] = {}
         for name in smoothed:
-            columns |= _columns({name: filtered[name]}, "_filtered") | _columns(
+            columns |= as_columns({name: filtered[name]}, "_filtered") | as_columns(
                 {name: smoothed[name]}, "_smoothed"
             )
         return self.table.frame(columns)
@@ -313,7 +332,7 @@ class Report:
     @_hosted
     def components(self) -> pd.DataFrame:
         """Each component's smoothed part of the signal, with bands."""
-        return self.table.frame(_columns(self._component_bands()))
+        return self.table.frame(as_columns(self._component_bands()))
 
     @_hosted
     def fitted(self) -> pd.DataFrame:
@@ -321,7 +340,7 @@ class Report:
 
         For returns it is their standard deviation or correlation instead.
         """
-        return self.table.frame(self._observed() | _columns(self._fitted_bands, "_fitted"))
+        return self.table.frame(self._observed() | as_columns(self._fitted_bands, "_fitted"))
 
     @_hosted
     def forecast(self, steps: int, future: Future = None) -> pd.DataFrame:
@@ -330,7 +349,7 @@ class Report:
         `future` gives the inputs for those steps: a mapping as for the layer, a `Table`, or a
         frame or file with the same time, series and input columns as the past.
         """
-        return self.table.frame(_columns(self._forecast_bands(steps, future)), ahead=True)
+        return self.table.frame(as_columns(self._forecast_bands(steps, future)), ahead=True)
 
     @_hosted
     def residuals(self) -> pd.DataFrame:
@@ -358,16 +377,8 @@ class Report:
         index = pd.Index(self.table.series or ["all"], name=self.table.series_name)
         return pd.DataFrame({name: value.cpu().numpy() for name, value in columns.items()}, index)
 
-    def _canvas(self, series: Hashable) -> Any:
-        names = self.table.series or []
-        position = (
-            series if isinstance(series, int) else names.index(series) if series in names else None
-        )
-        if position is None or not 0 <= position < len(self.table.y):
-            raise ValueError(
-                f"series: expected a position below {len(self.table.y)} or a name, got {series!r}"
-            )
-        return _plots().Canvas(self.table, position, self.level)
+    def _canvas(self, series: Hashable) -> "Canvas":
+        return canvas_for(self.table, series, self.level)
 
     @_hosted
     def plot_fit(self, series: Hashable = 0) -> "Figure":
@@ -402,3 +413,19 @@ class Report:
     def plot_diagnostics(self, series: Hashable = 0) -> "Figure":
         """The residuals over time, their autocorrelation, and a normal quantile plot."""
         return self._canvas(series).diagnostics(self._diagnostics)
+
+    @_hosted
+    def worst(self, count: int = 3) -> list[int]:
+        """The positions of the series with the largest mean squared residual."""
+        sizes = self._diagnostics.residuals.square().nanmean((1, 2)).nan_to_num()
+        return sizes.argsort(descending=True, stable=True)[:count].tolist()
+
+    @_hosted
+    def plot_panel(self) -> "Figure":
+        """The first column's mean over the series, the calibration, and the `worst`."""
+        from torchbellman.reports.panel_plots import panel_figure
+
+        band, residuals = next(iter(self._fitted_bands.values())), self._diagnostics.residuals
+        y = self._causal.y[..., 0]
+        y = y if getattr(self.layer.observation, "curve", "mean") == "mean" else y.abs()
+        return panel_figure(self.table, y, band, residuals, self.worst(), self.level)

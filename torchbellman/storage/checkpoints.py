@@ -18,9 +18,9 @@ from torchbellman.tables.writing import is_url, replacing
 
 KEY = "torchbellman"
 SETTINGS = ("optimizer", "lr", "method")
-FORMAT = 2
-# Format 1 lacks the layer's record of its fit, which the layer itself makes up for.
-_READABLE = (1, 2)
+FORMAT = 3
+# Earlier ones lack buffers of the layer, which it makes up for itself.
+_READABLE = (1, 2, 3)
 
 
 def entry_for(network: nn.Module, settings: dict[str, Any]) -> dict[str, Any]:

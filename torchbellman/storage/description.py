@@ -54,12 +54,12 @@ def rebuild(description: Any) -> nn.Module:
 
 def _arguments(instance: Any, kind: type) -> dict[str, Any]:
     arguments: dict[str, Any] = {}
-    for name in inspect.signature(kind).parameters:
+    for name, parameter in inspect.signature(kind).parameters.items():
         if isinstance(instance, Quantities) and name in instance.constraints:
             source = instance.source(name)
-            arguments[name] = source.start if isinstance(source, Value) else source
+            arguments[name] = source.start if type(source) is Value else source
         else:
-            value = getattr(instance, name)
+            value = getattr(instance, name, parameter.default)  # Quantities may be left undeclared.
             arguments[name] = list(value) if isinstance(value, nn.ModuleList) else value
     return arguments
 

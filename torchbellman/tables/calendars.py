@@ -71,14 +71,14 @@ class Weekly:
         return np.where(slots < 0, np.nan, weeks * len(self.slots) + slots)
 
     def positions(self, times: pd.DatetimeIndex) -> np.ndarray:
-        return (self._count(times) - self._first()) / self.step
+        return (self._count(times) - self.first()) / self.step
 
-    def _first(self) -> int:
+    def first(self) -> int:
         since = self.origin - _A_MONDAY
         return since // WEEK * len(self.slots) + int(self.slots.searchsorted(since % WEEK))
 
     def labels(self, periods: np.ndarray) -> pd.Index:
-        weeks, slots = np.divmod(self._first() + periods * self.step, len(self.slots))
+        weeks, slots = np.divmod(self.first() + periods * self.step, len(self.slots))
         return _A_MONDAY + pd.Index(weeks) * WEEK + self.slots[slots]
 
 
@@ -101,8 +101,10 @@ class Offset:
         return np.where(found < 0, np.nan, found)
 
     def labels(self, periods: np.ndarray) -> pd.Index:
-        grid = pd.date_range(self.origin, periods=periods.max(initial=0) + 1, freq=self.offset)
-        return pd.DatetimeIndex(grid.to_numpy()[periods])
+        first = periods.min(initial=0)
+        earliest = self.origin + int(first) * self.offset if first else self.origin
+        grid = pd.date_range(earliest, periods=periods.max(initial=0) - first + 1, freq=self.offset)
+        return pd.DatetimeIndex(grid.to_numpy()[periods - first])
 
 
 Calendar = Even | Monthly | Weekly | Offset

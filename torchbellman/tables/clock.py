@@ -51,6 +51,9 @@ class Clock:
         found = self.own.index.get_indexer(keys)
         return times.where(found < 0, pd.Index(self.own)[found])
 
+    def without_own_times(self) -> "Clock":
+        return replace(self, own=None)
+
     def keep(self, times: pd.Series, series: np.ndarray, periods: np.ndarray) -> None:
         """Remember the user's times, unless several were merged into one period."""
         differs = np.asarray(self.labels(periods) != pd.Index(times))
@@ -158,18 +161,35 @@ def _candidates(times: pd.Index, frequency: Frequency | None, zone: Any) -> list
 
 
 def place_in_time(
-    times: pd.Series, frequency: Frequency | None, zone: Any = None, series: pd.Series | None = None
+    times: pd.Series,
+    frequency: Frequency | Clock | None,
+    zone: Any = None,
+    series: pd.Series | None = None,
 ) -> tuple[Clock, np.ndarray]:
     """The clock of these times, and the period of each. `zone` is for times that are in UTC."""
     codes, distinct = pd.factorize(times, sort=True)
     if isinstance(frequency, str) and frequency == "rows":
         return Rows(times=distinct), codes
+    if isinstance(frequency, Rows):
+        known = frequency.times.append(distinct[distinct > frequency.times[-1]])
+        if (astray := (periods := known.get_indexer(distinct)[codes]) < 0).any():
+            raise ValueError(
+                f"{place(times, pd.Series(astray))}; expected a known time or a later one"
+            )
+        return Rows(times=known), periods
     if distinct.dtype.kind in "mM" and not (distinct.unit == "ns" and (distinct.asi8 % 1000).any()):
         distinct = distinct.as_unit("us")  # Differences of nanoseconds overflow after 292 years.
-    clocks = _candidates(distinct, frequency, zone)
+    if isinstance(frequency, Clock):
+        clocks = [frequency.without_own_times()]
+    else:
+        clocks = _candidates(distinct, frequency, zone)
     if series is not None and frequency is None and distinct.dtype.kind == "M":
         clocks = _months_of_longest(times, series, zone) + clocks
-    positions = [clock.positions(distinct) for clock in clocks]
+    try:
+        positions = [clock.positions(distinct) for clock in clocks]
+    except (TypeError, AttributeError):
+        example = clocks[0].labels(np.zeros(1, int))[0]
+        raise ValueError(f"expected times like {example}, got {distinct[0]!r}") from None
     best = int(np.argmin([(found % 1 != 0).sum() for found in positions]))
     astray = (positions[best] % 1 != 0)[codes]
     if astray.any():

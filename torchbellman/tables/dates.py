@@ -1,5 +1,7 @@
 """From a column of times to dates or numbers."""
 
+import re
+
 import pandas as pd
 import pyarrow
 
@@ -38,6 +40,8 @@ def _in_numpy(cells: pd.Series) -> pd.Series:
 def holds_dates(cells: pd.Series) -> bool:
     if _in_numpy(cells).dtype.kind == "M":
         return True
+    if len(cells) and re.fullmatch(r"-?\d+(\.\d*)?", str(cells.iloc[0])):  # The quick way to know.
+        return False
     first = cells[~is_missing(cells)].head(1)
     if first.empty or looks_numeric(first):
         return False

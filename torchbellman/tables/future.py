@@ -2,37 +2,55 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import pandas as pd
 import torch
+from torch import nn
 
 from torchbellman.models.call import CLOCK_LAG, GivenInputs
-from torchbellman.tables.reading import read_table
+from torchbellman.models.families.observation import Observation
+from torchbellman.tables.reading import AbsentColumnError, read_table
 from torchbellman.tables.table import Table
 
 Future: TypeAlias = GivenInputs | Table | pd.DataFrame | str | os.PathLike[str] | None
 
 
-def future_inputs(table: Table, future: Future, steps: int) -> GivenInputs | None:
+def future_inputs(table: Table, future: Future, steps: int, model: nn.Module) -> GivenInputs | None:
     """The inputs of the `steps` after each series' last, matched by series and time."""
-    given, lag = _matched(table, future, steps), table.clock_lag(steps)
-    if lag is None or not isinstance(given, Mapping | None):
+    known = table.calendar(model, steps)
+    optional = [
+        key
+        for part in model.modules()
+        if isinstance(part, Observation)
+        for key in part.future_defaults()
+    ]
+    own = replace(table, inputs={k: v for k, v in table.inputs.items() if k not in known})
+    given, lag = _matched(own, future, steps, optional), table.clock_lag(steps)
+    if not isinstance(given, Mapping | None):
         return given
-    return {**(given or {}), CLOCK_LAG: lag}
+    return {**known, **(given or {}), **({} if lag is None else {CLOCK_LAG: lag})} or None
 
 
-def _matched(table: Table, future: Future, steps: int) -> GivenInputs | None:
+def _read(source: Any, options: dict[str, Any], optional: list[str]) -> Table:
+    """It may lack `optional` inputs; and without a column of series, it holds for all of them."""
+    try:
+        return read_table(source, **options, values=[])
+    except AbsentColumnError as error:
+        if error.name is not None and error.name == options.get("series"):
+            return _read(source, options | {"series": None}, optional)
+        rest = [name for name in options["inputs"] if name != error.name]
+        if error.name not in optional or not rest:
+            raise
+        return _read(source, options | {"inputs": rest}, optional)
+
+
+def _matched(table: Table, future: Future, steps: int, optional: list[str]) -> GivenInputs | None:
     if isinstance(future, str | os.PathLike | pd.DataFrame):
-        options: dict[str, Any] = {"inputs": list(table.inputs), "time": False} | table.options
-        try:
-            future = read_table(future, **options, values=[])
-        except ValueError as error:
-            if f"no column is named {options.get('series')!r}" not in str(error):
-                raise
-            future = read_table(
-                future, **options | {"series": None}, values=[]
-            )  # One future for all.
+        future = _read(
+            future, {"inputs": list(table.inputs), "time": False} | table.options, optional
+        )
     if not isinstance(future, Table):
         return future
     given = future.frame(

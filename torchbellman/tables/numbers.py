@@ -81,21 +81,11 @@ def to_numbers(
     """Each column as floats, with NaN where missing. One decimal mark serves the whole file."""
     if decimal not in (None, ".", ","):
         raise ValueError(f'decimal: expected "." or ",", got {decimal!r}')
-    texts = {i: _plain(c) for i, c in enumerate(columns) if not pd.api.types.is_numeric_dtype(c)}
-    mark = decimal or _decimal_mark([(columns[i], text) for i, text in texts.items()], separator)
+    texts = {i: c for i, c in enumerate(columns) if not pd.api.types.is_numeric_dtype(c)}
+    read = dict(zip(texts, _from_text(list(texts.values()), decimal, separator), strict=True))
     numbers = []
     for index, cells in enumerate(columns):
-        values = cells
-        if index in texts:
-            fits = _fits(texts[index], mark)
-            if not fits.all():
-                raise ValueError(
-                    f"{place(cells, ~fits)}; expected a number with the decimal mark {mark!r}, "
-                    "or an empty cell"
-                )
-            values = texts[index].str.replace(_OTHER_MARK[mark], "").str.replace(mark, ".")
-            values = values.astype(float).mask(is_missing(cells))
-        array = values.to_numpy(dtype=float, na_value=np.nan)
+        array = read[index] if index in read else cells.to_numpy(dtype=float, na_value=np.nan)
         if np.isinf(array).any():
             raise ValueError(
                 f"{place(cells, pd.Series(np.isinf(array)))}; expected a finite number"
@@ -104,16 +94,32 @@ def to_numbers(
     return numbers
 
 
-def _decimal_mark(columns: list[tuple[pd.Series, pd.Series]], separator: str | None) -> str:
-    misfits = {mark: sum(int((~_fits(text, mark)).sum()) for _, text in columns) for mark in ".,"}
-    if misfits["."] != misfits[","]:
-        return min(misfits, key=misfits.__getitem__)
-    # Both readings fit. A point is a decimal point unless semicolons hint at a decimal comma.
-    for cells, text in columns if not misfits["."] else ():
-        doubtful = text.str.contains("[.,]" if separator == ";" else ",")
-        if doubtful.any():
-            raise ValueError(
-                f"{place(cells, doubtful)}, where the mark may be decimal or may group thousands; "
-                'set `decimal` to "." or ","'
-            )
-    return "."
+def _from_text(columns: list[pd.Series], decimal: str | None, separator: str | None) -> np.ndarray:
+    """A row for each column. Each distinct cell is read once, since a wide table has thousands."""
+    if not columns:
+        return np.zeros(0)
+    every = np.concatenate([cells.to_numpy(dtype=object) for cells in columns])
+    codes, distinct = pd.factorize(
+        pd.Series(every, dtype=object).astype(str).mask(pd.isna(every), "")
+    )
+    cells, counts, codes = pd.Series(distinct), np.bincount(codes), codes.reshape(len(columns), -1)
+    text = _plain(cells)
+
+    def refuse(is_wrong: pd.Series, why: str) -> None:
+        if (wrong := is_wrong.to_numpy(bool)[codes]).any():
+            index = int(wrong.any(1).argmax())
+            raise ValueError(place(columns[index], pd.Series(wrong[index])) + why)
+
+    misfits = {mark: int(counts @ ~_fits(text, mark).to_numpy(bool)) for mark in ".,"}
+    if decimal is None and not any(misfits.values()):
+        # Both readings fit. A point is a decimal point unless semicolons hint at a decimal comma.
+        refuse(
+            text.str.contains("[.,]" if separator == ";" else ","),
+            ', where the mark may be decimal or may group thousands; set `decimal` to "." or ","',
+        )
+    mark = decimal or min(misfits, key=misfits.__getitem__)
+    refuse(
+        ~_fits(text, mark), f"; expected a number with the decimal mark {mark!r}, or an empty cell"
+    )
+    values = text.str.replace(_OTHER_MARK[mark], "").str.replace(mark, ".").astype(float)
+    return values.mask(is_missing(cells)).to_numpy(dtype=float, na_value=np.nan)[codes]

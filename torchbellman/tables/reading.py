@@ -20,10 +20,16 @@ from torchbellman.tables.table import Table
 from torchbellman.tables.zones import in_zone, zone_of_offsets
 
 MAX_CELLS = 50_000_000
+# The names of the series, times and values in the layout of Nixtla's libraries.
+LONG_LAYOUT = ("unique_id", "ds", "y")
 _MERGES = ("sum", "mean", "first", "last")
 FILLS = ("previous", "interpolate", "zero", "skip")
 Source: TypeAlias = pd.DataFrame | pd.Series | str | os.PathLike[str]
 Names = str | Sequence[str]
+
+
+class AbsentColumnError(ValueError):
+    name: Any
 
 
 def read_table(
@@ -56,7 +62,8 @@ def read_table(
         values: The observed columns; by default all that have no other role.
         time: The column of dates or numbers. By default a frame's index, or the column that
             looks like time. `False` takes the rows as they come.
-        series: In a long table, the column that names each row's series.
+        series: In a long table, the column that names each row's series. A table with the columns
+            `unique_id`, `ds` and `y` needs neither this nor `time` and `values`.
         inputs: Columns for the model's `inputs`. Where a row has no observation, a gap in them
             takes the value before it.
         columns_as_series: Make each of `values` a series, not a column of one series.
@@ -91,6 +98,9 @@ def read_table(
     if isinstance(source, str | os.PathLike):
         named = [str(name) for name in (time, series, *(values or ()), *inputs) if name]
         source, separator = read_file(Path(source), named, encoding, separator)
+    if series is None and set(LONG_LAYOUT) <= set(getattr(source, "columns", ())):
+        series, values = LONG_LAYOUT[0], [LONG_LAYOUT[2]] if values is None else values
+        time = LONG_LAYOUT[1] if time is None else time
     inputs, values = flat_names(source, inputs), values and flat_names(source, values)
     frame, time, series, levels, own_frequency = as_plain(source, time, series)
     roles = [_find(frame, name) for name in (series, *inputs, *(values or ())) if name is not None]
@@ -157,7 +167,7 @@ def read_table(
     if (lag := table.clock_lag()) is not None:
         table.inputs.setdefault(CLOCK_LAG, lag)
     if columns_as_series:
-        _columns_to_series(table, lowest_names(source, table.columns))
+        columns_to_series(table, lowest_names(source, table.columns))
     return table
 
 
@@ -172,7 +182,11 @@ def _find(frame: pd.DataFrame, name: Any) -> int:
     ]
     if len(found) != 1:
         problem = "several columns are" if found else "no column is"
-        raise ValueError(f"{problem} named {name!r}; the columns are {list(frame.columns)}")
+        error = AbsentColumnError(
+            f"{problem} named {name!r}; the columns are {list(frame.columns)}"
+        )
+        error.name = None if found else name
+        raise error
     return found[0]
 
 
@@ -279,7 +293,7 @@ def _filled(values: np.ndarray, name: str, how: str | None) -> torch.Tensor:
     return torch.from_numpy(filled.copy())
 
 
-def _columns_to_series(table: Table, names: list[str]) -> None:
+def columns_to_series(table: Table, names: list[str]) -> None:
     if table.series is not None:
         raise ValueError("columns_as_series: expected a wide table, but `series` names a column")
     count = len(table.columns)

@@ -1,14 +1,16 @@
 """Series on an even grid of time, with the user's names."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from torchbellman.models.components.dated import FromCalendar
 from torchbellman.tables.clock import Clock
+from torchbellman.tables.periods import Periods
 
 
 @dataclass
@@ -57,14 +59,75 @@ class Table:
         It is (series or 1, time), for the table's own steps or for those `ahead`, and `None` if
         the clocks do not change.
         """
-        lengths, steps = self.lengths.cpu().numpy()[:, None], np.arange(ahead or self.y.shape[1])
-        first, last = self.starts.min(), (self.starts + lengths[:, 0]).max()
-        lead = self.clock.lead(np.arange(first, last + (ahead or 0)))
+        periods, places = self.periods(ahead)
+        lead = self.clock.lead(periods.numbers)
         if lead is None or (lead == lead[0]).all():
             return None
-        own = lengths + steps if ahead else np.minimum(steps, lengths - 1)
-        lag = lead[: last - first].max() - lead[self.starts[:, None] - first + own]
-        return torch.from_numpy(lag[:1] if (lag == lag[:1]).all() else lag).to(self.y.device)
+        return self._as_input(lead[: len(lead) - (ahead or 0)].max() - lead[places])
+
+    def calendar(self, model: nn.Module, ahead: int | None = None) -> dict[str, Tensor]:
+        """The inputs that a model takes from the calendar, for these steps or those `ahead`.
+
+        `fit`, `Report` and `BellmanModule` add them by themselves.
+        """
+        parts, found = [part for part in model.modules() if isinstance(part, FromCalendar)], {}
+        if parts and self.y.numel():
+            periods, places = self.periods(ahead)
+            for part in parts:
+                for name, values in part.inputs_in(periods).items():
+                    found[name] = self._as_input(values.astype(float)[places]).to(self.y.dtype)
+        return found
+
+    def periods(self, ahead: int | None = None) -> tuple[Periods, np.ndarray]:
+        """All of them in order, and the place among them of each step, or of each `ahead`."""
+        lengths, steps = self.lengths.cpu().numpy()[:, None], np.arange(ahead or self.y.shape[1])
+        first, last = self.starts.min(), (self.starts + lengths[:, 0]).max()
+        own = lengths + steps if ahead else np.minimum(steps, (lengths - 1).clip(0))
+        numbers = np.arange(first, max(last, first + 1) + (ahead or 0))
+        return Periods(self.clock, numbers), self.starts[:, None] - first + own
+
+    def steps_before(self, time: Any, name: str, inclusive: bool = False) -> Tensor:
+        """How many of each series lie before the period that holds `time`, or up to it."""
+        number = self.periods()[0].number_of(time, name) + inclusive
+        return (
+            torch.from_numpy(number - self.starts)
+            .to(self.lengths)
+            .clamp(min=0)
+            .minimum(self.lengths)
+        )
+
+    def until(self, lengths: Tensor) -> "Table":
+        """With only the first `lengths` steps of each series, of the inputs too."""
+        steps = max(int(lengths.max()), 1)
+        times = torch.arange(steps, device=lengths.device)
+        y = self.y[:, :steps].masked_fill((times >= lengths[:, None])[..., None], torch.nan)
+        inputs = {name: value[:, :steps] for name, value in self.inputs.items()}
+        return replace(self, y=y, inputs=inputs, lengths=lengths)
+
+    def take(self, rows: Tensor) -> "Table":
+        """Some of the series."""
+        inputs = {name: v if len(v) == 1 else v[rows] for name, v in self.inputs.items()}
+        return replace(
+            self,
+            y=self.y[rows],
+            inputs=inputs,
+            lengths=self.lengths[rows],
+            series=self.series and [self.series[row] for row in rows.tolist()],
+            starts=self.starts[rows.cpu().numpy()],
+            clock=self.clock if len(rows) == len(self.y) else self.clock.without_own_times(),
+        )
+
+    def following(self, values: Tensor, firsts: Tensor, steps: int) -> Tensor:
+        """The `steps` of y or an input from each series' own first on. Its last one repeats."""
+        if values.shape[1] == 1 < self.y.shape[1]:
+            return values
+        times = firsts[:, None] + torch.arange(steps, device=firsts.device)
+        series = torch.arange(len(firsts), device=firsts.device)[:, None] % len(values)
+        return values[series, times.minimum((self.lengths[:, None] - 1).clamp(min=0))]
+
+    def _as_input(self, values: np.ndarray) -> Tensor:
+        is_shared = (values == values[:1]).all()
+        return torch.from_numpy(values[:1] if is_shared else values).to(self.y.device)
 
     def frame(self, values: dict[str, Tensor], *, ahead: bool = False) -> pd.DataFrame:
         """(series, time) tensors as columns, indexed by any series' names and by time.

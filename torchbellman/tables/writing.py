@@ -3,8 +3,8 @@
 import io
 import os
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
@@ -51,10 +51,29 @@ def _as_text(cell: object) -> object:
     return f"'{cell}" if is_formula else cell
 
 
-def write_csv(frame: pd.DataFrame, path: str | Path) -> None:
-    flat = frame.reset_index(allow_duplicates=True)
+def _write_rows(flat: pd.DataFrame, file: BinaryIO, header: bool) -> None:
     for index, dtype in enumerate(flat.dtypes):
         if pd.api.types.is_string_dtype(dtype):
-            flat.isetitem(index, flat.iloc[:, index].map(_as_text))
+            codes, names = pd.factorize(flat.iloc[:, index], use_na_sentinel=False)
+            flat.isetitem(index, names.map(_as_text)[codes])
+    flat.rename(columns=_as_text).to_csv(file, header=header, index=False, float_format="%.10g")
+
+
+def write_csv(frame: pd.DataFrame, path: str | Path) -> None:
     with replacing(path) as file:
-        flat.rename(columns=_as_text).to_csv(file, index=False, float_format="%.10g")
+        _write_rows(frame.reset_index(allow_duplicates=True), file, True)
+
+
+def write_parts(frames: Iterable[pd.DataFrame], path: str | Path) -> None:
+    """Their columns, as one Parquet file if the name ends so, and otherwise as CSV."""
+    import pyarrow.parquet
+
+    with replacing(path) as file, ExitStack() as stack:
+        for number, frame in enumerate(frames):
+            if not str(path).endswith((".parquet", ".pq")):
+                _write_rows(frame, file, not number)
+                continue
+            part = pyarrow.Table.from_pandas(frame, preserve_index=False)
+            if not number:
+                writer = stack.enter_context(pyarrow.parquet.ParquetWriter(file, part.schema))
+            writer.write_table(part)

@@ -1,6 +1,7 @@
 """Training with Lightning."""
 
 import inspect
+import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -15,7 +16,9 @@ from lightning_utilities import apply_to_collection
 from torch import Tensor, nn
 
 from torchbellman.engines.failure import ConvergenceWarning
-from torchbellman.fitting.data import model_for, naming_places
+from torchbellman.fitting.data import model_for, naming_places, with_calendar
+from torchbellman.fitting.parameters import learned_entries
+from torchbellman.fitting.priors import GivenPriors, Priors, as_text
 from torchbellman.fitting.starting_values import start_for_filter
 from torchbellman.inference import whole_series
 from torchbellman.inference.arguments import Arguments, blanked
@@ -50,6 +53,8 @@ class BellmanModule(LightningModule):
         lr: The learning rate; by default 0.01 for Adam and 1 for L-BFGS.
         method: The likelihood. `"laplace"` and `"ep"` need a bare layer; held-out steps are always
             scored by the filter. The layer keeps the choice, for `Report` and its forecasts.
+        priors: As for `fit`, by name; in a config as text such as `"HalfNormal(0.1)"`. Each step
+            takes its batch's share of them.
 
     Example:
         >>> layer = tb.BellmanFilterLayer(tb.LinearTransition(0.9, 0.1), tb.Poisson())
@@ -57,6 +62,7 @@ class BellmanModule(LightningModule):
     """
 
     _accumulated: Sequence[Any] = ()
+    priors: dict[str, Any] | None = None
 
     def __init__(
         self,
@@ -65,6 +71,7 @@ class BellmanModule(LightningModule):
         optimizer: Literal["adam", "lbfgs"] = "adam",
         lr: float | None = None,
         method: whole_series.Method = "bellman",
+        priors: GivenPriors | None = None,
     ) -> None:
         super().__init__()
         if optimizer not in ("adam", "lbfgs"):
@@ -79,6 +86,9 @@ class BellmanModule(LightningModule):
         self.network = network
         self.optimizer, self.lr, self.method = optimizer, None if lr is None else float(lr), method
         self._before_step: tuple[float, float] | None = None
+        self.priors = None if priors is None else dict(priors)
+        if network is not None and priors:  # A wrong name is refused at once.
+            Priors({k: v for k, v in priors.items() if v is not None}, learned_entries(network))
 
     @property
     def layer(self) -> BellmanFilterLayer:
@@ -262,7 +272,24 @@ class BellmanModule(LightningModule):
             self._log("train_failed", failed, batch_size=1)
         # DDP averages the gradients, and L-BFGS needs the same value in every process.
         share = total * (processes / count)
-        return overall + (share - share.detach())
+        return overall + (share - share.detach()) - self._log_prior(count)
+
+    def _log_prior(self, count: Tensor) -> Tensor | float:
+        """For each observed value of an epoch, of which this step has `count`."""
+        if not self.priors or self.network is None:
+            return 0.0
+        trainer, steps = trainer_of(self), 1.0
+        if trainer is not None:
+            if not math.isfinite(trainer.num_training_batches):
+                raise ValueError("priors: expected training data whose length is known")
+            group = trainer.accumulate_grad_batches if self.optimizer == "lbfgs" else 1
+            steps = math.ceil(trainer.num_training_batches / group)
+        value = Priors(self.priors, learned_entries(self.network)).at_parameters()
+        if value.isinf() and self._before_step is None:
+            raise ValueError(
+                f"priors: one of {sorted(self.priors)} lies outside its prior's support"
+            )
+        return value.clamp(min=-1e10).to(count.device) / (count * steps)
 
     def _evaluate(self, batch: Any, stage: str) -> None:
         values, counts, failed = self._by_series(batch)
@@ -303,6 +330,7 @@ class BellmanModule(LightningModule):
         if type(self.trainer.strategy.checkpoint_io) is TorchCheckpointIO:
             self.trainer.strategy.checkpoint_io = SafeCheckpointIO()
         self._suit_precision()
+        self._add_calendar()
         # Lightning warns of this hook in a module's class, whenever there is a data module.
         owners, hook = (getattr(self.trainer, "datamodule", None), self), "transfer_batch_to_device"
         is_taken = any(is_overridden(hook, owner) for owner in owners)
@@ -318,6 +346,8 @@ class BellmanModule(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         settings = {name: getattr(self, name) for name in checkpoints.SETTINGS}
+        if self.priors:
+            settings["priors"] = {name: as_text(prior) for name, prior in self.priors.items()}
         checkpoint[checkpoints.KEY] = checkpoints.entry_for(
             self.layer if self.network is None else self.network, settings
         )
@@ -330,10 +360,17 @@ class BellmanModule(LightningModule):
             self.network = checkpoints.network_from(checkpoint)
             for name in checkpoints.SETTINGS:
                 setattr(self, name, checkpoint[checkpoints.KEY]["settings"][name])
+            self.priors = self.priors or checkpoint[checkpoints.KEY]["settings"].get("priors")
         self._suit_precision()
         trainer, states = trainer_of(self), checkpoint.get(checkpoints.KEY, {}).get("random")
         if trainer is not None and trainer.state.fn == "fit" and states:
             randomness.restore(trainer, states)
+        self._add_calendar()
+
+    def _add_calendar(self) -> None:
+        trainer = trainer_of(self)
+        if trainer is not None and (data := data_of(trainer)) is not None:
+            data.table = with_calendar(data.table, self)
 
     def save(self, path: str | Path) -> None:
         """Write a checkpoint without a `Trainer`, as after `fit`. It has no optimiser state."""

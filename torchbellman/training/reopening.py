@@ -20,7 +20,7 @@ def _stored_arguments(taken: Parameters, checkpoint: dict[str, Any]) -> dict[str
     takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in taken.values())
     stored = checkpoint[checkpoints.KEY]["settings"]
     own = checkpoint.get(LightningModule.CHECKPOINT_HYPER_PARAMS_KEY, {})
-    names = [name for name in checkpoints.SETTINGS if takes_any or name in taken]
+    names = [name for name in (*checkpoints.SETTINGS, "priors") if takes_any or name in taken]
     settings = {name: stored[name] for name in names if name in stored}
     return settings | {name: own[name] for name in taken if name in own and name != "network"}
 

@@ -5,14 +5,11 @@ import math
 import torch
 from torch import Tensor
 
+from torchbellman.maths.checks import whole_number
 from torchbellman.models.call import CLOCK_LAG, Call
-from torchbellman.models.components.structural import (
-    SD,
-    Block,
-    Component,
-    block_diagonal,
-    whole_number,
-)
+from torchbellman.models.components.by_column import ByColumn, Noise
+from torchbellman.models.components.component import Matrices
+from torchbellman.models.components.structural import block_diagonal
 from torchbellman.models.quantities.constraints import Above, Fraction
 from torchbellman.models.quantities.named import Fixed, Quantity
 from torchbellman.models.quantities.shapes import as_vector
@@ -34,39 +31,52 @@ def _clock_lag(call: Call) -> Tensor | None:
     return None if lag is None else as_vector(lag.to(call.work), 1, CLOCK_LAG, call)[..., None]
 
 
-class Seasonal(Component):
-    """An effect for each of `period` seasons; they sum to noise of standard deviation `sd`."""
+class Seasonal(ByColumn):
+    """An effect for each of `period` seasons; they sum to noise of standard deviation `sd`.
+
+    The other arguments are as for `Level`.
+    """
 
     def __init__(
-        self, period: int, sd: Quantity = 0.01, *, name: str = "seasonal", fixed: Fixed = ()
+        self,
+        period: int,
+        sd: Quantity = 0.01,
+        *,
+        columns: int | None = None,
+        noise: Noise = "correlated",
+        correlation: Quantity = None,
+        name: str = "seasonal",
+        fixed: Fixed = (),
     ) -> None:
-        super().__init__(name)
+        super().__init__(name, columns, noise)
         self.period = whole_number(period, "period", 2)
-        self.declare({"sd": (sd, SD, 0)}, fixed)
+        self.declare(self.noise_quantities(sd, correlation), fixed)
 
-    def state_names(self) -> list[str]:
-        return [self.name] + [f"{self.name}_lag{lag}" for lag in range(1, self.period - 1)]
+    def own_names(self, name: str) -> list[str]:
+        return [name] + [f"{name}_lag{lag}" for lag in range(1, self.period - 1)]
 
-    def block(self, call: Call) -> Block:
+    def block(self, call: Call) -> Matrices:
         eye = call.eye(self.period - 1)
         matrix = eye.roll(1, -2).tril(-1) - eye[..., :1]
-        return Block(matrix, self.number("sd", call) ** 2 * _first_only(call, self.period - 1))
+        noise = self.noise_cov(call, _first_only(call, self.period - 1))
+        return Matrices(self.repeated(matrix, call), noise)
 
-    def loadings_on_states(self, call: Call) -> Tensor:
+    def own_loadings(self, call: Call) -> Tensor:
         """The effect that was due `clock_lag` steps ago."""
         lag, half = _clock_lag(call), self.period / 2
         if lag is None:
-            return super().loadings_on_states(call)
+            return super().own_loadings(call)
         away = (torch.arange(self.period, device=call.device) - lag + half) % self.period - half
         shares = (1 - away.abs()).clamp(min=0)
         return shares[..., :-1] - shares[..., -1:]  # The last effect cancels the others.
 
     def vague_root(self, call: Call) -> Tensor:
         """Independent effects less their mean, so that the last season is like the others."""
-        return call.eye(self.period - 1) - (1 - self.period**-0.5) / (self.period - 1)
+        own = call.eye(self.period - 1) - (1 - self.period**-0.5) / (self.period - 1)
+        return self.repeated(own, call)
 
 
-class Fourier(Component):
+class Fourier(ByColumn):
     """A seasonal pattern of `harmonics` waves (all, if left out). `period` need not be whole."""
 
     def __init__(
@@ -75,10 +85,13 @@ class Fourier(Component):
         harmonics: int | None = None,
         sd: Quantity = 0.01,
         *,
+        columns: int | None = None,
+        noise: Noise = "correlated",
+        correlation: Quantity = None,
         name: str = "fourier",
         fixed: Fixed = (),
     ) -> None:
-        super().__init__(name)
+        super().__init__(name, columns, noise)
         self.period = period
         self.harmonics = whole_number(
             period // 2 if harmonics is None else harmonics, "harmonics", 1
@@ -87,36 +100,33 @@ class Fourier(Component):
             raise ValueError(
                 f"harmonics: expected at most half the period {period}, got {harmonics}"
             )
-        self.declare({"sd": (sd, SD, 0)}, fixed)
+        self.declare(self.noise_quantities(sd, correlation), fixed)
 
-    def state_names(self) -> list[str]:
-        names = [
-            f"{self.name}_{wave}{k + 1}" for k in range(self.harmonics) for wave in ("cos", "sin")
-        ]
+    def own_names(self, name: str) -> list[str]:
+        names = [f"{name}_{wave}{k + 1}" for k in range(self.harmonics) for wave in ("cos", "sin")]
         # The sine at half the period is zero at every step.
         return names[:-1] if 2 * self.harmonics == self.period else names
 
-    def block(self, call: Call) -> Block:
-        size, base = len(self.state_names()), 2 * math.pi / self.period
+    def block(self, call: Call) -> Matrices:
+        size, base = len(self.own_names("")), 2 * math.pi / self.period
         waves = [_rotation(call.zeros(1, 1) + base * (k + 1)) for k in range(self.harmonics)]
-        return Block(
-            block_diagonal(waves)[..., :size, :size], self.number("sd", call) ** 2 * call.eye(size)
-        )
+        matrix = self.repeated(block_diagonal(waves)[..., :size, :size], call)
+        return Matrices(matrix, self.noise_cov(call, call.eye(size)))
 
     def vague_root(self, call: Call) -> Tensor:
         return super().vague_root(call) / self.harmonics**0.5
 
-    def loadings_on_states(self, call: Call) -> Tensor:
+    def own_loadings(self, call: Call) -> Tensor:
         lag = _clock_lag(call)
         # A period that is not whole, such as a tide's, is nature's and not the clock's.
         lag = call.zeros(1, 1) if lag is None or self.period % 1 else lag
         waves = torch.arange(1, self.harmonics + 1, device=call.device)
         angles = -2 * math.pi / self.period * lag * waves
         pairs = torch.stack([angles.cos(), angles.sin()], -1)
-        return pairs.flatten(-2)[..., : len(self.state_names())]
+        return pairs.flatten(-2)[..., : len(self.own_names(""))]
 
 
-class Cycle(Component):
+class Cycle(ByColumn):
     """A stochastic cycle with a learned `period` above 2. `damping=None` leaves it undamped."""
 
     def __init__(
@@ -125,26 +135,29 @@ class Cycle(Component):
         sd: Quantity = 0.1,
         *,
         damping: Quantity = 0.9,
+        columns: int | None = None,
+        noise: Noise = "correlated",
+        correlation: Quantity = None,
         name: str = "cycle",
         fixed: Fixed = (),
     ) -> None:
-        super().__init__(name)
+        super().__init__(name, columns, noise)
         self.declare(
             {
                 "period": (period, Above(2), 0),
-                "sd": (sd, SD, 0),
+                **self.noise_quantities(sd, correlation),
                 "damping": (damping, Fraction(), 0),
             },
             fixed,
         )
 
-    def state_names(self) -> list[str]:
-        return [self.name, f"{self.name}_quadrature"]
+    def own_names(self, name: str) -> list[str]:
+        return [name, f"{name}_quadrature"]
 
     def stationary(self) -> list[bool]:
-        return [self.source("damping") is not None] * 2
+        return [self.source("damping") is not None] * 2 * (self.columns or 1)
 
-    def block(self, call: Call) -> Block:
+    def block(self, call: Call) -> Matrices:
         damping = self.number("damping", call) if self.stationary()[0] else 1.0
         matrix = damping * _rotation(2 * math.pi / self.number("period", call))
-        return Block(matrix, self.number("sd", call) ** 2 * call.eye(2))
+        return Matrices(self.repeated(matrix, call), self.noise_cov(call, call.eye(2)))

@@ -1,79 +1,23 @@
 """A transition and a design put together from components."""
 
 from collections.abc import Sequence
-from numbers import Real
-from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from torchbellman.maths.stationary import stationary_cov
+from torchbellman.maths.stationary import stationary_cov, stationary_mean
 from torchbellman.models.bound.transition import Dynamics, LinearDynamics
 from torchbellman.models.call import Call
-from torchbellman.models.quantities.constraints import Deviation
-from torchbellman.models.quantities.named import Quantities
-from torchbellman.models.quantities.shapes import as_vector, concatenate
+from torchbellman.models.components.component import Component
+from torchbellman.models.quantities.shapes import concatenate
 from torchbellman.models.transitions.transition import GaussianTransition, Origin, Roles
-
-
-class Block(NamedTuple):
-    """A component's T and R Q R', each (batch or 1, time or 1, size, size)."""
-
-    matrix: Tensor
-    noise: Tensor
-
-
-class Component(Quantities):
-    """A named block of states. Components add up to a `Structural` transition.
-
-    A standard deviation that is left out starts at 0.1, or where `fit` finds it in the data.
-    One that is zero stays zero.
-    """
-
-    def __init__(self, name: str) -> None:
-        super().__init__()
-        if not name or "." in name:
-            raise ValueError(f"name: expected a name without dots, got {name!r}")
-        self.name = name
-
-    def state_names(self) -> list[str]:
-        raise NotImplementedError
-
-    def block(self, call: Call) -> Block:
-        raise NotImplementedError
-
-    def loadings_on_states(self, call: Call) -> Tensor:
-        """(batch or 1, time or 1, signals or 1, size). By default, the first state."""
-        return call.eye(len(self.state_names()))[:, :, :1]
-
-    def stationary(self) -> list[bool]:
-        """Which states start from their stationary law; the others are free."""
-        return [False] * len(self.state_names())
-
-    def roles(self) -> Roles:
-        """Counted from this component's first state."""
-        return Roles([], [], [], [])
-
-    def vague_root(self, call: Call) -> Tensor:
-        """As `Transition.vague_root`."""
-        return call.eye(len(self.state_names()))
-
-    def wide_root(self, call: Call) -> Tensor:
-        return call.eye(len(self.state_names()))
-
-    def number(self, name: str, call: Call) -> Tensor:
-        """A scalar quantity, as (batch or 1, time or 1, 1, 1)."""
-        return as_vector(self.given(name, call), 1, f"{self.name}.{name}", call)[..., None]
-
-    def __add__(self, other: "Component | Structural") -> "Structural":
-        return Structural([self]) + other
 
 
 class Structural(GaussianTransition):
     """The sum of components, as a transition. A family without a design takes theirs.
 
-    Every column's signal is the sum of the components; only `Factors` differ across columns.
+    Every column's signal is the sum of the components. All share those that have no `columns`.
 
     Example:
         >>> transition = tb.Level() + tb.Seasonal(4, sd=0.0)
@@ -108,22 +52,27 @@ class Structural(GaussianTransition):
 
     def bind(self, call: Call, size: int | None) -> LinearDynamics:
         blocks = [part.block(call) for part in self.parts()]
-        matrix, noise = [block_diagonal(list(pieces)) for pieces in zip(*blocks, strict=True)]
-        return LinearDynamics(matrix, call.zeros(matrix.shape[-1]), noise)
+        matrix = block_diagonal([block.matrix for block in blocks])
+        noise = block_diagonal([block.noise for block in blocks])
+        if all(block.intercept is None for block in blocks):
+            return LinearDynamics(matrix, call.zeros(matrix.shape[-1]), noise)
+        pieces = [call.zeros(own.shape[-1]) if c is None else c for own, _, c in blocks]
+        return LinearDynamics(matrix, concatenate(pieces, 2), noise)
 
     def default_start(self, dynamics: Dynamics, call: Call) -> Origin:
         assert isinstance(dynamics, LinearDynamics)
-        flags, eye = (
-            [flag for part in self.parts() for flag in part.stationary()],
-            call.eye(dynamics.size),
-        )
+        flags = [flag for part in self.parts() for flag in part.stationary()]
+        eye, mean = call.eye(dynamics.size), call.zeros(dynamics.size)
         cov = torch.zeros_like(eye)
         if any(flags):
             stationary = torch.stack([eye[..., i] for i, flag in enumerate(flags) if flag]).sum(0)
             inside = stationary[..., None] * stationary[..., None, :]
-            cov = stationary_cov(dynamics.matrix[:, :1] * inside, dynamics.noise[:, :1] * inside)
+            matrix = dynamics.matrix[:, :1] * inside
+            cov = stationary_cov(matrix, dynamics.noise[:, :1] * inside)
+            if any(part.has_intercept for part in self.parts()):
+                mean = stationary_mean(matrix, dynamics.intercept[:, :1] * stationary)
         free = [eye[..., index] for index, flag in enumerate(flags) if not flag]
-        return call.zeros(dynamics.size), cov, torch.stack(free, -1) if free else None
+        return mean, cov, torch.stack(free, -1) if free else None
 
     def roles(self, size: int) -> Roles:
         roles, start = Roles([], [], [], []), 0
@@ -156,12 +105,3 @@ def block_diagonal(blocks: list[Tensor]) -> Tensor:
         rows.append(pad(block, (start, total - start - block.shape[-1])))
         start += block.shape[-1]
     return concatenate(rows, 2)
-
-
-SD = Deviation()
-
-
-def whole_number(value: float, name: str, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Real) or value % 1 or value < least:
-        raise ValueError(f"{name}: expected a whole number from {least} up, got {value!r}")
-    return int(value)

@@ -1,33 +1,76 @@
-"""Levels and trends."""
+"""Levels, trends and white noise."""
 
 from torchbellman.models.call import Call
-from torchbellman.models.components.structural import SD, Block, Component, block_diagonal
+from torchbellman.models.components.by_column import ByColumn, Noise
+from torchbellman.models.components.component import Matrices
+from torchbellman.models.components.structural import block_diagonal
 from torchbellman.models.quantities.constraints import Fraction
 from torchbellman.models.quantities.named import Fixed, Quantity
 from torchbellman.models.transitions.transition import Roles
 
 
-class Level(Component):
-    """A random walk, whose steps have the standard deviation `sd`."""
+class Level(ByColumn):
+    """A random walk, whose steps have the standard deviation `sd`.
 
-    def __init__(self, sd: Quantity = 0.1, *, name: str = "level", fixed: Fixed = ()) -> None:
-        super().__init__(name)
-        self.declare({"sd": (sd, SD, 0)}, fixed)
+    Args:
+        sd: A starting value. If it is zero it stays so. With `columns`, each has its own.
+        columns: Give each of this many columns of y its own; by default they all share one.
+        noise: With `columns`: `"correlated"`, `"independent"`, or `"shared"` for one shock that
+            moves them all, by one amount unless `sd` is a list.
+        correlation: The starting correlations of `"correlated"` noise, a number or a matrix.
+        name: Tells two of a kind apart.
+        fixed: The names of the quantities that are not learned, or `True` for all.
 
-    def state_names(self) -> list[str]:
-        return [self.name]
+    Example:
+        >>> tb.Level(columns=2).state_names()
+        ['level_1', 'level_2']
+    """
 
-    def roles(self) -> Roles:
+    def __init__(
+        self,
+        sd: Quantity = 0.1,
+        *,
+        columns: int | None = None,
+        noise: Noise = "correlated",
+        correlation: Quantity = None,
+        name: str = "level",
+        fixed: Fixed = (),
+    ) -> None:
+        super().__init__(name, columns, noise)
+        self.declare(self.noise_quantities(sd, correlation), fixed)
+
+    def own_roles(self) -> Roles:
         return Roles([0], [], [], [])
 
-    def block(self, call: Call) -> Block:
-        return Block(call.eye(1), self.number("sd", call) ** 2)
+    def block(self, call: Call) -> Matrices:
+        return Matrices(call.eye(self.columns or 1), self.noise_cov(call, call.eye(1)))
 
 
-class Trend(Component):
+class WhiteNoise(ByColumn):
+    """Noise in the signal that lasts for one step. The arguments are as for `Level`."""
+
+    def __init__(
+        self,
+        sd: Quantity = 0.1,
+        *,
+        columns: int | None = None,
+        noise: Noise = "correlated",
+        correlation: Quantity = None,
+        name: str = "noise",
+        fixed: Fixed = (),
+    ) -> None:
+        super().__init__(name, columns, noise)
+        self.is_stationary = True
+        self.declare(self.noise_quantities(sd, correlation), fixed)
+
+    def block(self, call: Call) -> Matrices:
+        return Matrices(0 * call.eye(self.columns or 1), self.noise_cov(call, call.eye(1)))
+
+
+class Trend(ByColumn):
     """A level that moves by a slope, both with noise. With `damping`, the slope dies away.
 
-    It includes the level, so it takes the place of `Level`.
+    It includes the level, so it takes the place of `Level`, whose other arguments it shares.
     """
 
     def __init__(
@@ -36,31 +79,36 @@ class Trend(Component):
         slope_sd: Quantity = 0.01,
         *,
         damping: Quantity = None,
+        columns: int | None = None,
+        noise: Noise = "correlated",
+        correlation: Quantity = None,
+        slope_correlation: Quantity = None,
         name: str = "trend",
         fixed: Fixed = (),
     ) -> None:
-        super().__init__(name)
+        super().__init__(name, columns, noise)
         self.declare(
             {
-                "sd": (sd, SD, 0),
-                "slope_sd": (slope_sd, SD, 0),
+                **self.noise_quantities(sd, correlation),
+                **self.noise_quantities(slope_sd, slope_correlation, "slope_"),
                 "damping": (damping, Fraction(), 0),
             },
             fixed,
         )
 
-    def state_names(self) -> list[str]:
-        return [self.name, f"{self.name}_slope"]
+    def own_names(self, name: str) -> list[str]:
+        return [name, f"{name}_slope"]
 
     def stationary(self) -> list[bool]:
-        return [False, self.source("damping") is not None]
+        return [False, self.source("damping") is not None] * (self.columns or 1)
 
-    def roles(self) -> Roles:
+    def own_roles(self) -> Roles:
         return Roles([0], [] if self.stationary()[1] else [1], [], [])
 
-    def block(self, call: Call) -> Block:
-        damping = self.number("damping", call) if self.stationary()[1] else call.eye(1)
-        matrix = block_diagonal([call.eye(1), damping]) + call.eye(2).roll(1, -1).triu()
-        return Block(
-            matrix, block_diagonal([self.number("sd", call), self.number("slope_sd", call)]) ** 2
-        )
+    def block(self, call: Call) -> Matrices:
+        one, eye = call.eye(1), call.eye(2)
+        damping = self.number("damping", call) if self.stationary()[1] else one
+        matrix = block_diagonal([one, damping]) + eye.roll(1, -1).triu()
+        level, slope = eye * eye[:, :, :1], eye * eye[:, :, 1:]
+        noise = self.noise_cov(call, level) + self.noise_cov(call, slope, "slope_")
+        return Matrices(self.repeated(matrix, call), noise)

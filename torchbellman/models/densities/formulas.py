@@ -6,38 +6,25 @@ family's first shape is the other column of the pair.
 """
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
 
 from torch import exp, lgamma, log, log1p, sigmoid, where
-from torch.nn.functional import logsigmoid
 
-Real = Any  # A tensor or a float.
-Derivatives = tuple[Real, Real, Real, Real]
-Terms = tuple[Real, Real, Real, Real, Real]
+from torchbellman.models.densities.altered_counts import altered
+from torchbellman.models.densities.bounded_values import BOUNDED, binomial_guess
+from torchbellman.models.densities.calculus import (
+    Derivatives,
+    Formula,
+    Real,
+    Terms,
+    bounded,
+    log_rising,
+    logistic_form,
+)
+
+# Beyond this, the log density of Student's t is linear in s, and exp(s) nears overflow.
+_FAR = 300.0
 VALUE, SCORE, SECOND, THIRD, FISHER = range(5)
 LOG_2PI = math.log(2 * math.pi)
-
-
-class Formula(NamedTuple):
-    """A family's mathematics.
-
-    Attributes:
-        terms: Of (s, y, *shapes): the part of the log density that depends on s, its first three
-            derivatives, and Fisher's information.
-        constant: Of (y, *shapes): the rest of the log density.
-        guess: Of (y, *shapes): a signal that explains y, to start from if the prediction is far.
-        concave: Whether the log density is concave in s.
-        redescending: Whether it peaks at `guess`, and pulls ever less from far away.
-        normalised: Whether a block's signals are shifted so that exp(s) sums to the first shape.
-    """
-
-    terms: Callable[[Real, Real, Real, Real], Terms]
-    constant: Callable[[Real, Real, Real], Real]
-    guess: Callable[[Real, Real, Real], Real]
-    concave: bool = True
-    redescending: bool = False
-    normalised: bool = False
 
 
 def _exponential_form(s: Real, slope: Real, rate: Real, term: Real) -> Derivatives:
@@ -45,14 +32,6 @@ def _exponential_form(s: Real, slope: Real, rate: Real, term: Real) -> Derivativ
     first = rate * term
     second = rate * first
     return slope * s - term, slope - first, -second, -rate * second
-
-
-def _logistic_form(s: Real, up: Real, down: Real) -> Derivatives:
-    """Of up log sigmoid(s) + down log sigmoid(-s)."""
-    p, q = sigmoid(s), sigmoid(-s)
-    second = -(up + down) * p * q
-    value = up * logsigmoid(s) + down * logsigmoid(-s)
-    return value, up * q - down * p, second, second * (q - p)
 
 
 def _student_form(power: Real, f: Real, f1: Real, f2: Real, f3: Real) -> Derivatives:
@@ -73,19 +52,8 @@ def _times_exp(factor: Real, s: Real) -> Real:
     return factor * exp(where((factor == 0) & (s > 300), 300.0, s))
 
 
-def _bounded(s: Real) -> Real:
-    """Beyond this, the log density of Student's t is linear in s, and exp(s) nears overflow."""
-    return where(s > 300, 300.0, where(s < -300, -300.0, s))
-
-
-def _log_rising(x: Real, n: Real) -> Real:
-    """lgamma(x + n) - lgamma(x), by Stirling's series where that difference would cancel."""
-    series = (x - 0.5) * log1p(n / x) + n * log(x + n) - n - n / (12 * x * (x + n))
-    return where(x > 1e4, series, lgamma(x + n) - lgamma(x))
-
-
 def _student_constant(df: Real) -> Real:
-    return _log_rising(df / 2, 0.5) - 0.5 * log(math.pi * (df - 2))
+    return log_rising(df / 2, 0.5) - 0.5 * log(math.pi * (df - 2))
 
 
 def _poisson(s: Real, y: Real, _: Real, __: Real) -> Terms:
@@ -108,24 +76,20 @@ def _log_count(y: Real, _: Real, __: Real) -> Real:
 
 def _negative_binomial(s: Real, y: Real, k: Real, _: Real) -> Terms:
     odds = s - log(k)
-    return _logistic_form(odds, y, k) + (k * sigmoid(odds),)
+    return logistic_form(odds, y, k) + (k * sigmoid(odds),)
 
 
 def _negative_binomial_constant(y: Real, k: Real, _: Real) -> Real:
-    return _log_rising(k, y) - lgamma(y + 1)
+    return log_rising(k, y) - lgamma(y + 1)
 
 
 def _binomial(s: Real, y: Real, trials: Real, _: Real) -> Terms:
-    form = _logistic_form(s, y, trials - y)
+    form = logistic_form(s, y, trials - y)
     return form + (-form[2],)
 
 
 def _binomial_constant(y: Real, trials: Real, _: Real) -> Real:
     return lgamma(trials + 1) - lgamma(y + 1) - lgamma(trials - y + 1)
-
-
-def _binomial_guess(y: Real, trials: Real, _: Real) -> Real:
-    return log((y + 0.5) / (trials - y + 0.5))
 
 
 def _exponential(s: Real, y: Real, _: Real, __: Real) -> Terms:
@@ -156,8 +120,17 @@ def _weibull_constant(y: Real, k: Real, _: Real) -> Real:
     return log(k) + (k - 1) * log(y)
 
 
-def _weibull_guess(y: Real, k: Real, _: Real) -> Real:
+def _logarithm(y: Real, k: Real, _: Real) -> Real:
     return log(y)
+
+
+def _log_normal(s: Real, y: Real, scale: Real, _: Real) -> Terms:
+    error, precision = log(y) - s, 1 / (scale * scale)
+    return -0.5 * precision * error * error, precision * error, -precision, 0.0, precision
+
+
+def _log_normal_constant(y: Real, scale: Real, _: Real) -> Real:
+    return -log(y * scale) - LOG_2PI / 2
 
 
 def _gaussian(s: Real, y: Real, _: Real, __: Real) -> Terms:
@@ -182,7 +155,7 @@ def _log_square(y: Real, _: Real, __: Real) -> Real:
 
 
 def _student_volatility(s: Real, y: Real, df: Real, _: Real) -> Terms:
-    near = _bounded(s)
+    near = bounded(s, _FAR)
     f = y * y / (df - 2) * exp(-near)
     value, first, second, third = _student_form((df + 1) / 2, f, -f, f, -f)
     value = value + first * (s - near) - s / 2
@@ -213,7 +186,7 @@ def _pair_form(s: Real, y: Real, other: Real) -> tuple[Real, Real, Real]:
 
 def _with_pair_determinant(s: Real, form: Derivatives, base: Real, weight: Real) -> Terms:
     """Add -log(1 - r^2) / 2, and Fisher's information base + weight r^2."""
-    extra = _logistic_form(s, -0.5, -0.5)
+    extra = logistic_form(s, -0.5, -0.5)
     r = 2 * extra[1]
     return (
         form[0] + extra[0] - math.log(2),
@@ -235,7 +208,7 @@ def _gaussian_dependence_constant(y: Real, other: Real, _: Real) -> Real:
 
 
 def _student_dependence(s: Real, y: Real, other: Real, df: Real) -> Terms:
-    near = _bounded(s)
+    near = bounded(s, _FAR)
     form, odd, even = _pair_form(near, y, other)
     odd, even = odd / (df - 2), even / (df - 2)
     value, first, second, third = _student_form((df + 2) / 2, form / (df - 2), odd, even, odd)
@@ -255,10 +228,11 @@ FORMULAS = {
     "poisson": Formula(_poisson, _poisson_constant, _log_count),
     "multinomial": Formula(_poisson, _multinomial_constant, _log_count, normalised=True),
     "negative_binomial": Formula(_negative_binomial, _negative_binomial_constant, _log_count),
-    "binomial": Formula(_binomial, _binomial_constant, _binomial_guess),
+    "binomial": Formula(_binomial, _binomial_constant, binomial_guess),
     "exponential": Formula(_exponential, _zero, _exponential_guess),
     "gamma": Formula(_gamma, _gamma_constant, _gamma_guess),
-    "weibull": Formula(_weibull, _weibull_constant, _weibull_guess),
+    "weibull": Formula(_weibull, _weibull_constant, _logarithm),
+    "log_normal": Formula(_log_normal, _log_normal_constant, _logarithm),
     "gaussian": Formula(_gaussian, _gaussian_constant, _itself),
     "gaussian_volatility": Formula(_gaussian_volatility, _gaussian_constant, _log_square),
     "student_volatility": Formula(_student_volatility, _student_volatility_constant, _log_square),
@@ -270,7 +244,10 @@ FORMULAS = {
         False,
     ),
     "student_dependence": Formula(_student_dependence, _student_dependence_constant, _zero, False),
+    **BOUNDED,
 }
+for _name in ("poisson", "negative_binomial"):
+    FORMULAS |= altered(_name, FORMULAS[_name])
 
 
 def log_density(name: str, s: Real, y: Real, *shapes: Real) -> Real:

@@ -17,7 +17,7 @@ from torchbellman.models.quantities.named import Fixed, Quantity
 from torchbellman.models.quantities.shapes import shape_error
 
 
-def _is_count(y: Tensor) -> Tensor:
+def are_counts(y: Tensor) -> Tensor:
     """Where y is a whole number from 0 up, or NaN."""
     excess = y.detach().abs().floor_().sub_(y.detach()).abs_()
     return (
@@ -27,19 +27,13 @@ def _is_count(y: Tensor) -> Tensor:
     )
 
 
-def _never_learning_trials(fixed: Fixed) -> Fixed:
-    if isinstance(fixed, bool):
-        return fixed or ("trials",)
-    names = (fixed,) if isinstance(fixed, str) else tuple(fixed)
-    return names if "trials" in names else (*names, "trials")
-
-
 class Poisson(Family):
     """Counts with the rate exp(s), where the signal is s = `intercept` + `design` @ state.
 
     Args:
         design: A row for each column of y; a vector is one row. Identity if left out.
         intercept: A number, or one for each column; zero if left out.
+        exposure: Multiplies the rate, as a population does; often an `Input`. It is never learned.
         fixed: The names of the quantities that are not learned, or `True` for all.
 
     Example:
@@ -48,13 +42,25 @@ class Poisson(Family):
     """
 
     formula = "poisson"
+    is_count = is_unbounded = True
     support = "whole numbers from 0 up"
+
+    def __init__(
+        self,
+        design: Quantity = None,
+        *,
+        intercept: Quantity = None,
+        exposure: Quantity = None,
+        fixed: Fixed = (),
+    ) -> None:
+        super().__init__()
+        self._declare_family(design, intercept, fixed, exposure)
 
     def distribution(self, signal: Tensor, *shapes: Tensor) -> Distribution:
         return dist.Poisson(signal.exp())
 
     def in_support(self, y: Tensor, *shapes: Tensor) -> Tensor:
-        return _is_count(y)
+        return are_counts(y)
 
     def signal_from(self, y: Tensor, *shapes: Tensor) -> Tensor:
         return (y + 0.5).log()
@@ -72,10 +78,13 @@ class NegativeBinomial(Poisson):
         *,
         intercept: Quantity = None,
         concentration: Quantity = 4.0,
+        exposure: Quantity = None,
         fixed: Fixed = (),
     ) -> None:
         super().__init__()
-        self._declare_family(design, intercept, fixed, concentration=(concentration, POSITIVE))
+        self._declare_family(
+            design, intercept, fixed, exposure, concentration=(concentration, POSITIVE)
+        )
 
     def distribution(self, signal: Tensor, *shapes: Tensor) -> Distribution:
         return dist.NegativeBinomial(shapes[0], logits=signal - shapes[0].log())
@@ -85,13 +94,14 @@ class Bernoulli(Family):
     """Zeros and ones with the log odds s."""
 
     formula = "binomial"
+    is_count = True
     support = "0 or 1"
 
     def distribution(self, signal: Tensor, *shapes: Tensor) -> Distribution:
         return dist.Bernoulli(logits=signal)
 
     def in_support(self, y: Tensor, *shapes: Tensor) -> Tensor:
-        return _is_count(y) & ~(y > 1)
+        return are_counts(y) & ~(y > 1)
 
     def arrange(self, y: Tensor, signals: int, *shapes: Tensor) -> list[Tensor]:
         return [y, y.new_ones(1, 1, signals)]
@@ -104,6 +114,7 @@ class Binomial(Family):
     """Successes with the log odds s in a number of `trials`, which is often an `Input`."""
 
     formula = "binomial"
+    is_count = True
     shapes = ("trials",)
     support = "whole numbers from 0 to the number of trials"
 
@@ -116,14 +127,13 @@ class Binomial(Family):
         fixed: Fixed = (),
     ) -> None:
         super().__init__()
-        fixed = _never_learning_trials(fixed)
         self._declare_family(design, intercept, fixed, trials=(trials, Whole()))
 
     def distribution(self, signal: Tensor, *shapes: Tensor) -> Distribution:
         return dist.Binomial(shapes[0], logits=signal)
 
     def in_support(self, y: Tensor, *shapes: Tensor) -> Tensor:
-        return _is_count(y) & ~(y > shapes[0])
+        return are_counts(y) & ~(y > shapes[0])
 
     def signal_from(self, y: Tensor, *shapes: Tensor) -> Tensor:
         return torch.where(shapes[0] > 0, ((y + 0.5) / (shapes[0] + 1)).logit(), torch.nan)
@@ -148,7 +158,6 @@ class Multinomial(Family):
         fixed: Fixed = (),
     ) -> None:
         super().__init__()
-        fixed = _never_learning_trials(fixed)
         self._declare_family(design, intercept, fixed, trials=(trials, Whole()))
 
     def shape_values(self, call: Call, signals: int) -> list[Tensor]:
@@ -165,7 +174,7 @@ class Multinomial(Family):
             total = y.nansum(-1)
             agrees = torch.where(y.isnan().any(-1), total <= shapes[0], total == shapes[0])
             require(agrees, y, "y", "counts that sum to the number of trials")
-        return _is_count(y)
+        return are_counts(y)
 
     def arrange(self, y: Tensor, signals: int, *shapes: Tensor) -> list[Tensor]:
         return _with_totals(y)
@@ -193,7 +202,7 @@ class Categorical(Family):
     ) -> SignalLikelihood:
         last = design.shape[2] - 1
         expected = f"class numbers from 0 to {last} for Categorical, or NaN"
-        require(_is_count(y) & ~(y > last), y, "y", expected)
+        require(are_counts(y) & ~(y > last), y, "y", expected)
         return super().signal_form(y, call, design, intercept)
 
     def arrange(self, y: Tensor, signals: int, *shapes: Tensor) -> list[Tensor]:

@@ -63,3 +63,25 @@ class Weibull(_ScaleAndShape):
 
     def distribution(self, signal: Tensor, *shapes: Tensor) -> Distribution:
         return dist.Weibull(signal.exp(), shapes[0])
+
+
+class LogNormal(Family):
+    """Positive numbers whose logarithm has the mean s and the standard deviation `scale`."""
+
+    formula = "log_normal"
+    shapes = ("scale",)
+    support, in_support, signal_from = Gamma.support, Gamma.in_support, Gamma.signal_from
+
+    def __init__(
+        self,
+        design: Quantity = None,
+        *,
+        intercept: Quantity = None,
+        scale: Quantity = 0.5,
+        fixed: Fixed = (),
+    ) -> None:
+        super().__init__()
+        self._declare_family(design, intercept, fixed, scale=(scale, POSITIVE))
+
+    def distribution(self, signal: Tensor, *shapes: Tensor) -> Distribution:
+        return dist.LogNormal(signal, shapes[0])

@@ -15,8 +15,8 @@ from torchbellman.models.call import Call, Inputs
 from torchbellman.models.densities.distributions import unchecked
 from torchbellman.models.densities.formulas import FORMULAS
 from torchbellman.models.families.observation import Law, Observation
-from torchbellman.models.quantities.constraints import FINITE, Constraint
-from torchbellman.models.quantities.named import Fixed, Quantity
+from torchbellman.models.quantities.constraints import FINITE, POSITIVE, Constraint
+from torchbellman.models.quantities.named import Fixed, Quantity, fixed_names
 from torchbellman.models.quantities.shapes import as_square, as_vector, shape_error
 
 
@@ -70,11 +70,14 @@ class BuiltIn(Observation):
 class Family(BuiltIn):
     """Columns of y that depend on the signal `intercept + design @ state`."""
 
-    formula: ClassVar[str]
+    formula: str
     shapes: ClassVar[tuple[str, ...]] = ()
     support: ClassVar[str] = "finite numbers"
     columns_per_signal: ClassVar[int] = 1
     curve: ClassVar[str] = "mean"
+    # Whether each signal gives one count; and whether any count is possible.
+    is_count: ClassVar[bool] = False
+    is_unbounded: ClassVar[bool] = False
 
     def __init__(
         self, design: Quantity = None, *, intercept: Quantity = None, fixed: Fixed = ()
@@ -87,12 +90,17 @@ class Family(BuiltIn):
         design: Quantity,
         intercept: Quantity,
         fixed: Fixed,
+        exposure: Quantity = None,
         **shapes: tuple[Quantity, Constraint],
     ) -> None:
         given = {"design": (design, FINITE, 2), "intercept": (intercept, FINITE, 1)}
         for name, (value, constraint) in shapes.items():
             given[name] = (value, constraint, 2 if name == "cov" else 1)
-        self.declare(given, fixed)
+        if exposure is not None:
+            given["exposure"] = exposure, POSITIVE, 1
+        names = fixed_names(fixed, given)
+        known = [key for key in ("trials", "limit", "exposure") if key in given.keys() - names]
+        self.declare(given, (*names, *known))
 
     def distribution(self, signal: Tensor, *shapes: Tensor) -> Distribution:
         raise NotImplementedError
@@ -144,7 +152,10 @@ class Family(BuiltIn):
                 "a 2-D y is read as (time, columns)"
             )
         design = design if call.basis is None else matmul(design, call.basis)
-        return design, as_vector(self.resolve("intercept", call), signals, "intercept", call)
+        intercept = as_vector(self.resolve("intercept", call), signals, "intercept", call)
+        if (exposure := self.resolve("exposure", call)) is not None:
+            intercept = intercept + as_vector(exposure, signals, "exposure", call).log()
+        return design, intercept
 
     def shape_values(self, call: Call, signals: int) -> list[Tensor]:
         return [as_vector(self.given(name, call), signals, name, call) for name in self.shapes]
@@ -158,7 +169,7 @@ class Family(BuiltIn):
     def expected_y(self, call: Call, mean: Tensor, cov: Tensor) -> Tensor | None:
         if self.is_overridden or FORMULAS[self.formula].normalised:
             return None
-        centre, sd = self._signal_moments(call, mean, cov)
+        centre, sd = self.signal_moments(call, mean, cov)
         nodes, weights = [part[:, None, None, None] for part in gauss_hermite(96, mean)]
         signal = centre + nodes * sd
         shapes = self.shape_values(call, centre.shape[-1])
@@ -172,14 +183,14 @@ class Family(BuiltIn):
         """The curve at the signal's mean, then its least and greatest within `z` deviations."""
         if self.is_overridden or FORMULAS[self.formula].normalised:
             return None
-        centre, sd = self._signal_moments(call, mean, cov)
+        centre, sd = self.signal_moments(call, mean, cov)
         shapes = self.shape_values(call, centre.shape[-1])
         middle, below, above = [
             self.curve_at(centre + side * z * sd, *shapes) for side in (0, -1, 1)
         ]
         return [middle, torch.minimum(below, above), torch.maximum(below, above)]
 
-    def _signal_moments(self, call: Call, mean: Tensor, cov: Tensor) -> tuple[Tensor, Tensor]:
+    def signal_moments(self, call: Call, mean: Tensor, cov: Tensor) -> tuple[Tensor, Tensor]:
         design, intercept = self.signal_map(call)
         return intercept + matvec(design, mean), diagonal(sandwich(design, cov)).clamp(
             min=1e-300

@@ -80,6 +80,9 @@ class Joint(BuiltIn):
         parts = [family.readings(own, replace(call, columns=None)) for family, own in pieces]
         return Readings(*[concatenate(list(field), 2) for field in zip(*parts, strict=True)])
 
+    def future_defaults(self) -> dict[str, float]:
+        return {k: v for family in self.parts() for k, v in family.future_defaults().items()}
+
     @property
     def is_located(self) -> bool:
         return any(family.is_located for family in self.parts())

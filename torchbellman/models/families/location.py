@@ -78,6 +78,11 @@ class Gaussian(Family):
     def signal_from(self, y: Tensor, *shapes: Tensor) -> Tensor:
         return y
 
+    @property
+    def has_noise(self) -> bool:
+        cov = self.source("cov")
+        return not isinstance(cov, Value) or bool(cov.start.any())
+
     def signal_variance(self) -> float:
         cov = self.source("cov")
         return float(cov.start.abs().max()) if isinstance(cov, Value) else 0.0

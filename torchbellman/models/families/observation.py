@@ -70,6 +70,10 @@ class Observation(Quantities):
         """The mean of y under a Gaussian state, if it can be had without simulation."""
         return None
 
+    def future_defaults(self) -> dict[str, float]:
+        """What a forecast takes for inputs whose future is not given."""
+        return {}
+
     @property
     def likelihood_kind(self) -> Kind:
         """That of what `bind` gives."""

@@ -4,9 +4,11 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from torchbellman.maths import autoregression
 from torchbellman.maths.checks import is_covariance
-from torchbellman.maths.linalg import diagonal, identity_like, square_root
+from torchbellman.maths.linalg import diagonal, identity_like, select, square_root
 from torchbellman.maths.stationary import is_stationary, stationary_cov
 
 
@@ -30,6 +32,21 @@ class Constraint:
 
     def decode_within(self, raw: Tensor, ndim: int, pattern: Tensor) -> Tensor:
         return self.decode(raw, ndim) * pattern
+
+    def encode_within(self, value: Tensor, ndim: int, pattern: Tensor) -> Tensor:
+        return self.encode(value, ndim)
+
+    def is_entrywise(self, ndim: int) -> bool:
+        """Whether each entry has a map of its own. If not, `Entries` are learned as they are."""
+        return True
+
+    def within(self, value: Tensor) -> Tensor:
+        """For those: NaN outside the set, from which a line search then steps back."""
+        return value
+
+    def held(self, value: Tensor) -> Tensor:
+        """The entries of a starting value that are never learned."""
+        return torch.zeros_like(value, dtype=torch.bool)
 
 
 class Above(Constraint):
@@ -84,6 +101,11 @@ class Deviation(Constraint):
     def pattern(self, value: Tensor) -> Tensor:
         return value > 0
 
+    def held(self, value: Tensor) -> Tensor:
+        if value.ndim < 2 or not isinstance(self, Covariance):
+            return value == 0
+        return (diagonal(value) == 0)[:, None] | (diagonal(value) == 0)
+
 
 class Covariance(Deviation):
     """Variances, or a matrix L D L' with unit triangular L. The rank stays as it starts."""
@@ -118,6 +140,58 @@ class Covariance(Deviation):
         return root @ root.mT
 
 
+class Correlation(Constraint):
+    """A correlation matrix, by the partial correlations of Cholesky's steps."""
+
+    expected = "a correlation matrix (symmetric and positive definite, with ones on the diagonal)"
+
+    def holds(self, value: Tensor, ndim: int) -> Tensor:
+        if ndim != 2 or value.shape[-1] != value.shape[-2]:
+            return torch.zeros_like(value, dtype=torch.bool)
+        is_unit = ((diagonal(value) - 1).abs() < 1e-6).all(-1)
+        is_definite = torch.linalg.cholesky_ex(value).info == 0
+        return is_unit & is_definite & is_covariance(value, torch.finfo(value.dtype).eps)
+
+    def encode(self, value: Tensor, ndim: int) -> Tensor:
+        root = square_root(value)
+        left = root.square().flip(-1).cumsum(-1).flip(-1)
+        return (root * (left + (left == 0)).rsqrt()).tril(-1).atanh()
+
+    def decode(self, raw: Tensor, ndim: int) -> Tensor:
+        raw = raw.tril(-1).clamp(-100, 100)
+        taken = raw.cosh().log()
+        root = (raw.tanh() + identity_like(raw)) * (taken - taken.cumsum(-1)).exp()
+        lower = (root @ root.mT).tril(-1)
+        return lower + lower.mT + identity_like(raw)
+
+    def held(self, value: Tensor) -> Tensor:
+        return identity_like(value).bool()
+
+
+class Increasing(Constraint):
+    """Numbers that rise from the first, which stays where it starts."""
+
+    expected = "finite numbers that increase"
+
+    def __init__(self, first: float) -> None:
+        self.first = first
+
+    def holds(self, value: Tensor, ndim: int) -> Tensor:
+        return value.isfinite() & (ndim == 1 and (value.diff() > 0).all(-1, keepdim=True))
+
+    def encode(self, value: Tensor, ndim: int) -> Tensor:
+        return pad(value.diff().log(), (1, 0))
+
+    def decode(self, raw: Tensor, ndim: int) -> Tensor:
+        return self.first + pad(raw[..., 1:].exp(), (1, 0)).cumsum(-1)
+
+    def is_entrywise(self, ndim: int) -> bool:
+        return False
+
+    def within(self, value: Tensor) -> Tensor:
+        return torch.where(self.holds(value, 1), value, math.nan)
+
+
 class Stable(Constraint):
     """T = A L^-1 with L L' = I + A A', a bijection onto all stationary matrices.
 
@@ -142,6 +216,41 @@ class Stable(Constraint):
             return raw * (1 + raw * raw).rsqrt()
         root = torch.linalg.cholesky_ex(identity_like(raw) + raw @ raw.mT).L
         return torch.linalg.solve_triangular(root, raw, upper=False, left=False)
+
+    def is_entrywise(self, ndim: int) -> bool:
+        return ndim < 2
+
+    def within(self, value: Tensor) -> Tensor:
+        return select(is_stationary(value), value, math.nan)
+
+
+class Autoregressive(Constraint):
+    """The matrices of a stationary VAR, side by side. The pattern holds ratios of units."""
+
+    expected = "the coefficients of a stationary vector autoregression"
+
+    def holds(self, value: Tensor, ndim: int) -> Tensor:
+        if ndim != 2 or value.shape[-1] % value.shape[-2]:
+            return torch.zeros_like(value, dtype=torch.bool)
+        return is_stationary(autoregression.companion(value))
+
+    def encode(self, value: Tensor, ndim: int) -> Tensor:
+        return autoregression.to_unconstrained(value)
+
+    def decode(self, raw: Tensor, ndim: int) -> Tensor:
+        return autoregression.from_unconstrained(raw.clamp(-1e4, 1e4))
+
+    def pattern(self, value: Tensor) -> Tensor:
+        return torch.ones_like(value, dtype=torch.float32)
+
+    def encode_within(self, value: Tensor, ndim: int, pattern: Tensor) -> Tensor:
+        return self.encode(value / pattern, ndim)
+
+    def is_entrywise(self, ndim: int) -> bool:
+        return False
+
+    def within(self, value: Tensor) -> Tensor:
+        return select(self.holds(value, 2), value, math.nan)
 
 
 class LagPolynomial(Constraint):
@@ -171,6 +280,15 @@ class LagPolynomial(Constraint):
             value = torch.cat([value - partial * value.flip(-1), partial], -1)
         return self.sign * value
 
+    def is_entrywise(self, ndim: int) -> bool:
+        return False
+
+    def within(self, value: Tensor) -> Tensor:
+        """A moving average has a likelihood whether it is invertible or not."""
+        if self.sign < 0:
+            return value
+        return select(self.holds(value.detach(), 1).all(-1), value, math.nan)
+
 
 class LowerTriangular(Constraint):
     """Factor loadings with zeros above the diagonal, which fixes their rotation."""
@@ -182,6 +300,9 @@ class LowerTriangular(Constraint):
 
     def decode(self, raw: Tensor, ndim: int) -> Tensor:
         return raw.tril()
+
+    def held(self, value: Tensor) -> Tensor:
+        return torch.ones_like(value, dtype=torch.bool).triu(1)
 
 
 FINITE = Constraint()

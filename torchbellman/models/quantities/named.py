@@ -11,6 +11,7 @@ from torchbellman.maths.checks import require
 from torchbellman.maths.linalg import symmetrise
 from torchbellman.models.call import Call, reporting_absent_inputs
 from torchbellman.models.quantities.constraints import Constraint, Covariance
+from torchbellman.models.quantities.entries import Entries
 from torchbellman.models.quantities.shapes import shape_error
 from torchbellman.models.quantities.sources import Input, Value, to_tensor
 
@@ -31,21 +32,21 @@ class Quantities(nn.Module):
         self, given: Mapping[str, tuple[Quantity, Constraint, int]], fixed: Fixed = ()
     ) -> None:
         """Take on quantities, each given with its constraint and its greatest number of axes."""
-        self.fixed = _fixed_names(fixed, given)
+        self.fixed = fixed_names(fixed, given)
         for name, (value, constraint, axes) in given.items():
             self.constraints[name] = constraint
+            if isinstance(value, Entries):
+                _check_axes(name, value.start, axes)
+                value.adopt(name, constraint, name not in self.fixed)
             if isinstance(value, nn.Module):
                 self.quantities[name] = value
             elif value is not None:
-                shape = tuple(to_tensor(name, value).shape)
-                square = name in ("cov", "matrix")
-                if len(shape) > axes or (len(shape) == 2 and square and shape[0] != shape[1]):
-                    kinds = ("a number", "a number or vector", "a number, vector or matrix")
-                    raise ValueError(
-                        f"{name}: expected {kinds[axes]}{' (square)' if square else ''}, got "
-                        f"shape {shape}; pass what varies by series or time as an Input"
-                    )
+                _check_axes(name, to_tensor(name, value), axes)
                 self.quantities[name] = Value(name, value, constraint, name not in self.fixed)
+
+    def label(self, name: str, index: tuple[int, ...], columns: Sequence[str]) -> str | None:
+        """What a summary calls an entry of a quantity; `None` leaves it out."""
+        return f"{name}{list(index) if index else ''}"
 
     def __getattr__(self, name: str) -> Any:
         if name not in self.__dict__.get("constraints", ()):
@@ -110,7 +111,17 @@ class Quantities(nn.Module):
         return value
 
 
-def _fixed_names(fixed: Fixed, names: Collection[str]) -> tuple[str, ...]:
+def _check_axes(name: str, value: Tensor, axes: int) -> None:
+    shape, square = tuple(value.shape), name in ("cov", "matrix")
+    if len(shape) > axes or (len(shape) == 2 and square and shape[0] != shape[1]):
+        kinds = ("a number", "a number or vector", "a number, vector or matrix")
+        raise ValueError(
+            f"{name}: expected {kinds[axes]}{' (square)' if square else ''}, got "
+            f"shape {shape}; pass what varies by series or time as an Input"
+        )
+
+
+def fixed_names(fixed: Fixed, names: Collection[str]) -> tuple[str, ...]:
     if isinstance(fixed, bool):
         return tuple(names) if fixed else ()
     chosen = (fixed,) if isinstance(fixed, str) else tuple(fixed)

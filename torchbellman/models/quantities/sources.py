@@ -9,27 +9,35 @@ from torchbellman.maths.devices import working_dtype
 from torchbellman.maths.linalg import symmetrise
 from torchbellman.maths.torch_internals import Adapting
 from torchbellman.models.call import Inputs, absent_input
-from torchbellman.models.quantities.constraints import Constraint, Covariance
+from torchbellman.models.quantities.constraints import Autoregressive, Constraint, Covariance
 
 
 class Input(nn.Module):
     """A quantity that is taken from `inputs[name]` at each call.
 
     The entry is shaped (batch, time, ...), where batch or time may be 1. Gradients flow to it.
-    Entry t of a transition's quantity leads into step t.
+    Entry t of a transition's quantity leads into step t. Several names give a vector, such as
+    one number for each column of y.
 
     Example:
         >>> observation = tb.Poisson(intercept=tb.Input("log_exposure"))
     """
 
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str | list[str]) -> None:
         super().__init__()
-        self.name = name
+        self.name = name if isinstance(name, str) else list(name)
+
+    @property
+    def names(self) -> list[str]:
+        return [self.name] if isinstance(self.name, str) else self.name
 
     def forward(self, inputs: Inputs) -> Tensor:
-        if self.name not in inputs:
-            raise absent_input(self.name, inputs)
-        return inputs[self.name]
+        for name in self.names:
+            if name not in inputs:
+                raise absent_input(name, inputs)
+        if isinstance(self.name, str):
+            return inputs[self.name]
+        return torch.stack(torch.broadcast_tensors(*[inputs[name] for name in self.name]), -1)
 
     def extra_repr(self) -> str:
         return repr(self.name)
@@ -74,13 +82,30 @@ class Value(Adapting):
         return self.constraint.decode_within(raw, self.ndim, self.pattern)
 
     @property
+    def mapping(self) -> Constraint:
+        """The one whose map leads from `raw`."""
+        return self.constraint
+
+    def encode(self, value: Tensor) -> Tensor:
+        if self.pattern is None:
+            return self.constraint.encode(value, self.ndim)
+        return self.constraint.encode_within(value, self.ndim, self.pattern)
+
+    @property
     def per_series(self) -> bool:
         return self.raw.ndim > self.ndim
 
     def assign(self, value: Tensor) -> None:
         """Move a learned quantity to `value`, which broadcasts against it."""
         with torch.no_grad():
-            self.raw.copy_(self.constraint.encode(value.expand_as(self.raw), self.ndim))
+            self.raw.copy_(self.encode(value.expand_as(self.raw)))
+
+    def start_again(self) -> None:
+        """Back to the starting value, as one for all series."""
+        start = self.start.to(self.raw.device, working_dtype(self.raw.device))
+        if isinstance(self.mapping, Autoregressive) and self.pattern is not None:
+            self.pattern.fill_(1.0)
+        self.raw = nn.Parameter(self.encode(start).to(self.raw.dtype).clone())
 
     def give_each_series(self, count: int) -> None:
         raw = self.raw.detach().expand(count, *self.start.shape).clone()
@@ -88,7 +113,7 @@ class Value(Adapting):
 
     def rearrange_series(self, rows: list[int | None]) -> None:
         """Keep the values of these series, in this order. `None` is a new one, at the start."""
-        fresh = self.constraint.encode(self.start.to(self.raw), self.ndim)
+        fresh = self.encode(self.start.to(self.raw))
         raw = torch.stack([fresh if row is None else self.raw.detach()[row] for row in rows])
         self.raw = nn.Parameter(raw, self.raw.requires_grad)
 

@@ -26,7 +26,8 @@ from torchbellman.maths.linalg import matvec, sandwich
 from torchbellman.maths.tracing import changed
 from torchbellman.models.bound.built_in_family import Blocks, SignalLikelihood
 from torchbellman.models.bound.custom_density import DensityLikelihood
-from torchbellman.models.densities.formulas import FORMULAS, Formula
+from torchbellman.models.densities.calculus import Formula
+from torchbellman.models.densities.formulas import FORMULAS
 
 _NOT_SIGNALS = "its density is not one of a linear signal for each column"
 _FISHER = "information "

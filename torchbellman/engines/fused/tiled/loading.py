@@ -1,7 +1,7 @@
 """Numba and the kernels load on first use."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 
 from torchbellman.compiler.loading import Loader
@@ -26,3 +26,8 @@ def copied(count: int) -> Iterator[None]:
         yield
     finally:
         copies.reset(token)
+
+
+def in_general() -> AbstractContextManager[None]:
+    """For many sizes that are each run briefly, whose own kernels would never repay compiling."""
+    return copied(2**40)

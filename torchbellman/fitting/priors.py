@@ -1,0 +1,135 @@
+"""Priors on learned quantities, by the names that a fit gives them."""
+
+import ast
+from collections.abc import Mapping
+from typing import Any, TypeAlias, cast
+
+import torch
+from torch import Tensor, distributions
+from torch.distributions import Distribution
+from torch.distributions.constraints import Constraint
+
+from torchbellman.fitting.parameters import Entry, Vector
+from torchbellman.inference.sampling import Drawing
+
+GivenPriors: TypeAlias = Mapping[str, Distribution | str]
+
+
+def _parsed(text: str, name: str) -> Distribution:
+    """Such as "LogNormal(-2, 1)", which is read and never run."""
+    try:
+        call: Any = ast.parse(text.strip(), mode="eval").body
+        kind = vars(distributions)[call.func.id]
+        if Distribution not in getattr(kind, "__mro__", ()):
+            raise KeyError(call.func.id)
+        given = [*[(None, node) for node in call.args], *[(k.arg, k.value) for k in call.keywords]]
+        values = [(k, torch.tensor(ast.literal_eval(v), dtype=torch.float64)) for k, v in given]
+        return kind(*[v for k, v in values if k is None], **{k: v for k, v in values if k})
+    except (AttributeError, KeyError, SyntaxError, TypeError, ValueError) as error:
+        raise ValueError(
+            f'priors: expected a distribution of torch such as "LogNormal(-2, 1)" for {name}, got '
+            f"{text!r} ({error})"
+        ) from None
+
+
+def as_text(prior: Distribution | str) -> str | None:
+    """The form in which a checkpoint can hold it, if there is one."""
+    if isinstance(prior, str):
+        return prior
+    kind, own = type(prior), getattr(prior, "arg_constraints", {})
+    # Where there are several ways to give one thing, the first will do.
+    others = {"logits", "precision_matrix", "scale_tril"}
+    values = [f"{key}={getattr(prior, key).tolist()}" for key in own if key not in others]
+    text = f"{kind.__name__}({', '.join(values)})"
+    try:
+        return text if type(_parsed(text, "")) is kind else None
+    except ValueError:
+        return None
+
+
+class Priors:
+    """Densities on the natural scale. A scalar one holds for each learned entry."""
+
+    def __init__(self, given: GivenPriors | None, entries: list[Entry]) -> None:
+        known = {entry.name: entry for entry in entries}
+        self.laws: dict[str, Distribution] = {}
+        for name, prior in (given or {}).items():
+            if name not in known:
+                raise ValueError(
+                    f"priors: expected names among {sorted(known)}, got {name!r}; a regression's "
+                    "coefficients are parameters only if it is given `coefficients`"
+                )
+            law, shape = (
+                _parsed(prior, name) if isinstance(prior, str) else prior,
+                known[name].shape,
+            )
+            if law is None:
+                raise ValueError(f"priors: that of {name} could not be stored; give them again")
+            if not isinstance(law, Distribution):
+                raise ValueError(f"priors: expected a torch distribution for {name}, got {law!r}")
+            own = law.batch_shape + law.event_shape
+            if len(own) > len(shape) or own != shape[len(shape) - len(own) :]:
+                raise ValueError(
+                    f"priors: {name} has the shape {tuple(shape)}, its prior {tuple(own)}"
+                )
+            self.laws[name] = law
+        self.entries = [known[name] for name in self.laws]
+        self.free = {entry.name: entry.free() for entry in self.entries}
+        with Drawing(0):
+            self.fillers = {name: law.sample() for name, law in self.laws.items()}
+
+    def _of(self, entry: Entry, raw: Tensor) -> Tensor:
+        """For each of `raw`'s leading entries. Outside the prior's support it is -inf."""
+        law, value, free = self.laws[entry.name], entry.natural(raw), self.free[entry.name]
+        if isinstance(law, distributions.LKJCholesky):
+            value = torch.linalg.cholesky_ex(value).L
+        inside, events = cast(Constraint, law.support).check(value), len(law.event_shape)
+        safe = torch.where(
+            inside[(..., *[None] * events)], value, self.fillers[entry.name].to(value)
+        )
+        terms = torch.where(inside, law.log_prob(safe), -torch.inf)
+        terms = terms if events else torch.where(free.to(terms.device), terms, 0.0)
+        return terms.reshape(*raw.shape[: raw.ndim - len(entry.shape)], -1).sum(-1)
+
+    def at_parameters(self) -> Tensor:
+        terms = [self._of(entry, entry.parameter.double()).sum() for entry in self.entries]
+        return torch.stack(terms).sum()
+
+    def at(self, vector: Vector, x: Tensor, on_raw_scale: bool = False) -> Tensor:
+        """At raw points (..., sets, count). As a density of those, it has their Jacobian too."""
+        total, pieces = x.new_zeros(x.shape[:-1]), vector.by_name(x)
+        for entry in self.entries:
+            total = total + self._of(entry, pieces[entry.name])
+            if on_raw_scale:
+                total = total + _log_volume(entry, pieces[entry.name], self.free[entry.name])
+        return total
+
+    def medians(self, vector: Vector, points: list[Tensor]) -> list[Tensor]:
+        """The points with each scalar prior's median put in, since they may lie outside it."""
+        moved = torch.stack(points)
+        for entry in self.entries:
+            law, piece = self.laws[entry.name], vector.by_name(moved)[entry.name]
+            if not law.event_shape and not entry.is_symmetric:
+                with Drawing(0):
+                    middle = law.sample((101,)).median(0).values.to(piece).expand_as(piece)
+                raw = middle if entry.value is None else entry.value.encode(middle)
+                piece.copy_(torch.where(raw.isfinite() & self.free[entry.name], raw, piece))
+        return list(moved)
+
+    def covers(self, vector: Vector) -> Tensor:
+        """Which raw entries have a prior."""
+        flags = torch.zeros_like(vector.constrained)
+        for name, piece in vector.by_name(flags).items():
+            piece.fill_(name in self.laws)
+        return flags
+
+
+def _log_volume(entry: Entry, raw: Tensor, free: Tensor) -> Tensor:
+    chosen = free.flatten().nonzero()[:, 0]
+
+    def natural(row: Tensor) -> Tensor:
+        return entry.natural(row.reshape(entry.shape)).flatten()[chosen]
+
+    jacobians = torch.func.vmap(torch.func.jacrev(natural))(raw.reshape(-1, free.numel()))
+    volumes = torch.linalg.slogdet(jacobians[..., chosen]).logabsdet
+    return volumes.reshape(raw.shape[: raw.ndim - len(entry.shape)])

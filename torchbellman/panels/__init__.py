@@ -1,0 +1,1 @@
+"""Forecasts of whole panels, with no model to choose; and backtests."""

@@ -1,0 +1,279 @@
+"""Forecasts from rolling origins, scored against what followed."""
+
+import copy
+import warnings
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from torchbellman.fitting.data import as_table, table_for
+from torchbellman.fitting.fit import fit
+from torchbellman.fitting.parameters import learned_entries
+from torchbellman.inference.arguments import Arguments, blanked
+from torchbellman.inference.binding import bind
+from torchbellman.inference.record import Record
+from torchbellman.inference.sampling import Drawing, check_count
+from torchbellman.layer import BellmanFilterLayer
+from torchbellman.maths.devices import on_host
+from torchbellman.models.call import Array, GivenInputs
+from torchbellman.models.components.regression import Regression
+from torchbellman.models.transitions.initial import wide_variance
+from torchbellman.panels import mixture, pool, scores, seasons
+from torchbellman.panels.processes import alone
+from torchbellman.panels.scores import Scored
+from torchbellman.panels.series import is_whole
+from torchbellman.panels.sources import as_panel
+from torchbellman.reports.diagnostics import predictive_log_density
+from torchbellman.reports.report import Report
+from torchbellman.tables.table import Table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_DRAWS = 1000
+# The quantiles whose loss stands for the CRPS of a mixture.
+_GRID = tuple((k + 0.5) / 25 for k in range(25))
+_MODELS = ("model", "seasonal naive")
+
+
+@dataclass
+class Backtest:
+    """What `backtest` returns.
+
+    Attributes:
+        forecasts: A row for each model, origin, series, column and step that has a value of y.
+    """
+
+    forecasts: pd.DataFrame
+    _table: Table = field(repr=False)
+
+    def to_frame(
+        self, by: Literal["origin", "series", "step", "column"] | None = None
+    ) -> pd.DataFrame:
+        """The scores of the model and of the seasonal naive forecast, over all or `by` one thing.
+
+        `quantile_loss` is twice the pinball loss at the nine deciles, over the sum of |y|. `mase`
+        is that of the median. Coverage breaks ties at random. Only `log_score` is better if higher.
+        """
+        if by not in (None, "origin", "series", "step", "column"):
+            raise ValueError(f'by: expected "origin", "series", "step" or "column", got {by!r}')
+        rows = self.forecasts.assign(size=self.forecasts["y"].abs())
+        groups = rows.groupby(["model"] if by is None else [by, "model"], observed=True)
+        found = groups[
+            ["pinball", "crps", "log_score", "mase", "coverage_80", "coverage_90", "size"]
+        ].mean()
+        found.insert(
+            0, "quantile_loss", found.pop("pinball") / found.pop("size").where(lambda v: v > 0)
+        )
+        return found.assign(values=groups.size())
+
+    def __str__(self) -> str:
+        return self.to_frame().to_string(float_format="{:.4g}".format)
+
+    def worst(self, count: int = 3) -> list[Hashable]:
+        """The series whose loss exceeds the naive forecast's by most."""
+        losses = (
+            self.forecasts.groupby(["series", "model"], observed=True)["pinball"].sum().unstack()
+        )
+        return list((losses[_MODELS[0]] - losses[_MODELS[1]]).nlargest(count).index)
+
+    def plot(self) -> "Figure":
+        """Loss and coverage of the whole panel by step, and the forecasts of its `worst` series."""
+        from torchbellman.reports.panel_plots import backtest_figure
+
+        own = self.forecasts[self.forecasts["model"] == _MODELS[0]]
+        return backtest_figure(self._table, self.to_frame("step"), own, self.worst())
+
+
+def _afresh(layer: BellmanFilterLayer) -> BellmanFilterLayer:
+    """A copy as it was built, since what a fit has left in it may come from after an origin."""
+    own = copy.deepcopy(layer)
+    was_fitted = own._model().record.method is not None
+    for entry in learned_entries(own):
+        if entry.value is not None:
+            entry.value.start_again()
+        elif was_fitted:
+            raise ValueError(
+                f"layer: {entry.name} has been fitted, maybe to the data that are to be forecast; "
+                "give a layer that has not been, or freeze that parameter"
+            )
+    if was_fitted:
+        own.wide_sd.fill_(wide_variance(own.transition, own.observation.signal_variance()) ** 0.5)
+        for part in own.modules():
+            if isinstance(part, Regression):
+                part.regressor_size.fill_(1.0)
+        own._remember(Record())
+    return own
+
+
+@torch.no_grad()
+def _by_layer(
+    layer: BellmanFilterLayer, before: Table, y: Tensor, future: dict[str, Tensor]
+) -> Scored:
+    report, parts = Report(layer, before), []
+    whole, states = report._ahead(y.shape[1], future), report._causal.problem.dynamics.size
+    for rows in whole.in_blocks(torch.arange(len(y), device=y.device), _DRAWS, states):
+        ahead = (some := whole.take(rows)).draw(_DRAWS)
+        if ahead.gaussian_sd is not None:
+            parts.append(scores.of_gaussian(ahead.mean, ahead.gaussian_sd, y[rows]))
+            continue
+        densities = []
+        for column in torch.eye(y.shape[2], dtype=torch.bool, device=y.device):
+            bound = bind(some.model, Arguments(y[rows], some.future, column.expand_as(y[rows])))
+            moments = ahead.state_mean.to(bound.y), ahead.state_cov.to(bound.y)
+            with Drawing(0):
+                densities.append(predictive_log_density(bound, *moments))
+        parts.append(scores.of_draws(ahead.paths, y[rows], torch.stack(densities, -1)))
+    return Scored(*map(torch.cat, zip(*parts, strict=True)))
+
+
+def _by_pool(learned: pool.Pool, before: Table, y: Tensor) -> Scored:
+    found = pool.mixtures(before, pool.with_kinds_of(before, learned, alone), y.shape[1], alone)
+    quantiles = mixture.quantiles_of(found, scores.DECILES + _GRID)[:, :, None]
+    deciles, grid = quantiles.split([len(scores.DECILES), len(_GRID)], -1)
+    return Scored(deciles, *mixture.chances_of(found, y), scores.pinball(grid, y, _GRID))
+
+
+def _rows(before: Table, y: Tensor, found: Scored, scale: Tensor) -> pd.DataFrame:
+    median = found.deciles[..., len(scores.DECILES) // 2]
+    values = {
+        "y": y,
+        **{name: found.deciles[..., k] for name, k in (("q10", 0), ("q50", 4), ("q90", 8))},
+        "pinball": scores.pinball(found.deciles, y),
+        "crps": found.crps,
+        "log_score": found.log_score,
+        "mase": (y - median).abs() / scale.where(scale > 0, torch.nan),
+        **{f"coverage_{k}": scores.covered(found.less, found.at_most, k / 100) for k in (80, 90)},
+    }
+    series, step, column = np.nonzero(~y.isnan().cpu().numpy())
+    lengths = before.lengths.cpu().numpy()
+    return pd.DataFrame(
+        {
+            "series": pd.Index(before.series or [0])[series],
+            "column": np.array(before.columns)[column],
+            "time": before.clock.labels((before.starts + lengths)[series] + step, series),
+            "step": step + 1,
+            **{
+                name: own.double().cpu().numpy()[series, step, column]
+                for name, own in values.items()
+            },
+        }
+    )
+
+
+def backtest(
+    layer: BellmanFilterLayer | Literal["auto"],
+    table: Array | Table,
+    inputs: GivenInputs | None = None,
+    *,
+    horizon: int,
+    windows: int,
+    stride: int | None = None,
+    refit: bool = True,
+    season: int | None = None,
+    progress: bool = True,
+    **options: Any,
+) -> Backtest:
+    """Score forecasts from several origins, each of which sees only the data up to it.
+
+    All series are cut at the same dates, and the last window ends with the data. Inputs are
+    taken to be known ahead.
+
+    Args:
+        layer: The model, or `"auto"` for that of `auto_fit`. A copy of it is fitted from its
+            starting values, so what it has learned before does not count.
+        table: As y for `fit`.
+        inputs: As for `fit`.
+        horizon: The steps of each forecast.
+        windows: The number of origins.
+        stride: The steps between origins; by default `horizon`.
+        refit: Whether to fit at each origin. If not, the fit at the first serves them all.
+        season: That of the naive forecast, MASE and `"auto"`. By default the calendar's.
+        progress: As for `fit`.
+        **options: Those of `fit`, such as `per_series` and `priors`.
+
+    Example:
+        >>> layer = tb.BellmanFilterLayer(tb.Structural([tb.Level()]), tb.Gaussian())
+        >>> list(tb.backtest(layer, torch.randn(70), horizon=5, windows=2).to_frame().index)
+        ['model', 'seasonal naive']
+    """
+    for name, count in (
+        ("horizon", horizon),
+        ("windows", windows),
+        ("stride", stride),
+        ("season", season),
+    ):
+        check_count(1 if count is None and name in ("stride", "season") else count, name)  # type: ignore[arg-type]
+    if isinstance(layer, BellmanFilterLayer):
+        with on_host(layer, layer.wide_sd.device):
+            whole, fresh = table_for(layer, table, inputs), _afresh(layer)
+            Report(fresh, whole)  # Bad input is refused at once.
+    elif layer != "auto" or options:
+        raise ValueError('layer: expected a BellmanFilterLayer, or "auto" with no options of `fit`')
+    else:
+        whole = as_panel(table if inputs is None else as_table(table, inputs, None, None))
+    starts, end = (
+        torch.tensor(whole.starts).to(whole.lengths),
+        int((whole.starts + whole.lengths.cpu().numpy()).max()),
+    )
+    origins = [end - horizon - k * (stride or horizon) for k in reversed(range(windows))]
+    if origins[0] <= starts.min():
+        raise ValueError(
+            f"windows: {windows} of them need more than {end - origins[0]} steps, but there are "
+            f"{end - int(starts.min())}"
+        )
+    period = season or round((seasons.calendar_cycles(whole) or [1])[0])
+    fitted: Any = None
+    frames, known = [], torch.ones_like(starts, dtype=torch.bool)
+    for origin in tqdm(
+        origins, "backtest", delay=2, leave=False, disable=None if progress else True
+    ):
+        cut = (origin - starts).clamp(min=0).minimum(whole.lengths)
+        y = blanked(whole.following(whole.y, cut, horizon), lengths=whole.lengths - cut)
+        past = whole.until(cut)
+        has_past, label = (
+            ~past.y.isnan().flatten(1).all(1),
+            whole.clock.labels(np.array([origin - 1]))[0],
+        )
+        if fitted is None or refit:
+            some = past.take(has_past.nonzero()[:, 0])
+            if layer == "auto":
+                fitted = pool.learn(some, horizon, season, alone)
+            else:
+                fit(
+                    fitted := copy.deepcopy(fresh),
+                    some,
+                    progress=False,
+                    **{"standard_errors": False} | options,
+                )
+                known = has_past if options.get("per_series") else known
+        is_due = ~y.isnan().flatten(1).all(1) & (origin + horizon > starts)
+        if late := (is_due & ~(has_past & known)).nonzero()[:, 0].tolist():
+            warnings.warn(
+                f"left out after {label}, for want of earlier data: {whole.name_series(late)}",
+                stacklevel=2,
+            )
+        rows = (has_past & known).nonzero()[:, 0]
+        before, y = past.take(rows), y[rows]
+        if layer == "auto":
+            found = _by_pool(fitted, before, y)
+        else:
+            future = {
+                name: whole.following(value, cut, horizon) for name, value in whole.inputs.items()
+            }
+            with on_host(fitted, fitted.wide_sd.device):
+                found = _by_layer(
+                    fitted, before, y, {k: v if len(v) == 1 else v[rows] for k, v in future.items()}
+                )
+        mean, sd, scale = scores.seasonal_naive(before.y, before.lengths, horizon, period)
+        naive = scores.of_gaussian(mean, sd.nan_to_num(), y, is_whole(before.y)[:, None])
+        for name, own in zip(_MODELS, (found, naive), strict=True):
+            frames.append(_rows(before, y, own, scale).assign(model=name, origin=label))
+    rows = pd.concat(frames, ignore_index=True)
+    return Backtest(rows[["model", "origin", *rows.columns[:-2]]], whole)
