@@ -8,6 +8,7 @@ nav:
   - models.md
   - components.md
   - workflow.md
+  - panels.md
   - methods.md
   - start.md
   - tables.md
