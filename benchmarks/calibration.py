@@ -122,6 +122,8 @@ COLUMNS = [
     ("regression", "late"),
 ]
 STEPS = {"short": 21}
+# The marks of a cell, and the words of the warnings that they stand for.
+MARKS = {"w": "unbounded", "j": "jumps"}
 
 
 def is_tried(name, data):
@@ -181,7 +183,7 @@ class Outcome(NamedTuple):
     finite: bool
     converged: float
     method: str
-    warned: bool
+    warned: str
 
 
 def cell(name, components, data, series, seed=0):
@@ -216,7 +218,7 @@ def cell(name, components, data, series, seed=0):
         all(np.isfinite(each).all(axis=None) for each in frames),
         float(fit.converged.double().mean()),
         fit.method,
-        any("unbounded" in str(warning.message) for warning in caught),
+        "".join(k for k, word in MARKS.items() if any(word in str(w.message) for w in caught)),
     )
 
 
@@ -237,7 +239,7 @@ def main():
             start = time.perf_counter()
             found = cell(name, components, data, arguments.series, arguments.seed)
             outcomes[name, components, data] = found, time.perf_counter() - start
-            text = f"{100 * found.coverage:.1f}" + "w" * found.warned
+            text = f"{100 * found.coverage:.1f}" + found.warned
             cells.append(text if 0.85 <= found.coverage <= 0.95 and found.finite else f"**{text}**")
         print_row(name, *cells)
     errors = [100 * found.error for found, _ in outcomes.values()]

@@ -80,13 +80,13 @@ def gradient(value: Node, sources: Sequence[Node]) -> list[Node]:
     return [found.get(source, constant(0.0)) for source in sources]
 
 
-def sum_over(count: int, terms: Callable[[Node], Sequence[Node]], width: int) -> list[Node]:
-    """The sums of `width` `terms` of k = 0, 1, ..., as a loop with derivatives."""
+def sum_over(last: Node, terms: Callable[[Node], Sequence[Node]], width: int) -> list[Node]:
+    """The sums of `width` `terms` of k = 0, 1, ..., `last`, as a loop with derivatives."""
 
     def body(carried: list[Node]) -> tuple[list[Node], Node]:
         index, *sums = carried
         added = [total + term for total, term in zip(sums, terms(index), strict=True)]
-        return [index + 1, *added], index < count - 1
+        return [index + 1, *added], index < last
 
     return graph.repeat([0.0] * (width + 1), body, _pull_back_sums)[1:]
 
@@ -101,5 +101,4 @@ def _pull_back_sums(
     def terms(index: Node) -> list[Node]:
         return graph.rebuild(shares.values(), {carried[0]: index})
 
-    count = int(again.args[1].detail) + 1
-    return list(zip(shares, sum_over(count, terms, len(shares)), strict=True))
+    return list(zip(shares, sum_over(again.args[1], terms, len(shares)), strict=True))

@@ -13,6 +13,8 @@ from torchbellman.compiler.recursion import Recursion
 
 # Marks the name of an output's cotangent, or of an input's gradient.
 GRADIENT = "d "
+# Marks an output that takes the place of the tensor given under the rest of its name, if any.
+NEW = "new "
 
 
 class Array(NamedTuple):
@@ -71,7 +73,8 @@ def _stores(name: str, nodes: Iterable[Node]) -> list[Store]:
 def outputs_of(step: Recursion) -> dict[str, Array]:
     def array(name: str, axes: str, shape: tuple[int, ...]) -> Array:
         scope = SERIES | TIME if axes == "bt" else SERIES
-        return Array(axes, shape, scope, step.dtypes.get(name, torch.float64))
+        dtype = step.dtypes.get(name, torch.float64)
+        return Array(axes, shape, scope, dtype, "tape" if name in step.as_tape else "plain")
 
     found = {name: array(name, "bt", nodes.shape) for name, (nodes, _) in step.each.items()}
     found |= {name: array(name, "b", ()) for name in step.sums}

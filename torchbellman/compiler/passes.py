@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchbellman.compiler.graph import SERIES, TIME
-from torchbellman.compiler.kernels import Array, Kernel
+from torchbellman.compiler.kernels import NEW, Array, Kernel
 from torchbellman.compiler.loading import Loader
 
 Tensors = dict[str, Tensor]
@@ -109,7 +109,8 @@ class Pass:
             strides.append((*tensor.stride(), 0)[:2] if array.scope else (0, 0))
         for (name, array), shape in zip(self.kernel.outputs.items(), shapes, strict=True):
             make = torch.zeros if name in self.cleared else backend.empty
-            found[name] = make(shape, dtype=array.dtype, device=job.device)
+            old = given.get(name.removeprefix(NEW)) if name.startswith(NEW) else None
+            found[name] = make(shape, dtype=array.dtype, device=job.device) if old is None else old
         sizes, order = (shares, batch, job.steps), job.order if batch > 1 else None
         try:
             launcher(prepared, [*tensors, *found.values()], strides + written, sizes, order)

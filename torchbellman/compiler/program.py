@@ -1,5 +1,6 @@
 """Recursions as a function of tensors, with gradients: one launch each forward, and one back."""
 
+import sys
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
@@ -28,6 +29,8 @@ class _Stage:
         nodes = graph.reachable(step.roots())
         self.read = {node.detail[0] for node in nodes if node.op == "load"}
         self.size = sum(node.scope >= TIME for node in nodes)
+        if any(array.kind == "tape" for array in (inputs | self.outputs).values()):
+            self.size = sys.maxsize  # Kernels that share a tape must get the same width.
         self.passes: dict[Any, Pass] = {}
 
     def _launch(self, key: Any, make: Callable[[], Kernel], given: Tensors, job: Job) -> Tensors:

@@ -24,6 +24,7 @@ class Recursion:
         guards: If given, the output "alarms" counts the series in which one does not hold: first
             among those that are the same for all series and steps, then among the others.
         backwards: Whether time runs from the end.
+        as_tape: Those of `each` that only other kernels read, and with no gradient.
     """
 
     carried: list[Node] = field(default_factory=list)
@@ -36,6 +37,7 @@ class Recursion:
     failed: Node | None = None
     guards: list[Node] | None = None
     backwards: bool = False
+    as_tape: tuple[str, ...] = ()
     dtypes: dict[str, torch.dtype] = field(default_factory=dict)
 
     def roots(self) -> list[Node]:

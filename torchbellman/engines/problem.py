@@ -29,6 +29,9 @@ MAX_SHIFT_SQUARED = 3.0
 DEPTH = 23.0
 # The nodes of its general rule, and the halvings that find where that rule ends.
 NODES, HALVINGS = 64, 6
+# Even nodes take a log density to be tame this far off the real line, in units of its own scale.
+# That scale is one where the curvature is so flat that it may have underflowed.
+STRIP, FLAT = 1.2, 1e-280
 # Where an observation changes a variance by less than this share, moments would cancel.
 WEAK = 1e-4
 
@@ -37,6 +40,8 @@ PATH_STEPS, ROBUST_STEPS, SWEEPS = 300, 60, 300
 SWEEP_TOLERANCE, LEAST_DAMPING = 5e-6, 0.02
 # Or this near, if that many sweeps have not halved the distance: the quadrature's error is left.
 STALLED_TOLERANCE, PATIENCE = 1e-4, 12
+# Sites are ratios of sums over the same nodes, so they need less depth than the filter's moments.
+ROUGH_DEPTH, FINE_DEPTH = 9.0, 18.0
 # Heavy tails give sites of negative precision, which can leave a neighbour with no cavity. Then
 # only a power of each site is taken out and matched (Minka's power EP), halved down to this.
 LEAST_POWER = 0.1

@@ -5,7 +5,6 @@ Gauss-Hermite nodes would miss the wall that a zero count puts into a vague pred
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -31,80 +30,107 @@ class Tilted(NamedTuple):
     log_mass: Tensor
 
 
-# Of the number of a node: its width, the log density there, and the values to be averaged.
-AtNode = Callable[[Tensor], tuple[Tensor, Tensor, list[Tensor]]]
+class Product(NamedTuple):
+    """A `power` of the signal's density times N(`mean`, `variance`), to `depth` below its top."""
+
+    signal: Signal
+    mean: Tensor
+    variance: Tensor
+    power: Tensor
+    depth: Tensor | float
+
+    def height(self, s: Tensor) -> Tensor:
+        own = self.power * self.signal.likelihood.value(s)[..., None]
+        value = own - (s - self.mean) ** 2 * (0.5 / self.variance)
+        return value.nan_to_num(-math.inf, math.inf, -math.inf)
+
+    def bend(self, s: Tensor) -> tuple[Tensor, Tensor]:
+        """The density's score, and the size of its curvature."""
+        _, score, curvature = self.signal.likelihood.expand(s)
+        assert curvature is not None
+        return self.power * score, self.power * curvature[..., 0].abs()
 
 
-@replaceable
-def integrate(at_node: AtNode, peak: Tensor, is_highest: bool) -> tuple[Tensor, list[Tensor]]:
-    """The log mass and the means. `peak` is the log density at a mode, maybe the highest."""
-    numbers = torch.arange(NODES, dtype=peak.dtype, device=peak.device)
-    widths, heights, values = at_node(numbers[:, None, None, None])
-    top = peak if is_highest else heights.detach().amax(0)
-    weights = widths * (heights - top).exp()
-    mass = weights.sum(0)
-    return top + mass.log(), [(weights * value).sum(0) / mass for value in values]
-
-
-class _Rule(NamedTuple):
-    """`nodes` gives their distances from the `mode` and their widths; `height` is that of it."""
+class Summit(NamedTuple):
+    """A product's mode. It is `known` where the Gaussian is so narrow that it is a point."""
 
     mode: Tensor
     height: Tensor
+    sd: Tensor
     known: Tensor
-    nodes: Callable[[Tensor], tuple[Tensor, Tensor]]
+
+
+class Stretch(NamedTuple):
+    """Node k lies `middle` + `inner` sinh(`first` + k `spacing`) from the mode."""
+
+    middle: Tensor
+    inner: Tensor
+    first: Tensor
+    spacing: Tensor
+
+
+def _climb(product: Product, known: Tensor, steps: int | None, is_highest: bool) -> Summit:
+    signal, mean, variance, power, _ = product
+    spread = (power * variance)[..., None]
+    prior = Projection(mean, spread, spread)
+    mode = search(signal.likelihood, prior, Newton(steps=steps), 1e-3).theta.detach()
+    mode, peak = torch.where(mode.isfinite() & ~known, mode, mean), signal.peak
+    if peak is not None and not is_highest:
+        mode = torch.where((product.height(peak) > product.height(mode)) & ~known, peak, mode)
+    score, curvature = product.bend(mode)
+    known = known | (variance * (curvature + score**2 + 1 / (1 + mode**2)) < 1e-18)
+    found = mode, product.height(mode), (1 / variance + curvature).rsqrt(), known
+    return Summit(*[part.detach() for part in found])
 
 
 @torch.no_grad()
-def _place(
-    signal: Signal, mean: Tensor, variance: Tensor, steps: int | None, power: Tensor
-) -> _Rule:
-    likelihood, known = signal.likelihood, variance <= 1e-20 * mean * mean
-    variance = torch.where(known, 1.0, variance)
-
-    def height(s: Tensor) -> Tensor:
-        value = power * likelihood.value(s)[..., None] - (s - mean) ** 2 / (2 * variance)
-        return value.nan_to_num(-math.inf, math.inf, -math.inf)
-
-    def bend(s: Tensor) -> tuple[Tensor, Tensor]:
-        _, score, curvature = likelihood.expand(s)
-        assert curvature is not None
-        return power * score, power * curvature[..., 0].abs()
-
-    spread = (power * variance)[..., None]
-    mode = search(
-        likelihood, Projection(mean, spread, spread), Newton(steps=steps), 1e-3
-    ).theta.detach()
-    mode, peak = torch.where(mode.isfinite() & ~known, mode, mean), signal.peak
-    if peak is not None:
-        mode = torch.where((height(peak) > height(mode)) & ~known, peak, mode)
-    score, curvature = bend(mode)
-    known = known | (variance * (curvature + score**2 + 1 / (1 + mode**2)) < 1e-18)
-    sd, deep, floor = (1 / variance + curvature).rsqrt(), (2 * DEPTH) ** 0.5, height(mode) - DEPTH
-    near, far = sd / 64, (mode - mean).abs() + 1.5 * deep * variance.sqrt()
+def stretch(product: Product, top: Summit) -> Stretch:
+    deep, peak, mode = (2 * product.depth) ** 0.5, product.signal.peak, top.mode
+    near, far = top.sd / 64, (mode - product.mean).abs() + 1.5 * deep * product.variance.sqrt()
     near, far = torch.stack([-near, near]), torch.stack([-far, far])
     for _ in range(HALVINGS):
         between = near * (far / near).sqrt()
-        inside = height(mode + between) > floor
+        inside = product.height(mode + between) > top.height - product.depth
         near, far = torch.where(inside, between, near), torch.where(inside, far, between)
-    middle, inner = torch.zeros_like(mode), 0.45 * far.abs().amin(0).minimum(deep * sd)
+    middle, inner = torch.zeros_like(mode), 0.45 * far.abs().amin(0).minimum(deep * top.sd)
     if peak is not None:
-        own = 1.5 * bend(peak)[1].rsqrt()
+        own = 1.5 * product.bend(peak)[1].rsqrt()
         narrow = (far[0] < peak - mode) & (peak - mode < far[1]) & (own < inner)
         middle, inner = torch.where(narrow, peak - mode, 0.0), torch.where(narrow, own, inner)
     first, last = ((far - middle) / inner).asinh()
-    spacing = (last - first) / (NODES - 1)
+    return Stretch(middle, inner, first, (last - first) / (NODES - 1))
 
-    @torch.no_grad()
-    def nodes(numbers: Tensor) -> tuple[Tensor, Tensor]:
-        growth = (first + spacing * numbers).exp()
-        gaps = middle + inner * (growth - 1 / growth) / 2
-        # A node that overflows would reach the gradient, even with no weight.
-        counts = (height(mode + gaps) > floor) & ~known
-        widths = torch.where(counts, spacing * inner * (growth + 1 / growth) / 2, known.to(gaps))
-        return torch.where(counts, gaps, 0.0).detach(), widths.detach()
 
-    return _Rule(mode.detach(), (floor + DEPTH).detach(), known, nodes)
+@torch.no_grad()
+def nodes_at(numbers: Tensor, product: Product, top: Summit, rule: Stretch) -> list[Tensor]:
+    """Their gaps from the mode, and their widths."""
+    growth = (rule.first + rule.spacing * numbers).exp()
+    gaps = rule.middle + rule.inner * (growth - 1 / growth) / 2
+    widths = rule.spacing * rule.inner * (growth + 1 / growth) / 2
+    # A node that overflows would reach the gradient, even with no weight.
+    counts = (product.height(top.mode + gaps) > top.height - product.depth) & ~top.known
+    found = torch.where(counts, gaps, 0.0), torch.where(counts, widths, top.known.to(gaps))
+    return [part.detach() for part in found]
+
+
+@replaceable
+def integrate(
+    product: Product, top: Summit, lean: Tensor, bend: Tensor, is_highest: bool
+) -> tuple[list[Tensor], Tensor | bool]:
+    """Of the density times exp(-`lean` x - `bend` x^2), with x the gap from the mode: the log
+    mass, and the means of x, x^2, the score, and x times the score. Also where the nodes were
+    evenly spaced."""
+    numbers = torch.arange(NODES, dtype=lean.dtype, device=lean.device)[:, None, None, None]
+    gaps, widths = nodes_at(numbers, product, top, stretch(product, top))
+    value, scores, _ = product.signal.likelihood.expand(top.mode + gaps, second=False)
+    heights, scores = (
+        product.power * value[..., None] - gaps * (lean + gaps * bend),
+        product.power * scores,
+    )
+    highest = heights.detach().amax(0)
+    weights = widths * (heights - highest).exp()
+    mass, averaged = weights.sum(0), (gaps, gaps * gaps, scores, gaps * scores)
+    return [highest + mass.log(), *[(weights * each).sum(0) / mass for each in averaged]], False
 
 
 def tilt(
@@ -113,30 +139,33 @@ def tilt(
     variance: Tensor,
     steps: int | None = None,
     power: Tensor | None = None,
+    depth: Tensor | float = DEPTH,
 ) -> Tilted:
     """For N(`mean`, `variance`) and a `power` of the density. `steps` fixes the mode's search."""
     likelihood, seen = signal.likelihood, signal.observed
     mean, variance = torch.broadcast_tensors(mean, variance, seen)[:2]
     power = torch.ones_like(mean) if power is None else power
-    mode, peak, known, nodes = _place(signal, mean.detach(), variance.detach(), steps, power)
-    safe = torch.where(known, 1.0, variance)
-
-    def at_node(numbers: Tensor) -> tuple[Tensor, Tensor, list[Tensor]]:
-        gaps, widths = nodes(numbers)
-        value, scores, _ = likelihood.expand(mode + gaps, second=False)
-        heights = power * value[..., None] - (mode - mean + gaps) ** 2 * (0.5 / safe)
-        return widths, heights, [gaps, gaps * gaps, power * scores, gaps * (power * scores)]
-
     is_highest = likelihood.concave and steps is None
-    log_mass, (shift, square, typical, product) = integrate(at_node, peak, is_highest)
+    with torch.no_grad():
+        known = variance <= 1e-20 * mean * mean
+        held = Product(
+            signal, mean.detach(), torch.where(known, 1.0, variance.detach()), power, depth
+        )
+        top = _climb(held, known, steps, is_highest)
+    mode, known = top.mode, top.known
+    safe = torch.where(known, 1.0, variance)
+    lean = (mode - mean) * (1 / safe)
+    sums, is_even = integrate(held, top, lean, 0.5 / safe, is_highest)
+    log_mass, shift, square, typical, product = sums
     second = torch.where(known, 1.0, square - shift * shift)
-    # The evidence is also the least-squares line through the score, in which nothing cancels.
-    weak, line = (second / safe - 1).abs() < WEAK, (shift * typical - product) / second
+    # The evidence is also the least-squares line through the score, in which nothing cancels but
+    # the errors of even nodes.
+    weak, line = ((second / safe - 1).abs() < WEAK) | is_even, (shift * typical - product) / second
     parts = [
         mode + shift,
         torch.where(weak, typical, (mode - mean + shift) / safe),
         torch.where(weak, line, 1 / second - 1 / safe),
-        log_mass - (2 * math.pi * safe).log() / 2,
+        log_mass - (lean * (mode - mean) + (2 * math.pi * safe).log()) / 2,
     ]
     if not known_true(~known):
         value, score, curvature = likelihood.expand(torch.where(known, mean, mode))

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchbellman.compiler.loading import choosing_again
 from torchbellman.engines import choice
 from torchbellman.engines.failure import complain
-from torchbellman.engines.fused.tiled import whole_path
+from torchbellman.engines.fused import whole_path
 from torchbellman.engines.problem import Keep, Path, Problem
 from torchbellman.inference import filtering, laplace, propagation
 from torchbellman.inference.backcasting import backcast

@@ -30,6 +30,7 @@ from torchbellman.models.families.family import Family
 from torchbellman.reports import unbounded
 from torchbellman.reports.ahead import Ahead
 from torchbellman.reports.diagnostics import Diagnostics, check_predictions, one_step_filter
+from torchbellman.reports.jumps import warn_of_jumps
 from torchbellman.tables.future import Future, future_inputs
 from torchbellman.tables.table import Table
 
@@ -282,6 +283,8 @@ class Report:
         table, bound = self.table, self._causal
         levels = [0.5, (1 - self.level) / 2, (1 + self.level) / 2]
         mean, median, lower, upper = self._ahead(steps, given).marginals(levels)
+        if bound.model.record.method is not None:
+            warn_of_jumps(table, *self._solved[1:])
         # Growth may take a forecast beyond the data, and its band with it.
         growth = (median - bound.y.nanmean(1, keepdim=True)).abs().nan_to_num(0.0, 0.0)
         scale = self._range.maximum(growth).to(mean)

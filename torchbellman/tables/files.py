@@ -12,6 +12,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import charset_normalizer
+import numpy as np
 import pandas as pd
 
 _MARKS = (
@@ -70,17 +71,17 @@ def read_file(
             io.StringIO(text),
             sep=separator,
             names=range(width),
-            dtype=str,
+            dtype=object,
             na_filter=False,
             skip_blank_lines=False,
             skipinitialspace=True,
         )
     except (ValueError, csv.Error) as error:
         raise ValueError(f"{path}: {error}") from error
-    cells.index += 1
-    return _under_header(
-        cells.fillna("").apply(lambda column: column.str.strip()), header, path
-    ), separator
+    # As one array, since pandas pays for every column of a wide table.
+    codes, distinct = pd.factorize(cells.to_numpy().ravel())
+    stripped = np.array([*[cell.strip() for cell in distinct], ""], object)
+    return _under_header(stripped[codes].reshape(cells.shape), header, path), separator
 
 
 def _decode(data: bytes, path: Path, names: Sequence[str], encoding: str | None) -> str:
@@ -164,7 +165,7 @@ def _judge(text: str, separator: str, names: Sequence[str]) -> tuple[tuple[float
     timed = [
         index
         for index in filled
-        if TIME_NAMES & set(map(name_key, rows[index])) and index <= min(data, default=0)
+        if index <= min(data, default=0) and TIME_NAMES & set(map(name_key, rows[index]))
     ]
     timed = [index for index in timed if sum(map(bool, rows[index])) >= usual]
     # A title may happen to hold a column's name; the header is the widest such row.
@@ -182,15 +183,15 @@ def _judge(text: str, separator: str, names: Sequence[str]) -> tuple[tuple[float
     )
 
 
-def _under_header(cells: pd.DataFrame, header: int, path: Path) -> pd.DataFrame:
-    names, body = [tidy(cell) for cell in cells.iloc[header]], cells.iloc[header + 1 :]
+def _under_header(cells: np.ndarray, header: int, path: Path) -> pd.DataFrame:
+    names, body = [tidy(cell) for cell in cells[header]], cells[header + 1 :]
     width = max(index + 1 for index, name in enumerate(names) if name)
-    beyond = body.iloc[:, width:].ne("").any(axis=1)
-    if beyond.any():
+    lines, filled = np.arange(len(body)) + header + 2, body != ""
+    if (beyond := filled[:, width:].any(1)).any():
         raise ValueError(
-            f"{path}, line {beyond.idxmax()}: more fields than the header has names; "
+            f"{path}, line {lines[beyond.argmax()]}: more fields than the header has names; "
             "quote values that hold the separator, or set `separator`"
         )
-    is_repeated_header = body.eq(cells.iloc[header], axis=1).all(axis=1)
-    body = body[body.ne("").any(axis=1) & ~is_repeated_header].iloc[:, :width]
-    return body.set_axis(names[:width], axis=1).rename_axis("line")
+    kept = filled.any(1) & (body != cells[header]).any(1)
+    frame = pd.DataFrame(body[kept, :width], pd.Index(lines[kept], name="line"), dtype=str)
+    return frame.set_axis(names[:width], axis=1)

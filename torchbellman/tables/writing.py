@@ -9,8 +9,11 @@ from pathlib import Path
 from typing import BinaryIO
 
 import fsspec
+import numpy as np
 import pandas as pd
 from fsspec.implementations.local import LocalFileSystem
+
+_CELLS_AT_ONCE = 100_000
 
 
 def is_url(path: object) -> bool:
@@ -51,12 +54,24 @@ def _as_text(cell: object) -> object:
     return f"'{cell}" if is_formula else cell
 
 
+def _digits(values: np.ndarray) -> np.ndarray:
+    """One format for all of them is several times faster than pandas' call for each."""
+    text = ("%.10g," * len(values)) % tuple(values.tolist())
+    return np.array(text.replace("nan", "").split(",")[:-1], object)
+
+
 def _write_rows(flat: pd.DataFrame, file: BinaryIO, header: bool) -> None:
     for index, dtype in enumerate(flat.dtypes):
         if pd.api.types.is_string_dtype(dtype):
             codes, names = pd.factorize(flat.iloc[:, index], use_na_sentinel=False)
             flat.isetitem(index, names.map(_as_text)[codes])
-    flat.rename(columns=_as_text).to_csv(file, header=header, index=False, float_format="%.10g")
+    flat, rows = flat.rename(columns=_as_text), max(_CELLS_AT_ONCE // flat.shape[1], 1)
+    for start in range(0, max(len(flat), 1), rows):
+        block = flat.iloc[start : start + rows].copy()
+        for index in [k for k, dtype in enumerate(block.dtypes) if dtype.kind == "f"]:
+            text = _digits(block.iloc[:, index].to_numpy(float, na_value=np.nan))
+            block.isetitem(index, pd.Series(text, block.index, object))
+        block.to_csv(file, header=header and not start, index=False)
 
 
 def write_csv(frame: pd.DataFrame, path: str | Path) -> None:

@@ -23,6 +23,8 @@ Workload = Literal["short", "long", "batch"]
 LARGEST = {"cpu": (8, 32), "cuda": (6, 8)}
 # Beyond these, compiling takes so long that the tiled kernels serve all but a batch of this size.
 SMALL, BATCH_FROM, WORK_FROM = (6, 8), 8, 4_000
+# The most states and signals whose quadrature is unrolled, if the tiled kernels can serve too.
+TILTED = (6, 4)
 # The most operations in a user's function, times the derivatives that are taken of it.
 MOST_TRACED = 6_000
 
@@ -97,9 +99,11 @@ def in_lanes(problem: Problem, workload: Workload | None = None) -> bool:
     workload, seen = workload or workload_of(problem.batch, problem.steps), problem.likelihood
     is_dear = workload != "batch" and _exceeds(_sizes(problem), SMALL)
     if not isinstance(seen, DensityLikelihood):
-        # The tiled kernels fit their quadrature to a family, and so need fewer nodes. They also
-        # fill their registers from one series' matrices, which wins where those are large.
-        is_dear |= problem.estimate == "moments" and isinstance(seen, SignalLikelihood)
+        # The tiled kernels fill their registers from one series' matrices, or from its nodes of
+        # quadrature, which wins where those are many.
+        if problem.estimate == "moments" and isinstance(seen, SignalLikelihood):
+            is_dear |= _exceeds(_sizes(problem), TILTED) or workload == "short"
+            is_dear |= workload == "long" and not seen.concave
         is_dear |= workload == "long" and problem.dynamics.size >= SMALL[0]
     return not is_dear or _tiled_obstacle(problem) is not None
 

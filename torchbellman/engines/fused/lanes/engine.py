@@ -83,7 +83,7 @@ def sharing_covariances(step: Recursion, gaps: Gaps) -> list[Recursion]:
     return split(step.hopeful().rebuilt(builders={"equal": equal}))
 
 
-def _program(
+def program_for(
     key: Hashable,
     tensors: Tensors,
     arrays: dict[str, Array],
@@ -105,11 +105,11 @@ def _program(
     return _programs.get(whole, lambda: unrolling.apart(make))
 
 
-def _symmetrised(given: Tensors) -> Tensors:
+def symmetrised(given: Tensors) -> Tensors:
     return {name: symmetrise(v) if name in steps.SYMMETRIC else v for name, v in given.items()}
 
 
-def _live(given: Tensors) -> Node:
+def live_steps(given: Tensors) -> Node:
     live, time = constant(True), graph.step_index()
     if "firsts" in given:
         live &= time >= unrolling.nodes_of(given["firsts"]).item()
@@ -134,11 +134,11 @@ def _filter(parts: Parts, keep: Keep, gaps: Gaps) -> Tensors:
             order = tensors[name].argsort(stable=True)
 
     def build(given: Tensors) -> list[Recursion]:
-        step = steps.filtering(parts.together(given), keep, _live(given))
+        step = steps.filtering(parts.together(given), keep, live_steps(given))
         return [step] if gaps is None else sharing_covariances(step, gaps)
 
     def reference(given: Tensors) -> Tensors:
-        trace = loop.run(parts.together(_symmetrised(given))).trace
+        trace = loop.run(parts.together(symmetrised(given))).trace
         last = {"last mean": trace.mean[:, -1], "last cov": trace.cov[:, -1]}
         evidence = {"pull": trace.pull, "information": trace.information}
         return (
@@ -151,7 +151,7 @@ def _filter(parts: Parts, keep: Keep, gaps: Gaps) -> Tensors:
     is_gaussian = isinstance(problem.likelihood, GaussianLikelihood)
     key = *parts.key, keep, gaps, problem.limit, None if is_gaussian else searching
     job = Job(problem.batch, problem.steps, device, reference, order)
-    return _program(key, tensors, arrays, build)(tensors, job)
+    return program_for(key, tensors, arrays, build)(tensors, job)
 
 
 def _common_gaps(parts: Parts) -> Gaps:
@@ -220,13 +220,13 @@ def smooth(
 
     def reference(given: Tensors) -> Tensors:
         leading = given["filtered mean"].shape[:1]
-        own = {k: v.expand(*leading, *v.shape[1:]) for k, v in _symmetrised(given).items()}
+        own = {k: v.expand(*leading, *v.shape[1:]) for k, v in symmetrised(given).items()}
         matrix, _, evidence, predicted, filtered = arguments = steps.filtered_again(own)
         later = later_evidence(smoothing_elements(*arguments))
         found = smoothed_given(later, matrix, evidence, predicted, filtered, own["previous cov"])
         return dict(zip(steps.SMOOTHED, found, strict=True))
 
-    program = _program(
+    program = program_for(
         "smoother", tensors, arrays, lambda given: split(steps.smoothing(given).hopeful())
     )
     found = program(tensors, Job(batch, problem.steps, matrix.device, reference))

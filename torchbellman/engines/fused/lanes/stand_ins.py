@@ -3,18 +3,16 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-import numpy as np
 from torch import Tensor
 
 from torchbellman.compiler import graph, matrices
-from torchbellman.compiler.functions import exp, log
-from torchbellman.compiler.gradients import gradient, sum_over
-from torchbellman.compiler.graph import Node, as_array, elementwise, select
+from torchbellman.compiler.functions import log
+from torchbellman.compiler.gradients import gradient
+from torchbellman.compiler.graph import Node, as_array, elementwise
 from torchbellman.compiler.tracing import unrolling
 from torchbellman.compiler.tracing.unrolling import lifted, nodes_of
 from torchbellman.engines import mode_search, tilting
-from torchbellman.engines.fused.lanes import search
-from torchbellman.engines.problem import NODES
+from torchbellman.engines.fused.lanes import quadrature, search
 from torchbellman.maths import derivatives, evidence, linalg
 from torchbellman.maths.tracing import replacing, without_synchronisation
 
@@ -53,30 +51,6 @@ def _log_det(matrix: Tensor) -> Tensor:
     return lifted(as_array([value], (1, 1)))
 
 
-def _integrate(
-    at_node: tilting.AtNode, peak: Tensor, is_highest: bool
-) -> tuple[Tensor, list[Tensor]]:
-    def entries(index: Node) -> list[Node]:
-        width, height, values = at_node(lifted(index))
-        return [nodes_of(part).item() for part in (width, height, *values)]
-
-    def climb(carried: list[Node]) -> tuple[list[Node], Node]:
-        (index, top), height = carried, entries(carried[0])[1]
-        return [index + 1, select(height > top, height, top)], index < NODES - 1
-
-    def terms(index: Node) -> list[Node]:
-        width, height, *values = entries(index)
-        weight = width * exp(height - top)
-        return [weight, *[weight * value for value in values]]
-
-    top = nodes_of(peak).item()
-    top = top if is_highest else graph.repeat([0.0, top], climb)[1]
-    mass, *sums = sum_over(NODES, terms, 5)
-    found = [top + log(mass), *[total * (1 / mass) for total in sums]]
-    log_mass, *means = [lifted(np.full(tuple(peak.shape), node)) for node in found]
-    return log_mass, means
-
-
 _STAND_INS = {
     derivatives.gradient_and_value: _gradient_and_value,
     derivatives.value_and_jacobian: _value_and_jacobian,
@@ -87,7 +61,7 @@ _STAND_INS = {
     linalg.inverse: _inverse,
     linalg.log_det: _log_det,
     mode_search.search: search.search,
-    tilting.integrate: _integrate,
+    tilting.integrate: quadrature.integrate,
 }
 
 

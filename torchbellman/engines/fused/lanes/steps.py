@@ -2,15 +2,22 @@
 
 from dataclasses import replace
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchbellman.compiler import graph, matrices
-from torchbellman.compiler.graph import Node, Nodes, as_array, assume, constant, elementwise, select
+from torchbellman.compiler import graph
+from torchbellman.compiler.graph import Node, as_array, assume, constant, elementwise, select
 from torchbellman.compiler.recursion import Recursion
-from torchbellman.compiler.tracing.unrolling import lifted, nodes_of
+from torchbellman.compiler.tracing.unrolling import lifted
 from torchbellman.engines import bellman
+from torchbellman.engines.fused.lanes.entries import (
+    as_tensor,
+    entries,
+    packed,
+    single,
+    symmetric,
+    variables,
+)
 from torchbellman.engines.fused.lanes.stand_ins import tracing_a_step
 from torchbellman.engines.mode_finder import ModeFinder, attach_implicitly
 from torchbellman.engines.problem import (
@@ -48,34 +55,6 @@ class _Finder(ModeFinder):
         return mode.theta, mode.pull, likelihood
 
 
-def _entries(tensor: Tensor) -> Nodes:
-    return nodes_of(tensor)[0, 0, ...]
-
-
-def _tensor(nodes: Nodes) -> Tensor:
-    return lifted(nodes[None, None])
-
-
-def symmetric(cov: Tensor) -> Tensor:
-    """It reads one triangle, and gives each half of the gradient, as the other engines do."""
-
-    def either(a: Node, b: Node) -> Node:
-        return a if a is b else a + ((b - graph.detached(b)) - (a - graph.detached(a))) / 2
-
-    nodes = nodes_of(cov)
-    return lifted(matrices.mirrored(elementwise(either, nodes, nodes.mT)))
-
-
-def _variables(size: int) -> tuple[Nodes, Nodes]:
-    """A vector, and a symmetric matrix."""
-    nodes = as_array([graph.variable() for _ in range(size * (size + 1))], (size + 1, size))
-    return nodes[0], matrices.mirrored(nodes[1:])
-
-
-def _packed(vector: Nodes, matrix: Nodes) -> list[Node]:
-    return [*vector.flat, *matrix[np.tril_indices(len(matrix))]]
-
-
 def _update(problem: Problem, mean: Tensor, cov: Tensor) -> tuple[bellman.Update, Node, Node]:
     """Also where it is sound, and where its search converged."""
     seen = problem.likelihood
@@ -83,34 +62,32 @@ def _update(problem: Problem, mean: Tensor, cov: Tensor) -> tuple[bellman.Update
         seen = replace(seen, cov=symmetric(seen.cov))
     if isinstance(seen, GaussianLikelihood) or problem.estimate == "moments":
         update, sound = attempt_directly(problem, seen, mean, cov)
-        return update, _entries(sound).item(), constant(True)
+        return update, single(sound), constant(True)
     finder = _Finder(problem.solver, problem.tolerance)
     update, sound = attempt_at_the_mode(problem, seen, mean, cov, finder)
-    converged = (
-        constant(True) if problem.solver.steps is None else _entries(finder.found.converged).item()
-    )
-    return update, _entries(sound & ~finder.failed).item(), converged
+    converged = constant(True) if problem.solver.steps is None else single(finder.found.converged)
+    return update, single(sound & ~finder.failed), converged
 
 
 def filtering(problem: Problem, keep: Keep, live: Node) -> Recursion:
     """With the guards of `engines.step`. Outputs have the names of a `Trace`'s fields."""
     with tracing_a_step():
-        mean, cov = before = _variables(problem.dynamics.size)
+        mean, cov = before = variables(problem.dynamics.size)
         dynamics = replace(problem.dynamics, noise=symmetric(problem.dynamics.noise))
-        linear, ahead = bellman.predict(dynamics, _tensor(mean), _tensor(cov))
-        bounded = assume(_entries(is_bounded(linear.mean, ahead, problem.limit)).item())
+        linear, ahead = bellman.predict(dynamics, as_tensor(mean), as_tensor(cov))
+        bounded = assume(single(is_bounded(linear.mean, ahead, problem.limit)))
         predicted = [
-            elementwise(select, bounded, _entries(new), old)
+            elementwise(select, bounded, entries(new), old)
             for new, old in zip((linear.mean, ahead), before, strict=True)
         ]
-        update, sound, converged = _update(problem, *map(_tensor, predicted))
+        update, sound, converged = _update(problem, *map(as_tensor, predicted))
         kept = bounded & assume(sound)
         new_mean, new_cov, value, pull, information = [
-            elementwise(select, kept, _entries(new), old)
+            elementwise(select, kept, entries(new), old)
             for new, old in zip(update, [*predicted, 0.0, 0.0, 0.0], strict=True)
         ]
-        first = _packed(_entries(problem.mean), _entries(symmetric(problem.cov)))
-    step = Recursion(_packed(mean, cov), first, _packed(new_mean, new_cov), live, failed=~kept)
+        first = packed(entries(problem.mean), entries(symmetric(problem.cov)))
+    step = Recursion(packed(mean, cov), first, packed(new_mean, new_cov), live, failed=~kept)
     if keep == Keep.LIKELIHOOD:
         return replace(
             step, sums={"total": value.item()}, ends={"last mean": mean, "last cov": cov}
@@ -140,11 +117,11 @@ def augmented(problem: Problem, root: Tensor) -> Recursion:
     """
     with tracing_a_step():
         size, count = root.shape[-2:]
-        (mean, cov), (right, information) = _variables(size), _variables(count)
+        (mean, cov), (right, information) = variables(size), variables(count)
         others = as_array([graph.variable() for _ in range((size + 1) * count)], (size + 1, count))
-        loading, terms = _tensor(others[1:]), _tensor(others[0])
+        loading, terms = as_tensor(others[1:]), as_tensor(others[0])
         dynamics = replace(problem.dynamics, noise=symmetric(problem.dynamics.noise))
-        linear, ahead = bellman.predict(dynamics, _tensor(mean), _tensor(cov))
+        linear, ahead = bellman.predict(dynamics, as_tensor(mean), as_tensor(cov))
         update, sound, _ = _update(problem, linear.mean, ahead)
         assert isinstance(problem.likelihood, GaussianLikelihood)
         design = problem.likelihood.evidence().loading
@@ -157,20 +134,20 @@ def augmented(problem: Problem, root: Tensor) -> Recursion:
         after = torch.where(after.abs() < _FADED, 0.0, after)
         reach = design.abs() @ (linear.matrix.abs() @ loading.abs() + added.abs())
         terms = terms + (reach * reach * diagonal(update.information)[..., None]).sum(-2).detach()
-        equations = _tensor(right) + matvec(rows.mT, update.pull), rows.mT @ weighted
+        equations = as_tensor(right) + matvec(rows.mT, update.pull), rows.mT @ weighted
         following = [
-            *_packed(_entries(update.mean), _entries(update.cov)),
-            *_packed(_entries(equations[0]), information + _entries(equations[1])),
-            *_entries(terms).flat,
-            *_entries(after).flat,
+            *packed(entries(update.mean), entries(update.cov)),
+            *packed(entries(equations[0]), information + entries(equations[1])),
+            *entries(terms).flat,
+            *entries(after).flat,
         ]
-        first = _packed(_entries(problem.mean), _entries(symmetric(problem.cov)))
-        bounded = _entries(is_bounded(linear.mean, ahead, problem.limit)).item()
+        first = packed(entries(problem.mean), entries(symmetric(problem.cov)))
+        bounded = single(is_bounded(linear.mean, ahead, problem.limit))
     return Recursion(
-        [*_packed(mean, cov), *_packed(right, information), *others.flat],
+        [*packed(mean, cov), *packed(right, information), *others.flat],
         first + [constant(0.0)] * (len(following) - len(first)),
         following,
-        sums={"total": _entries(update.log_likelihood).item()},
+        sums={"total": single(update.log_likelihood)},
         ends={"right": right, "information": information, "terms": others[0]},
         guards=[bounded & sound],
     )
@@ -193,13 +170,13 @@ def smoothing(given: dict[str, Tensor]) -> Recursion:
     with tracing_a_step():
         given = {name: symmetric(v) if name in SYMMETRIC else v for name, v in given.items()}
         matrix, noise, evidence, predicted, filtered = filtered_again(given)
-        score, information = _variables(matrix.shape[-1])
-        later = _tensor(score[:, None]), _tensor(information)
+        score, information = variables(matrix.shape[-1])
+        later = as_tensor(score[:, None]), as_tensor(information)
         own = associative.smoothing_elements(matrix, noise, evidence, predicted, filtered)
         earlier = associative.combine(own, own._replace(score=later[0], information=later[1]))
         moments = predicted, filtered, given["previous cov"]
-        found = map(_entries, associative.smoothed_given(later, matrix, evidence, *moments))
-        following = _packed(_entries(earlier.score), _entries(earlier.information))
+        found = map(entries, associative.smoothed_given(later, matrix, evidence, *moments))
+        following = packed(entries(earlier.score), entries(earlier.information))
         each = {name: (v, v) for name, v in zip(SMOOTHED, found, strict=True)}
     first = [constant(0.0)] * len(following)
-    return Recursion(_packed(score, information), first, following, each=each, backwards=True)
+    return Recursion(packed(score, information), first, following, each=each, backwards=True)

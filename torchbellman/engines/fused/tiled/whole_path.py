@@ -80,7 +80,7 @@ def solve(
     moments: bool,
     in_torch: Callable[[Problem, bool], Path],
 ) -> Path:
-    """`known` splits the initial covariance into a matrix and the root of its vague rest."""
+    """As `fused.whole_path.solve`, without the likelihood's offset."""
     seen, tensors, m = problem.likelihood, input_tensors(problem), problem.dynamics.size
     assert isinstance(seen, SignalLikelihood)
     cov, root = [part.detach() for part in known]
@@ -106,7 +106,6 @@ def solve(
     layout = Layout(inputs, encode_blocks(seen.blocks), options)
     how = reference, layout, spans_of(problem), start, problem.power, moments
     converged, value, *found = _Solve.apply(how, *inputs)
-    value = value if seen.offset is None else value + seen.offset.sum(1)
     if not moments:
         return Path(value, converged)
     mean, cov, lag = found

@@ -28,7 +28,6 @@ from torchbellman.engines.fused.tiled.kernels.paths import (
     undo_prediction,
 )
 from torchbellman.engines.fused.tiled.kernels.pipeline import helper
-from torchbellman.engines.fused.tiled.kernels.propagation import FINE_DEPTH
 from torchbellman.engines.fused.tiled.kernels.recursion import (
     accumulate,
     accumulate_product,
@@ -45,6 +44,7 @@ from torchbellman.engines.fused.tiled.kernels.signals import (
 )
 from torchbellman.engines.fused.tiled.options import KernelOptions
 from torchbellman.engines.fused.tiled.slots import TERMS
+from torchbellman.engines.problem import FINE_DEPTH
 from torchbellman.models.densities.formulas import FISHER, THIRD
 
 

@@ -32,9 +32,11 @@ from torchbellman.engines.fused.tiled.kernels.signals import (
 )
 from torchbellman.engines.fused.tiled.options import KernelOptions
 from torchbellman.engines.problem import (
+    FINE_DEPTH,
     LEAST_DAMPING,
     LEAST_POWER,
     PATIENCE,
+    ROUGH_DEPTH,
     STALLED_TOLERANCE,
     SWEEP_TOLERANCE,
     SWEEPS,
@@ -46,8 +48,6 @@ SLOPE_GAP, PRECISION_GAP, MEAN_ERROR, VARIANCE_ERROR = range(VARIANCE + 1, VARIA
 ANSWER = VARIANCE_ERROR + 1
 # What a sweep sums, then what it takes the largest of.
 CORRECTION, AGREEMENT, DIFFERENCE, ERROR, MOVE = range(5)
-# Sites are ratios of sums over the same nodes, so they need less depth than the filter's moments.
-ROUGH_DEPTH, FINE_DEPTH = 9.0, 18.0
 # A squared move of a cavity, in its own units, over which first derivatives carry a site.
 _HARDLY = 1e-6
 

@@ -21,7 +21,7 @@ from torchbellman.engines.fused.tiled.kernels.memory import (
 )
 from torchbellman.engines.fused.tiled.kernels.pipeline import FLAGS
 from torchbellman.engines.fused.tiled.slots import BLOCK, FOURTH
-from torchbellman.engines.problem import DEPTH, FAR, HALVINGS, NODES, WEAK
+from torchbellman.engines.problem import DEPTH, FAR, FLAT, HALVINGS, NODES, STRIP, WEAK
 from torchbellman.models.densities.formulas import SCORE, SECOND, THIRD, VALUE
 
 
@@ -78,10 +78,11 @@ def _sums(nodes: Matrix, count: int) -> Any:
 @_jitable
 def _even_spacing(terms: Any, precision: float, depth: float) -> float:
     """From how far off the real line a log density with these derivatives stays tame."""
-    square = 2 * depth / precision
-    if terms[SECOND] != 0:
+    wildness = 1.0
+    if abs(terms[SECOND]) > FLAT:
         third, fourth = (terms[THIRD] / terms[SECOND]) ** 2, terms[FOURTH] / terms[SECOND]
-        square = min(1.44 / max(third, abs(fourth), third - fourth), square)
+        wildness = max(third, abs(fourth), third - fourth)
+    square = min(STRIP**2 / wildness, 2 * depth / precision)
     return 2 * math.pi * math.sqrt(square) / (depth + square * precision / 2)
 
 

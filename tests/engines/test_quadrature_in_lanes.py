@@ -1,0 +1,141 @@
+"""Moments, Laplace and EP in lanes, which serve only large jobs unless told otherwise."""
+
+import numpy as np
+import pytest
+import torch
+from scipy import special, stats
+
+import torchbellman as tb
+from tests.support.helpers import (
+    FAMILIES,
+    all_close,
+    array,
+    blend,
+    close,
+    filtered,
+    random_layer,
+    scalar_layer,
+    with_gaps,
+)
+from tests.support.references import LOG_DENSITIES, dense_prior, dense_propagation
+from torchbellman.engines.fused import engine as fused
+from torchbellman.engines.fused.lanes import whole_path
+
+
+@pytest.fixture(autouse=True)
+def settled(monkeypatch):
+    """For each call, the series that the lanes did not hand back."""
+    calls, solve = [], whole_path.solve
+
+    def noting(*arguments):
+        path = solve(*arguments)
+        calls.append(path.converged.tolist())
+        return path
+
+    for module, name in ((fused, "WORK_FROM"), (whole_path, "FROM_STEPS")):
+        monkeypatch.setattr(module, name, 1)
+    for module in (fused, whole_path):
+        monkeypatch.setattr(module, "BATCH_FROM", 2)
+    monkeypatch.setattr(whole_path, "solve", noting)
+    return calls
+
+
+def likelihood_and_gradients(layer, y, method, **arguments):
+    value = layer.log_likelihood(y, method=method, **arguments)
+    return value, *torch.autograd.grad(blend([value]), list(layer.parameters()))
+
+
+@pytest.mark.parametrize(
+    ("family", "values"),
+    [("poisson", [0, 1, 5, 300, 1e6]), ("bernoulli", [0, 1]), ("t_level", [0, 3, 30, 1e3])],
+)
+def test_one_update_equals_brute_force(family, values):
+    rng = np.random.default_rng(1)
+    mean, variance, y = (
+        4 * rng.normal(size=40),
+        10 ** rng.uniform(-4, 3, 40),
+        rng.choice(values, 40),
+    )
+    given = [torch.tensor(part).double()[:, None] for part in (mean, variance[:, None], y)]
+    result = tb.functional.update(*given, FAMILIES[family](None), estimate="moments")
+    found = zip(array(result.mean[:, 0]), array(result.cov[:, 0, 0].sqrt()), strict=True)
+    for i, (centre, sd) in enumerate(found):
+        reach = np.arcsinh(max(24 * variance[i] ** 0.5 / sd, 80))
+        grid = centre + sd * np.sinh(np.linspace(-reach, reach, 20_001)) / 2
+        with np.errstate(all="ignore"):
+            density = np.nan_to_num(LOG_DENSITIES[family](grid, y[i]), nan=-np.inf)
+        density += stats.norm.logpdf(grid, mean[i], variance[i] ** 0.5) + np.log(np.gradient(grid))
+        weights, z = special.softmax(density), (grid - centre) / sd
+        close([weights @ z, weights @ z**2], [0, 1], 1e-5)
+        close(result.log_likelihood[i], special.logsumexp(density), 1e-5)
+
+
+@pytest.mark.parametrize("series", [1, 2])
+def test_a_zero_is_felt_where_the_curvature_at_the_mode_has_underflowed(series, monkeypatch):
+    monkeypatch.setattr(fused, "WORK_FROM", 2)  # One series goes to the tiled kernels.
+    mean, cov = torch.full((series, 1), -740.0), torch.full((series, 1, 1), 300.0**2)
+    result = tb.functional.update(mean, cov, 0 * mean, tb.Poisson(), estimate="moments")
+    grid = np.linspace(-4000, 50, 400_001)
+    mass = np.trapezoid(stats.norm.pdf(grid, -740, 300) * np.exp(-np.exp(grid)), grid)
+    close(result.log_likelihood, np.log(mass), 1e-5)
+
+
+@pytest.mark.parametrize("family", ["negative_binomial", "zero_inflated"])
+def test_moments_agree_with_torch(family):
+    layers = [random_layer(family, 2, 2, estimate="moments", engine=e) for e in ("fused", "loop")]
+    y = with_gaps(layers[0].simulate(5, 3, seed=0).y)
+    all_close(*[filtered(layer, y, lengths=[5, 3, 5]) for layer in layers], 1e-7)
+
+
+@pytest.mark.parametrize(
+    ("family", "states", "signals"), [("poisson", 1, 2), ("weibull", 3, 1), ("binomial", 2, 1)]
+)
+def test_whole_paths_agree_with_torch(family, states, signals, settled):
+    layers = [random_layer(family, states, signals, engine=name) for name in ("fused", "loop")]
+    y = with_gaps(layers[0].simulate(7, 3, seed=0).y)
+    for method, tolerance in (("laplace", 1e-8), ("ep", 1e-5)):
+        found = [likelihood_and_gradients(layer, y, method, lengths=[7, 4, 7]) for layer in layers]
+        all_close(*found, tolerance)
+    assert settled == [[True] * 3] * 2
+
+
+def test_propagation_equals_a_dense_one_in_vector_registers(settled):
+    layer = scalar_layer(initial=tb.InitialState(0.2, 4.0))
+    y = layer.simulate(9, 130, seed=1).y
+    found = layer.log_likelihood(y, method="ep")
+    parts = [np.array(part) for part in ([0.05], [[0.9]], [[0.1]], [0.2], [[4.0]])]
+    mean, cov = dense_prior(9, *parts)
+    for i in (0, 77, 129):
+        own = array(y[i, :, 0])
+        close(
+            found[i],
+            dense_propagation(LOG_DENSITIES["poisson"], own, mean[1:], cov[1:, 1:])[0],
+            1e-6,
+        )
+    assert all(settled[0])
+
+
+def test_series_that_lanes_cannot_settle_are_handed_back(settled):
+    def build(engine):
+        return tb.BellmanFilterLayer(tb.Structural([tb.Level()]), tb.Poisson(), engine=engine)
+
+    y = torch.poisson(torch.tensor([2.0, 1e6, 0.3])[:, None, None].expand(3, 12, 1))
+    y[1, :2] = y[2, :3] = torch.nan
+    for method in ("laplace", "ep"):
+        all_close(*[likelihood_and_gradients(build(e), y, method) for e in ("fused", "loop")], 1e-5)
+    assert settled == [[True, False, True]] * 2
+
+
+def test_second_derivatives_are_right_or_raise(settled):
+    y, hessians = torch.poisson(torch.full((2, 5, 1), 2.0)), []
+    for engine in ("fused", "loop"):
+        parameters = list((layer := scalar_layer(engine=engine)).parameters())
+        value = layer.log_likelihood(y, method="laplace").sum()
+        slopes = torch.autograd.grad(value, parameters, create_graph=True)
+        hessians.append(torch.autograd.grad(blend(slopes), parameters))
+    all_close(*hessians, 1e-7)
+    layer.engine = "fused"
+    with pytest.raises(RuntimeError, match="first derivatives only"):
+        value = layer.log_likelihood(y, method="ep").sum()
+        blend(torch.autograd.grad(value, parameters, create_graph=True)).backward()
+    assert settled == [[True, True]] * 2

@@ -1,0 +1,52 @@
+"""Jumps in a state, which Gaussian noise can explain only by being too large everywhere else."""
+
+import warnings
+
+import torch
+
+from torchbellman.engines.problem import Path
+from torchbellman.inference.binding import Bound
+from torchbellman.maths.linalg import diagonal, matvec
+from torchbellman.models.bound.transition import LinearDynamics
+from torchbellman.tables.table import Table
+
+# A step is a jump if its smoothed disturbance exceeds this many standard deviations of the noise.
+_JUMP = 3.0
+# They matter if they make up more than this share of the squared disturbances.
+_MOST = 0.5
+
+
+@torch.no_grad()
+def warn_of_jumps(table: Table, bound: Bound, path: Path) -> None:
+    """After a fit. Series that share their parameters are judged together."""
+    model, dynamics, mean = bound.model, bound.problem.dynamics, path.mean
+    is_learned = any(parameter.requires_grad for parameter in model.transition.parameters())
+    if (
+        mean is None
+        or mean.shape[1] < 2
+        or not (is_learned and isinstance(dynamics, LinearDynamics))
+    ):
+        return
+    expected = matvec(dynamics.matrix, mean.roll(1, 1)) + dynamics.intercept
+    variance, seen = diagonal(dynamics.noise), (~bound.y.isnan()).any(-1, keepdim=True)
+    is_inside = (seen.cumsum(1) > seen.long()) & (seen.flip(1).cumsum(1).flip(1) > 0)
+    # Below this a disturbance is only the rounding of the state.
+    is_noisy = variance.sqrt() > 1e-7 * mean.abs().amax((1, 2), keepdim=True)
+    squares = ((mean - expected).square() / variance).where(is_inside & is_noisy, 0.0)
+    jumps = squares * (squares > _JUMP**2)
+    axes = (1,) if len(dynamics.noise) > 1 else (0, 1)
+    matter = jumps.sum(axes, keepdim=True) > _MOST * squares.sum(axes, keepdim=True)
+    jumps = (jumps * matter)[..., : mean.shape[-1] - model.extra_states]
+    flagged = jumps.flatten(1).any(1).nonzero()[:, 0].tolist()
+    if flagged:
+        series, step, state = map(int, torch.unravel_index(jumps.argmax(), jumps.shape))
+        name = model.transition.state_names(jumps.shape[-1])[state]
+        where = f" in {table.name_series(flagged)}" if len(flagged) > 1 else ""
+        warnings.warn(
+            f"a few jumps make up most of the noise of {name}{where}, the largest at "
+            f"{table.place(series, step)}; so the forecasts' intervals are likely too wide. Mark a "
+            "launch or a break with an Intervention, give outliers a family with heavier tails, or "
+            "use auto_fit",
+            RuntimeWarning,
+            stacklevel=6,
+        )
