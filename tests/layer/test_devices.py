@@ -94,7 +94,7 @@ def test_a_fit_and_its_report(device):
     for layer in twins(
         tb.BellmanFilterLayer(tb.Structural([tb.Level()]), tb.Gaussian(cov=0.3, fixed=True)), device
     ):
-        fit, report = tb.fit(layer, frame, progress=False), tb.Report(layer, frame)
+        fit, report = tb.fit(layer, frame, uncertainty=False), tb.Report(layer, frame)
         frames = report.states(), report.fitted()[1:], report.forecast(2), report.scores()
         found.append([fit.log_likelihood, *[frame.to_numpy() for frame in frames]])
     all_close(*found, 1e-4)

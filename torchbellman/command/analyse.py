@@ -4,6 +4,7 @@ import argparse
 
 import fsspec
 
+from torchbellman.command import outputs
 from torchbellman.command.options import Parser, add_table_options, reading_options
 from torchbellman.command.specification import COMPONENTS, FAMILIES, Specification
 from torchbellman.fitting.estimates import as_text
@@ -13,6 +14,7 @@ from torchbellman.layer import BellmanFilterLayer
 from torchbellman.models.families.discrete import Multinomial
 from torchbellman.reports.effect import estimate_effect
 from torchbellman.reports.report import Report
+from torchbellman.storage import checkpoints
 from torchbellman.tables.future import future_inputs
 from torchbellman.tables.reading import read_table
 from torchbellman.tables.table import Table
@@ -145,11 +147,7 @@ def run(arguments: list[str]) -> None:
         file.write(f"{result.summary()}\n".encode())
     write_csv(result.to_frame(), within(folder, "estimates.csv"))
 
-    # Lightning takes seconds to load, which a mistake above should not have to wait for.
-    from torchbellman.command import outputs
-    from torchbellman.training import module
-
-    module.BellmanModule(layer, method=result.method).save(within(folder, "model.ckpt"))
+    checkpoints.write_layer(layer, result.method, within(folder, "model.ckpt"))
     report = Report(layer, table, level=options.level)
     outputs.write_report(report, folder)
     outputs.write_diagnostics(report, folder)

@@ -10,7 +10,7 @@ from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint, ProgressBar
 from lightning.pytorch.cli import LightningArgumentParser
 
-from torchbellman.command.outputs import Outputs
+from torchbellman.command.callback import Outputs
 from torchbellman.storage import checkpoints
 from torchbellman.tables.writing import within
 from torchbellman.training.data import SeriesDataModule

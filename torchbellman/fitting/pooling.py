@@ -39,7 +39,7 @@ class Population:
 
     def __init__(self, vector: Vector, x: Tensor) -> None:
         self.vector, self.is_own = vector, vector.free()
-        self.mean, spread = x.median(0).values, x.var(0)
+        self.mean, spread = x.median(0).values, x.var(0) if x.numel() else x[0]
         self.variance = torch.where(vector.constrained, spread + 1, 9 * spread + self.mean**2 + 1)
         self.share = torch.ones_like(x)
 

@@ -133,10 +133,12 @@ def check_predictions(
         safe = select(~vague, predicted[0], problem.mean), select(~vague, predicted[1], 0.0)
         with Drawing(seed):
             residuals, crps = _ranks(bound, *safe, draws)
-            seen = replace(
-                bound, problem=replace(problem, likelihood=problem.likelihood.without(vague))
-            )
-            log_score = predictive_log_density(seen, *safe, draws)
+            seen = problem.likelihood.without(vague)
+            if _has_log_scores(bound):
+                log_score = run.trace.log_likelihood
+            else:
+                others = replace(bound, problem=replace(problem, likelihood=seen))
+                log_score = predictive_log_density(others, *safe, draws)
     unseen = bound.y.isnan() | left_out[..., None]
     values = (
         residuals.masked_fill(unseen, math.nan),
@@ -145,6 +147,13 @@ def check_predictions(
     return Diagnostics(
         *[value.to(bound.dtype) for value in (*values, crps.masked_fill(unseen, math.nan))]
     )
+
+
+def _has_log_scores(bound: Bound) -> bool:
+    """Whether the steps of `one_step_filter` are each one integral, over all the data."""
+    seen = bound.problem.likelihood
+    is_whole = isinstance(seen, SignalLikelihood) and seen.signals == 1 and not seen.redescending
+    return is_whole and bound.model.record.method == "ep"
 
 
 def _gaussian(likelihood: GaussianLikelihood, mean: Tensor, cov: Tensor) -> tuple[Tensor, Tensor]:

@@ -4,6 +4,7 @@ import copy
 import io
 import pickle
 import zipfile
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -115,3 +116,13 @@ def read(source: Any, map_location: Any = "cpu") -> dict[str, Any]:
 def write(checkpoint: dict[str, Any], path: str | Path) -> None:
     with replacing(path) as file:
         torch.save(checkpoint, file)
+
+
+def write_layer(layer: nn.Module, method: str, path: str | Path) -> None:
+    """What a new `BellmanModule` would save, without the seconds that Lightning takes to load."""
+    checkpoint = {
+        "state_dict": layer.state_dict(prefix="network."),
+        "pytorch-lightning_version": metadata.version("lightning"),
+        KEY: entry_for(layer, {"optimizer": "adam", "lr": None, "method": method}),
+    }
+    write(checkpoint, path)

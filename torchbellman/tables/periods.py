@@ -37,7 +37,7 @@ class Periods:
         if step < 0.9 * DAY:
             return labels, labels + step
         labels, step = labels.normalize(), step.round("D")
-        if not step % WEEK and labels[0].dayofweek >= _FRIDAY:
+        if not step % WEEK and labels[0].day_of_week >= _FRIDAY:
             return labels + DAY - step, labels + DAY
         return labels, labels + step
 

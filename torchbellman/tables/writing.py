@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -11,9 +12,11 @@ from typing import BinaryIO
 import fsspec
 import numpy as np
 import pandas as pd
+import pyarrow
+import pyarrow.compute
 from fsspec.implementations.local import LocalFileSystem
 
-_CELLS_AT_ONCE = 100_000
+_LINES_AT_ONCE = 100_000
 
 
 def is_url(path: object) -> bool:
@@ -54,24 +57,34 @@ def _as_text(cell: object) -> object:
     return f"'{cell}" if is_formula else cell
 
 
-def _digits(values: np.ndarray) -> np.ndarray:
-    """One format for all of them is several times faster than pandas' call for each."""
-    text = ("%.10g," * len(values)) % tuple(values.tolist())
-    return np.array(text.replace("nan", "").split(",")[:-1], object)
+def _field(cell: object) -> str:
+    text = str(_as_text(cell))
+    return '"{}"'.format(text.replace('"', '""')) if re.search('[,"\r\n]', text) else text
+
+
+def _fields(column: pd.Series) -> pyarrow.Array:
+    """Numbers get ten digits. Arrow writes them ten times sooner than pandas does."""
+    if column.dtype.kind != "f":
+        codes, distinct = pd.factorize(column)
+        names = distinct.astype(str) if distinct.dtype.kind in "mM" else distinct
+        texts = list(map(str if distinct.dtype.kind in "imM" else _field, names))
+        return pyarrow.array([*texts, ""], pyarrow.string()).take(codes % (len(texts) + 1))
+    values = column.to_numpy(float, na_value=np.nan)
+    with np.errstate(all="ignore"):
+        places = 9 - np.floor(np.log10(abs(values)))
+        up, down = 10 ** places.clip(min=0), 10 ** (-places).clip(min=0)
+        rounded = np.round(values * up / down) * down / up
+    rounded = np.where(np.isfinite(rounded), rounded, values)
+    return pyarrow.array(rounded, from_pandas=True).cast(pyarrow.string()).fill_null("")
 
 
 def _write_rows(flat: pd.DataFrame, file: BinaryIO, header: bool) -> None:
-    for index, dtype in enumerate(flat.dtypes):
-        if pd.api.types.is_string_dtype(dtype):
-            codes, names = pd.factorize(flat.iloc[:, index], use_na_sentinel=False)
-            flat.isetitem(index, names.map(_as_text)[codes])
-    flat, rows = flat.rename(columns=_as_text), max(_CELLS_AT_ONCE // flat.shape[1], 1)
-    for start in range(0, max(len(flat), 1), rows):
-        block = flat.iloc[start : start + rows].copy()
-        for index in [k for k, dtype in enumerate(block.dtypes) if dtype.kind == "f"]:
-            text = _digits(block.iloc[:, index].to_numpy(float, na_value=np.nan))
-            block.isetitem(index, pd.Series(text, block.index, object))
-        block.to_csv(file, header=header and not start, index=False)
+    if header:
+        file.write(f"{','.join(map(_field, flat.columns))}\n".encode())
+    columns = [_fields(column) for _, column in flat.items()]
+    lines = pyarrow.compute.binary_join_element_wise(*columns, ",")
+    for start in range(0, len(lines), _LINES_AT_ONCE):
+        file.write("\n".join([*lines[start : start + _LINES_AT_ONCE].to_pylist(), ""]).encode())
 
 
 def write_csv(frame: pd.DataFrame, path: str | Path) -> None:
