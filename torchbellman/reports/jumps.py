@@ -3,6 +3,7 @@
 import warnings
 
 import torch
+from torch.nn.functional import avg_pool1d, max_pool1d
 
 from torchbellman.engines.problem import Path
 from torchbellman.inference.binding import Bound
@@ -11,7 +12,8 @@ from torchbellman.models.bound.transition import LinearDynamics
 from torchbellman.tables.table import Table
 
 # A step is a jump if its smoothed disturbance exceeds this many standard deviations of the noise.
-_JUMP = 3.0
+# So is a run of steps whose sum does, since zeros leave a jump's time uncertain.
+_JUMP, _RUN = 3.0, 5
 # They matter if they make up more than this share of the squared disturbances.
 _MOST = 0.5
 
@@ -32,8 +34,10 @@ def warn_of_jumps(table: Table, bound: Bound, path: Path) -> None:
     is_inside = (seen.cumsum(1) > seen.long()) & (seen.flip(1).cumsum(1).flip(1) > 0)
     # Below this a disturbance is only the rounding of the state.
     is_noisy = variance.sqrt() > 1e-7 * mean.abs().amax((1, 2), keepdim=True)
-    squares = ((mean - expected).square() / variance).where(is_inside & is_noisy, 0.0)
-    jumps = squares * (squares > _JUMP**2)
+    sizes = ((mean - expected) / variance.sqrt()).where(is_inside & is_noisy, 0.0)
+    squares, runs = sizes.square(), avg_pool1d(sizes.mT, _RUN, 1, _RUN // 2) * _RUN**0.5
+    is_in_a_run = max_pool1d(runs.abs(), _RUN, 1, _RUN // 2).mT > _JUMP
+    jumps = squares * (is_in_a_run | (sizes.abs() > _JUMP))
     axes = (1,) if len(dynamics.noise) > 1 else (0, 1)
     matter = jumps.sum(axes, keepdim=True) > _MOST * squares.sum(axes, keepdim=True)
     jumps = (jumps * matter)[..., : mean.shape[-1] - model.extra_states]

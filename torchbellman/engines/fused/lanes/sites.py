@@ -198,7 +198,7 @@ class Steps:
         return step, marginals[::-1]
 
     def towards_the_mode(self) -> Recursion:
-        """A Newton step. Its "error" is the largest move."""
+        """A Newton step. It gives the largest move as its "error", and the "widest" variance."""
         step, marginals = self._backward(sites := self._sites())
         moves = [
             select(seen, own[0], 0.0) for seen, own in zip(self.observed, marginals, strict=True)
@@ -208,6 +208,7 @@ class Steps:
             taken = select(abs(move) > _LONGEST_STEP, _LONGEST_STEP * sign(move), move)
             sites[i] = _at(self.signals[i], sites[i].centre + taken)
         variances = _table([own[1:] for own in marginals])
+        _keep_largest(step, "widest", variances[:, 0] * as_array(self.observed))
         return self._writing(step, sites=_table(sites), variances=variances)
 
     def towards_the_moments(self) -> Recursion:

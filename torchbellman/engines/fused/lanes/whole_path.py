@@ -4,6 +4,7 @@ It has no line search, no power EP and no special care for a wide start. The few
 those are handed back.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -36,6 +37,8 @@ _SWEEPS = 60
 _ROUGH, _CURVED = 3e-4, 0.01
 # The squared distances that a target may be carried in the end, and on the way.
 _STALE, _FAR = 1e-5, 0.5
+# A wider signal needs so many nodes and sweeps that it would hold up the other lanes.
+_WIDEST = 6.0
 # The last move of the mode. Laplace's gradient uses the variances from before it.
 _NEAR_ENOUGH_FOR_EP, _AT_THE_MODE = 0.3, 1e-7
 
@@ -94,15 +97,16 @@ class _Sweeps:
         return self.run(step, active)
 
     @torch.no_grad()
-    def find_mode(self, tolerance: float) -> Tensor:
-        """Returns where it was found."""
+    def find_mode(self, tolerance: float, widest: float = math.inf) -> Tensor:
+        """Returns where it was found, with no variance above `widest`."""
         active = torch.ones(self.job.batch, dtype=torch.bool)
         settled = ~active
         self.run(Steps.beginning, active)
         for _ in range(_SWEEPS):
-            error = self.sweep(Steps.towards_the_mode, active)["error"]
-            settled = settled | (active & (error < tolerance))
-            if not (active := active & ~settled & error.isfinite()).any():
+            found = self.sweep(Steps.towards_the_mode, active)
+            is_near = found["error"] < tolerance
+            settled = settled | (active & is_near & (found["widest"] <= widest))
+            if not (active := active & ~is_near & found["error"].isfinite()).any():
                 break
         return settled
 
@@ -134,7 +138,7 @@ def solve(problem: Problem, propagate: bool, in_torch: Callable[[Problem, bool],
     sweeps, seen = _Sweeps(problem, in_torch), problem.likelihood
     assert isinstance(seen, SignalLikelihood)
     if propagate:
-        near = sweeps.find_mode(_NEAR_ENOUGH_FOR_EP)
+        near = sweeps.find_mode(_NEAR_ENOUGH_FOR_EP, _WIDEST)
         settled = sweeps.propagate(near if problem.power is None else near & (problem.power == 1))
         learned = any(v.requires_grad for v in (seen.y, seen.first_shape, seen.second_shape))
         found = sweeps.run(Steps.at_the_fixed_point, settled, learned)
