@@ -215,3 +215,12 @@ def test_rows_that_come_after_a_save_give_the_table_that_had_them_all(layout, tm
     expected = sources.as_panel(whole, **options)
     assert torch.equal(updated.y, expected.y) and updated.series == expected.series
     assert updated.times().equals(expected.times())
+
+
+def test_zeros_before_a_launch_are_left_out_and_those_of_a_slow_mover_are_not():
+    y = torch.poisson(torch.tensor([20.0, 0.3, 20.0])[:, None].expand(3, 60))
+    y[:2, :30], y[2, :58] = 0, 0
+    table = tb.read_table(pd.DataFrame(y.T.numpy()).add_prefix("s"), columns_as_series=True)
+    assert series.cut(table, 500).firsts.tolist() == [30, 0, 0]
+    ahead = tb.auto_fit(table.take(torch.tensor([0])), horizon=3).forecast()
+    assert 17 < ahead.mean.min() and ahead.quantile(0.95).max() < 35

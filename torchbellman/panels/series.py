@@ -1,6 +1,7 @@
 """A panel's series as the automatic models take them: sorted by kind, and cut to their data."""
 
 import hashlib
+import math
 from typing import Literal, NamedTuple
 
 import torch
@@ -13,10 +14,13 @@ KINDS: tuple[Kind, ...] = ("counts", "positive", "real")
 # Counts with a larger mean have laws as smooth as those of any other numbers, unless they
 # reach zero.
 _SMALL, _SMALL_WITH_ZEROS = 10.0, 30.0
+# A launch is judged by this many values after it. They must be this many and this large at least,
+# and by their share of zeros leave the zeros before them less than this chance.
+_JUDGED, _STEADY, _IMPLAUSIBLE = 30, 3, 1e-6
 
 
 class Series(NamedTuple):
-    """Each begins at its first observation.
+    """Each begins at its first observation, or at its launch.
 
     Attributes:
         rows: Their places in the table.
@@ -48,10 +52,22 @@ class Series(NamedTuple):
         return (~self.y.isnan()).sum(1) < self.spans
 
 
+def _before_launch(y: Tensor) -> Tensor:
+    """The zeros at a series' beginning, if they are no part of what follows."""
+    is_early = (y.nan_to_num() != 0).cumsum(1) == 0
+    later = y.masked_fill(is_early, torch.nan)
+    later = later.masked_fill((~later.isnan()).cumsum(1) > _JUDGED, torch.nan)
+    count = (~later.isnan()).sum(1)
+    log_chance = ((y == 0) & is_early).sum(1) * (((later == 0).sum(1) + 0.5) / (count + 1)).log()
+    is_steady = (count >= _STEADY) & (later.abs().nanmean(1) >= _STEADY)
+    return is_early & (is_steady & (log_chance < math.log(_IMPLAUSIBLE)))[:, None]
+
+
 def cut(table: Table, memory: int) -> Series:
     """Those that have any data, with at most their last `memory` steps of it."""
     y, steps = table.y[..., 0].double().cpu(), torch.arange(table.y.shape[1])
     seen = ~y.isnan() & (steps < table.lengths.cpu()[:, None])
+    seen &= ~_before_launch(y.masked_fill(~seen, torch.nan))
     ends = (seen * (steps + 1)).amax(1)
     firsts = (seen & (steps >= ends[:, None] - memory)).int().argmax(1)
     times = firsts[:, None] + steps[:memory]
