@@ -3,11 +3,10 @@
 import numpy as np
 import pytest
 import torch
-from scipy import special, stats
+from scipy import stats
 
 import torchbellman as tb
 from tests.support.helpers import (
-    FAMILIES,
     all_close,
     array,
     blend,
@@ -17,6 +16,7 @@ from tests.support.helpers import (
     scalar_layer,
     with_gaps,
 )
+from tests.support.quadrature import check_one_update, likelihood_and_gradients
 from tests.support.references import LOG_DENSITIES, dense_prior, dense_propagation
 from torchbellman.engines.fused import engine as fused
 from torchbellman.engines.fused.lanes import whole_path
@@ -40,34 +40,12 @@ def settled(monkeypatch):
     return calls
 
 
-def likelihood_and_gradients(layer, y, method, **arguments):
-    value = layer.log_likelihood(y, method=method, **arguments)
-    return value, *torch.autograd.grad(blend([value]), list(layer.parameters()))
-
-
 @pytest.mark.parametrize(
     ("family", "values"),
     [("poisson", [0, 1, 5, 300, 1e6]), ("bernoulli", [0, 1]), ("t_level", [0, 3, 30, 1e3])],
 )
 def test_one_update_equals_brute_force(family, values):
-    rng = np.random.default_rng(1)
-    mean, variance, y = (
-        4 * rng.normal(size=40),
-        10 ** rng.uniform(-4, 3, 40),
-        rng.choice(values, 40),
-    )
-    given = [torch.tensor(part).double()[:, None] for part in (mean, variance[:, None], y)]
-    result = tb.functional.update(*given, FAMILIES[family](None), estimate="moments")
-    found = zip(array(result.mean[:, 0]), array(result.cov[:, 0, 0].sqrt()), strict=True)
-    for i, (centre, sd) in enumerate(found):
-        reach = np.arcsinh(max(24 * variance[i] ** 0.5 / sd, 80))
-        grid = centre + sd * np.sinh(np.linspace(-reach, reach, 20_001)) / 2
-        with np.errstate(all="ignore"):
-            density = np.nan_to_num(LOG_DENSITIES[family](grid, y[i]), nan=-np.inf)
-        density += stats.norm.logpdf(grid, mean[i], variance[i] ** 0.5) + np.log(np.gradient(grid))
-        weights, z = special.softmax(density), (grid - centre) / sd
-        close([weights @ z, weights @ z**2], [0, 1], 1e-5)
-        close(result.log_likelihood[i], special.logsumexp(density), 1e-5)
+    check_one_update(family, values)
 
 
 @pytest.mark.parametrize("series", [1, 2])
@@ -117,12 +95,14 @@ def test_propagation_equals_a_dense_one_in_vector_registers(settled):
 
 def test_series_that_lanes_cannot_settle_are_handed_back(settled):
     def build(engine):
-        return tb.BellmanFilterLayer(tb.Structural([tb.Level()]), tb.Poisson(), engine=engine)
+        return tb.BellmanFilterLayer(tb.Level() + tb.Regression("x"), tb.Poisson(), engine=engine)
 
-    y = torch.poisson(torch.tensor([2.0, 1e6, 0.3])[:, None, None].expand(3, 12, 1))
+    y = torch.poisson(torch.tensor([2.0, 1e6, 5.0])[:, None, None].expand(3, 12, 1))
     y[1, :2] = y[2, :3] = torch.nan
+    layers, inputs = (build("fused"), build("loop")), {"x": torch.randn(3, 12)}
     for method in ("laplace", "ep"):
-        all_close(*[likelihood_and_gradients(build(e), y, method) for e in ("fused", "loop")], 1e-5)
+        found = [likelihood_and_gradients(layer, y, method, inputs=inputs) for layer in layers]
+        all_close(*found, 1e-5)
     assert settled == [[True, False, True]] * 2
 
 

@@ -12,7 +12,6 @@ from tests.support.helpers import (
     FAMILIES,
     all_close,
     array,
-    blend,
     close,
     gradcheck,
     of_parameters,
@@ -22,6 +21,7 @@ from tests.support.helpers import (
     values_and_gradients,
     with_gaps,
 )
+from tests.support.quadrature import check_one_update, likelihood_and_gradients
 from tests.support.references import LOG_DENSITIES, dense_prior, dense_propagation, grid_filter
 from torchbellman.engines.fused.tiled import launch
 
@@ -52,27 +52,7 @@ def shape_for(family):
     ],
 )
 def test_one_update_equals_brute_force_from_tight_priors_to_wide(engine, family, values):
-    rng = np.random.default_rng(0)
-    mean, variance, y = (
-        4 * rng.normal(size=60),
-        10 ** rng.uniform(-4, 4, 60),
-        rng.choice(values, 60),
-    )
-    given = [
-        torch.tensor(part, dtype=torch.float64)[:, None] for part in (mean, variance[:, None], y)
-    ]
-    result = tb.functional.update(*given, FAMILIES[family](None), estimate="moments", engine=engine)
-    for i, (centre, sd) in enumerate(
-        zip(array(result.mean[:, 0]), array(result.cov[:, 0, 0].sqrt()), strict=True)
-    ):
-        reach = np.arcsinh(max(24 * variance[i] ** 0.5 / sd, 80))
-        grid = centre + sd * np.sinh(np.linspace(-reach, reach, 20_001)) / 2
-        with np.errstate(all="ignore"):
-            density = np.nan_to_num(LOG_DENSITIES[family](grid, y[i]), nan=-np.inf)
-        density += stats.norm.logpdf(grid, mean[i], variance[i] ** 0.5) + np.log(np.gradient(grid))
-        weights, z = special.softmax(density), (grid - centre) / sd
-        close([weights @ z, weights @ z**2], [0, 1], 1e-5)
-        close(result.log_likelihood[i], special.logsumexp(density), 1e-5)
+    check_one_update(family, values, engine)
 
 
 @pytest.mark.parametrize(
@@ -144,11 +124,6 @@ def test_engines_agree_on_moments(family, engine):
     ]
     y = with_gaps(layers[0].simulate(5, 3, seed=0).y)
     all_close(*[values_and_gradients(layer, y, lengths=[5, 3, 5]) for layer in layers], 1e-7)
-
-
-def likelihood_and_gradients(layer, y, method, **arguments):
-    value = layer.log_likelihood(y, method=method, **arguments)
-    return value, *torch.autograd.grad(blend([value]), list(layer.parameters()))
 
 
 @pytest.mark.parametrize(

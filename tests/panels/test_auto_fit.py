@@ -222,5 +222,9 @@ def test_zeros_before_a_launch_are_left_out_and_those_of_a_slow_mover_are_not():
     y[:2, :30], y[2, :58] = 0, 0
     table = tb.read_table(pd.DataFrame(y.T.numpy()).add_prefix("s"), columns_as_series=True)
     assert series.cut(table, 500).firsts.tolist() == [30, 0, 0]
-    ahead = tb.auto_fit(table.take(torch.tensor([0])), horizon=3).forecast()
-    assert 17 < ahead.mean.min() and ahead.quantile(0.95).max() < 35
+    whole, since = [
+        tb.auto_fit(pd.Series(array(own)), horizon=3, season=[]).forecast()
+        for own in (y[0], y[0, 30:])
+    ]
+    close(whole.quantile(0.95), since.quantile(0.95))
+    close(whole.mean, since.mean)
