@@ -1,5 +1,6 @@
 """The `torchbellman` command. A user's mistake gives one line and exit status 2."""
 
+import gc
 import io
 import os
 import sys
@@ -35,7 +36,9 @@ def _plain_warning(message: Any, *_: Any, **__: Any) -> None:
 
 def main(arguments: list[str] | None = None) -> int:
     """Set TORCHBELLMAN_DEBUG=1 to see the traceback of a mistake."""
-    arguments = sys.argv[1:] if arguments is None else arguments
+    if arguments is None:  # The process is ours, and need not search torch for garbage so often.
+        arguments = sys.argv[1:]
+        gc.set_threshold(100_000, 20, 100)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # Windows pipes lack most letters.
     try:

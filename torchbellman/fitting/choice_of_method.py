@@ -48,7 +48,9 @@ def is_regression(bound: Bound) -> bool:
 @torch.no_grad()
 def _agree(objective: Objective, x: Tensor, cheap: str, exact: str) -> bool:
     objective.vector.write(x)
-    problems = [(objective.bind(method), method) for method in (cheap, exact)]
+    if (rough := objective.roughly()) is not objective and not _agree(rough, x, cheap, exact):
+        return False
+    problems = [(objective.bind(method, objective.sample), method) for method in (cheap, exact)]
     own, other = [whole_series.attempt(*problem) for problem in problems]
     gap = (own.log_likelihood - other.log_likelihood).reshape(len(x), -1).sum(1)
     if not ((own.converged & other.converged).all() and (gap.abs() < SAME_LIKELIHOOD).all()):

@@ -42,7 +42,7 @@ class Objective:
     """
 
     log_prior: Callable[[Tensor], Tensor] | None = None
-    _sample: Tensor | None = None
+    sample: Tensor | None = None
 
     def __init__(
         self, layer: BellmanFilterLayer, table: Table, vector: Vector, method: str
@@ -84,10 +84,11 @@ class Objective:
     def roughly(self) -> "Objective":
         """Of a large panel with one set of parameters, that of a sample scaled up; else itself."""
         count = self._bound.problem.batch
-        if self.vector.sets > 1 or count < 4 * _SAMPLE or not filtering.is_memoryless(self.model):
+        is_small = count < 4 * _SAMPLE or self.sample is not None
+        if self.vector.sets > 1 or is_small or not filtering.is_memoryless(self.model):
             return self
         own = copy.copy(self)
-        own._sample = torch.linspace(0, count - 1, _SAMPLE, device=self.power.device).long()
+        own.sample = torch.linspace(0, count - 1, _SAMPLE, device=self.power.device).long()
         own._causal = own._last = None
         return own
 
@@ -137,8 +138,8 @@ class Objective:
 
     def _negative(self, x: Tensor, rows: Tensor | None = None) -> Tensor:
         self.vector.write(x)
-        if self._sample is not None:
-            some = self._of_series(self.bind(self.method, self._sample))
+        if self.sample is not None:
+            some = self._of_series(self.bind(self.method, self.sample))
             return some.mean(0, keepdim=True) * self._bound.problem.batch
         if (value := self._in_one_kernel()) is not None:
             value = value if rows is None else value[rows]

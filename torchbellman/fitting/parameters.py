@@ -9,7 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchbellman.maths.derivatives import inner_graph
+from torchbellman.maths.derivatives import gradients_of
+from torchbellman.maths.linalg import diagonal
 from torchbellman.models.components.component import Component
 from torchbellman.models.quantities.constraints import FINITE, LowerTriangular
 from torchbellman.models.quantities.entries import Entries
@@ -42,16 +43,14 @@ class Entry(NamedTuple):
     def natural(self, raw: Tensor) -> Tensor:
         return raw if self.value is None else self.value.decode(raw)
 
+    @torch.no_grad()
     def free(self) -> Tensor:
         """Which raw entries matter: the upper triangle of a covariance, for one, does not."""
         if isinstance(self.value, Entries):
             return self.value.free
         count, device = math.prod(self.shape), self.parameter.device
         probe = torch.linspace(0.1, 0.3, count, dtype=torch.float64, device=device)
-        with inner_graph():
-            return (
-                torch.func.grad(lambda raw: self.natural(raw).sum())(probe.reshape(self.shape)) != 0
-            )
+        return gradients_of(lambda raw: self.natural(raw).sum(), probe.reshape(self.shape))[0] != 0
 
     @property
     def is_symmetric(self) -> bool:
@@ -134,14 +133,17 @@ class Vector:
         for entry, piece in zip(self.entries, self.split(vector), strict=True):
             entry.parameter.copy_(piece.reshape(entry.parameter.shape))
 
+    @torch.no_grad()
     def natural_jacobian(self, vector: Tensor) -> Tensor:
         """The derivative of the natural values in the raw ones, (sets, count, count)."""
+        count = vector.shape[1]
 
-        def natural(row: Tensor) -> Tensor:
-            pieces = zip(self.entries, self.split(row), strict=True)
-            return torch.cat([entry.natural(piece).reshape(-1) for entry, piece in pieces])
+        def own_entries(copies: Tensor) -> Tensor:
+            pieces = zip(self.entries, self.split(copies.flatten(0, 1)), strict=True)
+            values = [entry.natural(piece).reshape(len(piece), -1) for entry, piece in pieces]
+            return diagonal(torch.cat(values, 1).reshape(copies.shape)).sum()
 
-        return torch.func.vmap(torch.func.jacrev(natural))(vector)
+        return gradients_of(own_entries, vector[:, None].expand(-1, count, -1))[0]
 
     def free(self) -> Tensor:
         return self._felt & ~self.held

@@ -57,7 +57,8 @@ def curvature_at(
     objective: Objective, point: Point, vector: Vector, free: Tensor, eps: float
 ) -> Tensor:
     steps = max(3e-3, 10 * eps**0.25) * typical_scale(objective, point, vector, free, eps)
-    return symmetrise(hessian(objective, point, steps, free, True))
+    # Within a standard error, a large panel's likelihood is as good as quadratic.
+    return symmetrise(hessian(objective, point, steps, free, objective.roughly() is objective))
 
 
 def assess(

@@ -195,7 +195,8 @@ def _check_size(bound: Bound, request: Request) -> None:
     )
 
 
-def forecast(bound: Bound, request: Request) -> Forecast:
+def forecast(bound: Bound, request: Request, last: tuple[Tensor, Tensor] | None = None) -> Forecast:
+    """`last` spares the search for the moments of the last state."""
     (steps, future_inputs, draws, _, method), model, problem = request, bound.model, bound.problem
     _check_size(bound, request)
     call = future_call(bound, steps, future_inputs)
@@ -206,7 +207,7 @@ def forecast(bound: Bound, request: Request) -> Forecast:
         )
     except AbsentInputError as error:
         raise ValueError(f"future_{error}") from None
-    start = mean, cov = whole_series.last_moments(bound, method)
+    start = mean, cov = last or whole_series.last_moments(bound, method)
     means, covs = [], []
     for step in split_in_time(dynamics, [1] * steps):
         linear = step.linearise(mean)

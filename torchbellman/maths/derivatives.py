@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchbellman.maths.linalg import identity
 from torchbellman.maths.torch_internals import without_saving_hooks
-from torchbellman.maths.tracing import replaceable
+from torchbellman.maths.tracing import is_transformed, replaceable
 
 Function = Callable[[Tensor], Tensor]
 
@@ -27,6 +27,18 @@ def _eager_inner_graph() -> Iterator[None]:
 def inner_graph() -> AbstractContextManager[None]:
     """For `torch.func`, and graphs that are run back many times: neither can be recomputed."""
     return nullcontext() if torch.compiler.is_compiling() else _eager_inner_graph()
+
+
+def gradients_of(function: Callable[..., Tensor], *points: Tensor) -> tuple[Tensor, ...]:
+    """Of a scalar. In eager code it avoids `torch.func`, whose first use takes seconds."""
+    if is_transformed() or torch.compiler.is_compiling() or torch.is_grad_enabled():
+        with inner_graph():
+            return torch.func.grad(function, tuple(range(len(points))))(*points)
+    with inner_graph(), torch.enable_grad():
+        leaves = [point.detach().clone().requires_grad_() for point in points]
+        if not (value := function(*leaves)).requires_grad:
+            return tuple(map(torch.zeros_like, points))
+        return torch.autograd.grad(value, leaves, materialize_grads=True)
 
 
 @replaceable

@@ -12,7 +12,7 @@ from torchbellman.fitting.data import as_data
 from torchbellman.inference import counting
 from torchbellman.inference.arguments import as_tensor
 from torchbellman.inference.binding import Bound, Model
-from torchbellman.inference.forecasting import Request, as_counts, future_call, over_draws
+from torchbellman.inference.forecasting import Request, as_counts, forecast, future_call, over_draws
 from torchbellman.inference.sampling import MAX_VALUES, Drawing
 from torchbellman.inference.start_from_data import bind_whole
 from torchbellman.models.bound.transition import LinearDynamics
@@ -24,7 +24,10 @@ _DRAWS, _VALUES_AT_ONCE = 2000, 2**23
 
 
 class Ahead(NamedTuple):
-    """`offsets` are the layer's draws of its parameters, and `future` the inputs of the `steps`."""
+    """`offsets` are the layer's draws of its parameters, and `future` the inputs of the `steps`.
+
+    `last` holds the last state's moments, if they have been found already.
+    """
 
     model: Model
     table: Table
@@ -32,6 +35,7 @@ class Ahead(NamedTuple):
     offsets: Tensor | None
     steps: int
     future: GivenInputs | None
+    last: tuple[Tensor, Tensor] | None = None
 
     def _bind(self, model: Model) -> Bound:
         return bind_whole(model, as_data(self.table), self.method != "bellman").with_all_states()
@@ -47,13 +51,15 @@ class Ahead(NamedTuple):
                 name: v[rows] if v.shape[:1] == (count,) else v for name, v in tensors.items()
             }
         model = model._replace(rows=rows if model.rows is None else model.rows[rows])
-        return self._replace(model=model, table=self.table.take(rows), future=future)
+        return self._replace(model=model, table=self.table.take(rows), future=future, last=None)
 
     @torch.no_grad()
     def draw(self, draws: int, seed: int | None = 0) -> Forecast:
         """Its states include any that the fit has added."""
         request = Request(self.steps, self.future, draws, MAX_VALUES, self.method)
         with Drawing(seed):
+            if self.offsets is None:
+                return forecast(self._bind(self.model), request, self.last)
             return over_draws(self.model, self.offsets, self._bind, request)
 
     def in_blocks(self, rows: Tensor, draws: int, states: int) -> list[Tensor]:

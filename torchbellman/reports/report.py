@@ -282,9 +282,14 @@ class Report:
     def _new_forecast(self, steps: int, given: GivenInputs | None) -> Bands:
         table, bound = self.table, self._causal
         levels = [0.5, (1 - self.level) / 2, (1 + self.level) / 2]
-        mean, median, lower, upper = self._ahead(steps, given).marginals(levels)
+        ahead = self._ahead(steps, given)
         if bound.model.record.method is not None:
-            warn_of_jumps(table, *self._solved[1:])
+            method, whole, path = self._solved
+            warn_of_jumps(table, whole, path)
+            if not whole_series.is_one_pass(whole, method):
+                assert path.mean is not None and path.cov is not None
+                ahead = ahead._replace(last=(path.mean[:, -1:], path.cov[:, -1:]))
+        mean, median, lower, upper = ahead.marginals(levels)
         # Growth may take a forecast beyond the data, and its band with it.
         growth = (median - bound.y.nanmean(1, keepdim=True)).abs().nan_to_num(0.0, 0.0)
         scale = self._range.maximum(growth).to(mean)

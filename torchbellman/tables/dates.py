@@ -1,6 +1,7 @@
 """From a column of times to dates or numbers."""
 
 import re
+from collections.abc import Iterable
 
 import pandas as pd
 import pyarrow
@@ -40,8 +41,6 @@ def _in_numpy(cells: pd.Series) -> pd.Series:
 def holds_dates(cells: pd.Series) -> bool:
     if _in_numpy(cells).dtype.kind == "M":
         return True
-    if len(cells) and re.fullmatch(r"-?\d+(\.\d*)?", str(cells.iloc[0])):  # The quick way to know.
-        return False
     first = cells[~is_missing(cells)].head(1)
     if first.empty or looks_numeric(first):
         return False
@@ -51,6 +50,13 @@ def holds_dates(cells: pd.Series) -> bool:
         except ValueError:
             continue
     return False
+
+
+def dated_columns(frame: pd.DataFrame, among: Iterable[int]) -> list[int]:
+    """The first row rules most out at once, which matters where there are thousands."""
+    first = frame.head(1).to_numpy(object)[0] if len(frame) else [None] * frame.shape[1]
+    unclear = [index for index in among if not re.fullmatch(r"-?\d+(\.\d*)?", str(first[index]))]
+    return [index for index in unclear if holds_dates(frame.iloc[:, index])]
 
 
 def to_times(cells: pd.Series, date_format: str | None, dayfirst: bool | None) -> pd.Series:

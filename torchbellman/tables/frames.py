@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from torchbellman.tables.dates import holds_dates, to_times
+from torchbellman.tables.dates import dated_columns, holds_dates, to_times
 from torchbellman.tables.files import TIME_NAMES, name_key
 
 _YEARS = 1600, 2200
@@ -61,7 +61,8 @@ def _is_time(level: pd.Index) -> bool:
 
 
 def _has_time_column(frame: pd.DataFrame) -> bool:
-    return any(name_key(name) in TIME_NAMES or holds_dates(cells) for name, cells in frame.items())
+    is_named = any(name_key(name) in TIME_NAMES for name in frame.columns)
+    return is_named or bool(dated_columns(frame, range(frame.shape[1])))
 
 
 def as_plain(source: Any, time: Any, series: Any) -> Plain:

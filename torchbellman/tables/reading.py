@@ -11,7 +11,7 @@ import torch
 
 from torchbellman.models.call import CLOCK_LAG
 from torchbellman.tables.clock import Clock, place_in_time
-from torchbellman.tables.dates import holds_dates, to_times
+from torchbellman.tables.dates import dated_columns, to_times
 from torchbellman.tables.files import TIME_NAMES, name_key, read_file, tidy
 from torchbellman.tables.frames import as_plain, flat_names, lowest_names
 from torchbellman.tables.frequencies import Frequency
@@ -192,7 +192,7 @@ def _find(frame: pd.DataFrame, name: Any) -> int:
 
 def _guess_time(frame: pd.DataFrame, taken: list[int]) -> int | None:
     free = [index for index in range(frame.shape[1]) if index not in taken]
-    dated = [index for index in free if holds_dates(frame.iloc[:, index])]
+    dated = dated_columns(frame, free)
     named = [index for index in free if name_key(frame.columns[index]) in TIME_NAMES]
     found = dated or named or [index for index in free if frame.dtypes.iloc[index].kind == "m"]
     if len(found) > 1:

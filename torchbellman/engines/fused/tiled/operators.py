@@ -13,7 +13,7 @@ from torchbellman.engines.fused.tiled.layout import OUTPUTS, Layout
 from torchbellman.engines.fused.tiled.loading import PASSES
 from torchbellman.engines.fused.tiled.options import decode
 from torchbellman.engines.problem import Keep
-from torchbellman.maths.derivatives import Reference, inner_graph, through_reference
+from torchbellman.maths.derivatives import Reference, gradients_of, through_reference
 from torchbellman.maths.torch_internals import has_storage
 from torchbellman.models.bound.built_in_family import Columns
 from torchbellman.models.densities.formulas import FISHER, SCORE, SECOND, THIRD, VALUE
@@ -139,9 +139,11 @@ def _through_formulas(
         value, *rest = columns.terms(signal, VALUE, SCORE, SECOND, THIRD, FISHER)
         return [value + columns.constant(), *rest]
 
-    with inner_graph():
-        pull_back = torch.func.vjp(terms, *[inputs[slot] for slot in needed])[1]
-    return dict(zip(needed, pull_back([value_grad, *others]), strict=True))
+    def total(*varied: Tensor) -> Tensor:
+        pairs = zip(terms(*varied), [value_grad, *others], strict=True)
+        return torch.stack([(term * weight).sum() for term, weight in pairs]).sum()
+
+    return dict(zip(needed, gradients_of(total, *[inputs[slot] for slot in needed]), strict=True))
 
 
 def _backward(ctx: Any, cotangents: Any) -> tuple[Any, ...]:
