@@ -9,16 +9,20 @@ from scipy import stats
 import torchbellman as tb
 from tests.support.helpers import array, close
 from tests.support.panels import STEPS, long_panel
-from torchbellman.panels import filters, mixture, pool, series, sources
+from torchbellman.panels import filters, mixture, pool, screening, series, sources
 from torchbellman.panels.candidates import Candidate, system_of
 
 CANDIDATE = Candidate(0.3, 0.1, 0.9, 0.5, 0.6, 0.7, 0.2, 0.5, 0.0)
 
 
+def cut(table):
+    return series.cut(screening.screen(table, 500, []), table.lengths)
+
+
 def block_of(y, kind):
     table = sources.as_panel(y)
     population = filters.Population(-1.0, 0.5, 0.0, [], [], [], [])
-    return filters.Block(kind, series.cut(table, 99), torch.zeros(len(y), 30), population, [(4, 2)])
+    return filters.Block(kind, cut(table), torch.zeros(len(y), 30), population, [(4, 2)])
 
 
 def test_values_have_the_multivariate_t_of_a_dense_model():
@@ -221,7 +225,7 @@ def test_zeros_before_a_launch_are_left_out_and_those_of_a_slow_mover_are_not():
     y = torch.poisson(torch.tensor([20.0, 0.3, 20.0])[:, None].expand(3, 60))
     y[:2, :30], y[2, :58] = 0, 0
     table = tb.read_table(pd.DataFrame(y.T.numpy()).add_prefix("s"), columns_as_series=True)
-    assert series.cut(table, 500).firsts.tolist() == [30, 0, 0]
+    assert cut(table).firsts.tolist() == [30, 0, 0]
     whole, since = [
         tb.auto_fit(pd.Series(array(own)), horizon=3, season=[]).forecast()
         for own in (y[0], y[0, 30:])

@@ -95,12 +95,13 @@ def _walk(counts: Counts, is_done: IsDone) -> Iterator[_Step]:
             yield from _walk_with(counts, some, size, is_done)
 
 
-def quantiles(counts: Counts, probabilities: Sequence[float]) -> Tensor:
+def quantiles(counts: Counts, probabilities: Sequence[float] | Tensor) -> Tensor:
     """The least counts that have these chances of not being exceeded, (cases, probabilities)."""
-    wanted = counts.mean.new_tensor(probabilities)
-    found = counts.mean.new_full((len(counts.mean), len(wanted)), torch.nan)
-    for rows, count, beyond, below, upto in _walk(counts, lambda step: step.upto >= wanted.max()):
-        share = (wanted - below[:, None]) / (upto - below)[:, None]
+    wanted = torch.as_tensor(probabilities, dtype=counts.mean.dtype, device=counts.mean.device)
+    wanted = wanted.expand(len(counts.mean), -1)
+    found, most = torch.full_like(wanted, torch.nan), wanted.amax(1)
+    for rows, count, beyond, below, upto in _walk(counts, lambda own: own.upto >= most[own.rows]):
+        share = (wanted[rows] - below[:, None]) / (upto - below)[:, None]
         is_here = (share > 0) & (share <= 1)
         found[rows] = torch.where(
             is_here, count + (share * (beyond - count)).ceil() - 1, found[rows]

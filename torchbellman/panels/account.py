@@ -1,5 +1,7 @@
 """What was chosen for a panel and why, in words."""
 
+import warnings
+
 import numpy as np
 import torch
 
@@ -7,13 +9,14 @@ from torchbellman.panels import seasons
 from torchbellman.panels.candidates import Candidate, candidate_at
 from torchbellman.panels.filters import Population
 from torchbellman.panels.pool import Pool, regressors_of
-from torchbellman.panels.series import Kind, by_kind, cut
+from torchbellman.panels.screening import Screened
+from torchbellman.panels.series import Kind
 from torchbellman.tables.table import Table
 
 _WHY = {
-    "counts": "are small whole numbers from 0 up, so they are negative binomial with a log link",
-    "positive": "are all above 0, so they are Gaussian as they are or in logarithms",
-    "real": "are neither small counts nor all above 0, so they are Gaussian",
+    "counts": "of small whole numbers from 0 up: negative binomial, with a log link",
+    "positive": "of other numbers above 0: Gaussian, as they are or in logarithms",
+    "real": "of numbers of either sign: Gaussian",
 }
 
 
@@ -55,6 +58,25 @@ def _of_kind(kind: Kind, population: Population, pool: Pool, pattern: torch.Tens
     return [f"  {line}" for line in lines]
 
 
+def _spikes(table: Table, found: Screened, chosen: torch.Tensor) -> str:
+    places, first = chosen.nonzero().tolist(), (found.ends - chosen.shape[1]).tolist()
+    named = "; ".join(table.place(row, first[row] + step) for row, step in places[:3])
+    return named + (f"; and {len(places) - 3:,} more" if len(places) > 3 else "")
+
+
+def warn_of_doubts(table: Table, pool: Pool) -> None:
+    found = pool.screen(table)
+    if empty := (found.ends == 0).nonzero()[:, 0].tolist():
+        warnings.warn(f"no data, and so no forecast: {table.name_series(empty)}", stacklevel=3)
+    if found.is_spike[:, -1].any():
+        is_last = torch.arange(found.y.shape[1]) == found.y.shape[1] - 1
+        warnings.warn(
+            "a last value is left out as an outlier, though it could begin a new level: "
+            + _spikes(table, found, found.is_spike & is_last),
+            stacklevel=3,
+        )
+
+
 def account_of(table: Table, pool: Pool, total: int) -> str:
     """`table` may be a sample of the `total` series."""
     part = f", of which {len(table.y):,} were read to choose" if total > len(table.y) else ""
@@ -68,7 +90,12 @@ def account_of(table: Table, pool: Pool, total: int) -> str:
         lines.append(f"Only the last {pool.memory:,} steps of each are used.")
     if table.inputs.keys() - {"clock_lag"}:
         lines.append("Its inputs are not used; for regressors, give `fit` a `Regression`.")
-    kinds, regressors = by_kind(cut(table, pool.memory)), regressors_of(table, pool, 0)
+    found = pool.screen(table)
+    if idle := found.is_idle.any(1).nonzero()[:, 0].tolist():
+        lines.append(f"Zeros are forecast apart, by their frequency: {table.name_series(idle)}.")
+    if found.is_spike.any():
+        lines.append(f"Left out as outliers: {_spikes(table, found, found.is_spike)}.")
+    kinds, regressors = pool.by_kind(table), regressors_of(table, pool, 0)
     for kind, series in kinds.items():
         population = pool.populations[kind]
         lines += ["", f"{len(series.y):,} series {_WHY[kind]}."]

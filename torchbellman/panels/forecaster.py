@@ -3,7 +3,6 @@
 import io
 import json
 import os
-import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -17,7 +16,7 @@ import torch
 from torchbellman.inference.sampling import MAX_VALUES, check_count, check_size
 from torchbellman.models.call import Array
 from torchbellman.panels import pool as pooling
-from torchbellman.panels.account import account_of
+from torchbellman.panels.account import account_of, warn_of_doubts
 from torchbellman.panels.filters import Population
 from torchbellman.panels.mixture import Mixture, MixtureForecast, mean_of, quantiles_of
 from torchbellman.panels.pool import Pool
@@ -58,10 +57,7 @@ class Forecaster:
         data, pool = self._data, self._pool
 
         def forecast(table: Table, share: Any) -> Any:
-            if empty := table.y.isnan().flatten(1).all(1).nonzero()[:, 0].tolist():
-                warnings.warn(
-                    f"no data, and so no forecast: {table.name_series(empty)}", stacklevel=2
-                )
+            warn_of_doubts(table, pool)
             own = pooling.with_kinds_of(table, pool, share)
             return finish(table, own, pooling.mixtures(table, own, steps, share))
 

@@ -15,13 +15,15 @@ from torchbellman.models.families.discrete import NegativeBinomial
 from torchbellman.panels.candidates import Candidate, candidate_at
 from torchbellman.panels.filters import Block, outcome_of, signals_ahead, size_of
 from torchbellman.panels.learning import TRUST, spread_over
-from torchbellman.panels.series import is_whole
+from torchbellman.panels.screening import is_whole
 from torchbellman.results import Forecast
 
 # How many candidates stand for a series' posterior.
 _PARTS = 16
 # On a log scale a far tail can make up the whole mean, so a mean takes this much of it at its edge.
 _FAR = 2e-4
+# Student's t has no mean there at all, so its edge is at most this many scales out.
+_FARTHEST = 4.0
 
 
 class Mixture(NamedTuple):
@@ -36,6 +38,7 @@ class Mixture(NamedTuple):
         is_count: Whether the series is of small counts.
         is_whole: Whether all its values are whole numbers, as its forecasts then are.
         least: Zero if it has never been negative, and else -inf.
+        idle: The chance of a zero that the parts know nothing of.
     """
 
     centre: Tensor
@@ -46,6 +49,7 @@ class Mixture(NamedTuple):
     is_count: Tensor
     is_whole: Tensor
     least: Tensor
+    idle: Tensor
 
     def take(self, rows: Tensor) -> "Mixture":
         return Mixture(*[part[rows] for part in self])
@@ -76,8 +80,18 @@ def mixture_of(block: Block, steps: int) -> Mixture:
     ]
     is_log = torch.tensor([own.is_log for own in candidates])[chosen]
     least = torch.where((y < 0).any(1), -math.inf, 0.0).double()
-    flags = [part[:, None, None] for part in (torch.full((len(y),), is_count), is_whole(y), least)]
-    return Mixture(centre, scale, shape, is_log, chosen, *flags)
+    flags = torch.full((len(y),), is_count), is_whole(y), least
+    return Mixture._make(
+        [
+            centre,
+            scale,
+            shape,
+            is_log,
+            chosen,
+            *[own[:, None, None] for own in flags],
+            y.new_zeros(len(y), steps, 1),
+        ]
+    )
 
 
 def joined(parts: list[Mixture], rows: list[Tensor], count: int, steps: int) -> Mixture:
@@ -98,6 +112,7 @@ def joined(parts: list[Mixture], rows: list[Tensor], count: int, steps: int) -> 
         flags[0],
         flags[1],
         flags[0].double(),
+        torch.zeros(count, steps, 1, dtype=torch.float64),
     )
     for part, own in zip(parts, rows, strict=True):
         for target, values in zip(whole, part, strict=True):
@@ -134,6 +149,8 @@ def paths_of(block: Block, mixture: Mixture, draws: int) -> Tensor:
                 matvec(square_root(cov), noise) + torch.randn_like(noise)
             )
             paths[slots, rows] = values.clamp(max=700).exp() if own.is_log else values
+    if mixture.idle.any():
+        paths = paths * (torch.rand_like(paths) >= mixture.idle[..., 0])
     return _as_the_data(mixture, paths[..., None])[..., 0]
 
 
@@ -141,7 +158,7 @@ _COUNTS = NegativeBinomial().distribution
 
 
 def _as_the_data(mixture: Mixture, values: Tensor) -> Tensor:
-    return torch.where(mixture.is_whole, values.round(), values).maximum(mixture.least)
+    return torch.where(mixture.is_whole, values.round() + 0.0, values).maximum(mixture.least)
 
 
 def _as_counts(own: Mixture) -> counting.Counts:
@@ -170,14 +187,13 @@ def _below(own: Mixture, y: Tensor) -> tuple[Tensor, Tensor]:
     )
 
 
-def _each_quantile(own: Mixture, probability: float) -> Tensor:
-    values = own.centre + own.scale * _student(
-        special.stdtrit, own.shape, torch.tensor(probability, dtype=torch.float64)
-    )
+def _each_quantile(own: Mixture, probability: Tensor, farthest: float = math.inf) -> Tensor:
+    standard = _student(special.stdtrit, own.shape, probability)
+    values = own.centre + own.scale * standard.clamp(-farthest, farthest)
     return torch.where(own.is_log, values.clamp(max=700).exp(), values)
 
 
-def _quantile_of_values(own: Mixture, probability: float) -> Tensor:
+def _quantile_of_values(own: Mixture, probability: Tensor) -> Tensor:
     """Newton's steps, kept between the parts' own quantiles."""
     each = _each_quantile(own, probability)
     low, high, y = (
@@ -202,14 +218,18 @@ def quantiles_of(mixture: Mixture, probabilities: Sequence[float]) -> Tensor:
     """(series, steps, probabilities)."""
     found = mixture.centre.new_full((*mixture.centre.shape[:2], len(probabilities)), math.nan)
     is_count, is_known = mixture.is_count[:, 0, 0], mixture.centre.isfinite().all(2).all(1)
+    idle = mixture.idle if mixture.idle.any() else mixture.idle[:, :1]
+    levels = (found.new_tensor(probabilities) - idle) / (1 - idle)
+    is_zero, levels = (levels <= 0) & is_known[:, None, None], levels.where(levels > 0, 0.5)
     if (rows := is_count & is_known).any():
-        own = counting.quantiles(_as_counts(mixture.take(rows)), probabilities)
+        wanted = levels.expand_as(found)[rows].flatten(0, 1)
+        own = counting.quantiles(_as_counts(mixture.take(rows)), wanted)
         found[rows] = own.reshape(-1, *found.shape[1:])
     for rows in (~is_count & is_known).nonzero()[:, 0].split(1024):
         found[rows] = torch.cat(
-            [_quantile_of_values(mixture.take(rows), p) for p in probabilities], -1
+            [_quantile_of_values(mixture.take(rows), p) for p in levels[rows].split(1, -1)], -1
         )
-    return found
+    return found.masked_fill(is_zero, 0.0)
 
 
 def mean_of(mixture: Mixture) -> Tensor:
@@ -223,9 +243,9 @@ def mean_of(mixture: Mixture) -> Tensor:
     grid = torch.linspace(-ends, ends, 13, dtype=torch.float64)
     shares, values = (-(grid**2) / 2).softmax(0).tolist(), torch.zeros_like(counts)
     if not mixture.is_count.all():
-        for share, chance in zip(shares, torch.special.ndtr(grid).tolist(), strict=True):
-            values += share * _each_quantile(mixture, chance).maximum(mixture.least)
-    return torch.where(mixture.is_count, counts, values).mean(-1, keepdim=True)
+        for share, chance in zip(shares, torch.special.ndtr(grid), strict=True):
+            values += share * _each_quantile(mixture, chance, _FARTHEST).maximum(mixture.least)
+    return torch.where(mixture.is_count, counts, values).mean(-1, keepdim=True) * (1 - mixture.idle)
 
 
 def chances_of(mixture: Mixture, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -240,7 +260,9 @@ def chances_of(mixture: Mixture, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             _as_counts(mixture.take(rows)), y[rows].nan_to_num().flatten()
         )
         less[rows], at_most[rows] = [part.reshape(-1, *y.shape[1:]) for part in found[:2]]
-    is_mass = mixture.is_whole | is_least
+    is_mass, idle = mixture.is_whole | is_least, mixture.idle
+    less, at_most = less.lerp((y > 0).to(y), idle), at_most.lerp((y >= 0).to(y), idle)
+    density = density * (1 - idle)
     return less, at_most, torch.where(is_mass, (at_most - less).clamp(min=1e-16), density).log()
 
 

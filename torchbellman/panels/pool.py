@@ -8,17 +8,20 @@ import torch
 from torch import Tensor
 
 from torchbellman.inference.sampling import Drawing
-from torchbellman.panels import learning, mixture, seasons
+from torchbellman.panels import idleness, learning, mixture, seasons
 from torchbellman.panels.candidates import Season
 from torchbellman.panels.filters import Block, Population, in_blocks
 from torchbellman.panels.learning import Sharing
 from torchbellman.panels.mixture import Mixture
 from torchbellman.panels.scores import covered
+from torchbellman.panels.screening import Screened, screen
 from torchbellman.panels.series import Kind, Series, by_kind, cut, lots
 from torchbellman.tables.table import Table
 
 # The populations are learned on about this many values of each kind.
 SAMPLE = {"counts": 50_000, "positive": 100_000, "real": 100_000}
+# Gaussian series with gaps cannot share their covariances, and so count as this many.
+_WITH_GAPS = 4
 _WINDOWS, _WIDTHS = 4, (0.7, 0.85, 1.0, 1.2, 1.5)
 
 
@@ -33,6 +36,16 @@ class Pool(NamedTuple):
     memory: int
     populations: dict[Kind, Population]
     phase: int = 0
+
+    @property
+    def periods(self) -> list[int]:
+        return [round(period) for period, _ in self.seasons]
+
+    def screen(self, table: Table) -> Screened:
+        return screen(table, self.memory, self.periods)
+
+    def by_kind(self, table: Table) -> dict[Kind, Series]:
+        return by_kind(cut(self.screen(table), table.lengths.cpu()))
 
 
 def regressors_of(table: Table, pool: Pool, steps: int) -> Tensor:
@@ -60,7 +73,7 @@ def _blocks(table: Table, pool: Pool, kind: Kind, series: Series, steps: int) ->
 def _sample(table: Table, kind: Kind, series: Series) -> Series:
     drawn = lots([str((table.series or [""])[row]) for row in series.rows.tolist()])
     order = torch.tensor(sorted(range(len(drawn)), key=drawn.__getitem__))
-    spans = series.spans[order]
+    spans = (series.spans * torch.where(series.has_gaps & (kind != "counts"), _WITH_GAPS, 1))[order]
     return series.take(order[spans.cumsum(0) - spans < SAMPLE[kind]])
 
 
@@ -102,7 +115,7 @@ def _width(blocks: list[Block], horizon: int, share: Sharing) -> float:
 def with_kinds_of(table: Table, pool: Pool, share: Sharing) -> Pool:
     """With a population for each kind of series in the table that had none."""
     pool = pool._replace(populations=dict(pool.populations))
-    for kind, series in by_kind(cut(table, pool.memory)).items():
+    for kind, series in pool.by_kind(table).items():
         if kind not in pool.populations:
             regressors = regressors_of(table, pool, 0)
             places = _places(table, series, int(series.lengths.max()))[:, : series.y.shape[1]]
@@ -126,19 +139,21 @@ def learn(
 
 
 def blocks_of(table: Table, pool: Pool, steps: int) -> list[Block]:
-    kinds = by_kind(cut(table, pool.memory)).items()
+    kinds = pool.by_kind(table).items()
     return [block for kind, series in kinds for block in _blocks(table, pool, kind, series, steps)]
 
 
 def mixtures(table: Table, pool: Pool, steps: int, share: Sharing) -> Mixture:
     """NaN for a series without data."""
     blocks = blocks_of(table, pool, steps)
-    return mixture.joined(
+    whole = mixture.joined(
         share(lambda block: mixture.mixture_of(block, steps), blocks),
         [b.series.rows for b in blocks],
         len(table.y),
         steps,
     )
+    idle = idleness.chances(pool.screen(table), table.lengths.cpu(), pool.periods, steps)
+    return whole._replace(idle=idle[..., None])
 
 
 def paths(table: Table, pool: Pool, whole: Mixture, draws: int, seed: int | None) -> Tensor:

@@ -1,22 +1,18 @@
 """A panel's series as the automatic models take them: sorted by kind, and cut to their data."""
 
 import hashlib
-import math
 from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchbellman.tables.table import Table
+from torchbellman.panels.screening import SMALL, SMALL_WITH_ZEROS, Screened, is_whole
 
 Kind = Literal["counts", "positive", "real"]
 KINDS: tuple[Kind, ...] = ("counts", "positive", "real")
-# Counts with a larger mean have laws as smooth as those of any other numbers, unless they
-# reach zero.
-_SMALL, _SMALL_WITH_ZEROS = 10.0, 30.0
-# A launch is judged by this many values after it. They must be this many and this large at least,
-# and by their share of zeros leave the zeros before them less than this chance.
-_JUDGED, _STEADY, _IMPLAUSIBLE = 30, 3, 1e-6
+# Too steady for counts are this many values whose variance is below this share of their mean.
+_JUDGED, _STEADY = 20, 0.25
 
 
 class Series(NamedTuple):
@@ -52,43 +48,24 @@ class Series(NamedTuple):
         return (~self.y.isnan()).sum(1) < self.spans
 
 
-def _before_launch(y: Tensor) -> Tensor:
-    """The zeros at a series' beginning, if they are no part of what follows."""
-    is_early = (y.nan_to_num() != 0).cumsum(1) == 0
-    later = y.masked_fill(is_early, torch.nan)
-    later = later.masked_fill((~later.isnan()).cumsum(1) > _JUDGED, torch.nan)
-    count = (~later.isnan()).sum(1)
-    log_chance = ((y == 0) & is_early).sum(1) * (((later == 0).sum(1) + 0.5) / (count + 1)).log()
-    is_steady = (count >= _STEADY) & (later.abs().nanmean(1) >= _STEADY)
-    return is_early & (is_steady & (log_chance < math.log(_IMPLAUSIBLE)))[:, None]
-
-
-def cut(table: Table, memory: int) -> Series:
-    """Those that have any data, with at most their last `memory` steps of it."""
-    y, steps = table.y[..., 0].double().cpu(), torch.arange(table.y.shape[1])
-    seen = ~y.isnan() & (steps < table.lengths.cpu()[:, None])
-    seen &= ~_before_launch(y.masked_fill(~seen, torch.nan))
-    ends = (seen * (steps + 1)).amax(1)
-    firsts = (seen & (steps >= ends[:, None] - memory)).int().argmax(1)
-    times = firsts[:, None] + steps[:memory]
-    own = y.gather(1, times.clamp(max=len(steps) - 1)).masked_fill(
-        times >= ends[:, None], torch.nan
+def cut(found: Screened, lengths: Tensor) -> Series:
+    """Those that have any data, each from the first value that screening left."""
+    seen, steps = ~found.y.isnan(), torch.arange(found.y.shape[1])
+    skipped = seen.int().argmax(1)
+    y = pad(found.y, (0, 1), value=torch.nan).gather(
+        1, (skipped[:, None] + steps).clamp(max=len(steps))
     )
-    whole = Series(torch.arange(len(y)), own, firsts, ends - firsts, table.lengths.cpu() - firsts)
-    return whole.take(ends > 0)
-
-
-def is_whole(y: Tensor) -> Tensor:
-    return ~(y.frac().abs() > 0).any(1)
+    firsts, spans = found.ends - len(steps) + skipped, (~y.isnan() * (steps + 1)).amax(1)
+    return Series(torch.arange(len(y)), y, firsts, spans, lengths - firsts).take(spans > 0)
 
 
 def by_kind(series: Series) -> dict[Kind, Series]:
     y = series.y
-    is_count = (
-        is_whole(y)
-        & ~(y < 0).any(1)
-        & (y.nanmean(1) < torch.where((y == 0).any(1), _SMALL_WITH_ZEROS, _SMALL))
-    )
+    mean, has_zeros = y.nanmean(1), (y == 0).any(1)
+    variance = y.diff(dim=1).square().nanmean(1) / 2
+    is_steady = ((~y.isnan()).sum(1) >= _JUDGED) & (variance < _STEADY * mean) & ~has_zeros
+    is_small = mean < torch.where(has_zeros, SMALL_WITH_ZEROS, SMALL)
+    is_count = is_whole(y) & ~(y < 0).any(1) & is_small & ~is_steady
     is_positive = ~(y <= 0).any(1) & ~is_count
     masks = zip(KINDS, (is_count, is_positive, ~(is_count | is_positive)), strict=True)
     return {kind: series.take(mask) for kind, mask in masks if mask.any()}
