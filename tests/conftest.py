@@ -35,6 +35,8 @@ def pytest_configure(config):
         os.environ.setdefault("OMP_NUM_THREADS", "1")
     # Triton reads this when it is first imported, which torch may do.
     os.environ["TRITON_INTERPRET"] = "0" if config.getoption("--device") else "1"
+    # Inductor would spend a minute finding out which vector instructions it may use.
+    os.environ.setdefault("TORCHINDUCTOR_VEC_ISA_OK", "0")
     # Compilers make millions of objects, which the collector would go through again and again.
     gc.set_threshold(100_000, 20, 100)
     if "PYTEST_XDIST_WORKER" in os.environ:

@@ -97,7 +97,7 @@ def test_perfectly_separated_classes(engine):
 
 @each_engine
 @pytest.mark.parametrize("family", FAMILIES)
-@pytest.mark.sampled(3)
+@pytest.mark.sampled(4)
 def test_missing_short_and_empty_data(engine, family):
     layer = random_layer(family, engine=engine)
     y = layer.simulate(3, 2, seed=0).y

@@ -392,6 +392,7 @@ def test_the_command_on_a_panel_of_spare_parts(tmp_path, monkeypatch):
         ("gamma", "regression", "plain"),
     ],
 )
+@pytest.mark.sampled(3)
 def test_intervals_cover_from_table_to_forecast(cell):
     found = calibration.cell(*cell, series=50)
     assert found.finite

@@ -87,7 +87,7 @@ def test_the_units_of_y(family, seed):
 
 @seeds
 @pytest.mark.parametrize("family", LAWS)
-@pytest.mark.sampled(2)
+@pytest.mark.sampled(3)
 def test_the_origin_and_units_of_a_regressor(family, seed):
     (y, x), (origin, unit) = draw(family, seed), [(2024.0, 1 / 366), (-1.7e9, 500.0)][seed]
     found = analyse(family, y, origin + unit * x)

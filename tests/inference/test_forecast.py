@@ -90,7 +90,7 @@ def test_a_forecast_from_a_state_alone():
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-@pytest.mark.sampled(2)
+@pytest.mark.sampled(3)
 def test_residuals_are_white_noise_under_the_true_model(family):
     layer = random_layer(family, 2, 2, estimate="mean")
     y = with_gaps(

@@ -66,7 +66,7 @@ def every_component(observation, **options):
     ("family", "engine"),
     [*[(family, "loop") for family in FAMILIES], ("poisson", "scan"), ("gaussian", "scan")],
 )
-@pytest.mark.sampled(3)
+@pytest.mark.sampled(5)
 def test_values_gradients_and_draws(device, family, engine):
     here, there = twins(random_layer(family, 2, 2, engine=engine), device)
     y = here.simulate(2, 2, seed=0).y

@@ -85,7 +85,7 @@ def test_compile_with_the_default_backend_and_settings():
     ],
     ids=["gaussian", "loop", "custom", "scan"],
 )
-@pytest.mark.sampled(2)
+@pytest.mark.sampled(4)
 def test_compile_as_one_graph(build, columns, steps):
     torch.compiler.reset()
     network, batch = build(), data(2, steps, columns)
