@@ -24,6 +24,8 @@ from torchbellman.maths.devices import has_float64, on_host, send
 from torchbellman.maths.torch_internals import Adapting
 from torchbellman.maths.tracing import without_synchronisation
 from torchbellman.models.call import Array, Call, GivenInputs
+from torchbellman.models.components.component import Component
+from torchbellman.models.components.structural import Structural
 from torchbellman.models.families.observation import Observation
 from torchbellman.models.transitions.initial import InitialState, wide_variance
 from torchbellman.models.transitions.transition import Transition
@@ -77,7 +79,7 @@ class BellmanFilterLayer(Adapting):
     over x, where a_t and P_t are the predicted moments. Every output is differentiable.
 
     Args:
-        transition: How the state moves.
+        transition: How the state moves. A component alone becomes a `Structural` of one part.
         observation: The law of y given the state.
         initial: x_{0|0} and P_{0|0}. If left out, the stationary law of the first step's
             transition where there is one, and otherwise what `start` says.
@@ -106,7 +108,7 @@ class BellmanFilterLayer(Adapting):
 
     def __init__(
         self,
-        transition: Transition,
+        transition: Transition | Component,
         observation: Observation,
         initial: InitialState | None = None,
         *,
@@ -118,6 +120,7 @@ class BellmanFilterLayer(Adapting):
         start: Literal["auto", "diffuse", "wide"] = "auto",
     ) -> None:
         super().__init__()
+        transition = Structural([transition]) if isinstance(transition, Component) else transition
         for name, part, kind in (
             ("transition", transition, Transition),
             ("observation", observation, Observation),

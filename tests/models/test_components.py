@@ -193,3 +193,12 @@ def test_every_component_is_differentiable():
     layer.wide_sd.fill_(2)
     y, inputs = torch.poisson(torch.full((8, 2), 3.0)), {"x": torch.randn(1, 8)}
     gradcheck(layer, lambda layer: layer.log_likelihood(y, inputs))
+
+
+def test_a_component_alone_is_a_transition():
+    alone, listed = [
+        tb.BellmanFilterLayer(own, tb.Poisson())
+        for own in (tb.Trend(), tb.Structural([tb.Trend()]))
+    ]
+    assert list(alone.state_dict()) == list(listed.state_dict())
+    close(alone([3.0, 5.0, 4.0]).mean, listed([3.0, 5.0, 4.0]).mean)

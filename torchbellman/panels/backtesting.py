@@ -199,7 +199,7 @@ def backtest(
         **options: Those of `fit`, such as `per_series` and `priors`.
 
     Example:
-        >>> layer = tb.BellmanFilterLayer(tb.Structural([tb.Level()]), tb.Gaussian())
+        >>> layer = tb.BellmanFilterLayer(tb.Level(), tb.Gaussian())
         >>> list(tb.backtest(layer, torch.randn(70), horizon=5, windows=2).to_frame().index)
         ['model', 'seasonal naive']
     """

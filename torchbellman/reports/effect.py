@@ -150,7 +150,7 @@ def estimate_effect(
         seed: Seeds them.
 
     Example:
-        >>> layer = tb.BellmanFilterLayer(tb.Structural([tb.Level()]), tb.Poisson())
+        >>> layer = tb.BellmanFilterLayer(tb.Level(), tb.Poisson())
         >>> effect = tb.estimate_effect(layer, torch.tensor([20.0] * 60 + [30.0] * 10), 60)
         >>> round(effect.summary()["effect"].item(), -1)
         100.0

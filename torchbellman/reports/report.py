@@ -110,7 +110,7 @@ class Report:
         level: The probability that bands hold.
 
     Example:
-        >>> layer = tb.BellmanFilterLayer(tb.Structural([tb.Level()]), tb.Poisson())
+        >>> layer = tb.BellmanFilterLayer(tb.Level(), tb.Poisson())
         >>> list(tb.Report(layer, torch.tensor([3, 5, 4, 6])).components())
         ['level', 'level_lower', 'level_upper']
     """

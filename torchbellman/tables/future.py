@@ -42,7 +42,7 @@ def _read(source: Any, options: dict[str, Any], optional: list[str]) -> Table:
             return _read(source, options | {"series": None}, optional)
         rest = [name for name in options["inputs"] if name != error.name]
         if error.name not in optional or not rest:
-            raise
+            raise ValueError(f"future: {error}") from None
         return _read(source, options | {"inputs": rest}, optional)
 
 
