@@ -50,6 +50,28 @@ def test_the_walk_equals_brute_force(family):
     close(crps, ((below - (values >= array(y)[:, None])) ** 2).sum(1), 3e-4)
 
 
+@pytest.mark.parametrize("concentration", [1e8, 5e12, 1e16])
+@pytest.mark.parametrize(
+    ("build", "is_plain"),
+    [
+        (lambda k: tb.NegativeBinomial(concentration=k), True),
+        (lambda k: tb.ZeroInflated(concentration=k, zero_probability=1e-12), True),
+        (lambda k: tb.Censored(concentration=k, limit=40), True),
+        (lambda k: tb.BetaBinomial(trials=20, concentration=k), False),
+    ],
+)
+def test_a_concentration_at_its_boundary_gives_the_plain_law(build, is_plain, concentration):
+    """A fit ends there whenever the data are not overdispersed."""
+    state, y = torch.full((1, 3, 1), 2.0), torch.tensor([3.0, 8.0, 17.0])
+    law = stats.poisson(np.exp(2)) if is_plain else stats.binom(20, 1 / (1 + np.exp(-2)))
+    counts = as_counts(
+        build(concentration), Call.for_state(state, None), state, 0 * state[..., None]
+    )[0]
+    _, at_most, crps = counting.ranks_and_crps(counts, y)
+    close(at_most, law.cdf(y), 1e-6)
+    close(crps, ((law.cdf(np.arange(60)) - (np.arange(60) >= array(y)[:, None])) ** 2).sum(1), 1e-5)
+
+
 def test_a_reports_interval_is_that_of_many_draws():
     y = torch.full((50,), 6.0)
     tb.fit(

@@ -1,4 +1,4 @@
-"""The distributions of the altered counts, the beta-binomial and ordered classes."""
+"""The distributions of overdispersed and altered counts, and of ordered classes."""
 
 from typing import Any
 
@@ -6,9 +6,20 @@ import torch
 from torch import Tensor
 from torch import distributions as dist
 from torch.distributions import Distribution, constraints
+from torch.nn.functional import logsigmoid
 
 from torchbellman.models.densities.altered_counts import reaching
 from torchbellman.models.densities.formulas import FORMULAS, log_density
+
+
+class NegativeBinomialCounts(dist.NegativeBinomial):
+    """torch's own `log_prob` loses its digits as the law nears Poisson's."""
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        constant = FORMULAS["negative_binomial"].constant(value, self.total_count, 0.0)
+        return (
+            constant + value * logsigmoid(self.logits) + self.total_count * logsigmoid(-self.logits)
+        )
 
 
 class _ByFormula(Distribution):

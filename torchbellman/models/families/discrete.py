@@ -10,6 +10,7 @@ from torchbellman.maths.linalg import select
 from torchbellman.maths.tracing import known_true
 from torchbellman.models.bound.built_in_family import SignalLikelihood
 from torchbellman.models.call import Call
+from torchbellman.models.densities.count_laws import NegativeBinomialCounts
 from torchbellman.models.densities.distributions import Counts
 from torchbellman.models.families.family import Family
 from torchbellman.models.quantities.constraints import POSITIVE, Whole
@@ -87,7 +88,7 @@ class NegativeBinomial(Poisson):
         )
 
     def distribution(self, signal: Tensor, *shapes: Tensor) -> Distribution:
-        return dist.NegativeBinomial(shapes[0], logits=signal - shapes[0].log())
+        return NegativeBinomialCounts(shapes[0], logits=signal - shapes[0].log())
 
 
 class Bernoulli(Family):
