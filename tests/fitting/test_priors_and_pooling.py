@@ -67,6 +67,8 @@ def test_pooled_means_are_those_of_a_random_effects_model():
     layer = tb.BellmanFilterLayer(tb.Structural([tb.Level(0.0)]), tb.Gaussian(fixed="cov"))
     tb.fit(layer, y, pooled=True)
     close(layer.forecast(y, 1).mean.flatten(), shrunk, 0.02)
+    # Its scores are of the same steps as an unpooled fit's.
+    assert tb.diagnose(layer, y).log_score.isnan().tolist() == [[True, False, False, False]] * 60
 
 
 def test_short_and_new_series_borrow_and_a_common_season_is_learned_once():

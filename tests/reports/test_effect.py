@@ -46,6 +46,15 @@ def test_without_an_effect_the_intervals_cover(family):
     assert all(0.85 < share < 0.95 for share in effects.coverage(family, before=50, series=150))
 
 
+def test_a_far_tail_does_not_turn_a_rise_into_a_fall():
+    y = torch.zeros(200)
+    y[[20, 45, 90, 131, 140]], y[150::2] = 1, 1
+    with pytest.warns(RuntimeWarning, match="medians are given instead"):
+        effect = tb.estimate_effect(tb.BellmanFilterLayer(tb.Trend(), tb.Poisson()), y, 150)
+    row = effect.summary().iloc[0]
+    assert row["effect_lower"] <= row["effect"] <= row["effect_upper"] and row["effect"] > 15
+
+
 def test_what_cannot_be_estimated_is_named():
     with pytest.raises(ValueError, match=r"before it do not determine \['intervention'\]"):
         estimated(campaign(), tb.Intervention("2024-04-12"))

@@ -91,11 +91,19 @@ def diagnose(
     return sent(found, device)
 
 
+def _first_steps(bound: Bound) -> Tensor:
+    """Those that place the free states. A pooled start predicts them, but would swamp a score."""
+    if bound.model.record.pooled and bound.model.initial is None:
+        free = bound.model.transition.default_start(bound.problem.dynamics, bound.call)[2]
+        bound = replace(bound, start=bound.start._replace(root=free))
+    return identify(bound).steps
+
+
 @torch.no_grad()
 def one_step_filter(bound: Bound) -> tuple[filtering.Filtered, Tensor]:
     """The one-pass filter that goes with the fit's method, since a whole-path one would see ahead;
     and the steps that it cannot predict."""
-    unpredicted = identify(bound).steps
+    unpredicted = _first_steps(bound)
     method, likelihood = bound.model.record.method, bound.problem.likelihood
     if method == "bellman" or len(whole_series.methods_for(bound)) == 1:
         return filtering.run_filter(bound, Keep.MOMENTS), unpredicted
@@ -107,7 +115,7 @@ def one_step_filter(bound: Bound) -> tuple[filtering.Filtered, Tensor]:
         ignored = (share < _IGNORED) & mode.converged[:, None, None]
         kept = replace(likelihood, y=likelihood.y.masked_fill(ignored, math.nan))
         bound = replace(bound, problem=replace(bound.problem, likelihood=kept))
-        unpredicted = unpredicted | identify(bound).steps
+        unpredicted = unpredicted | _first_steps(bound)
     if method is not None:
         estimate = "moments" if whole_series.has_scalar_signals(bound) else "mean"
         bound = replace(bound, problem=replace(bound.problem, estimate=estimate))

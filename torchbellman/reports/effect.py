@@ -20,6 +20,7 @@ from torchbellman.models.call import Array, GivenInputs
 from torchbellman.models.components.dated import Time
 from torchbellman.reports import unbounded
 from torchbellman.reports.report import Band, Report, as_columns, canvas_for, check_level
+from torchbellman.results import Forecast
 from torchbellman.tables.table import Table
 
 if TYPE_CHECKING:
@@ -33,7 +34,7 @@ class Effect:
     Attributes:
         fit: That of the time before.
         observed: The data from the intervention on, (series, steps, columns).
-        expected: Their mean had nothing happened, in the same shape.
+        expected: Their mean had nothing happened; or with a warning, their median.
         paths: Joint draws of them had nothing happened, (draws, series, steps, columns).
         level: The probability that the intervals hold.
     """
@@ -117,6 +118,16 @@ def _refuse_unknown(before: Report, whole: Table) -> None:
         )
 
 
+def _expected(ahead: Forecast, level: float, table: Table) -> Tensor:
+    """The means, unless they would put an effect far outside its own interval."""
+    sums = ahead.paths.cumsum(2).sort(0).values
+    upper = sums[int((1 + level) / 2 * (len(sums) - 1))] + unbounded.data_range(table.y).to(sums)
+    astray = ~(ahead.mean.cumsum(1) <= upper).all(1, keepdim=True)
+    what = "a far tail makes up the expected values' means, so their medians are given instead"
+    unbounded.say_unbounded(table, astray.flatten(1).any(1), what)
+    return torch.where(astray, ahead.quantile(0.5), ahead.mean)
+
+
 def estimate_effect(
     layer: BellmanFilterLayer,
     y: Array | Table,
@@ -176,7 +187,8 @@ def estimate_effect(
     with on_host(layer, layer.wide_sd.device):
         _refuse_unknown(report, table)
         ahead = report._ahead(steps, future).draw(draws, seed)
-    effect = Effect(found, observed, ahead.mean, ahead.paths, level, before, lengths)
+    expected = _expected(ahead, level, table)
+    effect = Effect(found, observed, expected, ahead.paths, level, before, lengths)
     lower, upper = ahead.interval(level)
     absurd = unbounded.is_absurd(upper - lower, unbounded.data_range(table.y)).flatten(1).any(1)
     unbounded.say_unbounded(table, absurd, "the expected values are far wider than the data")
