@@ -108,6 +108,10 @@ def test_forecasts_of_closed_days_lumps_flags_and_slips(rng):
     assert ((ahead.paths.mean(0) - ahead.mean).abs() <= 0.1 * ahead.paths.std(0) + 0.01).all()
 
 
-def test_the_mean_of_a_few_positive_values_is_not_all_tail():
-    ahead = tb.auto_fit(pd.Series([3.2, 11.6, 5.1]), horizon=1).forecast()
-    assert ahead.quantile(0.4) < ahead.mean < ahead.quantile(0.9)
+def test_a_far_tail_does_not_make_up_a_mean():
+    rare = np.zeros(60)
+    rare[[3, 10, 12]] = 900.5, 31000, 8000
+    frame = pd.DataFrame({"few": [np.nan] * 57 + [3.2, 11.6, 5.1], "rare": rare})
+    ahead = tb.auto_fit(frame, horizon=12).forecast()
+    assert ahead.mean[0].min() > 3 and ahead.mean[0].max() < 20
+    assert ahead.mean[1].max() < 5 * rare.mean()

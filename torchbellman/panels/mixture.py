@@ -22,7 +22,7 @@ from torchbellman.results import Forecast
 _PARTS = 16
 # On a log scale a far tail can make up the whole mean, so a mean takes this much of it at its edge.
 _FAR = 2e-4
-# Student's t has no mean there at all, so its edge is at most this many scales out.
+# Nor does it count more than this many times the median, or the largest value if that is more.
 _FARTHEST = 4.0
 
 
@@ -38,6 +38,7 @@ class Mixture(NamedTuple):
         is_count: Whether the series is of small counts.
         is_whole: Whether all its values are whole numbers, as its forecasts then are.
         least: Zero if it has never been negative, and else -inf.
+        largest: Of its values; for counts at least one.
         idle: The chance of a zero that the parts know nothing of.
     """
 
@@ -49,6 +50,7 @@ class Mixture(NamedTuple):
     is_count: Tensor
     is_whole: Tensor
     least: Tensor
+    largest: Tensor
     idle: Tensor
 
     def take(self, rows: Tensor) -> "Mixture":
@@ -80,18 +82,10 @@ def mixture_of(block: Block, steps: int) -> Mixture:
     ]
     is_log = torch.tensor([own.is_log for own in candidates])[chosen]
     least = torch.where((y < 0).any(1), -math.inf, 0.0).double()
-    flags = torch.full((len(y),), is_count), is_whole(y), least
-    return Mixture._make(
-        [
-            centre,
-            scale,
-            shape,
-            is_log,
-            chosen,
-            *[own[:, None, None] for own in flags],
-            y.new_zeros(len(y), steps, 1),
-        ]
-    )
+    largest = y.nan_to_num().amax(1).clamp(min=float(is_count))
+    flags = torch.full((len(y),), is_count), is_whole(y), least, largest
+    rest = [own[:, None, None] for own in flags] + [y.new_zeros(len(y), steps, 1)]
+    return Mixture(centre, scale, shape, is_log, chosen, *rest)
 
 
 def joined(parts: list[Mixture], rows: list[Tensor], count: int, steps: int) -> Mixture:
@@ -99,21 +93,10 @@ def joined(parts: list[Mixture], rows: list[Tensor], count: int, steps: int) -> 
     numbers = [
         torch.full((count, n, _PARTS), math.nan, dtype=torch.float64) for n in (steps, steps, 1)
     ]
-    chosen, flags = (
-        torch.zeros(count, 1, _PARTS, dtype=torch.long),
-        torch.zeros(2, count, 1, 1, dtype=torch.bool),
-    )
-    whole = Mixture(
-        numbers[0],
-        numbers[1],
-        numbers[2],
-        chosen.bool(),
-        chosen,
-        flags[0],
-        flags[1],
-        flags[0].double(),
-        torch.zeros(count, steps, 1, dtype=torch.float64),
-    )
+    places = [torch.zeros(count, 1, _PARTS, dtype=kind) for kind in (torch.bool, torch.long)]
+    flags = [torch.zeros(count, 1, 1, dtype=torch.bool) for _ in range(2)]
+    rest = [torch.zeros(count, n, 1, dtype=torch.float64) for n in (1, 1, steps)]
+    whole = Mixture._make(numbers + places + flags + rest)
     for part, own in zip(parts, rows, strict=True):
         for target, values in zip(whole, part, strict=True):
             target[own] = values
@@ -187,9 +170,8 @@ def _below(own: Mixture, y: Tensor) -> tuple[Tensor, Tensor]:
     )
 
 
-def _each_quantile(own: Mixture, probability: Tensor, farthest: float = math.inf) -> Tensor:
-    standard = _student(special.stdtrit, own.shape, probability)
-    values = own.centre + own.scale * standard.clamp(-farthest, farthest)
+def _each_quantile(own: Mixture, probability: Tensor) -> Tensor:
+    values = own.centre + own.scale * _student(special.stdtrit, own.shape, probability)
     return torch.where(own.is_log, values.clamp(max=700).exp(), values)
 
 
@@ -242,10 +224,14 @@ def mean_of(mixture: Mixture) -> Tensor:
     counts = counts + _FAR * (centre + ends * scale).exp()
     grid = torch.linspace(-ends, ends, 13, dtype=torch.float64)
     shares, values = (-(grid**2) / 2).softmax(0).tolist(), torch.zeros_like(counts)
+    is_log = mixture.is_log | mixture.is_count
+    median = torch.where(is_log, centre.exp(), centre).median(-1, keepdim=True).values
+    most = torch.where(is_log, _FARTHEST * median.maximum(mixture.largest), math.inf)
     if not mixture.is_count.all():
         for share, chance in zip(shares, torch.special.ndtr(grid), strict=True):
-            values += share * _each_quantile(mixture, chance, _FARTHEST).maximum(mixture.least)
-    return torch.where(mixture.is_count, counts, values).mean(-1, keepdim=True) * (1 - mixture.idle)
+            values += share * _each_quantile(mixture, chance).clamp(mixture.least, most)
+    each = torch.where(mixture.is_count, counts.minimum(most), values)
+    return each.mean(-1, keepdim=True) * (1 - mixture.idle)
 
 
 def chances_of(mixture: Mixture, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
