@@ -202,3 +202,15 @@ def test_a_component_alone_is_a_transition():
     ]
     assert list(alone.state_dict()) == list(listed.state_dict())
     close(alone([3.0, 5.0, 4.0]).mean, listed([3.0, 5.0, 4.0]).mean)
+
+
+def test_a_model_without_a_mean_is_told_of_the_datas(recwarn):
+    def messages(y, **intercept):
+        recwarn.clear()
+        family = tb.Gaussian(fixed="cov", **intercept)
+        tb.fit(tb.BellmanFilterLayer(tb.WhiteNoise(), family), y)
+        return " ".join(str(own.message) for own in recwarn)
+
+    y = 2 * torch.randn(50)
+    assert "every component has mean zero" in messages(y + 10)
+    assert "mean zero" not in messages(y) + messages(y + 10, intercept=0.0)

@@ -1,5 +1,6 @@
 """Starting values from the data."""
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -11,10 +12,13 @@ from torchbellman.inference.start_from_data import read_start, starts_from_data
 from torchbellman.layer import BellmanFilterLayer
 from torchbellman.maths.linalg import matvec, pseudo_inverse
 from torchbellman.models.call import Call
-from torchbellman.models.components.arma import ARIMA
+from torchbellman.models.components.arma import ARIMA, ARMA
 from torchbellman.models.components.by_column import ByColumn
+from torchbellman.models.components.component import Component
 from torchbellman.models.components.regression import Regression
-from torchbellman.models.components.seasons import Fourier, Seasonal
+from torchbellman.models.components.seasons import Cycle, Fourier, Seasonal
+from torchbellman.models.components.structural import Structural
+from torchbellman.models.components.trends import WhiteNoise
 from torchbellman.models.components.vector_ar import VAR, Factors
 from torchbellman.models.densities.formulas import FORMULAS
 from torchbellman.models.families.family import Family
@@ -27,6 +31,9 @@ from torchbellman.models.transitions.linear import LinearTransition
 # What is tried: the state's noise as a share of a typical change in the signal, and the
 # persistence of a single state that goes with it.
 STARTS = ((0.03, 0.98), (0.15, 0.9), (0.6, 0.6))
+_CENTRED = (ARMA, VAR, Factors, Seasonal, Fourier, Cycle, WhiteNoise)
+# A signal is far from zero if, over this many values, its mean makes up this share of its square.
+_FEWEST, _OF_THE_MEAN = 10, 0.8
 
 
 def _learned(holder: object, name: str) -> Value | None:
@@ -124,6 +131,31 @@ def start_for_filter(bound: Bound, per_series: bool) -> tuple[Tensor, Tensor] | 
     mean, root = found.in_the_states()
     dtype = bound.model.wide_sd.dtype  # They become buffers beside it.
     return mean.to(dtype), root.to(dtype)
+
+
+def _has_mean_zero(part: Component) -> bool:
+    if isinstance(part, ARIMA):
+        return not (part.summing or part.has_intercept)
+    return isinstance(part, _CENTRED)
+
+
+@torch.no_grad()
+def warn_if_meanless(layer: BellmanFilterLayer, bound: Bound) -> None:
+    """The fit would stretch the model's noise or its roots to reach the data."""
+    family, transition = layer.observation, layer.transition
+    if not (isinstance(family, Family) and isinstance(transition, Structural)):
+        return
+    if _learned(family, "intercept") or not all(map(_has_mean_zero, transition.parts())):
+        return
+    readings = family.readings(bound.y, bound.call)
+    gaps = (readings.signal - readings.intercept).flatten(0, 1)
+    is_far = gaps.nanmean(0) ** 2 > _OF_THE_MEAN * gaps.square().nanmean(0)
+    if (is_far & (gaps.isfinite().sum(0) >= _FEWEST)).any():
+        warnings.warn(
+            "every component has mean zero, and these data do not: add a Level, or give the "
+            "family `intercept=0.0` to learn",
+            stacklevel=3,
+        )
 
 
 def candidates(layer: BellmanFilterLayer, bound: Bound, sets: int) -> Iterator[None]:
