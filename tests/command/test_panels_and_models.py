@@ -27,7 +27,7 @@ def test_two_processes_give_the_forecasts_of_one_and_an_update_needs_no_refit(tm
         )
         == 0
     )
-    assert "4 series are small whole numbers" in capsys.readouterr().out
+    assert "4 series of small whole numbers" in capsys.readouterr().out
     arguments = ["forecast", tmp_path / "parts", "--steps", "3", "--out", two, "--processes", "2"]
     subprocess.run([*COMMAND, *arguments], check=True, cwd=tmp_path, timeout=600)
     pd.testing.assert_frame_equal(first := pd.read_csv(one), pd.read_csv(two), rtol=1e-7)

@@ -62,7 +62,6 @@ def test_docstring_examples():
 
 
 @pytest.mark.parametrize("name", ["deep_state", "spikes", "serving", "leverage"])
-@pytest.mark.sampled(2)
 def test_an_example_in_quick_mode(name, tmp_path):
     options = ["--config", f"configs/examples/{name}.yaml", "--quick=true", "--out", str(tmp_path)]
     done = subprocess.run(

@@ -132,8 +132,10 @@ def test_errors_name_the_users_own_place():
 
 
 def test_a_frame_and_its_plot_share_one_forecast(monkeypatch):
-    calls, forecast = [], ahead.over_draws
-    monkeypatch.setattr(ahead, "over_draws", lambda *given: calls.append(1) or forecast(*given))
+    calls, forecast = [], ahead.Ahead.marginals
+    monkeypatch.setattr(
+        ahead.Ahead, "marginals", lambda *given: calls.append(1) or forecast(*given)
+    )
     layer = tb.BellmanFilterLayer(tb.Level() + tb.Regression("x"), tb.Gaussian())
     report, future = (
         tb.Report(layer, torch.arange(4.0), {"x": torch.arange(4.0)[None]}),
@@ -144,3 +146,14 @@ def test_a_frame_and_its_plot_share_one_forecast(monkeypatch):
     future["x"] += 5
     close(report.forecast(1, future)["y"].item(), before + 5, 1e-4)
     assert len(calls) == 2
+
+
+@pytest.mark.parametrize("method", ["laplace", "ep"])
+def test_a_forecast_from_the_smoothed_path_is_the_layers_own(method):
+    y, x = torch.poisson(torch.full((2, 20, 1), 4.0)), 2000 + torch.randn(2, 23)
+    y[0, :3], lengths = torch.nan, [20, 14]
+    layer = tb.BellmanFilterLayer(tb.Level(fixed=True) + tb.Regression("x"), tb.Poisson())
+    past, future = {"x": x[:, :20]}, {"x": x[:, 20:]}
+    tb.fit(layer, y, past, lengths=lengths, method=method)
+    report = tb.Report(layer, y, past, lengths=lengths)
+    close(report.forecast(3, future)["y"], report._ahead(3, future).draw(1).mean.flatten())
