@@ -16,7 +16,7 @@ CANDIDATE = Candidate(0.3, 0.1, 0.9, 0.5, 0.6, 0.7, 0.2, 0.5, 0.0)
 
 
 def cut(table):
-    return series.cut(screening.screen(table, 500, []), table.lengths)
+    return series.cut(screening.screen(table, 500, []))
 
 
 def block_of(y, kind):

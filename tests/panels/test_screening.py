@@ -67,7 +67,7 @@ def test_the_chance_of_an_idle_step(rng):
     )
     assert found.is_idle[0].tolist() == (~IS_OPEN).tolist()
     # The first series has two empty steps at its end.
-    chances = idleness.chances(found, torch.tensor([142] + [140] * 5), [7], 7)
+    chances = idleness.chances(found._replace(lengths=torch.tensor([142] + [140] * 5)), [7], 7)
     close(chances[0], [0, 0, 0, 0, 1, 0, 0], 0.03)
     close(chances[1], [1] * 7, 0.01)
     close(chances[2:4], np.full((2, 7), 1 - flips.mean()), 0.03)

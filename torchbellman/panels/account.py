@@ -10,7 +10,7 @@ from torchbellman.panels.candidates import Candidate, candidate_at
 from torchbellman.panels.filters import Population
 from torchbellman.panels.pool import Pool, regressors_of
 from torchbellman.panels.screening import Screened
-from torchbellman.panels.series import Kind
+from torchbellman.panels.series import Kind, by_kind, cut
 from torchbellman.tables.table import Table
 
 _WHY = {
@@ -64,8 +64,7 @@ def _spikes(table: Table, found: Screened, chosen: torch.Tensor) -> str:
     return named + (f"; and {len(places) - 3:,} more" if len(places) > 3 else "")
 
 
-def warn_of_doubts(table: Table, pool: Pool) -> None:
-    found = pool.screen(table)
+def warn_of_doubts(table: Table, found: Screened) -> None:
     if empty := (found.ends == 0).nonzero()[:, 0].tolist():
         warnings.warn(f"no data, and so no forecast: {table.name_series(empty)}", stacklevel=3)
     if found.is_spike[:, -1].any():
@@ -95,13 +94,13 @@ def account_of(table: Table, pool: Pool, total: int) -> str:
         lines.append(f"Zeros are forecast apart, by their frequency: {table.name_series(idle)}.")
     if found.is_spike.any():
         lines.append(f"Left out as outliers: {_spikes(table, found, found.is_spike)}.")
-    kinds, regressors = pool.by_kind(table), regressors_of(table, pool, 0)
+    kinds, regressors = by_kind(cut(found)), regressors_of(table, pool, 0)
     for kind, series in kinds.items():
         population = pool.populations[kind]
         lines += ["", f"{len(series.y):,} series {_WHY[kind]}."]
         lines += _of_kind(
             kind, population, pool, regressors @ regressors.new_tensor(population.pattern)
         )
-    if empty := table.y.isnan().flatten(1).all(1).nonzero()[:, 0].tolist():
+    if empty := (found.ends == 0).nonzero()[:, 0].tolist():
         lines += ["", f"No data, and so no forecast: {table.name_series(empty)}."]
     return "\n".join(lines)

@@ -134,7 +134,9 @@ def _by_layer(
 
 
 def _by_pool(learned: pool.Pool, before: Table, y: Tensor) -> Scored:
-    found = pool.mixtures(before, pool.with_kinds_of(before, learned, alone), y.shape[1], alone)
+    screened = learned.screen(before)
+    own = pool.with_kinds_of(before, screened, learned, alone)
+    found = pool.mixtures(before, screened, own, y.shape[1], alone)
     quantiles = mixture.quantiles_of(found, scores.DECILES + _GRID)[:, :, None]
     deciles, grid = quantiles.split([len(scores.DECILES), len(_GRID)], -1)
     return Scored(deciles, *mixture.chances_of(found, y), scores.pinball(grid, y, _GRID))

@@ -128,9 +128,10 @@ def _typical_change(system: System) -> Tensor:
     return 2 + moved**2 @ system.start + system.design**2 @ system.noise
 
 
-def _remembered(values: Tensor, memory: float) -> Tensor:
-    """Their discounted sums before each step, and after the last."""
-    return pad(torch.from_numpy(lfilter([1.0], [1.0, -memory], values.numpy())), (1, 0))
+def remembered(values: Tensor, memory: float) -> Tensor:
+    """Their discounted sums along the second axis: before each step, and after the last."""
+    sums = torch.from_numpy(lfilter([1.0], [1.0, -memory], values.numpy(), 1))
+    return pad(sums, (0, 0) * (values.ndim - 2) + (1, 0))
 
 
 def _values(own: Candidate, block: Block) -> Outcome:
@@ -159,9 +160,9 @@ def _values(own: Candidate, block: Block) -> Outcome:
         * (2 * (population.centre + population.slope * size.log())).exp()[:, None]
         / _typical_change(system)
     )
-    dfs, news = df + _remembered(counted.double(), own.memory), squares * counted
-    typical = (least + _remembered(news, own.memory)) / dfs
-    totals = least + _remembered(news.minimum(_MOST_SURPRISE * typical[:, :-1]), own.memory)
+    dfs, news = df + remembered(counted.double(), own.memory), squares * counted
+    typical = (least + remembered(news, own.memory)) / dfs
+    totals = least + remembered(news.minimum(_MOST_SURPRISE * typical[:, :-1]), own.memory)
     sums, counts = totals[:, :-1], dfs[:, :-1]
     terms = (
         ((counts + 1) / 2).lgamma() - (counts / 2).lgamma() - (math.pi * sums * spreads).log() / 2

@@ -57,9 +57,9 @@ class Forecaster:
         data, pool = self._data, self._pool
 
         def forecast(table: Table, share: Any) -> Any:
-            warn_of_doubts(table, pool)
-            own = pooling.with_kinds_of(table, pool, share)
-            return finish(table, own, pooling.mixtures(table, own, steps, share))
+            warn_of_doubts(table, found := pool.screen(table))
+            own = pooling.with_kinds_of(table, found, pool, share)
+            return finish(table, own, pooling.mixtures(table, found, own, steps, share))
 
         if isinstance(data, Table):
             return iter([forecast(data, self._team)])
@@ -146,7 +146,8 @@ class Forecaster:
                 clock=table.clock,
             )
         whole = with_rows(table, new)
-        self._data, self._pool = whole, pooling.with_kinds_of(whole, self._pool, self._team)
+        pool = pooling.with_kinds_of(whole, self._pool.screen(whole), self._pool, self._team)
+        self._data, self._pool = whole, pool
         return self
 
     def save(self, path: str | Path) -> None:

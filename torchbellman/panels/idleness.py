@@ -7,10 +7,10 @@ Each of those has the weight that it earned at forecasting as far ahead in the p
 from collections.abc import Sequence
 
 import torch
-from scipy.signal import lfilter
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchbellman.panels.filters import remembered
 from torchbellman.panels.screening import Screened, folded
 
 _MEMORIES = (0.5, 0.8, 0.95, 0.99, 1.0)
@@ -21,10 +21,7 @@ _IMAGINED, _DOUBT = 0.5, 0.002
 def _frequencies(cycles: Tensor, memory: float) -> Tensor:
     """Before each cycle, and after the last."""
     seen = ~cycles.isnan()
-    idle, count = [
-        pad(torch.from_numpy(lfilter([1.0], [1.0, -memory], part.numpy(), 1)), (0, 0, 1, 0))
-        for part in (cycles.nan_to_num(), seen.double())
-    ]
+    idle, count = [remembered(part, memory) for part in (cycles.nan_to_num(), seen.double())]
     imagined = _IMAGINED * memory ** pad(seen.cumsum(1), (0, 0, 1, 0)).double() + _DOUBT * count
     return (idle + imagined * cycles.nanmean((1, 2), keepdim=True)) / (count + imagined + 1e-300)
 
@@ -34,13 +31,13 @@ def _log_likelihood(cycles: Tensor, frequencies: Tensor, back: int) -> Tensor:
     return (1 - (cycles - chance).abs()).clamp(min=1e-6).log().nansum((1, 2))
 
 
-def chances(found: Screened, lengths: Tensor, periods: Sequence[int], steps: int) -> Tensor:
-    """(series, steps), for those that follow `lengths`."""
+def chances(found: Screened, periods: Sequence[int], steps: int) -> Tensor:
+    """(series, steps), for those that follow each series' end."""
     whole, rows = found.y.new_zeros(len(found.y), steps), found.is_idle.any(1)
     if not rows.any():
         return whole
     idle = found.is_idle.double().masked_fill(found.y.isnan() & ~found.is_idle, torch.nan)[rows]
-    ahead = (lengths - found.ends)[rows, None] + torch.arange(steps)
+    ahead = (found.lengths - found.ends)[rows, None] + torch.arange(steps)
     # Leads within a factor of two share their weights.
     leads, places = (2 ** (ahead + 1).log2().floor()).long().unique(return_inverse=True)
     values, forecasts = [], []

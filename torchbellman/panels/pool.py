@@ -44,9 +44,6 @@ class Pool(NamedTuple):
     def screen(self, table: Table) -> Screened:
         return screen(table, self.memory, self.periods)
 
-    def by_kind(self, table: Table) -> dict[Kind, Series]:
-        return by_kind(cut(self.screen(table), table.lengths.cpu()))
-
 
 def regressors_of(table: Table, pool: Pool, steps: int) -> Tensor:
     """A row for each of the table's periods, and for the `steps` after them."""
@@ -112,10 +109,10 @@ def _width(blocks: list[Block], horizon: int, share: Sharing) -> float:
     return float(np.exp(best * count / (count + 20) * windows / (windows + 1)))
 
 
-def with_kinds_of(table: Table, pool: Pool, share: Sharing) -> Pool:
+def with_kinds_of(table: Table, found: Screened, pool: Pool, share: Sharing) -> Pool:
     """With a population for each kind of series in the table that had none."""
     pool = pool._replace(populations=dict(pool.populations))
-    for kind, series in pool.by_kind(table).items():
+    for kind, series in by_kind(cut(found)).items():
         if kind not in pool.populations:
             regressors = regressors_of(table, pool, 0)
             places = _places(table, series, int(series.lengths.max()))[:, : series.y.shape[1]]
@@ -135,24 +132,25 @@ def learn(
 ) -> Pool:
     found = seasons.seasons_of(table, season)
     memory = int(max(500, 10 * horizon, *[4 * period for period, _ in found]))
-    return with_kinds_of(table, Pool(found, horizon, memory, {}), share)
+    pool = Pool(found, horizon, memory, {})
+    return with_kinds_of(table, pool.screen(table), pool, share)
 
 
-def blocks_of(table: Table, pool: Pool, steps: int) -> list[Block]:
-    kinds = pool.by_kind(table).items()
+def blocks_of(table: Table, found: Screened, pool: Pool, steps: int) -> list[Block]:
+    kinds = by_kind(cut(found)).items()
     return [block for kind, series in kinds for block in _blocks(table, pool, kind, series, steps)]
 
 
-def mixtures(table: Table, pool: Pool, steps: int, share: Sharing) -> Mixture:
+def mixtures(table: Table, found: Screened, pool: Pool, steps: int, share: Sharing) -> Mixture:
     """NaN for a series without data."""
-    blocks = blocks_of(table, pool, steps)
+    blocks = blocks_of(table, found, pool, steps)
     whole = mixture.joined(
         share(lambda block: mixture.mixture_of(block, steps), blocks),
         [b.series.rows for b in blocks],
         len(table.y),
         steps,
     )
-    idle = idleness.chances(pool.screen(table), table.lengths.cpu(), pool.periods, steps)
+    idle = idleness.chances(found, pool.periods, steps)
     return whole._replace(idle=idle[..., None])
 
 
@@ -160,7 +158,7 @@ def paths(table: Table, pool: Pool, whole: Mixture, draws: int, seed: int | None
     steps = whole.centre.shape[1]
     found = torch.full((draws, len(table.y), steps, 1), torch.nan, dtype=torch.float64)
     with Drawing(seed):
-        for block in blocks_of(table, pool, steps):
+        for block in blocks_of(table, pool.screen(table), pool, steps):
             rows = block.series.rows
             found[:, rows, :, 0] = mixture.paths_of(block, whole.take(rows), draws)
     return found

@@ -35,12 +35,14 @@ class Screened(NamedTuple):
         is_idle: The zeros that are left out, and forecast by their frequency.
         is_spike: The outliers that are left out.
         ends: The step of the table that follows these.
+        lengths: The step from which it is forecast.
     """
 
     y: Tensor
     is_idle: Tensor
     is_spike: Tensor
     ends: Tensor
+    lengths: Tensor
 
 
 def is_whole(y: Tensor) -> Tensor:
@@ -130,7 +132,8 @@ def _spikes(y: Tensor, periods: Sequence[int]) -> Tensor:
 
 def screen(table: Table, memory: int, periods: Sequence[int]) -> Screened:
     y, steps = table.y[..., 0].double().cpu(), torch.arange(table.y.shape[1])
-    y = y.masked_fill(steps >= table.lengths.cpu()[:, None], torch.nan)
+    lengths = table.lengths.cpu()
+    y = y.masked_fill(steps >= lengths[:, None], torch.nan)
     ends = (~y.isnan() * (steps + 1)).amax(1)
     times = ends[:, None] + torch.arange(-min(memory, len(steps)), 0)
     y = y.masked_fill(_before_launch(y), torch.nan).gather(1, times.clamp(min=0))
@@ -138,4 +141,4 @@ def screen(table: Table, memory: int, periods: Sequence[int]) -> Screened:
     # Beside idle zeros any value would look like a spike, and a spike can make zeros look idle.
     is_spike = _spikes(y.masked_fill(_idle(y, periods), torch.nan), periods)
     is_idle = _idle(y.masked_fill(is_spike, torch.nan), periods)
-    return Screened(y.masked_fill(is_idle | is_spike, torch.nan), is_idle, is_spike, ends)
+    return Screened(y.masked_fill(is_idle | is_spike, torch.nan), is_idle, is_spike, ends, lengths)

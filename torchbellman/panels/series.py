@@ -48,7 +48,7 @@ class Series(NamedTuple):
         return (~self.y.isnan()).sum(1) < self.spans
 
 
-def cut(found: Screened, lengths: Tensor) -> Series:
+def cut(found: Screened) -> Series:
     """Those that have any data, each from the first value that screening left."""
     seen, steps = ~found.y.isnan(), torch.arange(found.y.shape[1])
     skipped = seen.int().argmax(1)
@@ -56,7 +56,7 @@ def cut(found: Screened, lengths: Tensor) -> Series:
         1, (skipped[:, None] + steps).clamp(max=len(steps))
     )
     firsts, spans = found.ends - len(steps) + skipped, (~y.isnan() * (steps + 1)).amax(1)
-    return Series(torch.arange(len(y)), y, firsts, spans, lengths - firsts).take(spans > 0)
+    return Series(torch.arange(len(y)), y, firsts, spans, found.lengths - firsts).take(spans > 0)
 
 
 def by_kind(series: Series) -> dict[Kind, Series]:
