@@ -25,7 +25,6 @@ from torchbellman.fitting.setting_up import (
     warn_of_learned_zeros,
     where_float64_is,
 )
-from torchbellman.fitting.starting_values import warn_if_meanless
 from torchbellman.fitting.summary import Fit
 from torchbellman.inference import whole_series
 from torchbellman.inference.record import Record
@@ -145,7 +144,6 @@ def fit(
             vector = parameter_vector(layer, table, per_series)
             warn_of_learned_zeros(vector)
             objective, tried = prepare(layer, table, vector, method, start == "data", pooled)
-            warn_if_meanless(layer, objective.bind("bellman"))
             own = {k: v for k, v in (priors or {}).items() if k not in [e.name for e in held]}
             given, typical = Priors(own, vector.entries), tried[-1]
             if given.laws:

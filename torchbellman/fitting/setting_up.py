@@ -139,6 +139,7 @@ def prepare(
             'method: with start="diffuse" expected "laplace", "ep" or "auto", since under a flat '
             "prior a single update may have no mode"
         )
+    starting_values.warn_if_meanless(layer, bound)
     if from_data:
         starting_values.scale_wide_prior(layer, bound)
         tried += [vector.read() for _ in starting_values.candidates(layer, bound, vector.sets)]

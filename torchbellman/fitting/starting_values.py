@@ -154,7 +154,7 @@ def warn_if_meanless(layer: BellmanFilterLayer, bound: Bound) -> None:
         warnings.warn(
             "every component has mean zero, and these data do not: add a Level, or give the "
             "family `intercept=0.0` to learn",
-            stacklevel=3,
+            stacklevel=4,
         )
 
 
