@@ -132,10 +132,8 @@ def test_errors_name_the_users_own_place():
 
 
 def test_a_frame_and_its_plot_share_one_forecast(monkeypatch):
-    calls, forecast = [], ahead.Ahead.marginals
-    monkeypatch.setattr(
-        ahead.Ahead, "marginals", lambda *given: calls.append(1) or forecast(*given)
-    )
+    calls, forecast = [], ahead.over_draws
+    monkeypatch.setattr(ahead, "over_draws", lambda *given: calls.append(1) or forecast(*given))
     layer = tb.BellmanFilterLayer(tb.Level() + tb.Regression("x"), tb.Gaussian())
     report, future = (
         tb.Report(layer, torch.arange(4.0), {"x": torch.arange(4.0)[None]}),

@@ -158,11 +158,15 @@ def _append(
 
 
 def over_draws(
-    model: Model, offsets: Tensor | None, bound_to: Callable[[Model], Bound], request: Request
+    model: Model,
+    offsets: Tensor | None,
+    bound_to: Callable[[Model], Bound],
+    request: Request,
+    last: tuple[Tensor, Tensor] | None = None,
 ) -> Forecast:
     """The mixture over a fit's draws of the parameters, if the model still has those parameters."""
     if offsets is None or offsets.shape[1] != sum(own.numel() for own in model.parameters()):
-        return forecast(bound_to(model), request)
+        return forecast(bound_to(model), request, last)
     kinds, counts = offsets[: request.draws].unique(dim=0, return_counts=True)
     ends, shares = counts.cumsum(0) * request.draws // counts.sum(), counts / counts.sum().double()
     parts: list[Forecast] = []

@@ -12,7 +12,7 @@ from torchbellman.fitting.data import as_data
 from torchbellman.inference import counting
 from torchbellman.inference.arguments import as_tensor
 from torchbellman.inference.binding import Bound, Model
-from torchbellman.inference.forecasting import Request, as_counts, forecast, future_call, over_draws
+from torchbellman.inference.forecasting import Request, as_counts, future_call, over_draws
 from torchbellman.inference.sampling import MAX_VALUES, Drawing
 from torchbellman.inference.start_from_data import bind_whole
 from torchbellman.models.bound.transition import LinearDynamics
@@ -58,9 +58,7 @@ class Ahead(NamedTuple):
         """Its states include any that the fit has added."""
         request = Request(self.steps, self.future, draws, MAX_VALUES, self.method)
         with Drawing(seed):
-            if self.offsets is None:
-                return forecast(self._bind(self.model), request, self.last)
-            return over_draws(self.model, self.offsets, self._bind, request)
+            return over_draws(self.model, self.offsets, self._bind, request, self.last)
 
     def in_blocks(self, rows: Tensor, draws: int, states: int) -> list[Tensor]:
         """As many of the `rows` at a time as fit in memory with their paths."""
