@@ -5,7 +5,7 @@ They stay single nodes until all derivatives are taken, so none is that of an ap
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import torch
@@ -31,8 +31,8 @@ def apply(name: str, x: Any, order: int | None = None) -> Node:
 exp, log, sqrt, floor, sin, cos = [
     partial(apply, name) for name in ("exp", "log", "sqrt", "floor", "sin", "cos")
 ]
-log1p, expm1, sigmoid, softplus = [
-    partial(apply, name) for name in ("log1p", "expm1", "sigmoid", "softplus")
+log1p, expm1, sigmoid, softplus, decay = [
+    partial(apply, name) for name in ("log1p", "expm1", "sigmoid", "softplus", "decay")
 ]
 
 
@@ -76,6 +76,11 @@ def polynomial(x: Node, coefficients: Sequence[Any]) -> Node:
     return number(terms[0])
 
 
+def horner(x: Node, coefficients: Sequence[float]) -> Node:
+    """The same in fewer operations, for when other work can fill the waits."""
+    return reduce(lambda value, term: value * x + term, reversed(coefficients), constant(0.0))
+
+
 def _log1p(x: Node) -> Node:
     whole = 1 + x
     corrected = log(whole) - ((whole - 1) - x) * (1 / whole)
@@ -85,6 +90,12 @@ def _log1p(x: Node) -> Node:
 def _expm1(x: Node) -> Node:
     series = x * polynomial(x, [1 / math.factorial(k) for k in range(1, 14)])
     return select(abs(x) < 0.3, series, exp(x) - 1)
+
+
+def _decay(x: Node) -> Node:
+    """exp(x) for weights, in half the operations. Up to x = 3 its absolute error is 1e-13."""
+    series = [1 / (32**k * math.factorial(k)) for k in range(11)]
+    return power(horner(select(x < -64, -64.0, x), series), 32)
 
 
 def _sigmoid(x: Node) -> Node:
@@ -183,6 +194,7 @@ FUNCTIONS = {
     "cos": Function(torch.cos, lambda x, _: -sin(x)),
     "log1p": Function(torch.log1p, lambda x, _: 1 / (1 + x), _log1p),
     "expm1": Function(torch.expm1, lambda x, _: exp(x), _expm1),
+    "decay": Function(torch.exp, lambda x, value: value, _decay),
     "sigmoid": Function(torch.sigmoid, lambda x, value: value * sigmoid(-x), _sigmoid),
     "softplus": Function(
         lambda x: -torch.nn.functional.logsigmoid(-x), lambda x, _: sigmoid(x), _softplus
@@ -207,5 +219,5 @@ FUNCTIONS = {
 # Builders that leave only what a kernel can write.
 SIMPLER: dict[str, Callable[..., Node]] = {
     **{name: own.simpler or partial(apply, name) for name, own in FUNCTIONS.items()},
-    **dict.fromkeys(("detach", "mark", "assume"), lambda x: x),
+    **dict.fromkeys(("detach", "keep", "mark", "assume"), lambda x: x),
 }

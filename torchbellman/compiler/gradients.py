@@ -10,12 +10,18 @@ from torchbellman.compiler.graph import Node, constant, is_constant, select
 Seeds = Iterable[tuple[Node, Node]]
 
 
+def is_opaque(node: Node) -> bool:
+    """Whether the adjoint can neither differentiate it nor compute it again."""
+    return node.op == "keep" or (node.op == "loop" and node.detail.pull_back is None)
+
+
 def varying_with(sources: Iterable[Node], roots: Iterable[Node]) -> set[Node]:
     """The nodes behind `roots` that have a derivative in `sources`."""
     found = set(sources)
     for node in graph.reachable(roots, found):
-        is_opaque = node.op == "loop" and node.detail.pull_back is None
-        if not (node.is_flag or node.op == "detach" or is_opaque or found.isdisjoint(node.args)):
+        if not (
+            node.is_flag or node.op == "detach" or is_opaque(node) or found.isdisjoint(node.args)
+        ):
             found.add(node)
     return found
 
@@ -99,6 +105,6 @@ def _pull_back_sums(
     shares = pull_back(seeds, varying, lambda node: node.scope < bit)
 
     def terms(index: Node) -> list[Node]:
-        return graph.rebuild(shares.values(), {carried[0]: index})
+        return graph.substituted(shares.values(), {carried[0]: index})
 
     return list(zip(shares, sum_over(again.args[1], terms, len(shares)), strict=True))

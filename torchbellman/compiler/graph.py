@@ -278,6 +278,11 @@ def detached(a: Node) -> Node:
     return a if a.is_flag or a.op in ("constant", "detach") else make("detach", a)
 
 
+def kept(a: Node) -> Node:
+    """The same value with no derivative, which the adjoint reads back rather than compute again."""
+    return a if a.op == "constant" else make("keep", a)
+
+
 def marked(a: Node) -> Node:
     """The same value as a node of its own, in which a partial derivative can be taken."""
     return Node("mark", (a,), None, False, a.scope)
@@ -391,6 +396,7 @@ _BUILDERS: dict[str, Callable[..., Node]] = {
     "not": opposite,
     "select": select,
     "detach": detached,
+    "keep": kept,
     "mark": marked,
     "assume": assume,
     "time": step_index,
@@ -425,6 +431,14 @@ def rebuild(
         else:
             made[node] = make(op, *args, detail=node.detail)
     return [made[root] for root in roots]
+
+
+def substituted(roots: Iterable[Node], swaps: Mapping[Node, Node]) -> list[Node]:
+    """Unlike `rebuild`, it leaves alone the loops and marks that do not depend on the swaps."""
+    roots = list(roots)
+    changing = depending_on(swaps, roots)
+    same = {node: node for node in reachable(roots) if node not in changing}
+    return rebuild(roots, {**same, **swaps})
 
 
 def as_array(nodes: Iterable[Any], shape: Sequence[int] = (-1,)) -> Nodes:

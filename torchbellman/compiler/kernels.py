@@ -1,13 +1,13 @@
 """A recursion and its adjoint as they are written for a device: loads, a loop, and stores."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Literal, NamedTuple
 
 import torch
 
 from torchbellman.compiler import graph
 from torchbellman.compiler.functions import SIMPLER
-from torchbellman.compiler.gradients import Seeds, pull_back, varying_with
+from torchbellman.compiler.gradients import Seeds, is_opaque, pull_back, varying_with
 from torchbellman.compiler.graph import SERIES, TIME, Builders, Node, constant, select, variable
 from torchbellman.compiler.recursion import Recursion
 
@@ -15,6 +15,7 @@ from torchbellman.compiler.recursion import Recursion
 GRADIENT = "d "
 # Marks an output that takes the place of the tensor given under the rest of its name, if any.
 NEW = "new "
+_IN_THE_ADJOINT = SIMPLER | {"assume": lambda _: constant(True)}
 
 
 class Array(NamedTuple):
@@ -86,21 +87,38 @@ def outputs_of(step: Recursion) -> dict[str, Array]:
     return found
 
 
-def taped(step: Recursion) -> list[Node]:
+def _varying(step: Recursion, wanted: Collection[str]) -> tuple[list[Node], set[Node]]:
+    """The loads of the `wanted` inputs, and all that has a derivative in them or in the state."""
+    roots = step.roots()
+    loads = [v for v in graph.reachable(roots) if v.op == "load" and v.detail[0] in wanted]
+    return loads, varying_with([*step.carried, *loads], roots)
+
+
+def _is_outside_step(node: Node) -> bool:
+    return not node.args or node.scope < TIME
+
+
+def taped(step: Recursion, wanted: Collection[str]) -> tuple[Node, ...]:
     """What the adjoint reads back: the carried values, and what the step's loops found."""
 
     def below(node: Node) -> Iterable[Node]:
-        is_opaque = node.op == "loop" and node.detail.pull_back is None
-        return () if is_opaque or node.op == "assume" or not node.scope & TIME else node.args
+        return () if is_opaque(node) or node.op == "assume" or not node.scope & TIME else node.args
 
-    kept = [name for name, array in outputs_of(step).items() if array.dtype.is_floating_point]
-    roots = [node for name in kept for part in step.each.get(name, ()) for node in part.flat]
-    nodes = graph.reachable([*roots, *step.following, *step.sums.values()], below=below)
-    found = [node for node in nodes if node.op == "result" and TIME <= node.scope <= SERIES | TIME]
-    return [*step.carried, *found]
+    real = [name for name, array in outputs_of(step).items() if array.dtype.is_floating_point]
+    roots = [node for name in real for part in step.each.get(name, ()) for node in part.flat]
+    roots += [*step.following, *step.sums.values()]
+    nodes = graph.reachable(roots, below=below)
+    found = [v for v in nodes if v.op in ("result", "keep") and TIME <= v.scope <= SERIES | TIME]
+    if any(node.op == "keep" for node in found):  # These may spare the adjoint all the others.
+        seeds = [(root, variable()) for root in roots]
+        shares = pull_back(seeds, _varying(step, wanted)[1], _is_outside_step)
+        blanks = {node: variable(is_flag=node.is_flag) for node in found}
+        read = set(graph.reachable(graph.rebuild(shares.values(), blanks, _IN_THE_ADJOINT)))
+        found = [node for node in found if blanks[node] in read]
+    return *step.carried, *found
 
 
-def forward(step: Recursion, inputs: dict[str, Array], with_tape: bool) -> Kernel:
+def forward(step: Recursion, inputs: dict[str, Array], tape: Sequence[Node]) -> Kernel:
     outputs, carried = outputs_of(step), list(step.carried)
     first, following = list(step.first), list(step.following)
     last = [store for name, nodes in step.ends.items() for store in _stores(name, nodes.flat)]
@@ -124,8 +142,7 @@ def forward(step: Recursion, inputs: dict[str, Array], with_tape: bool) -> Kerne
         last += _stores("alarms", [missed[0], alarm])
     each = [store for name, (nodes, _) in step.each.items() for store in _stores(name, nodes.flat)]
     idle = [node for _, nodes in step.each.values() for node in nodes.flat]
-    if with_tape:
-        tape = taped(step)
+    if tape:
         outputs["tape"] = Array("bt", (len(tape),), SERIES | TIME, kind="tape")
         each += _stores("tape", map(graph.number, tape))
         idle += step.carried + [constant(0.0)] * (len(tape) - len(step.carried))
@@ -137,12 +154,14 @@ def forward(step: Recursion, inputs: dict[str, Array], with_tape: bool) -> Kerne
 
 
 def backward(
-    step: Recursion, inputs: dict[str, Array], given: dict[str, Array], wanted: Collection[str]
+    step: Recursion,
+    inputs: dict[str, Array],
+    given: dict[str, Array],
+    wanted: Collection[str],
+    tape: Sequence[Node],
 ) -> Kernel:
     """From the cotangents of the `given` outputs to the gradients of the `wanted` inputs."""
-    roots, zero = step.roots(), constant(0.0)
-    loads = [v for v in graph.reachable(roots) if v.op == "load" and v.detail[0] in wanted]
-    varying = varying_with([*step.carried, *loads], roots)
+    (loads, varying), zero = _varying(step, wanted), constant(0.0)
     adjoints = [variable() for _ in step.carried]
 
     def seeds(outputs: Mapping[str, Iterable[Node]]) -> list[tuple[Node, Node]]:
@@ -155,14 +174,14 @@ def backward(
     def through_step(following: list[Node], others: Seeds) -> dict[Node, Node]:
         """It stops at what stays the same through time, whose cotangents are summed first."""
         pairs = [*zip(following, adjoints, strict=True), *others]
-        return pull_back(pairs, varying, lambda v: not v.args or v.scope < TIME)
+        return pull_back(pairs, varying, _is_outside_step)
 
     live, idle = [{name: pair[k].flat for name, pair in step.each.items()} for k in (0, 1)]
     sums = {name: [node] for name, node in step.sums.items()}
     shares = through_step(step.following, seeds({**live, **sums}))
     idle_shares = through_step(step.carried, seeds(idle))
     ends = seeds({name: nodes.flat for name, nodes in step.ends.items()})
-    at_end = pull_back(ends, varying, lambda v: not v.args or v.scope < TIME)
+    at_end = pull_back(ends, varying, _is_outside_step)
     steady = [node for node in shares | idle_shares | at_end if node.scope < TIME]
     passing = [v for v in loads if v.scope & TIME and (v in shares or v in idle_shares)]
     totals = [variable() for _ in steady]
@@ -190,7 +209,6 @@ def backward(
         for name, array in inputs.items()
         if GRADIENT + name in {store.array for store in each + last}
     }
-    tape = taped(step)
     readable = inputs | {GRADIENT + name: array for name, array in given.items()}
     readable["failure"] = Array("b", (), SERIES, torch.int64)
     readable["tape"] = Array("bt", (len(tape),), SERIES | TIME, kind="tape")
@@ -198,5 +216,4 @@ def backward(
     swaps = {node: graph.flag(load) if node.is_flag else load for node, load in read.items()}
     first = [at_end.get(node, zero) for node in step.carried + steady]
     parts = adjoints + totals, first, merged[:count] + merged[passed:], each, last
-    builders = SIMPLER | {"assume": lambda _: constant(True)}
-    return Kernel(readable, outputs, *parts, not step.backwards).rebuilt(builders, swaps)
+    return Kernel(readable, outputs, *parts, not step.backwards).rebuilt(_IN_THE_ADJOINT, swaps)

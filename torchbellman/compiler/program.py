@@ -1,15 +1,16 @@
 """Recursions as a function of tensors, with gradients: one launch each forward, and one back."""
 
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Sequence, Set
 from contextlib import suppress
+from itertools import compress
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchbellman.compiler import checking, graph, kernels
-from torchbellman.compiler.graph import TIME
+from torchbellman.compiler.graph import TIME, Node
 from torchbellman.compiler.kernels import GRADIENT, Array, Kernel
 from torchbellman.compiler.loading import KernelError
 from torchbellman.compiler.passes import BACKENDS, Job, Pass, Tensors
@@ -32,29 +33,38 @@ class _Stage:
         if any(array.kind == "tape" for array in (inputs | self.outputs).values()):
             self.size = sys.maxsize  # Kernels that share a tape must get the same width.
         self.passes: dict[Any, Pass] = {}
+        self.tapes: dict[frozenset[str], tuple[Node, ...]] = {}
+
+    def _tape(self, wanted: frozenset[str]) -> tuple[Node, ...]:
+        if wanted not in self.tapes:
+            self.tapes[wanted] = unrolling.apart(
+                lambda: kernels.taped(self.step, wanted | {"common"})
+            )
+        return self.tapes[wanted]
 
     def _launch(self, key: Any, make: Callable[[], Kernel], given: Tensors, job: Job) -> Tensors:
         if key not in self.passes:
             self.passes[key] = Pass(unrolling.apart(make), self.size)
         return self.passes[key](given, job, 1 if self.is_common else job.batch)
 
-    def forward(self, given: Tensors, job: Job, taping: bool) -> Tensors:
-        return self._launch(
-            taping, lambda: kernels.forward(self.step, self.inputs, taping), given, job
-        )
+    def forward(self, given: Tensors, job: Job, wanted: frozenset[str]) -> Tensors:
+        tape = self._tape(wanted) if wanted else ()
+        return self._launch(tape, lambda: kernels.forward(self.step, self.inputs, tape), given, job)
 
-    def backward(self, saved: Tensors, cotangents: Tensors, wanted: set[str], job: Job) -> Tensors:
+    def backward(
+        self, saved: Tensors, cotangents: Tensors, wanted: frozenset[str], job: Job
+    ) -> Tensors:
         own = {name: value for name, value in cotangents.items() if name in self.differentiable}
-        needed = frozenset(wanted & self.read)
+        needed, tape = (wanted | {"common"}) & self.read, self._tape(wanted)
         if not own or not needed:
             return {}
 
         def make() -> Kernel:
             arrays = {name: self.outputs[name] for name in own}
-            return kernels.backward(self.step, self.inputs, arrays, needed)
+            return kernels.backward(self.step, self.inputs, arrays, needed, tape)
 
         given = saved | {GRADIENT + name: value for name, value in own.items()}
-        found = self._launch((frozenset(own), needed), make, given, job)
+        found = self._launch((frozenset(own), needed, tape), make, given, job)
         return {name.removeprefix(GRADIENT): value for name, value in found.items()}
 
 
@@ -76,12 +86,14 @@ class Program:
         ]
         self.differentiable = set().union(*[stage.differentiable for stage in self.stages])
 
-    def forward(self, given: Tensors, job: Job, taping: bool) -> tuple[Tensors, list[Tensors]]:
-        """The outputs, and what each stage keeps for its adjoint."""
+    def forward(
+        self, given: Tensors, job: Job, wanted: frozenset[str]
+    ) -> tuple[Tensors, list[Tensors]]:
+        """The outputs, and what each stage keeps for the gradients of the `wanted` inputs."""
         found: Tensors = {}
         kept: list[Tensors] = []
         for stage in self.stages:
-            own = stage.forward(given | found, job, taping)
+            own = stage.forward(given | found, job, wanted)
             if "alarms" in own and any(alarms := own.pop("alarms").tolist()):
                 raise GuardError(is_steady=alarms[0] > 0)
             found |= own
@@ -94,9 +106,9 @@ class Program:
         if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in given.values()):
             found = _Run.apply(self, job, list(given), *given.values())
             return dict(zip(self.outputs, found, strict=True))
-        return self.forward(given, job, False)[0]
+        return self.forward(given, job, frozenset())[0]
 
-    def check(self, given: Tensors, job: Job, wanted: set[str], seeded: set[str]) -> None:
+    def check(self, given: Tensors, job: Job, wanted: Set[str], seeded: set[str]) -> None:
         """Once for each kernel on each GPU."""
         loader, key = BACKENDS[job.device.type], (job.device, *map(frozenset, (wanted, seeded)))
         if job.is_check or (loader, key) in self.checked:
@@ -121,13 +133,13 @@ class Program:
         return self._unchecked(given, job)
 
     def backward(
-        self, stored: list[Tensors], found: Tensors, wanted: set[str], job: Job
+        self, stored: list[Tensors], found: Tensors, wanted: frozenset[str], job: Job
     ) -> Tensors:
         """From the cotangents that were `found`."""
         gradients: Tensors = {}
         for stage, own in zip(self.stages[::-1], stored[::-1], strict=True):
             given = found | ({"common": gradients["common"]} if "common" in gradients else {})
-            for name, value in stage.backward(own, given, wanted | {"common"}, job).items():
+            for name, value in stage.backward(own, given, wanted, job).items():
                 gradients[name] = gradients[name].add_(value) if name in gradients else value
         return gradients
 
@@ -142,25 +154,21 @@ class GuardError(Exception):
 class _Run(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, program: Program, job: Job, names: list[str], *tensors: Tensor) -> Any:
-        found, kept = program.forward(dict(zip(names, tensors, strict=True)), job, True)
-        ctx.how = program, job, names, [list(own) for own in kept]
+        wanted = frozenset(compress(names, ctx.needs_input_grad[3:]))
+        found, kept = program.forward(dict(zip(names, tensors, strict=True)), job, wanted)
+        ctx.how = program, job, names, wanted, [list(own) for own in kept]
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(*tensors, *[tensor for own in kept for tensor in own.values()])
         return tuple(found.values())
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor | None) -> Any:
-        (program, job, names, kept), saved = ctx.how, iter(ctx.saved_tensors)
+        (program, job, names, wanted, kept), saved = ctx.how, iter(ctx.saved_tensors)
         inputs = {name: next(saved) for name in names}
         stored = [inputs | {name: next(saved) for name in own} for own in kept]
         found = {k: v for k, v in zip(program.outputs, cotangents, strict=True) if v is not None}
         # Under `vmap`, cotangents have no storage for a kernel to read.
         if not torch.is_grad_enabled() and all(map(has_storage, found.values())):
-            wanted = {
-                name
-                for name, is_needed in zip(names, ctx.needs_input_grad[3:], strict=True)
-                if is_needed
-            }
             with suppress(KernelError):
                 if BACKENDS[job.device.type].load().IS_CHECKED:
                     program.check(inputs, job, wanted, set(found))

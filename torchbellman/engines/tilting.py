@@ -22,6 +22,7 @@ class Tilted(NamedTuple):
     """The evidence is exp(`slope` x - `precision` x^2 / 2), with x the distance from `centre`.
 
     `centre` is the product's mean, and `log_mass` its log integral. All are (batch, time, 1).
+    Only the evidence as a whole has a sure derivative: a kernel holds its centre still.
     """
 
     centre: Tensor
@@ -69,11 +70,15 @@ class Stretch(NamedTuple):
     spacing: Tensor
 
 
+@replaceable
+def near_the_mode(product: Product, steps: int | None) -> Tensor:
+    spread = (product.power * product.variance)[..., None]
+    prior = Projection(product.mean, spread, spread)
+    return search(product.signal.likelihood, prior, Newton(steps=steps), 1e-3).theta.detach()
+
+
 def _climb(product: Product, known: Tensor, steps: int | None, is_highest: bool) -> Summit:
-    signal, mean, variance, power, _ = product
-    spread = (power * variance)[..., None]
-    prior = Projection(mean, spread, spread)
-    mode = search(signal.likelihood, prior, Newton(steps=steps), 1e-3).theta.detach()
+    (signal, mean, variance, *_), mode = product, near_the_mode(product, steps)
     mode, peak = torch.where(mode.isfinite() & ~known, mode, mean), signal.peak
     if peak is not None and not is_highest:
         mode = torch.where((product.height(peak) > product.height(mode)) & ~known, peak, mode)
@@ -133,6 +138,7 @@ def integrate(
     return [highest + mass.log(), *[(weights * each).sum(0) / mass for each in averaged]], False
 
 
+@replaceable
 def tilt(
     signal: Signal,
     mean: Tensor,

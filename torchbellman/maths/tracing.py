@@ -1,6 +1,7 @@
 """When Python may read a tensor's values, and when its control flow must not depend on them."""
 
 import functools
+import inspect
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -45,6 +46,11 @@ def replaceable(function: Function) -> Function:
         return _mode.replacements.get(call, function)(*arguments)
 
     return cast(Function, call)
+
+
+def unreplaced(function: Function) -> Function:
+    """A `replaceable` function's own body, for a stand-in to build on."""
+    return cast(Function, inspect.unwrap(function))
 
 
 @contextmanager

@@ -7,8 +7,10 @@ import math
 import struct
 from collections.abc import Callable, Sequence
 
+from numpy.polynomial import Chebyshev, Polynomial
+
 from torchbellman.compiler import graph
-from torchbellman.compiler.functions import polynomial
+from torchbellman.compiler.functions import horner, polynomial
 from torchbellman.compiler.graph import Builders, Node, make, select
 from torchbellman.compiler.kernels import Kernel, Store
 from torchbellman.compiler.writer import Body, Names, Writer
@@ -29,6 +31,14 @@ _INSTRUCTIONS = {
 _LONGEST_BLOCK = 300
 # The logarithm of two in two parts, the first so short that its multiples are exact.
 _LOG_2 = 0.6931471803691238, 1.9082149292705877e-10
+# Of 2 (exp(x) - 1 - x) / x^2 within half of that. Chebyshev's economy saves two of Taylor's terms.
+_EXP_SERIES = (
+    Polynomial([2 / math.factorial(k) for k in range(2, 16)])
+    .convert((-0.35, 0.35), Chebyshev)
+    .truncate(10)
+    .convert(kind=Polynomial)
+    .coef.tolist()
+)
 
 
 def _bits(value: float) -> int:
@@ -37,11 +47,12 @@ def _bits(value: float) -> int:
 
 def _exp(x: Node) -> Node:
     shift = 1.5 * 2**52 + 1022  # Rounds to a whole k, and leaves the exponent of 2^(k - 1).
-    rounded = x * (1 / math.log(2)) + shift
-    rest = x - (rounded - shift) * _LOG_2[0] - (rounded - shift) * _LOG_2[1]
-    series = polynomial(rest, [2 / math.factorial(k) for k in range(2, 14)])
-    value = (2 + (2 * rest + rest * rest * series)) * make("power_of_two", rounded)
-    return select((x > -707.7) & (x < 710), value, select(x < 0, 0.0, x * math.inf))
+    capped = select(x > 710, 710.0, x)
+    rounded = capped * (1 / math.log(2)) + shift
+    rest = capped - (rounded - shift) * _LOG_2[0] - (rounded - shift) * _LOG_2[1]
+    even, odd = [horner(rest * rest, _EXP_SERIES[k::2]) for k in (0, 1)]
+    value = 2 + (2 * rest + rest * rest * (even + rest * odd))
+    return select(x < -707.7, 0.0, value * make("power_of_two", rounded))
 
 
 def _log(x: Node) -> Node:
@@ -230,6 +241,8 @@ class Arithmetic(Writer):
         ]
 
     def function(self, parameters: str) -> str:
-        attributes = 'nounwind "min-legal-vector-width"="512" "prefer-vector-width"="512"'
+        # With no frame pointer LLVM cannot align the stack, and spills straddle cache lines.
+        attributes = 'nounwind "frame-pointer"="all"'
+        attributes += ' "min-legal-vector-width"="512" "prefer-vector-width"="512"'
         head = f"define void @kernel({parameters}) {attributes} {{"
         return "\n".join([*sorted(self.declared), head, "entry:", *self.lines, "ret void", "}"])

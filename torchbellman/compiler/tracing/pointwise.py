@@ -95,7 +95,7 @@ def _logit(x: Node, eps: Node | None = None) -> Node:
 
 # Rules for single numbers. Python's numbers arrive as constants.
 POINTWISE: dict[str, Callable[..., Any]] = {
-    **{name: partial(fn.apply, name) for name in fn.FUNCTIONS.keys() - {"log_ndtr"}},
+    **{name: partial(fn.apply, name) for name in fn.FUNCTIONS.keys() - {"log_ndtr", "decay"}},
     "add": lambda a, b, alpha=1: a + alpha * b,
     "sub": lambda a, b, alpha=1: a - alpha * b,
     "rsub": lambda a, b, alpha=1: b - alpha * a,

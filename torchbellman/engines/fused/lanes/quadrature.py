@@ -1,37 +1,81 @@
 """The sums of `engines.tilting` as a loop, with as few nodes as each lane needs.
 
-Where the density is log-concave and the product not too wide, the nodes are evenly spaced. Their
-error then falls exponentially with the width of the strip in which the density is analytic.
+A log-concave product that is nearly Gaussian takes the nodes of Gauss and Hermite. One that is not
+too wide takes even nodes, whose error falls exponentially with the width of the strip in which the
+density is analytic. The others take the general rule.
 """
 
 import math
+from dataclasses import replace
+from functools import reduce
+from typing import Any
 
 from torch import Tensor
 
 from torchbellman.compiler import graph
-from torchbellman.compiler.functions import exp, floor, log, sqrt
+from torchbellman.compiler.functions import decay, floor, log, sqrt
 from torchbellman.compiler.gradients import gradient, sum_over
-from torchbellman.compiler.graph import Node, constant, detached, select, when
+from torchbellman.compiler.graph import (
+    Node,
+    Nodes,
+    as_array,
+    constant,
+    detached,
+    kept,
+    select,
+    when,
+)
+from torchbellman.compiler.tracing.unrolling import lifted, nodes_of
 from torchbellman.engines import tilting
+from torchbellman.engines.fused import hermite
 from torchbellman.engines.fused.lanes.entries import as_column, derivatives_at, single
 from torchbellman.engines.problem import FLAT, NODES, STRIP
-from torchbellman.engines.tilting import Product, Stretch, Summit
+from torchbellman.engines.tilting import Product, Stretch, Summit, Tilted
+from torchbellman.maths.tracing import unreplaced
+from torchbellman.models.bound.built_in_family import SignalLikelihood
+from torchbellman.models.bound.observation import Signal
+
+# One node waits on its own results. A block of this many keeps a processor busy.
+_BLOCK = 4
 
 
 def _larger(a: Node, b: Node) -> Node:
-    return select(a > b, a, b)
+    """Where one is NaN, the first."""
+    return select(b > a, b, a)
 
 
-def _evenly(product: Product, top: Summit) -> list[Node]:
-    """The first node's gap from the mode, the spacing, and the number of the last node."""
-    mode, sd, depth = single(top.mode), single(top.sd), single(product.depth)
-    at = graph.marked(mode)
-    curvature = derivatives_at(product.signal, at)[2]
+def _stacked(nodes: Nodes) -> Tensor:
+    return lifted(nodes[:, None, None, None])
+
+
+def _curvatures(signal: Signal, point: Node) -> tuple[Node, Node, Node, Node]:
+    """The score, the curvature, and the curvature's first two derivatives over itself."""
+    at = graph.marked(point)
+    _, score, curvature = derivatives_at(signal, at)
     (third,) = gradient(curvature, [at])
     (fourth,) = gradient(third, [at])
-    third, fourth = third * (1 / curvature), fourth * (1 / curvature)
-    wildness = _larger(_larger(third * third, abs(fourth)), third * third - fourth)
-    wildness = select(curvature > FLAT, wildness, graph.number(single(product.signal.observed)))
+    return score, curvature, third * (1 / curvature), fourth * (1 / curvature)
+
+
+def near_the_mode(product: Product, steps: int | None) -> Tensor:
+    """One step of Halley's method does, where the curvature changes little on the way."""
+    searched = unreplaced(tilting.near_the_mode)(product, steps)
+    if steps is not None or not product.signal.likelihood.concave:
+        return searched
+    mean, variance = single(product.mean), single(product.power * product.variance)
+    score, curvature, third, fourth = _curvatures(product.signal, mean)
+    variance = variance * (1 / (1 + curvature * variance))
+    move, share = score * variance, curvature * variance
+    change = abs(third * move) + abs(fourth) * (move * move) / 2
+    is_mild = (change < 3) & (change * share < 1)
+    is_seen = single(product.signal.observed)
+    move = select(is_seen, move / (1 + third * move * share / 2), 0.0)
+    return as_column(detached(when(is_seen & ~is_mild, [single(searched)], [mean + move])[0]))
+
+
+def _evenly(product: Product, top: Summit, wildness: Node) -> list[Node]:
+    """The first node's gap from the mode, the spacing, and the number of the last block."""
+    mode, sd, depth = single(top.mode), single(top.sd), single(product.depth)
     reach = sqrt(2 * depth) * sd
     strip = select(wildness * reach * reach > STRIP**2, STRIP / sqrt(wildness), reach)
     spacing = 2 * math.pi * strip / (depth + depth * (strip * strip) / (reach * reach))
@@ -44,47 +88,113 @@ def _evenly(product: Product, top: Summit) -> list[Node]:
         return gap - fall / (single(product.bend(there)[0]) - pull)
 
     low, high = end(-reach), end(reach)
-    return [detached(node) for node in (low, spacing, floor((high - low) / spacing) + 1)]
+    blocks = floor((high - low) / (_BLOCK * spacing)) + 1
+    spacing = (high - low) / (_BLOCK * blocks)
+    return [low + spacing / 2, spacing, blocks - 1]
+
+
+class _Rule:
+    """Each lane's nodes, up to its `last` block. They are the general ones where it `is_hard`."""
+
+    def __init__(self, product: Product, top: Summit, is_highest: bool) -> None:
+        self.product, self.top = product, top
+        self.is_gentle, even = constant(False), [constant(math.nan)] * 3
+        if is_highest:
+            _, curvature, third, fourth = _curvatures(product.signal, single(top.mode))
+            wildness = reduce(_larger, [third * third, abs(fourth), third * third - fourth])
+            wildness = select(
+                curvature > FLAT, wildness, graph.number(single(product.signal.observed))
+            )
+            parts = single(top.sd * top.sd), single(product.variance), single(product.depth)
+            self.is_gentle = hermite.serves(wildness, *parts)
+            gentle = 0.0, 0.0, len(hermite.GAPS) // _BLOCK - 1
+            even = when(~self.is_gentle, _evenly(product, top, wildness), gentle)
+        self.low, self.spacing, last = map(detached, even)
+        self.is_hard = ~((last > 0) & (last < NODES // _BLOCK)) | single(top.known)
+        self.last = select(self.is_hard, NODES // _BLOCK - 1, last)
+        general = [detached(single(part)) for part in tilting.stretch(product, top)]
+        self.stretch = Stretch(*map(as_column, when(self.is_hard, general, [0.0] * len(general))))
+
+    def _hermite(self, block: Node) -> list[Node]:
+        found = [constant(0.0)] * (2 * _BLOCK)
+        for k, start in enumerate(range(0, len(hermite.GAPS), _BLOCK)):
+            own = [*hermite.GAPS[start:][:_BLOCK], *hermite.WIDTHS[start:][:_BLOCK]]
+            found = [
+                select(block >= k if k else True, *pair) for pair in zip(own, found, strict=True)
+            ]
+        return [single(self.top.sd) * node for node in found]
+
+    def nodes(self, block: Node) -> Nodes:
+        """Their gaps from the mode, and their widths."""
+        numbers = as_array(_BLOCK * block + k for k in range(_BLOCK))
+        even = [*(self.low + self.spacing * numbers), *[self.spacing] * _BLOCK]
+        general = tilting.nodes_at(_stacked(numbers), self.product, self.top, self.stretch)
+        pairs = zip([node for part in general for node in nodes_of(part).flat], even, strict=True)
+        others = when(self.is_hard, *zip(*pairs, strict=True))
+        return as_array(
+            when(self.is_hard | ~self.is_gentle, others, self._hermite(block), is_rare=True),
+            (2, -1),
+        )
 
 
 def integrate(
     product: Product, top: Summit, lean: Tensor, bend: Tensor, is_highest: bool
 ) -> tuple[list[Tensor], Tensor]:
     """Derivatives in `lean` and `bend` are higher moments, so the adjoint has no loop for them."""
-    mode, power = single(top.mode), single(product.power)
+    mode, power, rule = single(top.mode), single(product.power), _Rule(product, top, is_highest)
     slopes = single(lean), single(bend)
     held_lean, held_bend = map(detached, slopes)
-    general = [detached(single(part)) for part in tilting.stretch(product, top)]
-    low, spacing, last = _evenly(product, top) if is_highest else [constant(math.nan)] * 3
-    is_hard = ~((last > 0) & (last < NODES)) | single(top.known)
-    rule = Stretch(*map(as_column, when(is_hard, general, [0.0] * len(general))))
-    last = select(is_hard, NODES - 1, last)
 
-    def at_node(index: Node) -> tuple[Node, Node, Node, Node]:
-        stretched = map(single, tilting.nodes_at(as_column(index), product, top, rule))
-        gap, width = when(is_hard, list(stretched), [low + spacing * index, spacing])
-        value, score, _ = product.signal.likelihood.expand(as_column(mode + gap), second=False)
-        height = power * single(value) - gap * (held_lean + gap * held_bend)
-        return gap, width, height, power * single(score)
+    def at(gaps: Nodes) -> tuple[Nodes, Nodes]:
+        """The heights, and the scores."""
+        point = product.signal.likelihood.expand(_stacked(mode + gaps), second=False)
+        values, scores = [power * nodes_of(part).ravel() for part in point[:2]]
+        return values - gaps * (held_lean + gaps * held_bend), scores
 
     def climb(carried: list[Node]) -> tuple[list[Node], Node]:
-        index, highest = carried
-        return [index + 1, _larger(at_node(index)[2], highest)], index < last
+        block, highest = carried
+        return [block + 1, reduce(_larger, at(rule.nodes(block)[0])[0], highest)], block < rule.last
 
-    def terms(index: Node) -> list[Node]:
-        gap, width, height, score = at_node(index)
-        powers = [width * exp(height - highest)]
+    def terms(block: Node) -> list[Node]:
+        gaps, widths = rule.nodes(block)
+        heights, scores = at(gaps)
+        powers = [widths * graph.elementwise(decay, heights - highest)]
         for _ in range(4):
-            powers.append(powers[-1] * gap)
-        return powers + [each * score for each in powers[:4]]
+            powers.append(powers[-1] * gaps)
+        return [sum(each) for each in powers + [each * scores for each in powers[:4]]]
 
     highest = detached(power * single(product.signal.likelihood.value(top.mode)))
     highest = highest if is_highest else graph.repeat([0.0, highest], climb)[1]
-    sums = sum_over(last, terms, 9)
+    sums = sum_over(rule.last, terms, 9)
     more_lean, more_bend = [node - detached(node) for node in slopes]
     mass, *moments = [
         sums[k] - more_lean * detached(sums[k + 1]) - more_bend * detached(sums[k + 2])
         for k in (0, 1, 2, 5, 6)
     ]
     found = highest + log(mass), *[each * (1 / mass) for each in moments]
-    return list(map(as_column, found)), as_column(~is_hard)
+    return list(map(as_column, found)), as_column(~rule.is_hard)
+
+
+def tilt(signal: Signal, mean: Tensor, variance: Tensor, *settings: Any) -> Tilted:
+    """It keeps five numbers, from which follow all its derivatives in the Gaussian."""
+    seen, moved = signal.likelihood, constant(0.0)
+    if isinstance(seen, SignalLikelihood):  # An intercept may as well move the mean.
+        moved = single(seen.intercept - seen.intercept.detach())
+        signal = signal._replace(likelihood=replace(seen, intercept=seen.intercept.detach()))
+    given = single(mean) + moved, single(variance)
+    held = [graph.marked(detached(node)) for node in given]
+    found = unreplaced(tilting.tilt)(signal, *map(as_column, held), *settings)
+    centre, slope, precision, log_mass = map(single, found)
+    in_mean, in_variance = map(kept, gradient(precision, held))
+    slope += precision * (centre - detached(centre))
+    slope, precision = [kept(node) + (node - detached(node)) for node in (slope, precision)]
+    across, wider = [node - detached(node) for node in given]
+    ratio = detached(1 / (1 + precision * held[1]))
+    pull = detached((slope + precision * (kept(centre) - held[0])) * ratio)
+    parts = (
+        kept(centre) - moved,
+        slope - (in_mean * ratio / 2) * wider,
+        precision + in_mean * across + in_variance * wider,
+        log_mass + pull * across + detached((pull * pull - precision * ratio) / 2) * wider,
+    )
+    return Tilted(*map(as_column, parts))

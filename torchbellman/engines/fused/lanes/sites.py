@@ -30,7 +30,7 @@ from torchbellman.engines.fused.lanes.entries import (
     symmetric,
     variables,
 )
-from torchbellman.engines.problem import FINE_DEPTH, Problem
+from torchbellman.engines.problem import FINE_DEPTH, WIDEST_AVERAGED, Problem
 from torchbellman.engines.tilting import tilt
 from torchbellman.models.bound.built_in_family import SignalLikelihood
 from torchbellman.models.bound.observation import Signal
@@ -64,25 +64,23 @@ class Site(NamedTuple):
 class Answer(NamedTuple):
     """What quadrature gave for the cavity N(`mean`, `variance`).
 
-    The target's `slope` is at that mean. The last four are the target's derivatives, which carry it
-    to a cavity nearby.
+    The target's slope is the `pull` at the product's mean. The last two are the derivatives of its
+    precision, which carry it to a cavity nearby.
     """
 
     mean: Node
     variance: Node
     log_mass: Node
-    slope: Node
+    pull: Node
     precision: Node
-    slope_in_mean: Node
-    slope_in_variance: Node
-    precision_in_mean: Node
-    precision_in_variance: Node
+    in_mean: Node
+    in_variance: Node
 
     def target(self, centre: Node, mean: Node, variance: Node) -> tuple[Node, Node]:
         across, wider = mean - self.mean, variance - self.variance
-        slope = self.slope + self.slope_in_mean * across + self.slope_in_variance * wider
-        own = self.precision + self.precision_in_mean * across + self.precision_in_variance * wider
-        return slope - own * (centre - self.mean), own
+        slope = self.pull - self.in_mean * wider / (2 + 2 * self.precision * self.variance)
+        own = self.precision + self.in_mean * across + self.in_variance * wider
+        return slope - own * (centre - self.mean - self.variance * self.pull), own
 
     def distance(self, mean: Node, variance: Node) -> Node:
         """Squared, in the cavity's own units."""
@@ -90,18 +88,49 @@ class Answer(NamedTuple):
         distance = (across * across * variance + wider * wider) / (variance * variance)
         return select(variance > 1e-20 * mean * mean, distance, 0.0)
 
+    def excess(self, site: Site, mean: Node, variance: Node) -> Node:
+        """Of the density's log mass over the `site`'s, under a cavity nearby.
 
-def _answer(signal: Signal, mean: Node, variance: Node, depth: Node) -> Answer:
+        It is stationary there, so it changes on the way by half of what its slope here gives.
+        """
+        gap, share = self.mean - site.centre, 1 / (1 + site.precision * self.variance)
+        pull = share * (site.slope - site.precision * gap)
+        rate = self.precision / (1 + self.precision * self.variance) - site.precision * share
+        change = (self.pull - pull) * (mean - self.mean)
+        change += ((self.pull - pull) * (self.pull + pull) - rate) * (variance - self.variance) / 2
+        return self.log_mass - site.mass(gap, self.variance) + change / 2
+
+
+def _tilt(signal: Signal, mean: Node, variance: Node) -> list[Node]:
+    cavity = as_column(mean), as_column(variance)
+    return list(map(single, tilt(signal, *cavity, None, None, FINE_DEPTH)))
+
+
+def _answer(signal: Signal, mean: Node, variance: Node) -> Answer:
     cavity = [graph.marked(mean), graph.marked(variance)]
-    tilted = tilt(signal, as_column(cavity[0]), as_column(cavity[1]), depth=as_column(depth))
-    centre, slope, precision, log_mass = map(single, tilted)
-    slope += precision * (centre - mean)
-    slopes = *gradient(slope, cavity), *gradient(precision, cavity)
-    return Answer(mean, variance, log_mass, slope, precision, *slopes)
+    centre, slope, precision, log_mass = _tilt(signal, *cavity)
+    pull = (slope + precision * (centre - mean)) / (1 + precision * variance)
+    return Answer(mean, variance, log_mass, pull, precision, *gradient(precision, cavity))
 
 
 def _at(signal: Signal, centre: Node) -> Site:
     return Site(centre, *derivatives_at(signal, centre)[1:])
+
+
+def _around(signal: Signal, centre: Node, variance: Node) -> Site:
+    """With the mean score and curvature under a Gaussian, by three of Hermite's nodes."""
+    reach = sqrt(3 * select(variance > WIDEST_AVERAGED, WIDEST_AVERAGED, variance))
+    three = [derivatives_at(signal, centre + gap)[1:] for gap in (-reach, 0.0, reach)]
+    return Site(centre, *[(a + 4 * b + c) * (1 / 6) for a, b, c in zip(*three, strict=True)])
+
+
+def _shortened(signal: Signal, centre: Node, move: Node) -> Node:
+    """A long move is safe only into a tail where the curvature dies away."""
+    at = graph.marked(centre)
+    curvature = derivatives_at(signal, at)[2]
+    is_safe = gradient(curvature, [at])[0] * sign(move) < -0.9 * curvature
+    limited = select(is_safe, move, _LONGEST_STEP * sign(move))
+    return graph.when(abs(move) > _LONGEST_STEP, [limited], [move])[0]
 
 
 def _table(rows: Sequence[Sequence[Node | float]]) -> Nodes:
@@ -197,34 +226,38 @@ class Steps:
         step = Recursion(packed(*carried), first, following, self.live, backwards=True)
         return step, marginals[::-1]
 
-    def towards_the_mode(self) -> Recursion:
-        """A Newton step. It gives the largest move as its "error", and the "widest" variance."""
+    def towards_the_mode(self, averaged: bool) -> Recursion:
+        """A Newton step. It gives the largest move as its "error", and the "widest" variance.
+
+        Sites that are `averaged` over their marginals lead to the variational Gaussian instead
+        (Opper and Archambeau, 2009), which is far nearer to EP's answer.
+        """
         step, marginals = self._backward(sites := self._sites())
         moves = [
             select(seen, own[0], 0.0) for seen, own in zip(self.observed, marginals, strict=True)
         ]
         _keep_largest(step, "error", map(abs, moves))
-        for i, move in enumerate(moves):
-            taken = select(abs(move) > _LONGEST_STEP, _LONGEST_STEP * sign(move), move)
-            sites[i] = _at(self.signals[i], sites[i].centre + taken)
+        for i, (signal, move) in enumerate(zip(self.signals, moves, strict=True)):
+            centre = sites[i].centre + _shortened(signal, sites[i].centre, move)
+            sites[i] = _around(signal, centre, marginals[i][1]) if averaged else _at(signal, centre)
         variances = _table([own[1:] for own in marginals])
         _keep_largest(step, "widest", variances[:, 0] * as_array(self.observed))
         return self._writing(step, sites=_table(sites), variances=variances)
 
     def towards_the_moments(self) -> Recursion:
-        """A sweep of EP, with quadrature to this "depth" where the last answer is stale.
+        """A sweep of EP, with quadrature where the last answer is stale.
 
         It gives the largest "error" and "distance", and the sums of Aitken's relaxation.
         """
         step, marginals = self._backward(sites := self._sites())
-        depth, answers, cavities, errors, distances = single(self.given["depth"]), [], [], [], []
+        answers, cavities, errors, distances = [], [], [], []
         agreement = difference = constant(0.0)
         for i, (site, (move, variance)) in enumerate(zip(list(sites), marginals, strict=True)):
             move, sd = select(self.observed[i], move, 0.0), sqrt(variance)
             centre, slope = site.centre + move, site.slope - site.precision * move
             spread = variance / (1 - site.precision * variance)
             cavity = centre - spread * slope, spread
-            answer = _answer(self.signals[i], *cavity, depth)
+            answer = _answer(self.signals[i], *cavity)
             if "answers" in self.given:
                 last = Answer(*entries(self.given["answers"])[i])
                 is_stale = last.distance(*cavity) >= single(self.given["stale from"])
@@ -282,11 +315,11 @@ class Steps:
         """EP's log-likelihood, which is stationary in the sites and the cavities."""
         sites, rest = self._sites(), constant(0.0)
         for i, site in enumerate(sites):
-            mean, variance, log_mass = entries(self.given["answers"])[i, :3]
+            mean, variance = entries(self.given["cavities"])[i]
             if learns_density:  # That gradient is not stationary, so it needs the cavity as it is.
-                mean, variance = entries(self.given["cavities"])[i]
-                cavity = as_column(mean), as_column(variance)
-                log_mass = single(tilt(self.signals[i], *cavity, depth=FINE_DEPTH).log_mass)
-            rest += log_mass - site.mass(mean - site.centre, variance)
+                log_mass = _tilt(self.signals[i], mean, variance)[-1]
+                rest += log_mass - site.mass(mean - site.centre, variance)
+            else:
+                rest += Answer(*entries(self.given["answers"])[i]).excess(site, mean, variance)
         step, notes = self._filter(sites)
         return self._summed(step, sites, notes, rest)

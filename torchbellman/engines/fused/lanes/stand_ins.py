@@ -61,7 +61,9 @@ _STAND_INS = {
     linalg.inverse: _inverse,
     linalg.log_det: _log_det,
     mode_search.search: search.search,
+    tilting.near_the_mode: quadrature.near_the_mode,
     tilting.integrate: quadrature.integrate,
+    tilting.tilt: quadrature.tilt,
 }
 
 

@@ -20,27 +20,20 @@ from torchbellman.engines.fused.lanes.engine import program_for, symmetrised
 from torchbellman.engines.fused.lanes.parts import Parts
 from torchbellman.engines.fused.lanes.sites import Steps
 from torchbellman.engines.fused.lanes.stand_ins import tracing_a_step
-from torchbellman.engines.problem import (
-    FINE_DEPTH,
-    LEAST_DAMPING,
-    ROUGH_DEPTH,
-    SWEEP_TOLERANCE,
-    Path,
-    Problem,
-)
+from torchbellman.engines.problem import LEAST_DAMPING, SWEEP_TOLERANCE, Path, Problem
 from torchbellman.models.bound.built_in_family import SignalLikelihood
 
 # Five kernels are traced, which only this many steps repay, counted over all series.
 FROM_STEPS = 20_000
 _SWEEPS = 60
-# The errors of a rough quadrature, and of a target that is carried a unit of squared distance.
-_ROUGH, _CURVED = 3e-4, 0.01
+# The error of a target that is carried a unit of squared distance.
+_CURVED = 0.01
 # The squared distances that a target may be carried in the end, and on the way.
-_STALE, _FAR = 1e-5, 0.5
+_STALE, _FAR = 2e-4, 0.5
 # A wider signal needs so many nodes and sweeps that it would hold up the other lanes.
 _WIDEST = 6.0
 # The last move of the mode. Laplace's gradient uses the variances from before it.
-_NEAR_ENOUGH_FOR_EP, _AT_THE_MODE = 0.3, 1e-7
+_NEAR_ENOUGH_FOR_EP, _AT_THE_MODE = 0.1, 1e-7
 
 
 def serves(problem: Problem) -> bool:
@@ -63,7 +56,7 @@ class _Sweeps:
         self.parts = Parts(replace(problem, mean=mean, cov=cov))
         self.in_torch, self.tapes = in_torch, Tensors()
         self.damping = torch.ones(problem.batch, dtype=torch.float64)
-        self.depth, self.stale_from = ROUGH_DEPTH * self.damping, 0 * self.damping
+        self.stale_from = 0 * self.damping
         spans = [span for span in (problem.lengths, problem.firsts) if span is not None]
         order = spans[0].argsort(stable=True) if spans else None
         self.job = Job(problem.batch, problem.steps, problem.mean.device, self._reference, order)
@@ -74,7 +67,7 @@ class _Sweeps:
         return {"total": self.in_torch(again, False).log_likelihood}
 
     def run(self, step: Callable[..., Recursion], active: Tensor, *options: bool) -> Tensors:
-        parts, own = self.parts, {"active": active, "damping": self.damping, "depth": self.depth}
+        parts, own = self.parts, {"active": active, "damping": self.damping}
         own["stale from"] = self.stale_from
         arrays = parts.arrays | {name: array_of(value, "b") for name, value in own.items()}
         for name, tape in self.tapes.items():
@@ -92,18 +85,19 @@ class _Sweeps:
         }
         return found
 
-    def sweep(self, step: Callable[..., Recursion], active: Tensor) -> Tensors:
+    def sweep(self, step: Callable[..., Recursion], active: Tensor, *options: bool) -> Tensors:
         self.run(Steps.forward, active)
-        return self.run(step, active)
+        return self.run(step, active, *options)
 
     @torch.no_grad()
-    def find_mode(self, tolerance: float, widest: float = math.inf) -> Tensor:
-        """Returns where it was found, with no variance above `widest`."""
+    def find_mode(self, for_ep: bool) -> Tensor:
+        """Returns where it was found."""
+        tolerance, widest = (_NEAR_ENOUGH_FOR_EP, _WIDEST) if for_ep else (_AT_THE_MODE, math.inf)
         active = torch.ones(self.job.batch, dtype=torch.bool)
         settled = ~active
         self.run(Steps.beginning, active)
         for _ in range(_SWEEPS):
-            found = self.sweep(Steps.towards_the_mode, active)
+            found = self.sweep(Steps.towards_the_mode, active, for_ep)
             is_near = found["error"] < tolerance
             settled = settled | (active & is_near & (found["widest"] <= widest))
             if not (active := active & ~is_near & found["error"].isfinite()).any():
@@ -113,21 +107,19 @@ class _Sweeps:
     @torch.no_grad()
     def propagate(self, active: Tensor) -> Tensor:
         """Returns where the sites have settled."""
-        settled, is_rough, was_due = torch.zeros_like(active), torch.ones_like(active), active
+        settled, was_due = torch.zeros_like(active), active
         for _ in range(_SWEEPS):
             found = self.sweep(Steps.towards_the_moments, active)
             error, distance, agreement = found["error"], found["distance"], found["agreement"]
             factor = torch.where(agreement > 0, agreement / found["difference"], 2.0)
             relaxed = (self.damping * factor).clamp(LEAST_DAMPING, 1)
             self.damping = relaxed.where(active & ~was_due, self.damping)
-            is_rough = torch.where(was_due, self.depth < FINE_DEPTH, is_rough)
-            is_sure = (distance < _STALE) & ~is_rough
+            is_sure = distance < _STALE
             settled = settled | (active & is_sure & (error < SWEEP_TOLERANCE))
             # A register's lanes pay for each other's quadrature, so they wait for most to want it.
-            wanted = ~is_sure & (error < SWEEP_TOLERANCE + _CURVED * distance + _ROUGH * is_rough)
+            wanted = ~is_sure & (error < SWEEP_TOLERANCE + _CURVED * distance)
             was_due = (wanted & (2 * wanted[active].sum() >= active.sum())) | (distance > _FAR)
-            self.depth = torch.where(distance > _FAR, ROUGH_DEPTH, FINE_DEPTH).double()
-            self.stale_from = torch.where(was_due, _STALE / 4 * ~is_rough, torch.inf).double()
+            self.stale_from = torch.where(was_due, _STALE / 2, torch.inf).double()
             if not (active := active & ~settled & error.isfinite()).any():
                 break
         return settled
@@ -138,11 +130,11 @@ def solve(problem: Problem, propagate: bool, in_torch: Callable[[Problem, bool],
     sweeps, seen = _Sweeps(problem, in_torch), problem.likelihood
     assert isinstance(seen, SignalLikelihood)
     if propagate:
-        near = sweeps.find_mode(_NEAR_ENOUGH_FOR_EP, _WIDEST)
+        near = sweeps.find_mode(for_ep=True)
         settled = sweeps.propagate(near if problem.power is None else near & (problem.power == 1))
         learned = any(v.requires_grad for v in (seen.y, seen.first_shape, seen.second_shape))
         found = sweeps.run(Steps.at_the_fixed_point, settled, learned)
     else:
-        settled = sweeps.find_mode(_AT_THE_MODE)
+        settled = sweeps.find_mode(for_ep=False)
         found = sweeps.run(Steps.at_the_mode, settled)
     return Path(found["total"], settled & (found["failure"] < 0))
