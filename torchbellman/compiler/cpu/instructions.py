@@ -45,6 +45,11 @@ def _bits(value: float) -> int:
     return struct.unpack("<Q", struct.pack("<d", value))[0]
 
 
+def in_full(value: float) -> str:
+    """A number as LLVM reads it without rounding."""
+    return f"0x{_bits(value):016X}"
+
+
 def _exp(x: Node) -> Node:
     shift = 1.5 * 2**52 + 1022  # Rounds to a whole k, and leaves the exponent of 2^(k - 1).
     capped = select(x > 710, 710.0, x)
@@ -139,7 +144,7 @@ class Arithmetic(Writer):
         if op == "constant":
             if node.is_flag:
                 return self.literal("i1", str(node.detail).lower())
-            return self.literal("double", f"0x{_bits(node.detail):016X}")
+            return self.literal("double", in_full(node.detail))
         if op == "select":
             return self.choose(args[0], node, *args[1:])
         if op == "not":

@@ -10,12 +10,15 @@ from typing import Any
 
 from torchbellman.compiler import graph
 from torchbellman.compiler.cpu import instructions, machine_code
-from torchbellman.compiler.functions import SIMPLER
+from torchbellman.compiler.functions import SIMPLER, decay
 from torchbellman.compiler.gradients import gradient
 from torchbellman.compiler.graph import Node
 from torchbellman.compiler.tracing import unrolling
+from torchbellman.engines.fused import hermite
 from torchbellman.engines.fused.tiled import slots
 from torchbellman.models.densities.formulas import FISHER, FORMULAS, SCORE, THIRD, VALUE
+
+_PARAMETERS = "double %s, double %y, double %first, ptr %rest, ptr %out"
 
 
 class _Writer(instructions.Arithmetic):
@@ -40,7 +43,52 @@ class _Writer(instructions.Arithmetic):
             self.lines.append(
                 f"store {self.real} {value}, ptr {self.place('out', k * self.width)}, align 8"
             )
-        return self.function("double %s, double %y, double %first, ptr %rest, ptr %out")
+        return self.function(_PARAMETERS)
+
+
+class _SumsWriter(_Writer):
+    """Its lanes are Hermite's nodes, and its answers are rows as long. The first two rows take a
+    value for each node and the third their sums; the fourth holds further arguments."""
+
+    def load(self, node: Node) -> str:
+        name, entry = node.detail
+        if name == "rule":
+            values = (hermite.GAPS, hermite.WIDTHS)[entry]
+            return f"<{', '.join(f'double {instructions.in_full(value)}' for value in values)}>"
+        if name == "given":
+            return self.splat(
+                "double", self.emit(f"load double, ptr {self.place('out', 3 * self.width + entry)}")
+            )
+        return self.splat("double", "%s") if name == "s" else super().load(node)
+
+    def text(self, answers: Sequence[Node]) -> str:
+        for k, value in enumerate(self.values(answers)):
+            kind, place = self.real, k * self.width
+            if k >= 2:
+                kind, place = "double", 2 * self.width + k - 2
+                value = self._total(value)
+            self.lines.append(f"store {kind} {value}, ptr {self.place('out', place)}, align 8")
+        return self.function(_PARAMETERS)
+
+    def _total(self, value: str) -> str:
+        for half in (8, 4, 2, 1):
+            picks = ", ".join(f"i32 {lane ^ half}" for lane in range(self.width))
+            mask = f"{self.vector('i32')} <{picks}>"
+            other = self.emit(f"shufflevector {self.real} {value}, {self.real} poison, {mask}")
+            value = self.emit(f"fadd {self.real} {value}, {other}")
+        return self.emit(f"extractelement {self.real} {value}, i32 0")
+
+
+def _sums(terms_at: Callable[[Node], list[Node]]) -> list[Node]:
+    """The gaps and weights of `kernels.tilting`, and the terms of its sums."""
+    move, sd, lean, bend, power, value, score, second = unrolling.loads("given", (8,), 0)
+    gap, width = unrolling.loads("rule", (2,), 0) * sd
+    terms = terms_at(gap := move + gap)
+    powers = [width * decay(power * terms[VALUE] - value - gap * (lean + gap * bend))]
+    for _ in range(4):
+        powers.append(powers[-1] * gap)
+    left = power * terms[SCORE] - score - second * gap
+    return [gap, powers[0], *powers, *[each * left for each in powers[:4]]]
 
 
 def _answers(name: str, shapes: int, what: int) -> list[Node]:
@@ -55,6 +103,8 @@ def _answers(name: str, shapes: int, what: int) -> list[Node]:
 
     if what in (slots.ASK_CONSTANT, slots.ASK_GUESS):
         return traced(formula.constant if what == slots.ASK_CONSTANT else formula.guess, *data)
+    if what == slots.ASK_SUMS:
+        return _sums(lambda gap: traced(formula.terms, s + gap, *data))
     terms = traced(formula.terms, s, *data)
     if what == slots.ASK_TERMS:
         return [*terms, *gradient(terms[THIRD], [*s]), *gradient(terms[FISHER], [*s])]
@@ -72,7 +122,8 @@ def compiled(name: str, shapes: int, what: int) -> int:
         answers = graph.rebuild(
             answers, builders=instructions.builders(machine_code.host().has_fma)
         )
-        width = slots.BLOCK if what >= slots.ASK_NODES else 1
-        return machine_code.compiled(_Writer(width).text(answers), optimised=True)
+        writer = _Writer(slots.BLOCK if what >= slots.ASK_NODES else 1)
+        writer = _SumsWriter(len(hermite.GAPS)) if what == slots.ASK_SUMS else writer
+        return machine_code.compiled(writer.text(answers), optimised=True)
 
     return unrolling.apart(make)

@@ -110,7 +110,8 @@ def _formula_table(layout: Layout) -> np.ndarray:
     moments = layout.options.moments
     for name, width in layout.blocks:
         rows = table[start : start + width]
-        for what in range(slots.ASK_SLOPES + 1 if moments else slots.ASK_NODES):
+        last = slots.ASK_SUMS if FORMULAS[name].concave else slots.ASK_SLOPES
+        for what in range(last + 1 if moments else slots.ASK_NODES):
             rows[:, what] = compiler.formula_address(name, layout.options.shapes, what)
         rows[:, slots.TILTER] = compiler.tilter_address() if moments else -1
         rows[:, slots.CONCAVE] = FORMULAS[name].concave

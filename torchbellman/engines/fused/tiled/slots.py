@@ -41,10 +41,11 @@ SLOTS = INPUTS + 22
 ) = range(INPUTS, SLOTS)
 
 # Columns of the table of formulas, which has a row for each signal. The first are the addresses of
-# its compiled formulas. From ASK_NODES on, those take a BLOCK of signals at once.
-ASK_TERMS, ASK_CONSTANT, ASK_GUESS, ASK_NODES, ASK_SLOPES = range(5)
-TILTER, BLOCK_START, BLOCK_STOP, CONCAVE, REDESCENDING = range(5, 10)
-FORMULA_COLUMNS, BLOCK, MOST_SHAPES = 10, 8, 16
+# its compiled formulas. ASK_NODES and ASK_SLOPES take a BLOCK of signals at once, and ASK_SUMS,
+# which only a log-concave density has, takes all of Hermite's nodes.
+ASK_TERMS, ASK_CONSTANT, ASK_GUESS, ASK_NODES, ASK_SLOPES, ASK_SUMS = range(6)
+TILTER, BLOCK_START, BLOCK_STOP, CONCAVE, REDESCENDING = range(6, 11)
+FORMULA_COLUMNS, BLOCK, MOST_SHAPES = 11, 8, 16
 # A compiled formula's terms go on with two derivatives: of its third, and of its information.
 FOURTH, FISHER_SLOPE, TERMS = 5, 6, 7
 # What the backward pass leaves for torch, for each signal: the signal, then cotangents. With

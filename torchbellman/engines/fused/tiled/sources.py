@@ -4,7 +4,12 @@ import hashlib
 from pathlib import Path
 
 _PACKAGE = Path(__file__).parents[3]
-_SHARED = ("models/densities/formulas.py", "engines/problem.py", "maths/associative.py")
+_SHARED = (
+    "models/densities/formulas.py",
+    "engines/problem.py",
+    "engines/fused/hermite.py",
+    "maths/associative.py",
+)
 # These load on the first call, and the rest with the package.
 _LATE = ("kernels", "compiler.py", "formulas.py", "launch.py", "passes.py")
 

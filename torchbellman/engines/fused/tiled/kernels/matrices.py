@@ -93,9 +93,12 @@ def inner(left: Matrix, right: Matrix) -> float:
 @helper
 def add_row_times(out: Matrix, weights: Matrix, matrix: Matrix) -> Matrix:
     """A row of `weights`, whose zeros cost nothing, times as many columns as `out` has."""
+    if matrix.shape[0] <= 8:
+        add_row(out, 1.0, weights, matrix, 0, 0, matrix.shape[0])
+        return out
     for k in range(matrix.shape[0]):
         weight = weights[0, k]
-        if weight != 0.0 or matrix.shape[0] <= 8:
+        if weight != 0.0:
             for j in range(out.shape[1]):
                 out[0, j] += weight * matrix[k, j]
     return out
@@ -103,10 +106,13 @@ def add_row_times(out: Matrix, weights: Matrix, matrix: Matrix) -> Matrix:
 
 @helper
 def row_dot(left: Matrix, right: Matrix, row: int) -> float:
-    total = 0.0
-    for j in range(left.shape[1]):
-        total += left[row, j] * right[row, j]
-    return total
+    """In two sums, neither of which waits for the other."""
+    size, odd = left.shape[1], 0.0
+    even = left[row, size - 1] * right[row, size - 1] if size % 2 else 0.0
+    for pair in range(size // 2):
+        even += left[row, 2 * pair] * right[row, 2 * pair]
+        odd += left[row, 2 * pair + 1] * right[row, 2 * pair + 1]
+    return even + odd
 
 
 @helper
@@ -162,14 +168,21 @@ def solve(out: Matrix, system: Matrix) -> Matrix:
 
 
 @helper
+def add_log(logs: tuple[float, float], factor: float) -> tuple[float, float]:
+    """To a sum and a product, from (0, 1), which need as few logarithms as the range allows."""
+    total, product = logs
+    if not 1e-100 < product < 1e100:
+        return total + math.log(product), factor
+    return total, product * factor
+
+
+@helper
 def log_det(triangular: Matrix) -> float:
-    """The log of the absolute determinant, with as few logarithms as the range allows."""
-    total, product = 0.0, 1.0
+    """The log of the absolute determinant."""
+    logs = 0.0, 1.0
     for i in range(triangular.shape[0]):
-        if not 1e-100 < product < 1e100:
-            total, product = total + math.log(product), 1.0
-        product *= abs(triangular[i, i])
-    return total + math.log(product)
+        logs = add_log(logs, abs(triangular[i, i]))
+    return logs[0] + math.log(logs[1])
 
 
 @helper

@@ -223,7 +223,7 @@ def _update_back(
             add(add(row(design_grad, i), variance_grad, cross), centre_grad, mean.T)
         offset_grad[i, 0] = centre_grad + site_gradients[i, 2]
         add(mean_grad, centre_grad, z.T)
-        symmetrise(add_product(cov_grad, 1.0, z.T, cross_grad))
+        add_product(add_product(cov_grad, 0.5, z.T, cross_grad), 0.5, cross_grad.T, z)
         if gradients[slots.Y, slots.WANTED]:
             copy(tilted[:, : slots.TILTED_WIDTH], row(tape, i))
             leave_gradients(

@@ -12,6 +12,7 @@ from torchbellman.engines.fused.tiled import slots
 from torchbellman.engines.fused.tiled.kernels.matrices import (
     add,
     add_identity,
+    add_log,
     add_product,
     add_row_times,
     clear,
@@ -157,6 +158,7 @@ def retreat(
         view(cursor.table, slots.ROWS, cursor.b, cursor.t, p, m),
     )
     pull, later, bent, value = zeros(1, n), zeros(1, n), zeros(1, m), 0.0
+    logs = 0.0, 1.0
     for i in range(p - 1, -1, -1):
         if not is_observed(cursor, i, p):
             continue
@@ -171,14 +173,14 @@ def retreat(
         notes[i, MEAN] = sites[i, slots.CENTRE] + signal[0, 0]
         if full:
             value += slope * share * (gap + spread * slope / 2) - rate * gap * gap / 2
-            value += math.log(abs(share)) / 2
+            logs = add_log(logs, abs(share))
             explained = inner(cross, add_row_times(clear(bent), cross, information))
             notes[i, VARIANCE] = share * (spread - share * explained)
             for j in range(1, n - 1):
                 notes[i, VARIANCE] += signal[0, j] ** 2
             add(bent, -(rate * explained + 1) / 2, z)
             add_product(add_product(information, -rate, z.T, bent), -rate, bent.T, z)
-    return value
+    return value + (logs[0] + math.log(logs[1])) / 2 if full else 0.0
 
 
 @helper

@@ -9,7 +9,7 @@ from torchbellman.engines.fused.tiled.kernels.joint_mode import (
     keep_marginals,
     reflect,
 )
-from torchbellman.engines.fused.tiled.kernels.matrices import clear
+from torchbellman.engines.fused.tiled.kernels.matrices import add_log, clear
 from torchbellman.engines.fused.tiled.kernels.memory import Matrix, Span, Table, view, zeros
 from torchbellman.engines.fused.tiled.kernels.paths import (
     MEAN,
@@ -49,7 +49,7 @@ ANSWER = VARIANCE_ERROR + 1
 # What a sweep sums, then what it takes the largest of.
 CORRECTION, AGREEMENT, DIFFERENCE, ERROR, MOVE = range(5)
 # A squared move of a cavity, in its own units, over which first derivatives carry a site.
-_HARDLY = 1e-6
+_HARDLY = 1e-4
 
 
 @helper
@@ -82,20 +82,21 @@ def _recall(tilted: Matrix, notes: Matrix, i: int, depth: float) -> bool:
         return False
     for j in range(slots.TILTED_WIDTH):
         tilted[0, j] = notes[i, ANSWER + j]
-    centre, slope, precision = (
-        tilted[0, slots.CENTRE],
-        tilted[0, slots.SLOPE],
-        tilted[0, slots.PRECISION],
+    centre, in_mean = tilted[0, slots.CENTRE], tilted[0, slots.IN_MEAN]
+    steeper = -in_mean * (variance - old) / (2 + 2 * tilted[0, slots.PRECISION] * old)
+    sharper = in_mean * (mean - old_mean) + tilted[0, slots.IN_VARIANCE] * (variance - old)
+    # The log mass changes as that of the site halfway between the two.
+    slope, precision = (
+        tilted[0, slots.SLOPE] + steeper / 2,
+        tilted[0, slots.PRECISION] + sharper / 2,
     )
-    change, in_mean = (variance - old) / (1 + precision * old), tilted[0, slots.IN_MEAN]
-    growth = precision * change
+    growth = precision * (variance - old) / (1 + precision * old)
     tilted[0, slots.LOG_MASS] += _exponent(slope, precision, mean - centre, variance)
     tilted[0, slots.LOG_MASS] -= _exponent(slope, precision, old_mean - centre, old)
-    tilted[0, slots.LOG_MASS] -= growth * (1 - growth * (1 / 2 - growth / 3)) / 2  # log(1 + growth)
-    tilted[0, slots.SLOPE] -= in_mean * change / 2
-    tilted[0, slots.PRECISION] += in_mean * (mean - old_mean) + tilted[0, slots.IN_VARIANCE] * (
-        variance - old
-    )
+    # Half of log(1 + growth).
+    tilted[0, slots.LOG_MASS] -= growth * (1 - growth * (1 / 2 - growth * (1 / 3 - growth / 4))) / 2
+    tilted[0, slots.SLOPE] += steeper
+    tilted[0, slots.PRECISION] += sharper
     return True
 
 
@@ -104,12 +105,13 @@ def _aim(sums: Matrix, cursor: Cursor, p: int, depth: float) -> None:
     """Find each site's target, and centre the site at its marginal mean."""
     (sites, notes), tilted = sites_and_notes(cursor, p), zeros(1, slots.TILTER_WIDTH)
     offset = view(cursor.table, slots.OFFSET, cursor.b, cursor.t, p, 1)
+    power, logs = power_of(cursor), (0.0, 1.0)
     for i in range(p):
         if not is_observed(cursor, i, p):
             continue
         mean, variance = notes[i, MEAN], max(notes[i, VARIANCE], 0.0)
         precision, move = sites[i, slots.PRECISION], notes[i, MEAN] - sites[i, slots.CENTRE]
-        slope, power = sites[i, slots.SLOPE] - precision * move, power_of(cursor)
+        slope = sites[i, slots.SLOPE] - precision * move
         ratio = 1 - power * precision * variance
         cavity = variance / ratio
         sites[i, slots.CAVITY_VARIANCE] = tilted[0, slots.CAVITY_VARIANCE] = cavity
@@ -121,7 +123,8 @@ def _aim(sums: Matrix, cursor: Cursor, p: int, depth: float) -> None:
                 notes[i, ANSWER + j] = tilted[0, j]
         # The site's own mass under the cavity gives way to the density's.
         own = move * (slope + precision * move / 2) - power * cavity * slope**2 / 2
-        sums[0, CORRECTION] += (tilted[0, slots.LOG_MASS] - math.log(ratio) / 2) / power - own
+        sums[0, CORRECTION] += tilted[0, slots.LOG_MASS] / power - own
+        logs = add_log(logs, ratio)
         target = tilted[0, slots.PRECISION] / power
         gap = tilted[0, slots.CENTRE] - offset[i, 0] - mean
         sites[i, slots.CENTRE], sites[i, slots.SLOPE] = mean, slope
@@ -139,6 +142,7 @@ def _aim(sums: Matrix, cursor: Cursor, p: int, depth: float) -> None:
             notes[i, MEAN_ERROR + j] = error
         if sd > 1e-9 * abs(mean):
             sums[0, MOVE] = max(sums[0, MOVE], abs(move) / sd)
+    sums[0, CORRECTION] -= (logs[0] + math.log(logs[1])) / (2 * power)
 
 
 @helper
@@ -187,7 +191,7 @@ def _sweep(cursor: Cursor, span: Span, sizes: Sizes, propagate: bool) -> tuple[f
             return value, sweep + 1
         if idle > 4 * PATIENCE:
             break
-        depth = FINE_DEPTH if error < 0.03 or idle >= PATIENCE else depth
+        depth = FINE_DEPTH if error < 0.05 or idle >= PATIENCE else depth
     return math.nan, 0
 
 
@@ -214,8 +218,9 @@ def solve_path(
         (m, p, options.directions + 2),
     )
     propagate, concave = options.moments, options.concave
+    tolerance = (0.3 if concave else 0.1) if propagate else 1e-4
     while True:
-        at_mode = find_joint_mode(cursor, span, sizes, concave, 0.1 if propagate else 1e-4)
+        at_mode = find_joint_mode(cursor, span, sizes, concave, tolerance)
         if propagate and not concave:
             reflect(cursor, span, p)
         value, sweeps = _sweep(cursor, span, sizes, propagate)

@@ -1,8 +1,6 @@
 """The quadrature of `engines.tilting`, for any family whose formulas it is given.
 
-Where the density is log-concave and not too wide, evenly spaced nodes walk out from the mode.
-Their error falls exponentially with the width of the strip in which the density is analytic, so
-some 15 do. Elsewhere the general rule takes over.
+It has the three rules of `lanes.quadrature`, but its even nodes walk out from the mode.
 """
 
 import math
@@ -10,6 +8,7 @@ from typing import Any, NamedTuple
 
 from numba.extending import register_jitable
 
+from torchbellman.engines.fused import hermite
 from torchbellman.engines.fused.tiled import slots
 from torchbellman.engines.fused.tiled.kernels.memory import (
     Matrix,
@@ -21,7 +20,7 @@ from torchbellman.engines.fused.tiled.kernels.memory import (
 )
 from torchbellman.engines.fused.tiled.kernels.pipeline import FLAGS
 from torchbellman.engines.fused.tiled.slots import BLOCK, FOURTH
-from torchbellman.engines.problem import DEPTH, FAR, FLAT, HALVINGS, NODES, STRIP, WEAK
+from torchbellman.engines.problem import DEPTH, FAR, FLAT, HALVINGS, NODES, ROUGH_DEPTH, STRIP, WEAK
 from torchbellman.models.densities.formulas import SCORE, SECOND, THIRD, VALUE
 
 
@@ -40,6 +39,8 @@ _MOST_EVEN_NODES = 56
 # Each node's distance from the mode, its width, the fall of the log density, and what the
 # tangent at the mode leaves of the score.
 _GAP, _WIDTH, _FALL, _LEFT = range(4)
+_SUMS, _GIVEN = 2, 3
+_hermite_serves, _hermite_table = _jitable(hermite.serves), uncleared(4, len(hermite.GAPS))
 _node_table = uncleared(4, 2 * NODES + 2 * BLOCK)
 _answers, _block = uncleared(1, slots.TERMS), uncleared(3 + slots.MOST_SHAPES, BLOCK)
 
@@ -76,13 +77,18 @@ def _sums(nodes: Matrix, count: int) -> Any:
 
 
 @_jitable
+def _wildness(terms: Any) -> float:
+    """One over the square of the distance in which the curvature changes much."""
+    if not abs(terms[SECOND]) > FLAT:
+        return 1.0
+    third, fourth = (terms[THIRD] / terms[SECOND]) ** 2, terms[FOURTH] / terms[SECOND]
+    return max(third, abs(fourth), third - fourth)
+
+
+@_jitable
 def _even_spacing(terms: Any, precision: float, depth: float) -> float:
     """From how far off the real line a log density with these derivatives stays tame."""
-    wildness = 1.0
-    if abs(terms[SECOND]) > FLAT:
-        third, fourth = (terms[THIRD] / terms[SECOND]) ** 2, terms[FOURTH] / terms[SECOND]
-        wildness = max(third, abs(fourth), third - fourth)
-    square = min(STRIP**2 / wildness, 2 * depth / precision)
+    square = min(STRIP**2 / _wildness(terms), 2 * depth / precision)
     return 2 * math.pi * math.sqrt(square) / (depth + square * precision / 2)
 
 
@@ -143,11 +149,11 @@ def _height(s: float, mean: float, variance: float, data: Data) -> float:
 
 
 @_jitable
-def _climb(s: float, mean: float, variance: float, data: Data) -> Any:
-    """A point near enough to a mode to place nodes by, and the terms there."""
+def _climb(s: float, at: Any, mean: float, variance: float, data: Data) -> Any:
+    """From s and its terms to a point near enough to a mode to place nodes by, and its terms."""
     may_guess = True
-    for _ in range(1000):
-        at = _terms(s, data)
+    for taken in range(1000):
+        at = _terms(s, data) if taken else at
         precision = 1 / variance + abs(at[SECOND])
         step = (at[SCORE] - (s - mean) / variance) / precision
         size = step * step * precision
@@ -173,6 +179,41 @@ def _climb(s: float, mean: float, variance: float, data: Data) -> Any:
             break
         s += step
     return s, at
+
+
+@_jitable
+def _by_hermite(table: Matrix, s: float, at: Any, out: Any, data: Data) -> bool:
+    """If those nodes serve, and a step of Halley's method from s will do to centre them."""
+    variance, prior = out[slots.CAVITY_VARIANCE], 1 / out[slots.CAVITY_VARIANCE]
+    lean, precision, wildness = (
+        (s - out[slots.CAVITY_MEAN]) * prior,
+        prior - at[SECOND],
+        _wildness(at),
+    )
+    slope = at[SCORE] - lean
+    move = slope * precision / (precision * precision - slope * at[THIRD] / 2)
+    spread = 1 / (precision - move * (at[THIRD] + move * at[FOURTH] / 2))
+    is_near = slope * slope * max(wildness, precision / 4) < precision * precision and spread > 0
+    if not (is_near and _hermite_serves(wildness, spread, variance, out[slots.DEPTH])):
+        return False
+    given = move, math.sqrt(spread), lean, prior / 2, data.power, at[VALUE], at[SCORE], at[SECOND]
+    for k in range(len(given)):
+        table[_GIVEN, k] = given[k]
+    _ask(slots.ASK_SUMS, s, data, table)
+    return True
+
+
+@_jitable
+def _by_averaging(s: float, at: Any, out: Any) -> bool:
+    """For a rough answer, a narrow marginal about s will do: the mean score and curvature under it
+    are the site of the variational Gaussian, which is near EP's."""
+    half = 0.5 / (1 / out[slots.CAVITY_VARIANCE] - at[SECOND])
+    if out[slots.DEPTH] > ROUGH_DEPTH or not half * _wildness(at) < 0.1:
+        return False
+    slope, second = at[SCORE] + half * at[THIRD], at[SECOND] + half * at[FOURTH]
+    _store_site(out, s, slope, -second, at[VALUE])
+    out[slots.IN_MEAN], out[slots.IN_VARIANCE] = -at[THIRD], 0.0
+    return True
 
 
 @_jitable
@@ -295,19 +336,13 @@ def _differentiate(
         found[0, j] = found[0, j] / mass + out[slots.MASS_GRAD] * base[1 + j, 0]
 
 
-def answer(
-    s: float, y: float, first: float, rest: int, cavity: int, family: int, gradients: int, size: int
-) -> None:
-    """A function of `memory.TILTER_SIGNATURE`, which searches for the mode from s.
-
-    The row at `cavity` takes the answer; or holds an earlier one, if `gradients` are wanted.
-    """
-    out = row_at(cavity, slots.TILTER_WIDTH)[0]
+@_jitable
+def _answer_otherwise(out: Any, s: float, at: Any, data: Data, gradients: int, size: int) -> None:
     mean, variance, depth = out[slots.CAVITY_MEAN], out[slots.CAVITY_VARIANCE], out[slots.DEPTH]
-    data, known = Data(y, first, rest, family, out[slots.EXPONENT]), variance <= 1e-20 * mean * mean
-    s, at = (mean, _terms(mean, data)) if known else _climb(s, mean, variance, data)
+    known, family = variance <= 1e-20 * mean * mean, data.family
     if integer_at(family, slots.REDESCENDING) and not known:
-        other, there = _climb(_guess(data), mean, variance, data)
+        peak = _guess(data)
+        other, there = _climb(peak, _terms(peak, data), mean, variance, data)
         if _height(other, mean, variance, data) > _height(s, mean, variance, data):
             s, at = other, there
     known |= variance * (abs(at[SECOND]) + at[SCORE] ** 2 + 1 / (1 + s * s)) < 1e-18
@@ -328,3 +363,32 @@ def answer(
         out[slots.IN_MEAN] = out[slots.IN_VARIANCE] = 0.0
     else:
         _conclude(out, _sums(nodes, count), s, at, even)
+
+
+def answer(
+    s: float, y: float, first: float, rest: int, cavity: int, family: int, gradients: int, size: int
+) -> None:
+    """A function of `memory.TILTER_SIGNATURE`, which searches for the mode from s.
+
+    The row at `cavity` takes the answer; or holds an earlier one, if `gradients` are wanted.
+    """
+    out = row_at(cavity, slots.TILTER_WIDTH)[0]
+    mean, variance = out[slots.CAVITY_MEAN], out[slots.CAVITY_VARIANCE]
+    data, known = Data(y, first, rest, family, out[slots.EXPONENT]), variance <= 1e-20 * mean * mean
+    s = mean if known else s
+    at, table, is_concave = _terms(s, data), _hermite_table(), integer_at(family, slots.CONCAVE)
+    if is_concave and not known and _by_averaging(s, at, out):
+        return
+    is_gentle = False
+    for attempt in range(0 if known else 2):
+        if is_concave and variance * abs(at[SECOND]) > 1e-18:
+            is_gentle = _by_hermite(table, s, at, out, data)
+        if is_gentle or attempt:
+            break
+        s, at = _climb(s, at, mean, variance, data)
+    if is_gentle and gradients:
+        _differentiate(row_at(gradients, size), out, table, table.shape[1], s, data)
+    elif is_gentle:
+        _conclude(out, table[_SUMS], s, at, True)
+    else:
+        _answer_otherwise(out, s, at, data, gradients, size)
