@@ -7,6 +7,7 @@ from scipy import stats
 
 import torchbellman as tb
 from tests.support.helpers import (
+    FAMILIES,
     all_close,
     array,
     blend,
@@ -48,6 +49,23 @@ def test_one_update_equals_brute_force(family, values):
     check_one_update(family, values)
 
 
+@pytest.mark.parametrize("family", ["poisson", "negative_binomial"])
+def test_few_nodes_and_a_short_search_lose_nothing_even_at_outliers(family, monkeypatch):
+    torch.manual_seed(0)
+    mean, cov = 2 * torch.randn(600, 1), 10 ** (3.5 * torch.rand(600, 1, 1) - 3)
+    y = torch.poisson((mean + 3 * cov[:, 0].sqrt() * torch.randn(600, 1)).clamp(max=11).exp())
+    found, observation = [], FAMILIES[family](None)
+    for engine, work in (("loop", 1), ("fused", 1), ("fused", 1000)):  # Lanes, then tiles.
+        monkeypatch.setattr(fused, "WORK_FROM", work)
+        prior = [part.clone().requires_grad_() for part in (mean, cov)]
+        result = tb.functional.update(*prior, y, observation, estimate="moments", engine=engine)
+        parts = [result.log_likelihood, result.mean, result.cov.log()]
+        slopes = torch.autograd.grad(blend(parts), prior)
+        found.append([*parts, slopes[0] * cov[:, 0].sqrt(), slopes[1] * cov])
+    for kernel in found[1:]:
+        all_close(kernel, found[0], 1e-6)
+
+
 @pytest.mark.parametrize("series", [1, 2])
 def test_a_zero_is_felt_where_the_curvature_at_the_mode_has_underflowed(series, monkeypatch):
     monkeypatch.setattr(fused, "WORK_FROM", 2)  # One series goes to the tiled kernels.
@@ -58,7 +76,7 @@ def test_a_zero_is_felt_where_the_curvature_at_the_mode_has_underflowed(series, 
     close(result.log_likelihood, np.log(mass), 1e-5)
 
 
-@pytest.mark.parametrize("family", ["negative_binomial", "zero_inflated"])
+@pytest.mark.parametrize("family", ["poisson", "negative_binomial", "zero_inflated"])
 def test_moments_agree_with_torch(family):
     layers = [random_layer(family, 2, 2, estimate="moments", engine=e) for e in ("fused", "loop")]
     y = with_gaps(layers[0].simulate(5, 3, seed=0).y)

@@ -10,6 +10,7 @@ from dataclasses import replace
 from functools import reduce
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from torchbellman.compiler import graph
@@ -21,6 +22,7 @@ from torchbellman.compiler.graph import (
     as_array,
     constant,
     detached,
+    elementwise,
     kept,
     select,
     when,
@@ -37,6 +39,7 @@ from torchbellman.models.bound.observation import Signal
 
 # One node waits on its own results. A block of this many keeps a processor busy.
 _BLOCK = 4
+_HERMITE = np.hstack([hermite.GAPS.reshape(-1, _BLOCK), hermite.WIDTHS.reshape(-1, _BLOCK)])
 
 
 def _larger(a: Node, b: Node) -> Node:
@@ -66,8 +69,9 @@ def near_the_mode(product: Product, steps: int | None) -> Tensor:
     score, curvature, third, fourth = _curvatures(product.signal, mean)
     variance = variance * (1 / (1 + curvature * variance))
     move, share = score * variance, curvature * variance
-    change = abs(third * move) + abs(fourth) * (move * move) / 2
-    is_mild = (change < 3) & (change * share < 1)
+    change = (third * third + abs(fourth)) * (move * move)
+    left = move * share * change / 4  # At most, and it should be a tenth of an sd.
+    is_mild = (change < 4) & (left * left < 0.01 * variance)
     is_seen = single(product.signal.observed)
     move = select(is_seen, move / (1 + third * move * share / 2), 0.0)
     return as_column(detached(when(is_seen & ~is_mild, [single(searched)], [mean + move])[0]))
@@ -102,12 +106,10 @@ class _Rule:
         if is_highest:
             _, curvature, third, fourth = _curvatures(product.signal, single(top.mode))
             wildness = reduce(_larger, [third * third, abs(fourth), third * third - fourth])
-            wildness = select(
-                curvature > FLAT, wildness, graph.number(single(product.signal.observed))
-            )
+            wildness = select(curvature > FLAT, wildness, single(product.signal.observed))
             parts = single(top.sd * top.sd), single(product.variance), single(product.depth)
             self.is_gentle = hermite.serves(wildness, *parts)
-            gentle = 0.0, 0.0, len(hermite.GAPS) // _BLOCK - 1
+            gentle = 0.0, 0.0, len(_HERMITE) - 1
             even = when(~self.is_gentle, _evenly(product, top, wildness), gentle)
         self.low, self.spacing, last = map(detached, even)
         self.is_hard = ~((last > 0) & (last < NODES // _BLOCK)) | single(top.known)
@@ -115,26 +117,17 @@ class _Rule:
         general = [detached(single(part)) for part in tilting.stretch(product, top)]
         self.stretch = Stretch(*map(as_column, when(self.is_hard, general, [0.0] * len(general))))
 
-    def _hermite(self, block: Node) -> list[Node]:
-        found = [constant(0.0)] * (2 * _BLOCK)
-        for k, start in enumerate(range(0, len(hermite.GAPS), _BLOCK)):
-            own = [*hermite.GAPS[start:][:_BLOCK], *hermite.WIDTHS[start:][:_BLOCK]]
-            found = [
-                select(block >= k if k else True, *pair) for pair in zip(own, found, strict=True)
-            ]
-        return [single(self.top.sd) * node for node in found]
-
     def nodes(self, block: Node) -> Nodes:
         """Their gaps from the mode, and their widths."""
         numbers = as_array(_BLOCK * block + k for k in range(_BLOCK))
-        even = [*(self.low + self.spacing * numbers), *[self.spacing] * _BLOCK]
+        even = as_array([*(self.low + self.spacing * numbers), *[self.spacing] * _BLOCK])
+        gentle = _HERMITE[0]
+        for k, own in enumerate(_HERMITE[1:], 1):
+            gentle = elementwise(select, block >= k, own, gentle)
+        usual = elementwise(select, self.is_gentle, gentle * single(self.top.sd), even)
         general = tilting.nodes_at(_stacked(numbers), self.product, self.top, self.stretch)
-        pairs = zip([node for part in general for node in nodes_of(part).flat], even, strict=True)
-        others = when(self.is_hard, *zip(*pairs, strict=True))
-        return as_array(
-            when(self.is_hard | ~self.is_gentle, others, self._hermite(block), is_rare=True),
-            (2, -1),
-        )
+        hard = [node for part in general for node in nodes_of(part).flat]
+        return as_array(when(self.is_hard, hard, list(usual)), (2, -1))
 
 
 def integrate(
@@ -158,7 +151,7 @@ def integrate(
     def terms(block: Node) -> list[Node]:
         gaps, widths = rule.nodes(block)
         heights, scores = at(gaps)
-        powers = [widths * graph.elementwise(decay, heights - highest)]
+        powers = [widths * elementwise(decay, heights - highest)]
         for _ in range(4):
             powers.append(powers[-1] * gaps)
         return [sum(each) for each in powers + [each * scores for each in powers[:4]]]
@@ -183,7 +176,7 @@ def tilt(signal: Signal, mean: Tensor, variance: Tensor, *settings: Any) -> Tilt
         signal = signal._replace(likelihood=replace(seen, intercept=seen.intercept.detach()))
     given = single(mean) + moved, single(variance)
     held = [graph.marked(detached(node)) for node in given]
-    found = unreplaced(tilting.tilt)(signal, *map(as_column, held), *settings)
+    found = unreplaced(tilting.tilt)(signal, as_column(held[0]), as_column(held[1]), *settings)
     centre, slope, precision, log_mass = map(single, found)
     in_mean, in_variance = map(kept, gradient(precision, held))
     slope += precision * (centre - detached(centre))

@@ -5,15 +5,16 @@ those are handed back.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 
+import numpy as np
 import torch
-from torch import Tensor
 
 from torchbellman.compiler.graph import SERIES, TIME
 from torchbellman.compiler.kernels import NEW, Array
 from torchbellman.compiler.passes import BACKENDS, Job, Tensors, array_of
+from torchbellman.compiler.program import Program
 from torchbellman.compiler.recursion import Recursion
 from torchbellman.engines.fused.engine import BATCH_FROM, TILTED
 from torchbellman.engines.fused.lanes.engine import program_for, symmetrised
@@ -51,12 +52,20 @@ def serves(problem: Problem) -> bool:
 
 
 class _Sweeps:
+    """Each series' `active`, `damping` and `stale_from` are arrays that the kernels read in place.
+
+    On so few numbers NumPy's arithmetic costs a tenth of torch's.
+    """
+
     def __init__(self, problem: Problem, in_torch: Callable[[Problem, bool], Path]) -> None:
         mean, cov = problem.start()  # So that one set of kernels serves every kind of start.
-        self.parts = Parts(replace(problem, mean=mean, cov=cov))
-        self.in_torch, self.tapes = in_torch, Tensors()
-        self.damping = torch.ones(problem.batch, dtype=torch.float64)
-        self.stale_from = 0 * self.damping
+        self.parts, self.in_torch = Parts(replace(problem, mean=mean, cov=cov)), in_torch
+        self.active, self.damping = np.ones(problem.batch, bool), np.ones(problem.batch)
+        self.stale_from = np.zeros(problem.batch)
+        own = {"active": self.active, "damping": self.damping, "stale from": self.stale_from}
+        self.tensors = self.parts.tensors | {k: torch.from_numpy(v) for k, v in own.items()}
+        self.arrays = self.parts.arrays | {k: array_of(self.tensors[k], "b") for k in own}
+        self.programs: dict[Hashable, Program] = {}
         spans = [span for span in (problem.lengths, problem.firsts) if span is not None]
         order = spans[0].argsort(stable=True) if spans else None
         self.job = Job(problem.batch, problem.steps, problem.mean.device, self._reference, order)
@@ -66,75 +75,74 @@ class _Sweeps:
         again.likelihood = again.likelihood.without(~given["active"][:, None])
         return {"total": self.in_torch(again, False).log_likelihood}
 
-    def run(self, step: Callable[..., Recursion], active: Tensor, *options: bool) -> Tensors:
-        parts, own = self.parts, {"active": active, "damping": self.damping}
-        own["stale from"] = self.stale_from
-        arrays = parts.arrays | {name: array_of(value, "b") for name, value in own.items()}
-        for name, tape in self.tapes.items():
-            arrays[name] = Array("bt", tuple(tape.shape[2:-1]), SERIES | TIME, kind="tape")
-
+    def run(self, step: Callable[..., Recursion], *options: bool) -> Tensors:
         def build(given: Tensors) -> list[Recursion]:
             with tracing_a_step():
-                return [step(Steps(parts.together(given), given), *options)]
+                return [step(Steps(self.parts.together(given), given), *options)]
 
-        tensors = parts.tensors | own | self.tapes
-        key = *parts.key, step, *options
-        found = program_for(key, tensors, arrays, build)(tensors, self.job)
-        self.tapes |= {
-            name.removeprefix(NEW): found[name] for name in found if name.startswith(NEW)
-        }
+        if (key := (step, *options, len(self.arrays))) not in self.programs:
+            whole = *self.parts.key, key
+            self.programs[key] = program_for(whole, self.tensors, dict(self.arrays), build)
+        found = self.programs[key](self.tensors, self.job)
+        for name, tape in found.items():
+            if name.startswith(NEW) and (name := name.removeprefix(NEW)) not in self.tensors:
+                self.tensors[name] = tape
+                self.arrays[name] = Array("bt", tuple(tape.shape[2:-1]), SERIES | TIME, kind="tape")
         return found
 
-    def sweep(self, step: Callable[..., Recursion], active: Tensor, *options: bool) -> Tensors:
-        self.run(Steps.forward, active)
-        return self.run(step, active, *options)
+    def _sweep(self, step: Callable[..., Recursion], *options: bool) -> dict[str, np.ndarray]:
+        self.run(Steps.forward)
+        found = self.run(step, *options).items()
+        return {name: value.numpy() for name, value in found if not name.startswith(NEW)}
 
     @torch.no_grad()
-    def find_mode(self, for_ep: bool) -> Tensor:
-        """Returns where it was found."""
+    def find_mode(self, for_ep: bool) -> None:
+        """The series in which it was found stay active."""
         tolerance, widest = (_NEAR_ENOUGH_FOR_EP, _WIDEST) if for_ep else (_AT_THE_MODE, math.inf)
-        active = torch.ones(self.job.batch, dtype=torch.bool)
-        settled = ~active
-        self.run(Steps.beginning, active)
+        active, settled = self.active, ~self.active
+        self.run(Steps.beginning)
         for _ in range(_SWEEPS):
-            found = self.sweep(Steps.towards_the_mode, active, for_ep)
+            found = self._sweep(Steps.towards_the_mode, for_ep)
             is_near = found["error"] < tolerance
-            settled = settled | (active & is_near & (found["widest"] <= widest))
-            if not (active := active & ~is_near & found["error"].isfinite()).any():
+            settled |= active & is_near & (found["widest"] <= widest)
+            active &= ~is_near & np.isfinite(found["error"])
+            if not active.any():
                 break
-        return settled
+        active[:] = settled
 
     @torch.no_grad()
-    def propagate(self, active: Tensor) -> Tensor:
-        """Returns where the sites have settled."""
-        settled, was_due = torch.zeros_like(active), active
+    @np.errstate(all="ignore")
+    def propagate(self) -> None:
+        """The series whose sites have settled stay active."""
+        active, settled, was_due = self.active, np.zeros_like(self.active), self.active.copy()
         for _ in range(_SWEEPS):
-            found = self.sweep(Steps.towards_the_moments, active)
+            found = self._sweep(Steps.towards_the_moments)
             error, distance, agreement = found["error"], found["distance"], found["agreement"]
-            factor = torch.where(agreement > 0, agreement / found["difference"], 2.0)
-            relaxed = (self.damping * factor).clamp(LEAST_DAMPING, 1)
-            self.damping = relaxed.where(active & ~was_due, self.damping)
+            factor = np.where(agreement > 0, agreement / found["difference"], 2.0)
+            relaxed = (self.damping * factor).clip(LEAST_DAMPING, 1)
+            np.copyto(self.damping, relaxed, where=active & ~was_due)
             is_sure = distance < _STALE
-            settled = settled | (active & is_sure & (error < SWEEP_TOLERANCE))
+            settled |= active & is_sure & (error < SWEEP_TOLERANCE)
             # A register's lanes pay for each other's quadrature, so they wait for most to want it.
             wanted = ~is_sure & (error < SWEEP_TOLERANCE + _CURVED * distance)
             was_due = (wanted & (2 * wanted[active].sum() >= active.sum())) | (distance > _FAR)
-            self.stale_from = torch.where(was_due, _STALE / 2, torch.inf).double()
-            if not (active := active & ~settled & error.isfinite()).any():
+            self.stale_from[:] = np.where(was_due, _STALE / 2, math.inf)
+            active &= ~settled & np.isfinite(error)
+            if not active.any():
                 break
-        return settled
+        active[:] = settled
 
 
 def solve(problem: Problem, propagate: bool, in_torch: Callable[[Problem, bool], Path]) -> Path:
     """Where it has not converged, the log-likelihood means nothing and passes no gradient."""
     sweeps, seen = _Sweeps(problem, in_torch), problem.likelihood
     assert isinstance(seen, SignalLikelihood)
+    sweeps.find_mode(for_ep=propagate)
     if propagate:
-        near = sweeps.find_mode(for_ep=True)
-        settled = sweeps.propagate(near if problem.power is None else near & (problem.power == 1))
+        sweeps.active &= True if problem.power is None else (problem.power == 1).numpy()
+        sweeps.propagate()
         learned = any(v.requires_grad for v in (seen.y, seen.first_shape, seen.second_shape))
-        found = sweeps.run(Steps.at_the_fixed_point, settled, learned)
+        found = sweeps.run(Steps.at_the_fixed_point, learned)
     else:
-        settled = sweeps.find_mode(for_ep=False)
-        found = sweeps.run(Steps.at_the_mode, settled)
-    return Path(found["total"], settled & (found["failure"] < 0))
+        found = sweeps.run(Steps.at_the_mode)
+    return Path(found["total"], sweeps.tensors["active"] & (found["failure"] < 0))
