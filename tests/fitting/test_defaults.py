@@ -397,3 +397,13 @@ def test_intervals_cover_from_table_to_forecast(cell):
     found = calibration.cell(*cell, series=50)
     assert found.finite
     assert 0.85 < found.coverage < 0.95
+
+
+def test_a_coefficient_that_only_the_start_bounds_says_so():
+    rng = np.random.default_rng(0)
+    x, closed = rng.normal(size=120), np.arange(120) % 10 == 0
+    y = rng.poisson(20 * np.exp(0.3 * x)) * ~closed
+    layer = tb.BellmanFilterLayer(tb.Level(0.0) + tb.Regression(["x", "closed"]), tb.Poisson())
+    fit = tb.fit(layer, y, {"x": x[None] + 2000, "closed": 1.0 * closed[None]})
+    assert fit.to_frame()["note"].tolist() == ["a state", "held by the start"]
+    assert "may have no bound" in fit.summary()

@@ -15,6 +15,10 @@ from torchbellman.models.components.regression import Regression
 from torchbellman.models.components.structural import Structural
 from torchbellman.tables.table import Table
 
+Coefficients = dict[str, list[Tensor]]
+# The note on a coefficient that the start moves by more than this many standard deviations.
+HELD, _HELD_FROM = "held by the start", 0.3
+
 
 def natural_values(network: nn.Module, rows: Tensor | None = None) -> dict[str, Tensor]:
     """Every learned value by name. Of those with an axis of series, `rows` picks some."""
@@ -28,10 +32,19 @@ def natural_values(network: nn.Module, rows: Tensor | None = None) -> dict[str, 
     return values
 
 
-def coefficients(
-    bound: Bound, path: Path, unknown: Tensor, columns: list[str]
-) -> dict[str, tuple[Tensor, Tensor]]:
-    """Each series' fixed regression coefficients and their standard deviations, given all of y.
+def _pull_of_start(bound: Bound, mean: Tensor, cov: Tensor, fixed: list[int]) -> Tensor:
+    """How far the default start holds the `fixed` states from where the data would put them."""
+    start = bound.start
+    if start.root is None or start.diffuse is not None:
+        return torch.zeros_like(bound.states_from(mean)[0])
+    prior, gap = start.cov()[..., fixed, :][..., fixed], (mean - start.mean)[..., fixed, None]
+    force = torch.linalg.solve_ex(prior.expand(len(gap), -1, -1, -1), gap).result
+    return bound.states_from((cov[..., fixed] @ force)[..., 0])[0]
+
+
+def coefficients(bound: Bound, path: Path, unknown: Tensor, columns: list[str]) -> Coefficients:
+    """Each series' fixed regression coefficients given all of y, their standard deviations, and
+    whether the start holds them back.
 
     They are NaN where the data leave them `unknown`.
     """
@@ -52,16 +65,17 @@ def coefficients(
         for part in transition.parts()
         for own in (part.labels(columns) if isinstance(part, Regression) else part.state_names())
     ]
-    return {
-        names[i]: (moments[0][:, i], moments[1][:, i]) for i in transition.roles(len(names)).fixed
-    }
+    fixed = list(transition.roles(len(names)).fixed)
+    pull = _pull_of_start(bound, path.mean[:, -1:], path.cov[:, -1:], fixed)[:, 0]
+    moments.append(pull.abs() > _HELD_FROM * moments[1])
+    return {names[i]: [part[:, i] for part in moments] for i in fixed}
 
 
 def estimates_frame(
     network: nn.Module,
     table: Table,
     values: dict[str, Tensor],
-    fixed_effects: dict[str, tuple[Tensor, Tensor]],
+    fixed_effects: Coefficients,
     errors: dict[str, Tensor] | None = None,
     on_boundary: dict[str, Tensor] | None = None,
 ) -> pd.DataFrame:
@@ -80,12 +94,10 @@ def estimates_frame(
                 estimate, spread, flag = block[index].tolist()
                 note = "not identified" if errors and math.isnan(spread) else ""
                 rows.append((label, own, estimate, spread, "on the boundary" if flag else note))
-    for name, (means, spreads) in fixed_effects.items():
-        numbers = zip(labels, means.tolist(), spreads.tolist(), strict=True)
-        rows += [
-            (label, name, mean, spread, "not identified" if math.isnan(mean) else "a state")
-            for label, mean, spread in numbers
-        ]
+    for name, parts in fixed_effects.items():
+        for label, mean, spread, is_held in zip(labels, *[v.tolist() for v in parts], strict=True):
+            note = "not identified" if math.isnan(mean) else HELD if is_held else "a state"
+            rows.append((label, name, mean, spread, note))
     frame = pd.DataFrame(
         rows, columns=["series", "parameter", "estimate", "standard_error", "note"]
     )

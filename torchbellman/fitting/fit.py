@@ -14,6 +14,7 @@ from torchbellman.engines.failure import ConvergenceWarning
 from torchbellman.fitting import choice_of_method, pooling
 from torchbellman.fitting.conclusion import conclude, keep_draws
 from torchbellman.fitting.data import table_for
+from torchbellman.fitting.exact_zeros import without_exact_zeros
 from torchbellman.fitting.maximisation import MAX_HESSIAN
 from torchbellman.fitting.parameters import Entry, learned_entries
 from torchbellman.fitting.posterior import draw_parameters
@@ -128,6 +129,7 @@ def fit(
             tqdm(desc="fit", delay=2, leave=False, disable=None if progress else True) as bar,
         ):
             table = table_for(layer, y, inputs, mask, lengths)
+            table = without_exact_zeros(table, layer.observation)
             if doubled:
                 wider = {
                     key: value.double() if value.is_floating_point() else value

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import pandas as pd
 from torch import Tensor
 
-from torchbellman.fitting.estimates import as_text
+from torchbellman.fitting.estimates import HELD, as_text
 from torchbellman.inference.whole_series import Method
 
 _TITLES = {"bellman": "Bellman", "laplace": "Laplace", "ep": "EP"}
@@ -80,6 +80,11 @@ class Fit:
             lines += [
                 "",
                 "An estimate on the boundary has no standard error; the others take it as known.",
+            ]
+        if (self._frame["note"] == HELD).any():
+            lines += [
+                "",
+                f"A coefficient that is {HELD} is larger by the data alone, and may have no bound.",
             ]
         return "\n".join(lines)
 

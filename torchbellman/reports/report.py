@@ -13,6 +13,7 @@ from torchbellman.engines.problem import Path
 from torchbellman.fitting.choice_of_method import is_regression
 from torchbellman.fitting.data import bind_table, table_for
 from torchbellman.fitting.estimates import coefficients, estimates_frame, natural_values
+from torchbellman.fitting.exact_zeros import without_exact_zeros
 from torchbellman.fitting.identification import Identification, identify
 from torchbellman.inference import whole_series
 from torchbellman.inference.arguments import as_tensor
@@ -130,7 +131,9 @@ class Report:
         self._last_forecast: tuple[object, Bands] | None = None
         self._z = float(torch.special.ndtri(torch.tensor((1 + level) / 2, dtype=torch.float64)))
         with torch.no_grad(), on_host(layer, layer.wide_sd.device):
-            self.table = table_for(layer, y, inputs, mask, lengths)
+            given = table_for(layer, y, inputs, mask, lengths)
+            self.table = without_exact_zeros(given, layer.observation)
+            self._was_zero = (given.y == 0) & (self.table.y != 0)
             bind_table(layer, self.table)  # Bad input is refused at once.
 
     @cached_property
@@ -262,7 +265,8 @@ class Report:
         }
 
     def _observed(self) -> dict[str, Tensor]:
-        return dict(zip(self.table.columns, self._causal.y.unbind(-1), strict=True))
+        y = self._causal.y.masked_fill(self._was_zero, 0.0)
+        return dict(zip(self.table.columns, y.unbind(-1), strict=True))
 
     def _forecast_bands(self, steps: int, future: Future) -> Bands:
         """The last forecast is kept, since a frame and its plot are often asked for in turn."""

@@ -14,6 +14,7 @@ class Exponential(Family):
 
     formula = "exponential"
     support = "numbers from 0 up"
+    has_pole_at_zero = True
 
     def distribution(self, signal: Tensor, *shapes: Tensor) -> Distribution:
         return dist.Exponential(signal.exp())

@@ -80,6 +80,11 @@ class Observation(Quantities):
         return "custom"
 
     @property
+    def has_pole_at_zero(self) -> bool:
+        """Whether a y of zero is possible, with a density that the signal can raise without end."""
+        return False
+
+    @property
     def is_located(self) -> bool:
         """Whether a signal is in the units of y, and not a logarithm."""
         return False

@@ -35,6 +35,7 @@ class _StudentT(Family):
 
 class _Volatility(Family):
     curve = "standard deviation"
+    has_pole_at_zero = True
 
     def curve_at(self, signal: Tensor, *shapes: Tensor) -> Tensor:
         return (signal / 2).exp()
