@@ -407,3 +407,13 @@ def test_a_coefficient_that_only_the_start_bounds_says_so():
     fit = tb.fit(layer, y, {"x": x[None] + 2000, "closed": 1.0 * closed[None]})
     assert fit.to_frame()["note"].tolist() == ["a state", "held by the start"]
     assert "may have no bound" in fit.summary()
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_forecast_names_the_series_that_shared_parameters_do_not_suit():
+    sd = torch.tensor([1.0] * 40 + [0.05, 8.0])[:, None, None]
+    y = sd * torch.randn(42, 60, 1, generator=torch.Generator().manual_seed(0))
+    with pytest.warns(match="too wide for series 40 and far too narrow for series 41; fit"):
+        fitted_report(level(tb.Gaussian()), y)[1].forecast(1)
+    fitted_report(level(tb.Gaussian()), y[:40])[1].forecast(1)
+    fitted_report(level(tb.Gaussian()), y, per_series=True)[1].forecast(1)

@@ -15,6 +15,7 @@ from torchbellman.fitting.data import bind_table, table_for
 from torchbellman.fitting.estimates import coefficients, estimates_frame, natural_values
 from torchbellman.fitting.exact_zeros import without_exact_zeros
 from torchbellman.fitting.identification import Identification, identify
+from torchbellman.fitting.parameters import learned_entries
 from torchbellman.inference import whole_series
 from torchbellman.inference.arguments import as_tensor
 from torchbellman.inference.binding import Bound
@@ -28,9 +29,14 @@ from torchbellman.models.call import Array, GivenInputs
 from torchbellman.models.components.structural import Structural
 from torchbellman.models.densities.distributions import draw_gaussian
 from torchbellman.models.families.family import Family
-from torchbellman.reports import unbounded
+from torchbellman.reports import sharing, unbounded
 from torchbellman.reports.ahead import Ahead
-from torchbellman.reports.diagnostics import Diagnostics, check_predictions, one_step_filter
+from torchbellman.reports.diagnostics import (
+    Diagnostics,
+    check_predictions,
+    one_step_filter,
+    rough_residuals,
+)
 from torchbellman.reports.jumps import warn_of_jumps
 from torchbellman.tables.future import Future, future_inputs
 from torchbellman.tables.table import Table
@@ -289,6 +295,11 @@ class Report:
         ahead = self._ahead(steps, given)
         if bound.model.record.method is not None:
             method, whole, path = self._solved
+            learned = learned_entries(self.layer)
+            if len(table.y) > 1 and learned and not any(entry.per_series for entry in learned):
+                sharing.warn_of_misfits(
+                    table, rough_residuals(bound, *self._one_step, sharing.DRAWS)
+                )
             warn_of_jumps(table, whole, path)
             if not whole_series.is_one_pass(whole, method):
                 assert path.mean is not None and path.cov is not None
