@@ -417,3 +417,8 @@ def test_a_forecast_names_the_series_that_shared_parameters_do_not_suit():
         fitted_report(level(tb.Gaussian()), y)[1].forecast(1)
     fitted_report(level(tb.Gaussian()), y[:40])[1].forecast(1)
     fitted_report(level(tb.Gaussian()), y, per_series=True)[1].forecast(1)
+
+
+def test_prices_given_as_returns_are_noticed():
+    with pytest.warns(match="GaussianVolatility has mean zero, and these data do not"):
+        tb.fit(level(tb.GaussianVolatility(), 0.0), 100 + torch.randn(40).cumsum(0))

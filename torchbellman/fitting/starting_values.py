@@ -23,6 +23,7 @@ from torchbellman.models.components.vector_ar import VAR, Factors
 from torchbellman.models.densities.formulas import FORMULAS
 from torchbellman.models.families.family import Family
 from torchbellman.models.families.joint import Joint
+from torchbellman.models.families.returns import GaussianVolatility, StudentTVolatility
 from torchbellman.models.quantities.constraints import Covariance, Deviation
 from torchbellman.models.quantities.named import Quantities
 from torchbellman.models.quantities.sources import Value
@@ -140,17 +141,27 @@ def _has_mean_zero(part: Component) -> bool:
 
 
 @torch.no_grad()
+def _is_far_from_zero(values: Tensor) -> bool:
+    values = values.flatten(0, 1)
+    is_far = values.nanmean(0) ** 2 > _OF_THE_MEAN * values.square().nanmean(0)
+    return bool((is_far & (values.isfinite().sum(0) >= _FEWEST)).any())
+
+
 def warn_if_meanless(layer: BellmanFilterLayer, bound: Bound) -> None:
     """The fit would stretch the model's noise or its roots to reach the data."""
     family, transition = layer.observation, layer.transition
+    if isinstance(family, GaussianVolatility | StudentTVolatility) and _is_far_from_zero(bound.y):
+        warnings.warn(
+            f"{type(family).__name__} has mean zero, and these data do not: if they are prices, "
+            "give it the differences of their logarithms",
+            stacklevel=4,
+        )
     if not (isinstance(family, Family) and isinstance(transition, Structural)):
         return
     if _learned(family, "intercept") or not all(map(_has_mean_zero, transition.parts())):
         return
     readings = family.readings(bound.y, bound.call)
-    gaps = (readings.signal - readings.intercept).flatten(0, 1)
-    is_far = gaps.nanmean(0) ** 2 > _OF_THE_MEAN * gaps.square().nanmean(0)
-    if (is_far & (gaps.isfinite().sum(0) >= _FEWEST)).any():
+    if _is_far_from_zero(readings.signal - readings.intercept):
         warnings.warn(
             "every component has mean zero, and these data do not: add a Level, or give the "
             "family `intercept=0.0` to learn",
