@@ -65,7 +65,10 @@ def test_a_stored_layer_gives_its_numbers_and_again_once_saved_anew(version, nam
     layer = reopened(entry, name, route, tmp_path)
     tb.BellmanModule(layer).save(tmp_path / "again.ckpt")
     for same in (layer, tb.BellmanModule.load_from_checkpoint(tmp_path / "again.ckpt").layer):
-        all_close(numbers(same, entry["y"], entry["x"]), entry["numbers"], 1e-7)
+        *exact, forecast = numbers(same, entry["y"], entry["x"])
+        all_close(exact, entry["numbers"][:-1], 1e-7)
+        # Those stored from EP are themselves up to 3.3e-7 from its fixed point.
+        close(forecast, entry["numbers"][-1], 1e-6 if same._model().record.method == "ep" else 1e-7)
 
 
 def test_the_wide_start_is_that_of_format_1():

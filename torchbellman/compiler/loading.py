@@ -1,10 +1,12 @@
 """Loads a compiler on first use, and gives it up for good if that fails."""
 
 import functools
+import gc
 import importlib
 import logging
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, NoReturn, ParamSpec, TypeVar
 
 Parameters = ParamSpec("Parameters")
@@ -73,3 +75,15 @@ def announce() -> None:
     """Once in a process."""
     message = "torchbellman: compiling kernels for this model; later runs reuse them"
     logging.getLogger("torchbellman").warning(message)
+
+
+@contextmanager
+def without_collection() -> Iterator[None]:
+    """The collector would go through a compiler's millions of objects again and again."""
+    if was_collecting := gc.isenabled():
+        gc.disable()
+    try:
+        yield
+    finally:
+        if was_collecting:
+            gc.enable()

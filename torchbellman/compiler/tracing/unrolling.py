@@ -4,7 +4,6 @@ Nodes are kept by storage, so views and writes in place need no rules. A tensor 
 none is a constant.
 """
 
-import gc
 import math
 import os
 import threading
@@ -20,6 +19,7 @@ from torch import Tensor
 
 from torchbellman.compiler import graph
 from torchbellman.compiler.graph import Node, Nodes, UntraceableError, as_array, elementwise
+from torchbellman.compiler.loading import without_collection
 from torchbellman.compiler.tracing import operators
 from torchbellman.compiler.tracing.pointwise import POINTWISE, truncate
 from torchbellman.maths.torch_internals import Intercepting, describe_operator
@@ -179,19 +179,13 @@ def apart(function: Callable[[], Result]) -> Result:
     outcome: Future[Result] = Future()
 
     def work() -> None:
-        # The collector would go through the growing graph again and again, and find no garbage.
-        with _lock:
-            was_collecting = gc.isenabled()
-            gc.disable()
-            try:
-                with np.errstate(all="ignore"):  # Constants may well be infinite.
-                    result = function()
-                outcome.set_result(result)
-            except BaseException as error:
-                outcome.set_exception(error)
-            finally:
-                if was_collecting:
-                    gc.enable()
+        try:
+            # Constants may well be infinite.
+            with _lock, without_collection(), np.errstate(all="ignore"):
+                result = function()
+            outcome.set_result(result)
+        except BaseException as error:
+            outcome.set_exception(error)
 
     (thread := threading.Thread(target=work)).start()
     thread.join()

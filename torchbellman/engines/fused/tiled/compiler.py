@@ -11,7 +11,7 @@ from numba import types
 from numba.core import event
 from numba.core.ccallback import CFunc
 
-from torchbellman.compiler.loading import announce
+from torchbellman.compiler.loading import announce, without_collection
 from torchbellman.engines.fused.tiled import formulas, loading, sources
 from torchbellman.engines.fused.tiled.kernels import (
     bellman,
@@ -73,7 +73,7 @@ def _compile(function: Any, name: str, prepare: Callable[[Any], Any], *signature
     # Each variant has an index file of its own, so that processes cannot mix up their entries.
     function.__qualname__ = f"{name}_{_DIGEST}"
     try:
-        with _lock, event.install_listener("numba:compile", _announcer):
+        with _lock, without_collection(), event.install_listener("numba:compile", _announcer):
             compiled = prepare(function)
             if _DIGEST is not None:
                 cache.attach(compiled, function)

@@ -82,8 +82,9 @@ class _SumsWriter(_Writer):
 def _sums(terms_at: Callable[[Node], list[Node]]) -> list[Node]:
     """The gaps and weights of `kernels.tilting`, and the terms of its sums."""
     move, sd, lean, bend, power, value, score, second = unrolling.loads("given", (8,), 0)
-    gap, width = unrolling.loads("rule", (2,), 0) * sd
-    terms = terms_at(gap := move + gap)
+    offset, width = unrolling.loads("rule", (2,), 0) * sd
+    gap = move + offset
+    terms = terms_at(gap)
     powers = [width * decay(power * terms[VALUE] - value - gap * (lean + gap * bend))]
     for _ in range(4):
         powers.append(powers[-1] * gap)
