@@ -67,7 +67,7 @@ def sound(layer, y, inputs=None):
     ("case", "family"),
     [(case, family) for case, (_, families) in CASES.items() for family in families],
 )
-@pytest.mark.sampled(2)
+@pytest.mark.sampled(3)
 def test_extreme_series_under_priors_from_tight_to_vague(engine, case, family):
     y = torch.tensor(CASES[case][0])
     y = y.reshape(1, len(y), -1).expand(3, -1, -1)

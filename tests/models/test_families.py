@@ -85,6 +85,7 @@ def test_score_and_hessian_equal_autograd_on_the_distribution(family):
 
 
 @pytest.mark.parametrize("family", sorted({*FAMILIES, *VARIANTS} - {"beta_binomial", "ordinal"}))
+@pytest.mark.sampled(2)
 def test_fisher_information_equals_the_variance_of_simulated_scores(family):
     observation, state = random_layer(family, 2, 2).observation, torch.tensor([0.7, -0.4])
     y = observation(state.expand(200_000, 2)).sample()

@@ -42,8 +42,6 @@ SWEEP_TOLERANCE, LEAST_DAMPING = 5e-6, 0.02
 STALLED_TOLERANCE, PATIENCE = 1e-4, 12
 # Sites are ratios of sums over the same nodes, so they need less depth than the filter's moments.
 ROUGH_DEPTH, FINE_DEPTH = 9.0, 18.0
-# The kernels start EP from sites averaged over their marginals, taken to be at most this wide.
-WIDEST_AVERAGED = 2.0
 # Heavy tails give sites of negative precision, which can leave a neighbour with no cavity. Then
 # only a power of each site is taken out and matched (Minka's power EP), halved down to this.
 LEAST_POWER = 0.1

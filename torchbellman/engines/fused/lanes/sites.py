@@ -30,7 +30,7 @@ from torchbellman.engines.fused.lanes.entries import (
     symmetric,
     variables,
 )
-from torchbellman.engines.problem import FINE_DEPTH, WIDEST_AVERAGED, Problem
+from torchbellman.engines.problem import FINE_DEPTH, Problem
 from torchbellman.engines.tilting import tilt
 from torchbellman.models.bound.built_in_family import SignalLikelihood
 from torchbellman.models.bound.observation import Signal
@@ -40,6 +40,8 @@ from torchbellman.models.bound.transition import LinearDynamics
 _LEAST_SHARE = 1e-5
 # The curvature of a log or logit link changes by a factor of e in a unit of the signal.
 _LONGEST_STEP = 2.0
+# Three nodes cannot average a density over more than this variance.
+_WIDEST_AVERAGED = 2.0
 
 
 class Site(NamedTuple):
@@ -119,7 +121,7 @@ def _at(signal: Signal, centre: Node) -> Site:
 
 def _around(signal: Signal, centre: Node, variance: Node) -> Site:
     """With the mean score and curvature under a Gaussian, by three of Hermite's nodes."""
-    reach = sqrt(3 * select(variance > WIDEST_AVERAGED, WIDEST_AVERAGED, variance))
+    reach = sqrt(3 * select(variance > _WIDEST_AVERAGED, _WIDEST_AVERAGED, variance))
     three = [derivatives_at(signal, centre + gap)[1:] for gap in (-reach, 0.0, reach)]
     return Site(centre, *[(a + 4 * b + c) * (1 / 6) for a, b, c in zip(*three, strict=True)])
 
@@ -229,8 +231,8 @@ class Steps:
     def towards_the_mode(self, averaged: bool) -> Recursion:
         """A Newton step. It gives the largest move as its "error", and the "widest" variance.
 
-        Sites that are `averaged` over their marginals lead to the variational Gaussian instead
-        (Opper and Archambeau, 2009), which is far nearer to EP's answer.
+        Sites that are `averaged` over their marginals lead to the variational Gaussian instead,
+        which is far nearer to EP's answer.
         """
         step, marginals = self._backward(sites := self._sites())
         moves = [
