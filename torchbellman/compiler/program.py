@@ -35,12 +35,13 @@ class _Stage:
         self.passes: dict[Any, Pass] = {}
         self.tapes: dict[frozenset[str], tuple[Node, ...]] = {}
 
-    def _tape(self, wanted: frozenset[str]) -> tuple[Node, ...]:
-        if wanted not in self.tapes:
-            self.tapes[wanted] = unrolling.apart(
-                lambda: kernels.taped(self.step, wanted | {"common"})
-            )
-        return self.tapes[wanted]
+    def _needed(self, wanted: frozenset[str]) -> frozenset[str]:
+        return (wanted | {"common"}) & self.read
+
+    def _tape(self, needed: frozenset[str]) -> tuple[Node, ...]:
+        if needed not in self.tapes:
+            self.tapes[needed] = unrolling.apart(lambda: kernels.taped(self.step, needed))
+        return self.tapes[needed]
 
     def _launch(self, key: Any, make: Callable[[], Kernel], given: Tensors, job: Job) -> Tensors:
         if key not in self.passes:
@@ -48,23 +49,24 @@ class _Stage:
         return self.passes[key](given, job, 1 if self.is_common else job.batch)
 
     def forward(self, given: Tensors, job: Job, wanted: frozenset[str]) -> Tensors:
-        tape = self._tape(wanted) if wanted else ()
+        tape = self._tape(self._needed(wanted)) if wanted else ()
         return self._launch(tape, lambda: kernels.forward(self.step, self.inputs, tape), given, job)
 
     def backward(
         self, saved: Tensors, cotangents: Tensors, wanted: frozenset[str], job: Job
     ) -> Tensors:
         own = {name: value for name, value in cotangents.items() if name in self.differentiable}
-        needed, tape = (wanted | {"common"}) & self.read, self._tape(wanted)
+        needed = self._needed(wanted)
         if not own or not needed:
             return {}
+        tape = self._tape(needed)
 
         def make() -> Kernel:
             arrays = {name: self.outputs[name] for name in own}
             return kernels.backward(self.step, self.inputs, arrays, needed, tape)
 
         given = saved | {GRADIENT + name: value for name, value in own.items()}
-        found = self._launch((frozenset(own), needed, tape), make, given, job)
+        found = self._launch((frozenset(own), needed), make, given, job)
         return {name.removeprefix(GRADIENT): value for name, value in found.items()}
 
 

@@ -65,7 +65,8 @@ def coefficients(bound: Bound, path: Path, unknown: Tensor, columns: list[str]) 
         for part in transition.parts()
         for own in (part.labels(columns) if isinstance(part, Regression) else part.state_names())
     ]
-    fixed = list(transition.roles(len(names)).fixed)
+    if not (fixed := list(transition.roles(len(names)).fixed)):
+        return {}
     pull = _pull_of_start(bound, path.mean[:, -1:], path.cov[:, -1:], fixed)[:, 0]
     moments.append(pull.abs() > _HELD_FROM * moments[1])
     return {names[i]: [part[:, i] for part in moments] for i in fixed}

@@ -140,13 +140,13 @@ def _has_mean_zero(part: Component) -> bool:
     return isinstance(part, _CENTRED)
 
 
-@torch.no_grad()
 def _is_far_from_zero(values: Tensor) -> bool:
     values = values.flatten(0, 1)
     is_far = values.nanmean(0) ** 2 > _OF_THE_MEAN * values.square().nanmean(0)
     return bool((is_far & (values.isfinite().sum(0) >= _FEWEST)).any())
 
 
+@torch.no_grad()
 def warn_if_meanless(layer: BellmanFilterLayer, bound: Bound) -> None:
     """The fit would stretch the model's noise or its roots to reach the data."""
     family, transition = layer.observation, layer.transition

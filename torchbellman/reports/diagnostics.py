@@ -122,22 +122,25 @@ def one_step_filter(bound: Bound) -> tuple[filtering.Filtered, Tensor]:
     return filtering.run_filter(bound, Keep.MOMENTS), unpredicted
 
 
-def _predictions(
-    bound: Bound, run: filtering.Filtered, unpredicted: Tensor
-) -> tuple[Tensor, Tensor, tuple[Tensor, Tensor]]:
-    """The steps left out; those and the gaps; and predicted moments that are safe to draw from."""
-    left_out = unpredicted | (run.trace.status != CONVERGED)
-    # Draws of a state that nothing has bounded could overflow.
+def _left_out(run: filtering.Filtered, unpredicted: Tensor) -> Tensor:
+    return unpredicted | (run.trace.status != CONVERGED)
+
+
+def _safe_predictions(
+    bound: Bound, run: filtering.Filtered, left_out: Tensor
+) -> tuple[Tensor, tuple[Tensor, Tensor]]:
+    """The steps at which draws of an unbounded state could overflow, and moments without those."""
     vague = left_out | bound.y.isnan().all(-1)
     mean = select(~vague, run.trace.predicted_mean, bound.problem.mean)
-    return left_out, vague, (mean, select(~vague, run.trace.predicted_cov, 0.0))
+    return vague, (mean, select(~vague, run.trace.predicted_cov, 0.0))
 
 
 @torch.no_grad()
 def rough_residuals(
     bound: Bound, run: filtering.Filtered, unpredicted: Tensor, draws: int
 ) -> Tensor:
-    left_out, _, safe = _predictions(bound, run, unpredicted)
+    left_out = _left_out(run, unpredicted)
+    _, safe = _safe_predictions(bound, run, left_out)
     with Drawing(0):
         residuals = _simulated(bound, *safe, draws)[0]
     return residuals.masked_fill(bound.y.isnan() | left_out[..., None], math.nan)
@@ -152,11 +155,12 @@ def check_predictions(
     seed: int | None = 0,
 ) -> Diagnostics:
     problem, predicted = bound.problem, (run.trace.predicted_mean, run.trace.predicted_cov)
-    left_out, vague, safe = _predictions(bound, run, unpredicted)
+    left_out = _left_out(run, unpredicted)
     if isinstance(problem.likelihood, GaussianLikelihood):
         residuals, crps = _gaussian(problem.likelihood, *predicted)
         log_score = run.trace.log_likelihood
     else:
+        vague, safe = _safe_predictions(bound, run, left_out)
         with Drawing(seed):
             residuals, crps = _ranks(bound, *safe, draws)
             seen = problem.likelihood.without(vague)

@@ -54,7 +54,7 @@ def serves(problem: Problem) -> bool:
 class _Sweeps:
     """Each series' `active`, `damping` and `stale_from` are arrays that the kernels read in place.
 
-    On so few numbers NumPy's arithmetic costs a tenth of torch's.
+    On so few numbers NumPy's arithmetic costs less than torch's.
     """
 
     def __init__(self, problem: Problem, in_torch: Callable[[Problem, bool], Path]) -> None:
