@@ -11,18 +11,18 @@ from torch import Tensor
 
 from torchbellman.engines.choice import ENGINES
 from torchbellman.engines.failure import POLICIES
-from torchbellman.engines.problem import Keep
-from torchbellman.engines.solvers import Newton, Solver
+from torchbellman.engines.solvers import GaussNewton, Newton, Solver
 from torchbellman.inference import compiled_call, filtering, forecasting, importance, whole_series
 from torchbellman.inference.arguments import Arguments, as_tensor, checked_inputs, with_all_axes
 from torchbellman.inference.binding import STARTS, Bound, Model, bind, bind_states
 from torchbellman.inference.record import FORMAT_1, Record
+from torchbellman.inference.sampled import Sampling
 from torchbellman.inference.sampling import MAX_VALUES, Drawing, check_count, check_size
 from torchbellman.inference.start_from_data import bind_whole
 from torchbellman.maths.derivatives import refuse_derivative
 from torchbellman.maths.devices import has_float64, on_host, send
 from torchbellman.maths.torch_internals import Adapting
-from torchbellman.maths.tracing import without_synchronisation
+from torchbellman.maths.tracing import changed, without_synchronisation
 from torchbellman.models.call import Array, Call, GivenInputs
 from torchbellman.models.components.component import Component
 from torchbellman.models.components.structural import Structural
@@ -88,12 +88,19 @@ class BellmanFilterLayer(Adapting):
             log-concave take a weight that keeps the information from being negative.
         estimate: `"mode"`; `"mean"` to correct the mode for the posterior's skewness; or
             `"moments"` to carry the posterior's mean and covariance, found by quadrature.
-        solver: `Newton` (the default), `GaussNewton` or `BFGS`.
+        solver: `Newton`, `GaussNewton` or `BFGS`. The default is `Newton()`, and for a decoder
+            with a sampled likelihood `GaussNewton(steps=6, tolerance=1.0)`.
         engine: `"loop"`, `"fused"`, `"scan"`, or `"auto"` for the fastest that applies.
         on_failure: `"warn"`, `"raise"` or `"ignore"` when an update fails.
         start: For states with no stationary law. `"auto"` is exactly diffuse for `Gaussian`, and
             otherwise vague. `"diffuse"` makes it flat for Laplace and EP too. `"wide"` is a
-            prior with mean zero and the standard deviation `wide_sd`, a buffer.
+            prior with mean zero and the standard deviation `wide_sd`, a buffer, which is one
+            for a family with a decoder.
+        likelihood: `"bellman"` is Lange's approximation at the mode. `"sampled"` integrates each
+            step by importance sampling, which training cannot exploit; it is the default for a
+            family with a decoder.
+        draws: How many states a sampled likelihood draws at each step in training, at random.
+        eval_draws: How many it takes after `eval()`, and in a fit. These are always the same.
 
     Example:
         >>> layer = tb.BellmanFilterLayer(tb.LinearTransition(0.9, 0.1, stable=True), tb.Poisson())
@@ -105,6 +112,8 @@ class BellmanFilterLayer(Adapting):
     start_mean: Tensor | None
     start_root: Tensor | None
     parameter_draws: Tensor | None
+    # For those that were pickled without them.
+    likelihood, draws, eval_draws = "bellman", 8, 256
 
     def __init__(
         self,
@@ -118,6 +127,9 @@ class BellmanFilterLayer(Adapting):
         engine: Literal["auto", "loop", "fused", "scan"] = "auto",
         on_failure: Literal["warn", "raise", "ignore"] = "warn",
         start: Literal["auto", "diffuse", "wide"] = "auto",
+        likelihood: Literal["bellman", "sampled"] | None = None,
+        draws: int = 8,
+        eval_draws: int = 256,
     ) -> None:
         super().__init__()
         transition = Structural([transition]) if isinstance(transition, Component) else transition
@@ -132,9 +144,17 @@ class BellmanFilterLayer(Adapting):
             ):
                 raise ValueError(f"{name}: expected an instance of {kind.__name__}, got {part!r}")
         self.transition, self.observation, self.initial = transition, observation, initial
-        self.information, self.estimate, self.solver = information, estimate, solver or Newton()
+        if likelihood is None:
+            likelihood = "sampled" if observation.has_decoder else "bellman"
+        if solver is None:
+            # A sampled likelihood is right wherever the search ends, so a rough one will do.
+            is_rough = observation.has_decoder and likelihood == "sampled"
+            solver = GaussNewton(steps=6, tolerance=1.0) if is_rough else Newton()
+        self.information, self.estimate, self.solver = information, estimate, solver
+        self.likelihood, self.draws, self.eval_draws = likelihood, draws, eval_draws
         self.engine, self.on_failure, self.start = engine, on_failure, start
         variance = wide_variance(transition, observation.signal_variance())
+        variance = 1.0 if observation.has_decoder else variance  # A network's usual input.
         self.register_buffer("wide_sd", torch.tensor(variance**0.5, dtype=torch.float32))
         self._remember(Record())
         self._model()
@@ -173,6 +193,12 @@ class BellmanFilterLayer(Adapting):
         _one_of("engine", self.engine, ENGINES)
         _one_of("on_failure", self.on_failure, POLICIES)
         _one_of("start", self.start, STARTS)
+        _one_of("likelihood", self.likelihood, ("bellman", "sampled"))
+        sampling = None
+        if self.likelihood == "sampled":
+            check_count(self.draws, "draws")
+            check_count(self.eval_draws, "eval_draws")
+            sampling = Sampling(self.eval_draws, True)
         parts = self.transition, self.observation, self.initial, self.wide_sd
         mean, root, record = self.start_mean, self.start_root, Record(*self._record)
         return Model(
@@ -186,7 +212,14 @@ class BellmanFilterLayer(Adapting):
             self.start == "wide" or record.format_1,
             record,
             None if mean is None or root is None else (mean, root),
+            sampling=sampling,
         )
+
+    def _as_a_layer(self, model: Model) -> Model:
+        """For one pass of the filter, as a network makes it."""
+        is_random = model.sampling is not None and self.training
+        sampling = Sampling(self.draws, False) if is_random else model.sampling
+        return changed(model, sampling=sampling, may_narrow=True)
 
     def _call(
         self, data: Arguments, compute: Callable[[Model, Arguments], Result], traceable: bool = True
@@ -217,9 +250,6 @@ class BellmanFilterLayer(Adapting):
             data, batched = with_all_axes(data, device)
             result = compute(model, data)
         return result if batched else without_batch(result)
-
-    def _bound(self, data: Arguments, compute: Callable[[Bound], Result]) -> Result:
-        return self._call(data, lambda model, data: compute(bind(model, data)))
 
     def _whole(self, data: Arguments, compute: Callable[[Bound], Result]) -> Result:
         """For what sees whole series, and so may read its start from them."""
@@ -256,8 +286,7 @@ class BellmanFilterLayer(Adapting):
         def compute(model: Model, data: Arguments) -> FilterResult:
             if (result := compiled_call.filter_result(model, data)) is not None:
                 return result
-            bound = bind(model, data)
-            return filtering.filter_result(bound, filtering.run_filter(bound, Keep.MOMENTS))
+            return filtering.filtered(self._as_a_layer(model), data)
 
         return self._call(Arguments(y, inputs, mask, lengths, state), compute)
 
@@ -301,7 +330,10 @@ class BellmanFilterLayer(Adapting):
         state: FilterState | None = None,
     ) -> SmootherResult:
         """Filter, then run the Rauch-Tung-Striebel smoother. The arguments are `forward`'s."""
-        return self._bound(Arguments(y, inputs, mask, lengths, state), filtering.smoother_result)
+        return self._call(
+            Arguments(y, inputs, mask, lengths, state),
+            lambda model, data: filtering.smoothed(self._as_a_layer(model), data),
+        )
 
     def log_likelihood(
         self,
@@ -320,7 +352,7 @@ class BellmanFilterLayer(Adapting):
         `"bellman"` is the filter's approximation, `"laplace"` the one at the joint mode, `"ep"`
         that of expectation propagation, and `"importance"` an estimate from `draws` paths, which
         has no gradient. `sample_posterior` gives its error. All are exact for a linear Gaussian
-        model.
+        model. If the layer's likelihood is `"sampled"`, so is the filter's here, with `draws`.
         """
         _one_of("method", method, (*whole_series.METHODS, "importance"))
         given = Arguments(y, inputs, mask, lengths, state)
@@ -331,7 +363,14 @@ class BellmanFilterLayer(Adapting):
             if method == "bellman":
                 if (value := compiled_call.log_likelihood(model, data)) is not None:
                     return value
-                value, failure = filtering.log_likelihood(model, data)
+                model = self._as_a_layer(model)
+                if model.sampling is not None:
+                    check_count(draws, "draws")
+                    model = changed(
+                        model, sampling=Sampling(draws, seed is None and not self.training)
+                    )
+                with nullcontext() if seed is None else Drawing(seed):
+                    value, failure = filtering.log_likelihood(model, data)
                 filtering.report_failures(model, failure)
             else:
                 check_count(draws, "draws")

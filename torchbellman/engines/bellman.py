@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchbellman.maths.evidence import Projection, condition_cov, project
+from torchbellman.maths.evidence import Conditioned, Projection, condition_cov, project
 from torchbellman.maths.linalg import dot, log_det, matvec
-from torchbellman.models.bound.observation import Density, SmoothLikelihood
+from torchbellman.models.bound.observation import SmoothLikelihood
 from torchbellman.models.bound.transition import Dynamics, Linearised
 
 # From the density and the prediction: the mode, its pull, and the density to go on with, which
 # lacks any observation for which no mode was found.
-FindMode = Callable[[SmoothLikelihood, Projection], tuple[Tensor, Tensor, Density]]
+FindMode = Callable[[SmoothLikelihood, Projection], tuple[Tensor, Tensor, SmoothLikelihood]]
 
 
 class Update(NamedTuple):
@@ -49,8 +49,11 @@ def update(observed: SmoothLikelihood, mean: Tensor, cov: Tensor, find_mode: Fin
     information = density.information(theta)
     posterior = condition_cov(cov, prediction, observed.loading, information, noisy=False)
 
-    # l = log p(y | x) - (x - a)' P^-1 (x - a) / 2 - log det(I + P J) / 2
-    penalty = dot(pull, theta - prediction.centre) + log_det(posterior.system)
-    log_likelihood = density.value(theta) + density.constant() - penalty / 2
+    log_density = density.value(theta) + density.constant()
+    value = log_likelihood(log_density, pull, theta - prediction.centre, posterior)
+    return Update(mode, posterior.cov, value, pull, information)
 
-    return Update(mode, posterior.cov, log_likelihood, pull, information)
+
+def log_likelihood(log_density: Tensor, pull: Tensor, gap: Tensor, after: Conditioned) -> Tensor:
+    """log p(y | x) - (x - a)' P^-1 (x - a) / 2 - log det(I + P J) / 2, where `gap` is Z (x - a)."""
+    return log_density - (dot(pull, gap) + log_det(after.system)) / 2

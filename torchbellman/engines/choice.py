@@ -14,6 +14,7 @@ from torchbellman.maths.associative import (
 )
 from torchbellman.maths.linalg import select
 from torchbellman.maths.tracing import is_transformed, known_true
+from torchbellman.models.bound.decoded import DecodedLikelihood
 from torchbellman.models.bound.transition import LinearDynamics
 
 ENGINES = ("auto", "loop", "fused", "scan")
@@ -34,7 +35,8 @@ def choose(requested: str, problem: Problem) -> str:
         raise ValueError(f'engine: "fused" cannot serve this model, since {obstacle}')
     if obstacle is None:
         return "fused"
-    if problem.steps < SCAN_FROM_STEPS:
+    # Steps that stop short of the mode jump as the prediction moves, so sweeps would not settle.
+    if problem.steps < SCAN_FROM_STEPS or isinstance(problem.likelihood, DecodedLikelihood):
         return "loop"
     if not problem.mean.is_cpu or torch.compiler.is_compiling():
         return "scan"

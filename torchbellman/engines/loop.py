@@ -1,21 +1,29 @@
 """The reference engine: one step after the other, batched over series."""
 
-from torchbellman.engines.problem import Problem, Run, Trace, first_failure, join_traces
+from torchbellman.engines import unguarded
+from torchbellman.engines.problem import Problem, Run, Trace, first_failure, join_traces, stacked
 from torchbellman.engines.step import advance
-from torchbellman.maths.timeline import split_in_time
+from torchbellman.maths.timeline import single_steps, split_in_time
+from torchbellman.models.bound.custom_density import DensityLikelihood
 
 
 def run(problem: Problem) -> Run:
+    trace = unguarded.run(problem) if unguarded.serves(problem) else None
+    trace = trace or _guarded(problem)
+    return Run(trace, first_failure(trace.status))
+
+
+def _guarded(problem: Problem) -> Trace:
     mean, cov = problem.start()
-    ones = [1] * problem.steps
+    parts = problem.dynamics, problem.likelihood, problem.padding()
+    needs_time = problem.estimate == "moments" or isinstance(problem.likelihood, DensityLikelihood)
+    if needs_time:
+        steps = [split_in_time(part, [1] * problem.steps) for part in parts]
+    else:
+        steps = [single_steps(part, problem.batch, problem.steps) for part in parts]
+        mean, cov = mean.squeeze(1), cov.squeeze(1)
     traces: list[Trace] = []
-    for dynamics, likelihood, padding in zip(
-        split_in_time(problem.dynamics, ones),
-        split_in_time(problem.likelihood, ones),
-        split_in_time(problem.padding(), ones),
-        strict=True,
-    ):
+    for dynamics, likelihood, padding in zip(*steps, strict=True):
         traces.append(advance(problem, dynamics, likelihood, (mean, cov), padding)[0])
         mean, cov = traces[-1].mean, traces[-1].cov
-    trace = join_traces(traces)
-    return Run(trace, first_failure(trace.status))
+    return join_traces(traces) if needs_time else Trace(*stacked(traces))

@@ -4,12 +4,12 @@ import torch
 from torch import Tensor
 
 from torchbellman.engines.mode_search import Mode, search
-from torchbellman.engines.solvers import GaussNewton, Solver
+from torchbellman.engines.solvers import Solver
 from torchbellman.maths.derivatives import refuse_third_derivative
 from torchbellman.maths.evidence import Projection
-from torchbellman.maths.linalg import dot, inverse, matmul, matvec, plus_identity, select
+from torchbellman.maths.linalg import inverse, matmul, matvec, plus_identity, select
 from torchbellman.maths.tracing import changed, is_transformed, known_true
-from torchbellman.models.bound.observation import Density, SmoothLikelihood
+from torchbellman.models.bound.observation import SmoothLikelihood
 
 
 class ModeFinder:
@@ -32,44 +32,22 @@ class ModeFinder:
 
     def find(
         self, likelihood: SmoothLikelihood, prior: Projection
-    ) -> tuple[Tensor, Tensor, Density]:
+    ) -> tuple[Tensor, Tensor, SmoothLikelihood]:
         solver = self.solver
         if not self.has_searched:
             self.search(likelihood, prior)
         mode, kept, centre = self.found, ~self.failed, prior.centre.detach()
         if not known_true(kept):
             likelihood = likelihood.without(self.failed)
-            theta, previous = select(kept, mode.theta, centre), select(kept, mode.previous, centre)
-            mode = Mode(theta, select(kept, mode.pull, 0.0), mode.converged, previous)
-        unrolled = solver.gradient == "unrolled"
+            theta, pull = select(kept, mode.theta, centre), select(kept, mode.pull, 0.0)
+            mode = Mode(theta, pull, mode.converged)
         is_differentiated = torch.is_grad_enabled() or is_transformed()
-        if is_differentiated and unrolled:
+        if is_differentiated and solver.gradient == "unrolled":
             mode = search(likelihood, prior, solver, self.tolerance)
         elif is_differentiated:
             mode = attach_implicitly(likelihood, prior, mode, 2)
         self.likelihood, self.prior, self.theta = likelihood, prior, mode.theta
-        if not isinstance(solver, GaussNewton) or solver.steps is None:
-            return mode.theta, mode.pull, likelihood
-        at = mode.previous if unrolled else mode.theta + (mode.previous - mode.theta).detach()
-        return mode.theta, mode.pull, _Linearised(likelihood, at)
-
-
-class _Linearised:
-    """The density as an extended Kalman filter takes it: expanded about the last iterate."""
-
-    def __init__(self, likelihood: SmoothLikelihood, at: Tensor) -> None:
-        self.likelihood, self.at = likelihood, at
-        self.point, self.curvature = likelihood.expand(at, second=False), likelihood.information(at)
-
-    def value(self, theta: Tensor) -> Tensor:
-        gap = theta - self.at
-        return self.point.value + dot(gap, self.point.score - matvec(self.curvature, gap) / 2)
-
-    def constant(self) -> Tensor | float:
-        return self.likelihood.constant()
-
-    def information(self, theta: Tensor) -> Tensor:
-        return self.curvature
+        return mode.theta, mode.pull, likelihood
 
 
 def attach_implicitly(

@@ -33,15 +33,14 @@ from torchbellman.models.bound.observation import Point, SmoothLikelihood
 
 
 class Mode(NamedTuple):
-    """`pull` is u, and `previous` the iterate before the last step."""
+    """`pull` is u."""
 
     theta: Tensor
     pull: Tensor
     converged: Tensor
-    previous: Tensor
 
 
-class _Step(NamedTuple):
+class Step(NamedTuple):
     """A change of u and of theta, its slope, and whether the objective is concave here."""
 
     pull: Tensor
@@ -68,7 +67,7 @@ class Search:
     def expand(self, theta: Tensor) -> Point:
         return self.likelihood.expand(theta, self.needs_hessian)
 
-    def direction(self, theta: Tensor, pull: Tensor, point: Point) -> _Step:
+    def direction(self, theta: Tensor, pull: Tensor, point: Point) -> Step:
         residual, spread = point.score - pull, self.prior.spread
         concave: Tensor | bool = True
         if self.resolvent is not None:
@@ -84,13 +83,13 @@ class Search:
                     curvature = select(concave, curvature, reflected)
             change = solve(plus_identity(matmul(curvature, spread)), residual[..., None])[..., 0]
         move = matvec(spread, change)
-        return _Step(change, move, dot(residual, move), concave)
+        return Step(change, move, dot(residual, move), concave)
 
     @property
     def may_guess(self) -> bool:
         return self.likelihood.has_guess and self.needs_hessian and self.solver.damped
 
-    def is_near(self, first: _Step) -> Tensor:
+    def is_near(self, first: Step) -> Tensor:
         # Where there may be several modes, only an overflow is reason to leave the prediction.
         far = FAR * self.likelihood.signals if self.likelihood.concave else torch.inf
         return first.slope.abs() < far
@@ -118,7 +117,7 @@ class Search:
         theta, pull, better = self.guess(point.value)
         return select(better & ~near, theta, centre), select(better & ~near, pull, 0.0)
 
-    def is_negligible(self, theta: Tensor, step: _Step, last_slope: Tensor) -> Tensor:
+    def is_negligible(self, theta: Tensor, step: Step, last_slope: Tensor) -> Tensor:
         slope, eps = step.slope.detach().abs(), self.likelihood.eps
         small = (slope <= self.tolerance**2) | (step.theta.abs() <= 8 * eps * theta.abs()).all(-1)
         if self.resolvent is not None:
@@ -126,7 +125,7 @@ class Search:
         return small | ((slope < 1e3 * eps) & (slope >= last_slope))  # Only rounding is left.
 
     def line_search(
-        self, theta: Tensor, pull: Tensor, point: Point, step: _Step, active: Tensor
+        self, theta: Tensor, pull: Tensor, point: Point, step: Step, active: Tensor
     ) -> tuple[Tensor, Point | None]:
         """Step lengths (zero if none will do), and the new point if it was found on the way."""
         if not self.solver.damped:
@@ -138,13 +137,17 @@ class Search:
             trial = self.objective(value, theta + along * step.theta, pull + along * step.pull)
             return trial.isfinite() & (trial >= floor + SUFFICIENT_RISE * length * step.slope)
 
+        length = active.to(theta.dtype)
         if self.solver.steps is not None:
+            if can_read() and known_true(
+                accepts(self.likelihood.value(theta + step.theta), length) | ~active
+            ):
+                return length, None
             # All the lengths at once, along a new leading axis, so that nothing is read back.
             rungs = [torch.full_like(floor, step_length(k)) for k in range(BACKTRACKS_WHEN_FIXED)]
             ladder = torch.stack(rungs)
             values = self.likelihood.value(theta + ladder[..., None] * step.theta)
             return (ladder * (accepts(values, ladder) & active)).amax(0), None
-        length = active.to(theta.dtype)
         full = self.expand(theta + step.theta)
         settled = accepts(full.value, length) | ~active
         if known_true(settled):
@@ -157,7 +160,7 @@ class Search:
                 break
         return length * settled, None
 
-    def learn_curvature(self, step: _Step, length: Tensor, fall: Tensor) -> None:
+    def learn_curvature(self, step: Step, length: Tensor, fall: Tensor) -> None:
         """The BFGS update, from the `fall` of the gradient along the step."""
         assert self.resolvent is not None
         pull, move = length[..., None] * step.pull, length[..., None] * step.theta
@@ -179,7 +182,7 @@ class Search:
                 "solver: tracing this model needs a fixed number of steps, such as Newton(steps=6)"
             )
         theta, pull = self.start()
-        point, previous = self.expand(theta), theta
+        point = self.expand(theta)
         step = self.direction(theta, pull, point)
         stopped = torch.zeros_like(step.slope, dtype=torch.bool)
         last_slope = torch.full_like(step.slope, torch.inf)
@@ -193,7 +196,7 @@ class Search:
                 length, found = self.line_search(theta, pull, point, step, ~stopped)
             moving = length > 0
             stopped = stopped if fixed else stopped | ~moving
-            previous, gradient = theta, point.score - pull
+            gradient = point.score - pull
             theta = theta + select(moving, length[..., None] * step.theta, 0.0)
             pull = pull + select(moving, length[..., None] * step.pull, 0.0)
             if found is None or torch.is_grad_enabled():
@@ -207,7 +210,7 @@ class Search:
         converged = small & ~broken & step.concave
         # The step that was too small to check is still worth taking.
         theta = select(~broken, theta + select(converged, step.theta, 0.0), torch.nan)
-        return Mode(theta, pull + select(converged, step.pull, 0.0), converged, previous)
+        return Mode(theta, pull + select(converged, step.pull, 0.0), converged)
 
 
 def _newer(moving: Tensor, new: Point, old: Point) -> Point:

@@ -1,15 +1,16 @@
 """What every engine takes and gives."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchbellman.engines.solvers import Solver
 from torchbellman.maths.evidence import Evidence, project_mean
-from torchbellman.maths.linalg import matvec
+from torchbellman.maths.linalg import matvec, sandwich
 from torchbellman.maths.timeline import split_in_time
 from torchbellman.maths.tracing import can_read, changed, is_transformed, known_true
 from torchbellman.models.bound.observation import GaussianLikelihood, Likelihood
@@ -65,7 +66,8 @@ class Problem:
 
     The state is held as it is before a series' step `firsts`, and from its step `lengths` on.
     `dtype` is that of the results, which sets the tolerance and the range. `power` is the one that
-    EP tries first for each series, if not one.
+    EP tries first for each series, if not one. Without `wants_likelihood`, an engine may give any
+    finite number in its place.
     """
 
     dynamics: Dynamics
@@ -80,6 +82,7 @@ class Problem:
     dtype: torch.dtype
     firsts: Tensor | None = None
     power: Tensor | None = None
+    wants_likelihood: bool = True
 
     @property
     def tolerance(self) -> float:
@@ -119,6 +122,7 @@ class Trace(NamedTuple):
 
     The filtered mean is the predicted one plus P Z' `pull`, and `information` is the J of the
     covariance update. Both are in the likelihood's coordinates, and unused if it is Gaussian.
+    Where few signals were linearised, `information` is in those, and `loading` is their Jacobian.
     """
 
     mean: Tensor
@@ -129,6 +133,7 @@ class Trace(NamedTuple):
     status: Tensor
     pull: Tensor
     information: Tensor
+    loading: Tensor | None = None
 
 
 class Run(NamedTuple):
@@ -179,12 +184,20 @@ def unexpanded(value: Tensor) -> Tensor:
 
 
 def join_traces(traces: list[Trace]) -> Trace:
-    def join(parts: tuple[Tensor, ...]) -> Tensor:
+    def join(parts: tuple[Tensor, ...]) -> Any:
+        if parts[0] is None:
+            return None
         if all(part.ndim == 4 and is_shared(part) for part in parts):
             return torch.cat([part[:1] for part in parts], 1).expand(len(parts[0]), -1, -1, -1)
         return torch.cat(parts, 1)
 
     return Trace(*[join(parts) for parts in zip(*traces, strict=True)])
+
+
+def stacked(steps: Sequence[tuple[Any, ...]]) -> list[Any]:
+    """The fields of steps that have no time axis, each along a new one."""
+    fields = zip(*steps, strict=True)
+    return [None if parts[0] is None else torch.stack(parts, 1) for parts in fields]
 
 
 def evidence_of(likelihood: Likelihood, trace: Trace) -> Evidence:
@@ -195,7 +208,10 @@ def evidence_of(likelihood: Likelihood, trace: Trace) -> Evidence:
         y, intercept = likelihood.y, likelihood.intercept
         common = replace(likelihood, y=y[:1], intercept=intercept[:1]).evidence()
         return changed(common, target=torch.where(y.isnan(), 0.0, y - intercept))
-    return evidence_behind(likelihood.loading, trace.mean, trace.pull, trace.information)
+    information = trace.information
+    if trace.loading is not None:
+        information = sandwich(trace.loading.mT, information)
+    return evidence_behind(likelihood.loading, trace.mean, trace.pull, information)
 
 
 def evidence_behind(

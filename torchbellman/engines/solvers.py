@@ -68,7 +68,8 @@ class GaussNewton(Solver):
 
     On `NonlinearGaussian` this is the iterated extended Kalman filter, and with `steps=1,
     damped=False` the extended one. With `steps`, the covariance and likelihood come from the
-    last linearisation and `gradient` defaults to `"unrolled"`. Otherwise as `Solver`.
+    last linearisation, the gradient is that of the steps taken, and a series stops early once a
+    step after its first was within `tolerance`. Otherwise as `Solver`.
     """
 
     def __init__(

@@ -3,11 +3,12 @@
 import torch
 from torch import Tensor
 
-from torchbellman.engines import bellman, kalman
+from torchbellman.engines import bellman, kalman, scoring
 from torchbellman.engines.bellman import Update
 from torchbellman.engines.mode_finder import ModeFinder
 from torchbellman.engines.posterior_mean import match_moments, skewness_pull
 from torchbellman.engines.problem import CONVERGED, DIVERGED, FAILED, UNCONVERGED, Problem, Trace
+from torchbellman.maths.evidence import Projection, project, project_mean
 from torchbellman.maths.linalg import is_bounded, is_positive, matvec, select
 from torchbellman.maths.tracing import changed, known_true
 from torchbellman.models.bound.observation import GaussianLikelihood, Likelihood, SmoothLikelihood
@@ -23,14 +24,21 @@ def advance(
 ) -> tuple[Trace, Linearised]:
     """From filtered `moments` to those of the next step, for any batch of series and times."""
     linear, cov, diverged = _predict(dynamics, *moments, padding, problem.limit)
-    if not known_true(~diverged):
+    loading, has_diverged = None, not known_true(~diverged)
+    if has_diverged:
         likelihood = likelihood.without(diverged)
     if isinstance(likelihood, GaussianLikelihood) or problem.estimate == "moments":
         new, status = _update_directly(problem, likelihood, linear.mean, cov)
+    elif scoring.serves(problem.solver):
+        new, status, loading = _update_by_scoring(problem, likelihood, linear.mean, cov)
     else:
         new, status = _update_at_the_mode(problem, likelihood, linear.mean, cov)
-    outcome = new.log_likelihood, torch.where(diverged, DIVERGED, status)
-    return Trace(new.mean, new.cov, linear.mean, cov, *outcome, new.pull, new.information), linear
+    outcome = (
+        new.log_likelihood,
+        torch.where(diverged, DIVERGED, status) if has_diverged else status,
+    )
+    evidence = new.pull, new.information, loading
+    return Trace(new.mean, new.cov, linear.mean, cov, *outcome, *evidence), linear
 
 
 def _predict(
@@ -51,7 +59,7 @@ def _predict(
     return linear, linear.cov_from(cov), diverged if padding is None else diverged & ~padding
 
 
-def _is_in_range(update: Update, limit: float) -> Tensor:
+def is_in_range(update: Update | Trace, limit: float) -> Tensor:
     return is_bounded(update.mean, update.cov, limit) & (update.log_likelihood.abs() < limit)
 
 
@@ -63,7 +71,7 @@ def attempt_directly(
         update, valid = kalman.update(likelihood, mean, cov)
     else:
         update, valid = match_moments(likelihood, mean, cov, problem.solver)
-    return update, valid & _is_in_range(update, problem.limit)
+    return update, valid & is_in_range(update, problem.limit)
 
 
 def attempt_at_the_mode(
@@ -71,13 +79,19 @@ def attempt_at_the_mode(
 ) -> tuple[Update, Tensor]:
     update = bellman.update(likelihood, mean, cov, finder.find)
     if problem.estimate == "mean":
-        shift = skewness_pull(finder.likelihood, finder.prior, finder.theta)
-        moved = update.mean + matvec(finder.prior.cross.mT, shift)
-        update = changed(update, mean=moved, pull=update.pull + shift)
-    sound = _is_in_range(update, problem.limit)
+        update = _at_the_mean(update, finder.likelihood, finder.prior, finder.theta)
+    sound = is_in_range(update, problem.limit)
     if not likelihood.concave:
         sound = sound & is_positive(finder.prior.spread, update.information)
     return update, sound
+
+
+def _at_the_mean(
+    update: Update, likelihood: SmoothLikelihood, prior: Projection, theta: Tensor
+) -> Update:
+    shift = skewness_pull(likelihood, prior, theta)
+    moved = update.mean + matvec(prior.cross.mT, shift)
+    return changed(update, mean=moved, pull=update.pull + shift)
 
 
 def _update_directly(
@@ -101,3 +115,19 @@ def _update_at_the_mode(
         update = attempt_at_the_mode(problem, likelihood, mean, cov, finder)[0]
     status = torch.where(finder.found.converged, CONVERGED, UNCONVERGED)
     return update, torch.where(finder.failed, FAILED, status)
+
+
+def _update_by_scoring(
+    problem: Problem, likelihood: SmoothLikelihood, mean: Tensor, cov: Tensor
+) -> tuple[Update, Tensor, Tensor | None]:
+    """Likewise. Also the loading of its information, if that is not the likelihood's own."""
+    update, status, loading = scoring.update(problem, likelihood, mean, cov)
+    sound = (status != FAILED) & is_in_range(update, problem.limit)
+    if not known_true(sound):
+        likelihood = likelihood.without(~sound)
+        update, _, loading = scoring.update(problem, likelihood, mean, cov)
+    if problem.estimate == "mean":
+        prior = project(mean, cov, likelihood.loading)
+        theta = project_mean(update.mean, likelihood.loading)
+        update = _at_the_mean(update, likelihood, prior, theta)
+    return update, torch.where(sound, status, FAILED), loading

@@ -62,7 +62,9 @@ def profile_log_likelihood(bound: Bound, method: str, path: Path) -> Tensor:
 @torch.no_grad()
 def conditional_log_likelihood(bound: Bound, unpredicted: Tensor) -> Tensor:
     """Of each series, given the steps that pin down its free states."""
-    steps = filtering.run_filter(bound, Keep.MOMENTS, quiet=True).trace.log_likelihood
+    steps = filtering.run_filter(
+        bound, Keep.MOMENTS, True, bound.model.sampling
+    ).trace.log_likelihood
     return steps.masked_fill(unpredicted, 0.0).sum(1)
 
 

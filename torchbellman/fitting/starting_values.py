@@ -87,6 +87,8 @@ class _Reading:
 
 def _readings(layer: BellmanFilterLayer, bound: Bound, sets: int) -> list[_Reading]:
     observation, call = layer.observation, replace(bound.call, columns=None)
+    if observation.has_decoder:
+        return []
     if isinstance(observation, Family):
         return [_Reading(observation, bound.y, bound.call, sets)]
     if isinstance(observation, Joint):
@@ -156,7 +158,9 @@ def warn_if_meanless(layer: BellmanFilterLayer, bound: Bound) -> None:
             "give it the differences of their logarithms",
             stacklevel=4,
         )
-    if not (isinstance(family, Family) and isinstance(transition, Structural)):
+    if family.has_decoder or not (
+        isinstance(family, Family) and isinstance(transition, Structural)
+    ):
         return
     if _learned(family, "intercept") or not all(map(_has_mean_zero, transition.parts())):
         return

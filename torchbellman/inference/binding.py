@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchbellman.engines import scoring
 from torchbellman.engines.fused import engine as fused
 from torchbellman.engines.problem import Problem
 from torchbellman.engines.solvers import GaussNewton, Solver
@@ -21,6 +22,7 @@ from torchbellman.inference.arguments import (
 )
 from torchbellman.inference.diffuse import Diffuse
 from torchbellman.inference.record import Record
+from torchbellman.inference.sampled import Sampling
 from torchbellman.maths.linalg import diagonal, matmul, matvec, sandwich
 from torchbellman.maths.tracing import changed
 from torchbellman.models.bound.observation import GaussianLikelihood
@@ -31,6 +33,7 @@ from torchbellman.models.components.structural import Structural
 from torchbellman.models.components.trends import Level
 from torchbellman.models.families.observation import Observation
 from torchbellman.models.quantities.shapes import as_square, as_vector, stated_size
+from torchbellman.models.quantities.sources import Value
 from torchbellman.models.transitions.initial import InitialState
 from torchbellman.models.transitions.linear import LinearTransition
 from torchbellman.models.transitions.transition import Transition
@@ -39,6 +42,8 @@ from torchbellman.results import DiffuseState
 STARTS = ("auto", "diffuse", "wide")
 # The standard deviation of a log or logit signal's start, before any data have centred it.
 VAGUE_SD = 5.0
+# An update from a wider start than this would cancel too many of the digits of float32.
+NARROW_VARIANCE = 100.0
 INTERCEPT_STATE = "observation_intercept"
 
 
@@ -46,6 +51,7 @@ class Model(NamedTuple):
     """The parts and settings of a layer.
 
     `fitted_start` is the mean and root that a fit has read from its data. `rows` is as in `Call`.
+    `sampling` is there if the likelihood is sampled. `may_narrow` lets the recursion be float32.
     """
 
     transition: Transition
@@ -63,6 +69,8 @@ class Model(NamedTuple):
     fitted_start: tuple[Tensor, Tensor] | None
     rows: Tensor | None = None
     extra_states: int = 0
+    sampling: Sampling | None = None
+    may_narrow: bool = False
 
     def as_fitted(self) -> "Model":
         """With the state that the fit added for the family's intercept, if it did."""
@@ -130,7 +138,28 @@ class Model(NamedTuple):
     def for_observation(self, call: Call, mean: Tensor, columns: int | None = None) -> Call:
         by_fisher = self.weight is None and isinstance(self.solver, GaussNewton)
         weight, design = 1.0 if by_fisher else self.weight, self.transition.default_design
-        return replace(call, resting=mean, default_design=design, weight=weight, columns=columns)
+        scores = scoring.serves(self.solver) and self.estimate != "moments"
+        return replace(
+            call, resting=mean, default_design=design, weight=weight, columns=columns, scores=scores
+        )
+
+    @property
+    def has_network(self) -> bool:
+        """In the recursion: a decoder, or weight matrices that move the state."""
+        if isinstance(self.transition, (LinearTransition, Structural)):
+            return self.observation.has_decoder
+        theirs = [own for own in self.transition.modules() if not isinstance(own, Value)]
+        return self.observation.has_decoder or any(
+            parameter.ndim > 1 for own in theirs for parameter in own.parameters(False)
+        )
+
+    @property
+    def starts_narrow(self) -> bool:
+        """Whether the start is known to leave float32 enough digits, without reading a tensor."""
+        if self.initial is None:
+            return self.observation.has_decoder or getattr(self.transition, "stable", False)
+        cov = self.initial.source("cov")
+        return not isinstance(cov, Value) or cov.largest_start <= NARROW_VARIANCE
 
 
 class Start(NamedTuple):
@@ -255,6 +284,8 @@ def bind(model: Model, data: Arguments) -> Bound:
     """`data` have all their axes already."""
     batch, steps, _ = data.y.shape
     call = Call(batch, steps, {}, model.result_dtype(data), data.y.device, model.rows)
+    if model.may_narrow and model.has_network and model.starts_narrow:
+        call.work = call.dtype
     call.inputs = checked_inputs(data.inputs, call, data.lengths)
     y = checked_y(data, call)
     dynamics, start = bind_states(model, call, data.state)

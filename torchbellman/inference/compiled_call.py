@@ -176,6 +176,8 @@ def _run(model: Model, data: Arguments, keep: Keep) -> Tensors | None:
         is_usual and batch and count and data.lengths is None and model.engine in ("auto", "fused")
     ):
         return None
+    if model.sampling is not None and model.observation.likelihood_kind != "gaussian":
+        return None
     if torch.overrides.has_torch_function((data.y,)):
         return None
     try:

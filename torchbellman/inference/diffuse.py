@@ -26,7 +26,15 @@ from torchbellman.engines.problem import (
 )
 from torchbellman.maths.associative import affine_recursion, delayed
 from torchbellman.maths.least_squares import LeastSquares, solve_normal_equations
-from torchbellman.maths.linalg import diagonal, dot, identity_like, matmul, matvec, sandwich
+from torchbellman.maths.linalg import (
+    diagonal,
+    dot,
+    identity_like,
+    matmul,
+    matvec,
+    sandwich,
+    solve_lower,
+)
 from torchbellman.maths.tracing import can_read, changed, known_true
 from torchbellman.models.bound.observation import GaussianLikelihood
 from torchbellman.models.densities.formulas import LOG_2PI
@@ -83,7 +91,7 @@ class _Columns:
                 v[:1] for v in (cov, design, noise, self.matrix, live)
             ]
         root = torch.linalg.cholesky_ex(sandwich(design, cov) + noise).L
-        self.white, self.errors = _whiten(root, design), _whiten(root, errors)[..., 0]
+        self.white, self.errors = solve_lower(root, design), solve_lower(root, errors)[..., 0]
         seen = (~problem.likelihood.y.isnan()).sum(-1) * (trace.status < FAILED)
         self.constant = -diagonal(root).log().sum(-1) - seen.to(root.dtype) * (LOG_2PI / 2)
         self.kept = identity_like(cov) - matmul(matmul(self.white, cov).mT, self.white)
@@ -103,12 +111,6 @@ class _Columns:
             earlier = previous + pad(start.loading, (0, 0, 0, 0, 0, problem.steps - 1))
             terms = matmul(self.white.abs(), matmul(reach, earlier.abs()) + added.abs())
         self.rows = rows - (rows * (rows.abs() < _ROUNDING * terms)).detach()
-
-
-def _whiten(root: Tensor, matrix: Tensor) -> Tensor:
-    if root.shape[-1] == 1:
-        return matrix / root
-    return torch.linalg.solve_triangular(root, matrix, upper=False)
 
 
 class _Stretch(NamedTuple):
@@ -234,7 +236,7 @@ def likelihood_from(
 ) -> Tensor | None:
     """From those outputs; `None` where they would cost digits that `run` keeps."""
     root, fault = torch.linalg.cholesky_ex(information)
-    white, pivots = _whiten(root, right[..., None])[..., 0], diagonal(root) ** 2
+    white, pivots = solve_lower(root, right[..., None])[..., 0], diagonal(root) ** 2
     explained = dot(white, white)
     with torch.no_grad():
         sizes = diagonal(information)

@@ -1,6 +1,7 @@
 """Runs a bound problem and shapes the filter's and the smoother's results."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -13,9 +14,10 @@ from torchbellman.engines.problem import CONVERGED, Keep, Trace
 from torchbellman.inference import diffuse
 from torchbellman.inference.arguments import Arguments, as_tensor
 from torchbellman.inference.binding import Bound, Model, bind
+from torchbellman.inference.sampled import Sampling, with_sampled_likelihood
 from torchbellman.maths.linalg import select
 from torchbellman.maths.tracing import can_read, changed, is_transformed, known_true
-from torchbellman.models.bound.built_in_family import SignalLikelihood
+from torchbellman.models.bound.observation import SmoothLikelihood
 from torchbellman.models.quantities.named import Quantities
 from torchbellman.models.quantities.sources import Input, Value
 from torchbellman.results import FilterResult, FilterState, SmootherResult, diffuse_state
@@ -47,6 +49,8 @@ class Filtered(NamedTuple):
             self.detach_failed(v[:, -1].expand(bound.problem.batch, *v.shape[2:])).clone()
             for v in parts
         ]
+        if kept[0].dtype == torch.float32:
+            kept = [part.double() for part in kept]
         return FilterState(*kept) if self.rest is None else diffuse_state(*kept)
 
 
@@ -61,18 +65,24 @@ def report_failures(model: Model, failure: Tensor) -> None:
 
 
 @choosing_again
-def run_filter(bound: Bound, keep: Keep, quiet: bool = False) -> Filtered:
-    problem = bound.problem
+def run_filter(
+    bound: Bound, keep: Keep, quiet: bool = False, sampling: Sampling | None = None
+) -> Filtered:
+    """The likelihood is Laplace's approximation at each step, unless there is a `sampling`."""
+    problem, seen = bound.problem, bound.problem.likelihood
     engine = choice.choose(bound.model.engine, problem)
     start, rest = bound.start.diffuse, None
-    if start is None or bound.y.numel() == 0:
+    if sampling is not None and isinstance(seen, SmoothLikelihood) and bound.y.numel():
+        run = choice.run(engine, replace(problem, wants_likelihood=False), Keep.EVIDENCE)
+        trace, failure = with_sampled_likelihood(seen, run, sampling)
+    elif start is None or bound.y.numel() == 0:
         rest = None if start is None else diffuse.Resumed(problem.cov, start)
         trace, failure = choice.run(engine, problem, keep)
     else:
         (trace, failure), rest = diffuse.run(engine, problem, start, keep)
     if not quiet:
         report_failures(bound.model, failure)
-    offset = problem.likelihood.offset if isinstance(problem.likelihood, SignalLikelihood) else None
+    offset = seen.offset if isinstance(seen, SmoothLikelihood) else None
     if offset is not None:
         offset = (
             offset
@@ -122,8 +132,14 @@ def smooth(bound: Bound, run: Filtered) -> list[Tensor]:
     return [run.detach_failed(moment) for moment in moments]
 
 
-def smoother_result(bound: Bound) -> SmootherResult:
-    run = run_filter(bound, Keep.EVIDENCE)
+def filtered(model: Model, data: Arguments) -> FilterResult:
+    bound = bind(model, data)
+    return filter_result(bound, run_filter(bound, Keep.MOMENTS, sampling=model.sampling))
+
+
+def smoothed(model: Model, data: Arguments) -> SmootherResult:
+    bound = bind(model, data)
+    run = run_filter(bound, Keep.EVIDENCE, sampling=bound.model.sampling)
     mean, cov, lag = [moment.to(bound.dtype) for moment in smooth(bound, run)]
     return SmootherResult(mean, cov, lag, filter_result(bound, run))
 
@@ -140,7 +156,7 @@ def log_likelihood(model: Model, data: Arguments) -> tuple[Tensor, Tensor]:
             return _in_blocks(model, data)
         except ValueError:
             pass  # The whole raises it again, with the step counted from the start.
-    run = run_filter(bind(model, data), Keep.LIKELIHOOD, quiet=True)
+    run = run_filter(bind(model, data), Keep.LIKELIHOOD, True, model.sampling)
     return run.detach_failed(run.trace.log_likelihood.sum(1)), run.failure
 
 
@@ -179,7 +195,7 @@ def _in_blocks(model: Model, data: Arguments) -> tuple[Tensor, Tensor]:
             state,
         )
         bound = bind(model, block)
-        run = run_filter(bound, Keep.LIKELIHOOD, quiet=True)
+        run = run_filter(bound, Keep.LIKELIHOOD, True, model.sampling)
         total, state = total + run.trace.log_likelihood.sum(1), run.last_state(bound)
         failure = torch.where((failure < 0) & (run.failure >= 0), run.failure + start, failure)
     return total, failure

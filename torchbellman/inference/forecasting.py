@@ -76,7 +76,7 @@ def as_counts(
     family: Observation, call: Call, mean: Tensor, cov: Tensor
 ) -> tuple[Counts, Tensor] | None:
     """The law of each of y's entries if they are counts, and where its quadrature is quick."""
-    if not isinstance(family, Family) or family.is_overridden or not family.is_count:
+    if not (isinstance(family, Family) and family.has_gaussian_signals and family.is_count):
         return None
     centre, sd = family.signal_moments(call, mean, cov)
     shapes = family.shape_values(call, centre.shape[-1])

@@ -132,7 +132,7 @@ def read_start(bound: Bound, pooled: bool = False) -> DataStart | None:
     """`None` if there is nothing to go by. With `pooled`, one start serves all the series."""
     model, problem, call = bound.model, bound.problem, bound.call
     observation, transition, size = model.observation, model.transition, problem.dynamics.size
-    if not isinstance(observation, BuiltIn) or observation.is_overridden:
+    if observation.likelihood_kind == "custom" or not isinstance(observation, BuiltIn):
         return None
     readings = observation.readings(bound.y, bound.call)
     seen = ~readings.signal.isnan()

@@ -44,13 +44,15 @@ def has_scalar_signals(bound: Bound) -> bool:
 
 def methods_for(bound: Bound) -> list[str]:
     """Those that can serve and differ, from the cheapest to the most exact."""
-    if is_one_pass(bound, "ep") or not isinstance(bound.problem.dynamics, LinearDynamics):
+    is_linear = isinstance(bound.problem.dynamics, LinearDynamics)
+    if is_one_pass(bound, "ep") or not is_linear or bound.model.observation.has_decoder:
         return ["bellman"]
     return list(METHODS if has_scalar_signals(bound) else METHODS[:2])
 
 
 def _by_filter(bound: Bound, moments: bool) -> tuple[Path, filtering.Filtered]:
-    run = filtering.run_filter(bound, Keep.EVIDENCE if moments else Keep.LIKELIHOOD, quiet=True)
+    keep = Keep.EVIDENCE if moments else Keep.LIKELIHOOD
+    run = filtering.run_filter(bound, keep, quiet=True, sampling=bound.model.sampling)
     value = run.detach_failed(run.trace.log_likelihood.sum(1))
     return Path(value, run.failure < 0, *(filtering.smooth(bound, run) if moments else ())), run
 

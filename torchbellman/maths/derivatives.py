@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchbellman.maths.linalg import identity
+from torchbellman.maths.tangents import carried_through
 from torchbellman.maths.torch_internals import without_saving_hooks
 from torchbellman.maths.tracing import is_transformed, replaceable
 
@@ -55,6 +56,22 @@ def value_and_jacobian(
         else:
             rows = torch.func.vmap(lambda row: pull_back(row.expand_as(value))[0])(basis)
     return value, rows.movedim(0, -2), others[0]
+
+
+@replaceable
+def linearised(
+    function: Callable[[Tensor], tuple[Tensor, Any]], point: Tensor
+) -> tuple[Tensor, Tensor, Any]:
+    """`value_and_jacobian` of a user's code that has at least as many outputs as inputs."""
+    if torch.compiler.is_compiling() or is_transformed():
+        return value_and_jacobian(function, point)
+    keeps_graph = torch.is_grad_enabled() and not torch.is_inference_mode_enabled()
+    with inner_graph(), torch.enable_grad():
+        found = carried_through(function, point if keeps_graph else point.detach().clone())
+    if found is None:
+        return value_and_jacobian(function, point)
+    value, jacobian, other = found
+    return found if keeps_graph else (value.detach(), jacobian.detach(), other.detach())
 
 
 @replaceable

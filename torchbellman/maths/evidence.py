@@ -64,18 +64,35 @@ def lift(loading: Tensor | None, matrix: Tensor) -> Tensor:
     return matrix if loading is None else matmul(loading.mT, matrix)
 
 
+def lift_vector(loading: Tensor | None, vector: Tensor) -> Tensor:
+    return vector if loading is None else matvec(loading.mT, vector)
+
+
 @replaceable
 def refinement(value: Tensor) -> Tensor:
     """Marks a term that is zero but for rounding, whose derivative a kernel may leave out."""
     return value
 
 
+def resolved(spread: Tensor, matrix: Tensor, noisy: bool) -> tuple[Tensor, Tensor]:
+    """The `system` and `resolvent` of `Conditioned`."""
+    system = spread + matrix if noisy else plus_identity(matmul(matrix, spread))
+    return system, inverse(system)
+
+
 def condition_cov(
-    cov: Tensor, prior: Projection, loading: Tensor | None, matrix: Tensor, noisy: bool
+    cov: Tensor,
+    prior: Projection,
+    loading: Tensor | None,
+    matrix: Tensor,
+    noisy: bool,
+    solved: tuple[Tensor, Tensor] | None = None,
 ) -> Conditioned:
-    """Condition `cov` on evidence with this `loading` and `matrix`, never inverting `cov`."""
-    system = prior.spread + matrix if noisy else plus_identity(matmul(matrix, prior.spread))
-    resolvent = inverse(system)
+    """Condition `cov` on evidence with this `loading` and `matrix`, never inverting `cov`.
+
+    `solved` is what `resolved` gives, if that is known.
+    """
+    system, resolvent = solved or resolved(prior.spread, matrix, noisy)
     precision = symmetrise(resolvent if noisy else matmul(resolvent, matrix))
     gain = matmul(precision, prior.cross)
     cross_after = matmul(matrix, gain) if noisy else matmul(resolvent.mT, prior.cross)

@@ -5,18 +5,31 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchbellman.maths.tracing import replaceable
+from torchbellman.maths.tracing import known_true, replaceable
 
 # cuSOLVER's batched eigensolver fails on large batches, and its workspace grows with them.
 _MOST_DECOMPOSED = 2**12
 
 
 def matmul(left: Tensor, right: Tensor) -> Tensor:
-    return left * right if left.shape[-1] == 1 else left @ right
+    if left.shape[-1] == 1:
+        return left * right
+    if left.ndim == 3 == right.ndim and left.shape[0] == right.shape[0]:
+        return torch.bmm(left, right)  # `@` would add five operations to the backward pass.
+    return left @ right
 
 
 def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
-    return matmul(matrix, vector[..., None])[..., 0]
+    return matmul(matrix, vector.unsqueeze(-1)).squeeze(-1)
+
+
+def matvec_each(matrix: Tensor, draws: Tensor) -> Tensor:
+    """`matvec` for each entry of a first axis of `draws`, with no copy of `matrix` for each."""
+    if matrix.shape[-1] == 1:
+        return matrix[..., 0] * draws
+    if all(size == 1 for size in matrix.shape[:-2]):
+        return draws @ matrix.flatten(0, -2).mT
+    return (draws.movedim(0, -2) @ matrix.mT).movedim(-2, 0)
 
 
 def dot(left: Tensor, right: Tensor) -> Tensor:
@@ -65,6 +78,13 @@ def solve(matrix: Tensor, right: Tensor) -> Tensor:
     return torch.linalg.solve_ex(matrix, right)[0]
 
 
+def solve_lower(root: Tensor, right: Tensor) -> Tensor:
+    """`root^-1 @ right`, for a lower triangular `root`."""
+    if root.shape[-1] == 1:
+        return right / root
+    return torch.linalg.solve_triangular(root, right, upper=False)
+
+
 @replaceable
 def log_det(matrix: Tensor) -> Tensor:
     if matrix.shape[-1] == 1:
@@ -99,6 +119,28 @@ def square_root(cov: Tensor, least: float | None = None) -> Tensor:
         cov = cov - column[..., None] * column[..., None, :]
         columns.append(column)
     return torch.stack(columns, -1)
+
+
+def padded_root(cov: Tensor) -> tuple[Tensor, Tensor]:
+    """Cholesky's factor, with the variances raised just enough for a singular `cov` to have one.
+
+    Also where that has worked. It is far quicker than `square_root` on large matrices.
+    """
+    eps, variances = torch.finfo(cov.dtype).eps, diagonal(cov).detach().abs()
+    floor = eps * variances.amax(-1, keepdim=True) + torch.finfo(cov.dtype).tiny ** 0.5
+    return cholesky(cov + (eps**0.75 * (variances + floor)).diag_embed())
+
+
+def cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The factor, which is the identity where there is none; and where there is one."""
+    if matrix.shape[-1] == 1:
+        exists = (matrix[..., 0, 0] > 0) & matrix[..., 0, 0].isfinite()
+        return select(exists, matrix, 1.0).sqrt(), exists
+    root, fault = torch.linalg.cholesky_ex(matrix)
+    exists = (fault == 0) & diagonal(root).isfinite().all(-1)
+    if not known_true(exists):
+        root = torch.linalg.cholesky_ex(select(exists, matrix, identity_like(matrix))).L
+    return root, exists
 
 
 def is_positive(cov: Tensor, information: Tensor) -> Tensor:

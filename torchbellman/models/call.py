@@ -33,6 +33,7 @@ class Call:
         resting: The initial mean, (batch or 1, 1, states), at which any density is finite.
         default_design: Gives the transition's design for a number of signals, if it has one.
         weight: The weight on Fisher's information; `None` leaves it to the observation model.
+        scores: Whether the update takes steps of scoring, which need no second derivative.
         columns: How many y has, if there is a y.
         basis: Turns the states that are computed with into the model's, if they differ.
     """
@@ -52,6 +53,7 @@ class Call:
     weight: float | None = None
     columns: int | None = None
     basis: Tensor | None = None
+    scores: bool = False
 
     @property
     def states(self) -> int:

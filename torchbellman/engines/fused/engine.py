@@ -15,6 +15,7 @@ from torchbellman.engines.problem import Keep, Problem, Run, Trace
 from torchbellman.engines.solvers import Newton, Solver
 from torchbellman.models.bound.built_in_family import SignalLikelihood
 from torchbellman.models.bound.custom_density import DensityLikelihood
+from torchbellman.models.bound.decoded import DecodedLikelihood
 from torchbellman.models.bound.observation import Kind
 from torchbellman.models.bound.transition import LinearDynamics, NonlinearDynamics
 
@@ -111,6 +112,8 @@ def in_lanes(problem: Problem, workload: Workload | None = None) -> bool:
 def obstacle(problem: Problem) -> str | None:
     """Why no kernels can serve it, if none can."""
     family, solver = problem.likelihood.kind, problem.solver
+    if isinstance(problem.likelihood, DecodedLikelihood):
+        return "it takes no decoder"
     if torch.compiler.is_compiling():
         linear = isinstance(problem.dynamics, LinearDynamics)
         return obstacle_in_graph(problem.mean.device, linear, family, solver)

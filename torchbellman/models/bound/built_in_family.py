@@ -6,7 +6,8 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchbellman.maths.linalg import diagonal, gram, matmul, matvec, select
+from torchbellman.maths.linalg import diagonal, gram, matmul, matvec, matvec_each, select
+from torchbellman.maths.tracing import known_true
 from torchbellman.models.bound.observation import (
     Kind,
     NotScalarError,
@@ -17,6 +18,13 @@ from torchbellman.models.bound.observation import (
 from torchbellman.models.densities.formulas import FISHER, FORMULAS, SCORE, SECOND, THIRD, VALUE
 
 Blocks = tuple[tuple[str, int], ...]
+
+
+def _shaped_like(signal: Tensor, term: Tensor | float) -> Tensor:
+    """A formula's term need not vary with the signal."""
+    if not isinstance(term, Tensor):
+        return torch.full_like(signal, term)
+    return term if term.shape == signal.shape else term + torch.zeros_like(signal)
 
 
 class Columns:
@@ -32,11 +40,17 @@ class Columns:
         self.formulas = [FORMULAS[name] for name, _ in blocks]
         self.widths = [width for _, width in blocks]
         self.observed = ~y.isnan()
+        self.is_whole = known_true(self.observed)
         count = second_shape.shape[-1] // y.shape[-1]
-        each = self.observed if count == 1 else self.observed.repeat_interleave(count, -1)
-        y, first = torch.where(self.observed, y, 1.0), torch.where(self.observed, first_shape, 3.0)
-        second = torch.where(each, second_shape, 3.0).split([count * w for w in self.widths], -1)
+        if not self.is_whole:
+            each = self.observed if count == 1 else self.observed.repeat_interleave(count, -1)
+            second_shape = torch.where(each, second_shape, 3.0)
+        y, first = self.filled(y, 1.0), self.filled(first_shape, 3.0)
+        second = second_shape.split([count * width for width in self.widths], -1)
         self.data = list(zip(self.split(y), self.split(first), second, strict=True))
+
+    def filled(self, value: Tensor, in_gaps: float) -> Tensor:
+        return value if self.is_whole else torch.where(self.observed, value, in_gaps)
 
     def split(self, value: Tensor, axis: int = -1) -> list[Tensor]:
         return [value] if len(self.widths) == 1 else list(value.split(self.widths, axis))
@@ -46,17 +60,16 @@ class Columns:
 
     def terms(self, signal: Tensor, *wanted: int) -> list[Tensor]:
         """The `wanted` entries of the formulas' terms, which are zero in the gaps."""
-        signal = torch.where(self.observed, signal, 0.0)
-        blocks = zip(self.formulas, self.split(signal), self.data, strict=True)
-        terms = [formula.terms(s, *data) for formula, s, data in blocks]
-        zeros = self.split(torch.zeros_like(signal))
-        parts = zip(terms, self.split(self.observed), zeros, strict=True)
-        masked = [[torch.where(seen, term[k], zero) for k in wanted] for term, seen, zero in parts]
-        return [self.join(list(pieces)) for pieces in zip(*masked, strict=True)]
+        signals, found = self.split(self.filled(signal, 0.0)), []
+        for formula, own, data in zip(self.formulas, signals, self.data, strict=True):
+            terms = formula.terms(own, *data)
+            found.append([_shaped_like(own, terms[k]) for k in wanted])
+        return [self.filled(self.join(list(pieces)), 0.0) for pieces in zip(*found, strict=True)]
 
     def constant(self) -> Tensor:
         pairs = zip(self.formulas, self.data, strict=True)
-        return select(self.observed, self.join([own.constant(*data) for own, data in pairs]), 0.0)
+        terms = [_shaped_like(data[0], own.constant(*data)) for own, data in pairs]
+        return self.filled(self.join(terms), 0.0)
 
     def guess(self) -> Tensor:
         pairs = zip(self.formulas, self.data, strict=True)
@@ -129,7 +142,16 @@ class SignalLikelihood(SmoothLikelihood):
         return rows, self.columns.terms(signal, *wanted)
 
     def value(self, theta: Tensor) -> Tensor:
-        return self._terms(theta, VALUE)[1][0].sum(-1)
+        return self.value_of_signal(self._signals(theta))
+
+    def value_at_draws(self, theta: Tensor) -> Tensor:
+        signal = theta if self.in_signal_space else matvec_each(self.design, theta)
+        return self.value_of_signal(signal + self.intercept)
+
+    def value_of_signal(self, signal: Tensor) -> Tensor:
+        if self.normalised:
+            signal = self.columns.normalise(signal, signal.new_empty(self.signals, 0))[0]
+        return self.columns.terms(signal, VALUE)[0].sum(-1)
 
     def constant(self) -> Tensor:
         return self.columns.constant().sum(-1)
@@ -144,7 +166,11 @@ class SignalLikelihood(SmoothLikelihood):
 
     def information(self, theta: Tensor) -> Tensor:
         rows, (fisher, bend) = self._terms(theta, FISHER, SECOND)
-        return gram(rows, self.weight * fisher - (1 - self.weight) * bend)
+        return gram(rows, self.mixed(fisher, bend))
+
+    def mixed(self, fisher: Tensor, bend: Tensor) -> Tensor:
+        """Each signal's information, from Fisher's and the second derivative."""
+        return self.weight * fisher - (1 - self.weight) * bend
 
     def absolute_curvature(self, theta: Tensor, point: Point) -> Tensor:
         rows, (bend,) = self._terms(theta, SECOND)

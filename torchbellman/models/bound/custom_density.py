@@ -10,10 +10,12 @@ from torch import distributions as dist
 from torch.distributions import Distribution, constraints
 
 from torchbellman.maths.checks import require
-from torchbellman.maths.derivatives import gradient_and_value, gradient_hessian_value
-from torchbellman.maths.linalg import diagonal, dot, matvec, select, symmetrise
+from torchbellman.maths.derivatives import gradient_hessian_value
+from torchbellman.maths.linalg import dot, select, symmetrise
+from torchbellman.maths.timeline import mapped
 from torchbellman.maths.tracing import can_read, known_true
-from torchbellman.models.bound.observation import NotScalarError, Point, Signal, SmoothLikelihood
+from torchbellman.models.bound.by_autograd import ByAutograd
+from torchbellman.models.bound.observation import NotScalarError, Signal
 from torchbellman.models.densities.distributions import innermost, masked_cov, unchecked
 from torchbellman.models.densities.formulas import LOG_2PI
 
@@ -98,7 +100,7 @@ def _local_divergence(p: Distribution, q: Distribution) -> Tensor:
 
 
 @dataclass
-class DensityLikelihood(SmoothLikelihood):
+class DensityLikelihood(ByAutograd):
     """`density(state, inputs)` at `y`, which holds `filler` in its gaps.
 
     Where nothing is observed the density sees `resting`, a state at which it is finite. Given
@@ -173,15 +175,17 @@ class DensityLikelihood(SmoothLikelihood):
     def value(self, theta: Tensor) -> Tensor:
         return self.log_densities(self._state(theta)).to(theta.dtype).sum(-1)
 
-    def expand(self, theta: Tensor, second: bool = True) -> Point:
-        if not second:
-            score, value = gradient_and_value(self.value, theta)
-            return Point(value, score, None)
-        score, hessian, value = gradient_hessian_value(self.value, theta)
-        return Point(value, score, -symmetrise(hessian))
+    def value_at_draws(self, theta: Tensor) -> Tensor:
+        # As a longer stretch of time, which a density that joins the state to an input can take.
+        count, steps = len(theta), theta.shape[2]
 
-    def _curvature(self, theta: Tensor) -> Tensor:
-        return -symmetrise(gradient_hessian_value(self.value, theta)[1])
+        def repeated(value: Tensor) -> Tensor:
+            return torch.cat([value] * count, 1) if value.shape[1] == steps else value
+
+        inputs = {name: repeated(value) for name, value in self.inputs.items()}
+        longer = replace(mapped(self, repeated), inputs=inputs)
+        values = longer.value(theta.movedim(0, 1).flatten(1, 2))
+        return values.unflatten(1, (count, steps)).movedim(1, 0)
 
     def check_gaps_for_fisher(self) -> None:
         whole = self.observed.all(-1) == self.observed.any(-1)
@@ -207,35 +211,16 @@ class DensityLikelihood(SmoothLikelihood):
 
         return symmetrise(gradient_hessian_value(divergence, theta)[1])
 
+    @property
+    def is_fishers(self) -> bool:
+        return self.weight == 1
+
     def information(self, theta: Tensor) -> Tensor:
         if self.weight == 0:
             return self._curvature(theta)
         if self.weight == 1:
             return self.fisher(theta)
         return self.weight * self.fisher(theta) + (1 - self.weight) * self._curvature(theta)
-
-    def absolute_curvature(self, theta: Tensor, point: Point) -> Tensor:
-        assert point.curvature is not None
-        if theta.shape[-1] == 1:
-            return point.curvature.abs()
-        # Gershgorin's shift: unlike `eigh` it neither synchronises nor has a fragile derivative.
-        own = diagonal(point.curvature)
-        others = point.curvature.abs().sum(-1) - own.abs()
-        return point.curvature + (torch.maximum(own.abs(), others) - own).diag_embed()
-
-    def skew(self, theta: Tensor, spread: Tensor) -> Tensor:
-        def trace(point: Tensor) -> Tensor:
-            return (spread * self._curvature(point)).sum((-2, -1))
-
-        return -gradient_and_value(trace, theta)[0] / 2
-
-    def rounding(self, theta: Tensor, point: Point) -> Tensor:
-        # The value has its normalising terms in it, which cancel terms of about this size.
-        curvature = point.curvature
-        hidden = dot(theta, point.score if curvature is None else matvec(curvature, theta)).abs()
-        return super().rounding(theta, point) + (4 * self.eps * hidden + 1e3 * self.eps).clamp(
-            max=1
-        )
 
     def is_discrete(self) -> bool:
         resting = self.resting.expand(*self.y.shape[:2], -1)

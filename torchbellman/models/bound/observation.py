@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import ClassVar, Literal, NamedTuple, Protocol
+from typing import ClassVar, Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,6 +20,19 @@ class Point(NamedTuple):
     value: Tensor
     score: Tensor
     curvature: Tensor | None
+
+
+class Quadratic(NamedTuple):
+    """A log density about one point, as a quadratic in `loading` @ theta (`None`: in theta).
+
+    `fisher` steers a step of scoring, and `information` updates the covariance.
+    """
+
+    value: Tensor
+    loading: Tensor | None
+    score: Tensor
+    fisher: Tensor
+    information: Tensor
 
 
 class Signal(NamedTuple):
@@ -42,16 +55,6 @@ class NotScalarError(ValueError):
     """The data do not fall into parts that each see one signal."""
 
 
-class Density(Protocol):
-    """What an update needs to know of log p(y | theta), once it has the mode."""
-
-    def value(self, theta: Tensor) -> Tensor: ...
-
-    def constant(self) -> Tensor | float: ...
-
-    def information(self, theta: Tensor) -> Tensor: ...
-
-
 class SmoothLikelihood(ABC):
     """The log density of the data as a function of theta = `loading` @ x.
 
@@ -64,6 +67,8 @@ class SmoothLikelihood(ABC):
     redescending = False
     has_guess = False
     signals = 1
+    # Any log density that the state has no part in, for each series and step.
+    offset: Tensor | None = None
 
     @property
     def loading(self) -> Tensor | None:
@@ -74,8 +79,23 @@ class SmoothLikelihood(ABC):
     def value(self, theta: Tensor) -> Tensor:
         """The log density, less `constant`. `theta` may have further leading axes."""
 
+    def value_at_draws(self, theta: Tensor) -> Tensor:
+        """`value` for a `theta` shaped (draws, batch, time, size)."""
+        return self.value(theta)
+
     def constant(self) -> Tensor | float:
         return 0.0
+
+    def quadratic(self, theta: Tensor) -> Quadratic:
+        value, score, _ = self.expand(theta, second=False)
+        fisher = self.fisher(theta)
+        information = fisher if self.is_fishers else self.information(theta)
+        return Quadratic(value, None, score, fisher, information)
+
+    @property
+    def is_fishers(self) -> bool:
+        """Whether `information` is known to be `fisher`."""
+        return False
 
     @abstractmethod
     def expand(self, theta: Tensor, second: bool = True) -> Point: ...

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbellman.maths.derivatives import value_and_jacobian
-from torchbellman.maths.linalg import identity_like, matvec, sandwich, select
+from torchbellman.maths.derivatives import linearised
+from torchbellman.maths.linalg import diagonal, identity_like, matvec, sandwich, select
 
 
 class Linearised(NamedTuple):
@@ -17,9 +17,13 @@ class Linearised(NamedTuple):
     mean: Tensor
     matrix: Tensor
     noise: Tensor
+    is_diagonal: bool = False
 
     def cov_from(self, cov: Tensor) -> Tensor:
-        return sandwich(self.matrix, cov) + self.noise
+        if not self.is_diagonal:
+            return sandwich(self.matrix, cov) + self.noise
+        scale = diagonal(self.matrix)
+        return torch.addcmul(self.noise, scale.unsqueeze(-1) * scale.unsqueeze(-2), cov)
 
     def holding(self, held: Tensor, mean: Tensor) -> "Linearised":
         """The same, except that the state stays at `mean` where `held`."""
@@ -27,16 +31,18 @@ class Linearised(NamedTuple):
             select(~held, self.mean, mean),
             select(~held, self.matrix, identity_like(self.matrix)),
             select(~held, self.noise, 0.0),
+            self.is_diagonal,
         )
 
 
 @dataclass
 class LinearDynamics:
-    """Each tensor leads with (batch or 1, time or 1)."""
+    """Each tensor leads with (batch or 1, time or 1). `is_diagonal` may say so of `matrix`."""
 
     matrix: Tensor
     intercept: Tensor
     noise: Tensor
+    is_diagonal: bool = False
 
     @property
     def size(self) -> int:
@@ -46,7 +52,7 @@ class LinearDynamics:
         return self.intercept + matvec(self.matrix, state), self.noise
 
     def linearise(self, state: Tensor) -> Linearised:
-        return Linearised(self.moments(state)[0], self.matrix, self.noise)
+        return Linearised(self.moments(state)[0], self.matrix, self.noise, self.is_diagonal)
 
 
 @dataclass
@@ -58,9 +64,11 @@ class NonlinearDynamics:
     noise: Tensor
     size: int
     dtype: torch.dtype
+    is_timeless: bool = False
 
     def moments(self, state: Tensor) -> tuple[Tensor, Tensor]:
-        mean, noise = self.function(state.to(self.dtype), self.inputs)
+        is_same = state.dtype == self.dtype
+        mean, noise = self.function(state if is_same else state.to(self.dtype), self.inputs)
         if mean.shape != state.shape:
             raise ValueError(
                 f"transition: expected the next state in the shape of the state, "
@@ -71,7 +79,11 @@ class NonlinearDynamics:
         )
 
     def linearise(self, state: Tensor) -> Linearised:
-        return Linearised(*value_and_jacobian(self.moments, state))
+        if not self.is_timeless:
+            return Linearised(*linearised(self.moments, state))
+        mean, matrix, noise = linearised(self.moments, state.unsqueeze(1))
+        noise = noise.squeeze(1) if noise.ndim == 4 else noise
+        return Linearised(mean.squeeze(1), matrix.squeeze(1), noise)
 
 
 Dynamics = LinearDynamics | NonlinearDynamics

@@ -14,6 +14,7 @@ from torchbellman.models.densities.count_laws import (
     HurdleCounts,
     ZeroInflatedCounts,
 )
+from torchbellman.models.families.decoders import Decoder
 from torchbellman.models.families.discrete import are_counts
 from torchbellman.models.families.family import Family
 from torchbellman.models.quantities.constraints import POSITIVE, Fraction, Whole
@@ -71,12 +72,14 @@ class _WithZeros(_Altered):
         zero_probability: Quantity = 0.2,
         concentration: Quantity = None,
         exposure: Quantity = None,
+        decoder: Decoder | None = None,
         fixed: Fixed = (),
     ) -> None:
         super().__init__()
         self._declare_family(
             design,
             intercept,
+            decoder,
             fixed,
             exposure,
             zero_probability=(zero_probability, Fraction()),
@@ -129,11 +132,12 @@ class Censored(_Altered):
         intercept: Quantity = None,
         concentration: Quantity = None,
         exposure: Quantity = None,
+        decoder: Decoder | None = None,
         fixed: Fixed = (),
     ) -> None:
         super().__init__()
         shapes = {"limit": (limit, Whole()), "concentration": (concentration, POSITIVE)}
-        self._declare_family(design, intercept, fixed, exposure, **shapes)
+        self._declare_family(design, intercept, decoder, fixed, exposure, **shapes)
 
     def _second(self, shape: Tensor) -> Tensor:
         return shape

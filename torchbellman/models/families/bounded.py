@@ -11,6 +11,7 @@ from torchbellman.maths.checks import whole_number
 from torchbellman.models.call import Call
 from torchbellman.models.densities.bounded_values import FIRST, INNER, LAST
 from torchbellman.models.densities.count_laws import BetaBinomialCounts, OrderedClasses, proportions
+from torchbellman.models.families.decoders import Decoder
 from torchbellman.models.families.discrete import Binomial, are_counts
 from torchbellman.models.families.family import Family
 from torchbellman.models.quantities.constraints import POSITIVE, Increasing, Whole
@@ -32,10 +33,13 @@ class Beta(Family):
         *,
         intercept: Quantity = None,
         concentration: Quantity = 20.0,
+        decoder: Decoder | None = None,
         fixed: Fixed = (),
     ) -> None:
         super().__init__()
-        self._declare_family(design, intercept, fixed, concentration=(concentration, POSITIVE))
+        self._declare_family(
+            design, intercept, decoder, fixed, concentration=(concentration, POSITIVE)
+        )
 
     def distribution(self, signal: Tensor, *shapes: Tensor) -> Distribution:
         return proportions(signal, shapes[0])
@@ -66,11 +70,12 @@ class BetaBinomial(Family):
         trials: Quantity,
         intercept: Quantity = None,
         concentration: Quantity = 20.0,
+        decoder: Decoder | None = None,
         fixed: Fixed = (),
     ) -> None:
         super().__init__()
         shapes = {"trials": (trials, Whole()), "concentration": (concentration, POSITIVE)}
-        self._declare_family(design, intercept, fixed, None, **shapes)
+        self._declare_family(design, intercept, decoder, fixed, None, **shapes)
 
     def distribution(self, signal: Tensor, *shapes: Tensor) -> Distribution:
         return BetaBinomialCounts(self.formula, signal, *shapes)
@@ -97,6 +102,7 @@ class Ordinal(Family):
         classes: int,
         intercept: Quantity = None,
         cutpoints: Quantity = None,
+        decoder: Decoder | None = None,
         fixed: Fixed = (),
     ) -> None:
         super().__init__()
@@ -113,7 +119,9 @@ class Ordinal(Family):
             if start.shape != (classes - 1,):
                 raise ValueError(f"cutpoints: expected {classes - 1}, one fewer than the classes")
             first = float(start[0])
-        self._declare_family(design, intercept, fixed, cutpoints=(cutpoints, Increasing(first)))
+        self._declare_family(
+            design, intercept, decoder, fixed, cutpoints=(cutpoints, Increasing(first))
+        )
 
     def shape_values(self, call: Call, signals: int) -> list[Tensor]:
         return [

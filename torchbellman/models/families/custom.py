@@ -6,7 +6,11 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution, MultivariateNormal, Normal
 
+from torchbellman.models.bound.custom_density import observation_shape
+from torchbellman.models.bound.decoded import DecodedLikelihood, Decoding
+from torchbellman.models.bound.observation import Likelihood
 from torchbellman.models.call import Call, Inputs, apply_to_state, own_dtype, takes_inputs
+from torchbellman.models.families.location import whitened
 from torchbellman.models.families.observation import Observation
 from torchbellman.models.quantities.constraints import COVARIANCE
 from torchbellman.models.quantities.named import Fixed, Quantity
@@ -77,9 +81,25 @@ class NonlinearGaussian(Observation):
     def default_weight(self, has_fisher: bool) -> float:
         return 1.0
 
+    def bind(self, y: Tensor, call: Call) -> Likelihood:
+        is_plain = type(self).forward is NonlinearGaussian.forward and not hasattr(self, "fisher")
+        if not (call.scores and call.weight == 1 and is_plain):
+            return super().bind(y, call)
+        # An extended Kalman filter needs only the Jacobian of f, as a family with a decoder does.
+        assert call.resting is not None
+        decoding = Decoding(self._mean, call.inputs, self._density_dtype(call))
+        with torch.no_grad():
+            state = call.resting.expand(*y.shape[:2], -1)
+            observation_shape(Normal(decoding(state), 1.0, False), state, y.shape[-1])
+        decodings, family = whitened(decoding, y, self.given("cov", call), call)
+        return DecodedLikelihood(decodings, family, call.resting.detach(), True)
+
+    def _mean(self, state: Tensor, inputs: Inputs) -> Tensor:
+        return apply_to_state(self.function, self._function_takes_inputs, state, inputs)
+
     def forward(self, state: Tensor, inputs: Inputs | None = None) -> Distribution:
         inputs, call = inputs or {}, Call.for_state(state, None)
-        mean = apply_to_state(self.function, self._function_takes_inputs, state, inputs)
+        mean = self._mean(state, inputs)
         cov = inputs.get(self._COV)
         if cov is None:
             cov = self.given("cov", Call.for_state(state, inputs))

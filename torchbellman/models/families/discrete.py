@@ -12,6 +12,7 @@ from torchbellman.models.bound.built_in_family import SignalLikelihood
 from torchbellman.models.call import Call
 from torchbellman.models.densities.count_laws import NegativeBinomialCounts
 from torchbellman.models.densities.distributions import Counts
+from torchbellman.models.families.decoders import Decoder
 from torchbellman.models.families.family import Family
 from torchbellman.models.quantities.constraints import POSITIVE, Whole
 from torchbellman.models.quantities.named import Fixed, Quantity
@@ -52,10 +53,11 @@ class Poisson(Family):
         *,
         intercept: Quantity = None,
         exposure: Quantity = None,
+        decoder: Decoder | None = None,
         fixed: Fixed = (),
     ) -> None:
         super().__init__()
-        self._declare_family(design, intercept, fixed, exposure)
+        self._declare_family(design, intercept, decoder, fixed, exposure)
 
     def distribution(self, signal: Tensor, *shapes: Tensor) -> Distribution:
         return dist.Poisson(signal.exp())
@@ -80,11 +82,12 @@ class NegativeBinomial(Poisson):
         intercept: Quantity = None,
         concentration: Quantity = 4.0,
         exposure: Quantity = None,
+        decoder: Decoder | None = None,
         fixed: Fixed = (),
     ) -> None:
         super().__init__()
         self._declare_family(
-            design, intercept, fixed, exposure, concentration=(concentration, POSITIVE)
+            design, intercept, decoder, fixed, exposure, concentration=(concentration, POSITIVE)
         )
 
     def distribution(self, signal: Tensor, *shapes: Tensor) -> Distribution:
@@ -125,10 +128,11 @@ class Binomial(Family):
         *,
         trials: Quantity,
         intercept: Quantity = None,
+        decoder: Decoder | None = None,
         fixed: Fixed = (),
     ) -> None:
         super().__init__()
-        self._declare_family(design, intercept, fixed, trials=(trials, Whole()))
+        self._declare_family(design, intercept, decoder, fixed, trials=(trials, Whole()))
 
     def distribution(self, signal: Tensor, *shapes: Tensor) -> Distribution:
         return dist.Binomial(shapes[0], logits=signal)
@@ -156,10 +160,11 @@ class Multinomial(Family):
         *,
         trials: Quantity = None,
         intercept: Quantity = None,
+        decoder: Decoder | None = None,
         fixed: Fixed = (),
     ) -> None:
         super().__init__()
-        self._declare_family(design, intercept, fixed, trials=(trials, Whole()))
+        self._declare_family(design, intercept, decoder, fixed, trials=(trials, Whole()))
 
     def shape_values(self, call: Call, signals: int) -> list[Tensor]:
         trials = self.resolve("trials", call)

@@ -4,6 +4,7 @@ from torch import Tensor
 from torch import distributions as dist
 from torch.distributions import Distribution
 
+from torchbellman.models.families.decoders import Decoder
 from torchbellman.models.families.family import Family
 from torchbellman.models.quantities.constraints import POSITIVE
 from torchbellman.models.quantities.named import Fixed, Quantity
@@ -36,10 +37,13 @@ class _ScaleAndShape(Family):
         *,
         intercept: Quantity = None,
         concentration: Quantity = 1.0,
+        decoder: Decoder | None = None,
         fixed: Fixed = (),
     ) -> None:
         super().__init__()
-        self._declare_family(design, intercept, fixed, concentration=(concentration, POSITIVE))
+        self._declare_family(
+            design, intercept, decoder, fixed, concentration=(concentration, POSITIVE)
+        )
 
     def in_support(self, y: Tensor, *shapes: Tensor) -> Tensor:
         return ~(y <= 0)
@@ -79,10 +83,11 @@ class LogNormal(Family):
         *,
         intercept: Quantity = None,
         scale: Quantity = 0.5,
+        decoder: Decoder | None = None,
         fixed: Fixed = (),
     ) -> None:
         super().__init__()
-        self._declare_family(design, intercept, fixed, scale=(scale, POSITIVE))
+        self._declare_family(design, intercept, decoder, fixed, scale=(scale, POSITIVE))
 
     def distribution(self, signal: Tensor, *shapes: Tensor) -> Distribution:
         return dist.LogNormal(signal, shapes[0])

@@ -1,5 +1,6 @@
 """What the built-in families share: a signal that is linear in the state."""
 
+from dataclasses import replace
 from typing import ClassVar, NamedTuple
 
 import torch
@@ -10,10 +11,12 @@ from torchbellman.maths.checks import require
 from torchbellman.maths.linalg import diagonal, matmul, matvec, sandwich
 from torchbellman.maths.quadrature import gauss_hermite
 from torchbellman.models.bound.built_in_family import SignalLikelihood
+from torchbellman.models.bound.decoded import DecodedLikelihood, Decoding
 from torchbellman.models.bound.observation import Kind, Likelihood
 from torchbellman.models.call import Call, Inputs
 from torchbellman.models.densities.distributions import unchecked
 from torchbellman.models.densities.formulas import FORMULAS
+from torchbellman.models.families.decoders import ByRows, Decoder
 from torchbellman.models.families.observation import Law, Observation
 from torchbellman.models.quantities.constraints import FINITE, POSITIVE, Constraint
 from torchbellman.models.quantities.named import Fixed, Quantity, fixed_names
@@ -46,7 +49,7 @@ class BuiltIn(Observation):
 
     @property
     def likelihood_kind(self) -> Kind:
-        return "custom" if self.is_overridden else self.closed_kind
+        return "custom" if self.is_overridden or self.has_decoder else self.closed_kind
 
     def law(self, call: Call) -> Law:
         if self.is_overridden:
@@ -55,7 +58,14 @@ class BuiltIn(Observation):
         return lambda state: unchecked(lambda: law(state))
 
     def bind(self, y: Tensor, call: Call) -> Likelihood:
-        return super().bind(y, call) if self.is_overridden else self.closed_form(y, call)
+        if self.is_overridden:
+            return super().bind(y, call)
+        if not self.has_decoder:
+            return self.closed_form(y, call)
+        assert call.resting is not None
+        decodings, family = self.decoded_form(y, call)
+        is_fishers = call.weight == 1 or (call.weight is None and family.concave)
+        return DecodedLikelihood(decodings, family, call.resting.detach(), is_fishers)
 
     def closed_law(self, call: Call, dtype: torch.dtype, squeeze: bool) -> Law:
         raise NotImplementedError
@@ -63,12 +73,19 @@ class BuiltIn(Observation):
     def closed_form(self, y: Tensor, call: Call) -> Likelihood:
         raise NotImplementedError
 
+    def decoded_form(self, y: Tensor, call: Call) -> tuple[list[Decoding], SignalLikelihood]:
+        """The functions that give the signals, and the likelihood of those."""
+        raise NotImplementedError
+
     def readings(self, y: Tensor, call: Call) -> Readings:
         raise NotImplementedError
 
 
 class Family(BuiltIn):
-    """Columns of y that depend on the signal `intercept + design @ state`."""
+    """Columns of y that depend on the signal `intercept + design @ state`.
+
+    With a `decoder`, the signal is `intercept + decoder(state)`.
+    """
 
     formula: str
     shapes: ClassVar[tuple[str, ...]] = ()
@@ -78,21 +95,35 @@ class Family(BuiltIn):
     # Whether each signal gives one count; and whether any count is possible.
     is_count: ClassVar[bool] = False
     is_unbounded: ClassVar[bool] = False
+    # A subclass may have a `decoder` of its own, for its own `forward`.
+    _decodes = False
 
     def __init__(
-        self, design: Quantity = None, *, intercept: Quantity = None, fixed: Fixed = ()
+        self,
+        design: Quantity = None,
+        *,
+        intercept: Quantity = None,
+        decoder: Decoder | None = None,
+        fixed: Fixed = (),
     ) -> None:
         super().__init__()
-        self._declare_family(design, intercept, fixed)
+        self._declare_family(design, intercept, decoder, fixed)
 
     def _declare_family(
         self,
         design: Quantity,
         intercept: Quantity,
+        decoder: Decoder | None,
         fixed: Fixed,
         exposure: Quantity = None,
         **shapes: tuple[Quantity, Constraint],
     ) -> None:
+        if decoder is not None:
+            if design is not None or not callable(decoder):
+                raise ValueError(
+                    "decoder: expected a module or function of the state, in the place of `design`"
+                )
+            self.decoder, self._decodes = decoder, True
         given = {"design": (design, FINITE, 2), "intercept": (intercept, FINITE, 1)}
         for name, (value, constraint) in shapes.items():
             given[name] = (value, constraint, 2 if name == "cov" else 1)
@@ -101,6 +132,10 @@ class Family(BuiltIn):
         names = fixed_names(fixed, given)
         known = [key for key in ("trials", "limit", "exposure") if key in given.keys() - names]
         self.declare(given, (*names, *known))
+
+    @property
+    def has_decoder(self) -> bool:
+        return self._decodes and not self.is_overridden
 
     def distribution(self, signal: Tensor, *shapes: Tensor) -> Distribution:
         raise NotImplementedError
@@ -130,9 +165,10 @@ class Family(BuiltIn):
     def signals_for(self, columns: int) -> int | None:
         return max(columns // self.columns_per_signal, 1)
 
-    def signal_map(self, call: Call) -> tuple[Tensor, Tensor]:
-        """The design and intercept, checked against the state and the columns of any y."""
+    def _design(self, call: Call) -> Tensor:
         states, columns = call.states, call.columns
+        if self._decodes:
+            return call.zeros(ByRows(self.decoder).width(call), 0)
         design = self.resolve("design", call)
         if design is None and call.default_design is not None:
             design = call.default_design(call, columns and self.signals_for(columns))
@@ -144,14 +180,22 @@ class Family(BuiltIn):
             design = design[:, :, None]
         if design.ndim != 4 or design.shape[3] != states:
             raise shape_error("design", f"rows of length {states}, the number of states", design)
+        return design if call.basis is None else matmul(design, call.basis)
+
+    def signal_map(self, call: Call) -> tuple[Tensor, Tensor]:
+        """The design and intercept, checked against the state and the columns of any y.
+
+        With a decoder, the design's rows are empty.
+        """
+        design, columns, name = self._design(call), call.columns, type(self).__name__
         signals = design.shape[2]
         if columns is not None and columns != self.columns_for(signals):
+            cause = f"the design of {name} has {signals} row(s)"
+            cause = f"the decoder of {name} gives {signals} signal(s)" if self._decodes else cause
             raise ValueError(
-                f"y: expected shape (batch, time, {self.columns_for(signals)}), since the design "
-                f"of {type(self).__name__} has {signals} row(s), but its last axis is {columns}; "
-                "a 2-D y is read as (time, columns)"
+                f"y: expected shape (batch, time, {self.columns_for(signals)}), since {cause}, "
+                f"but its last axis is {columns}; a 2-D y is read as (time, columns)"
             )
-        design = design if call.basis is None else matmul(design, call.basis)
         intercept = as_vector(self.resolve("intercept", call), signals, "intercept", call)
         if (exposure := self.resolve("exposure", call)) is not None:
             intercept = intercept + as_vector(exposure, signals, "exposure", call).log()
@@ -164,10 +208,18 @@ class Family(BuiltIn):
         design, intercept = self.signal_map(call)
         values = [design, intercept, *self.shape_values(call, design.shape[2])]
         design, intercept, *shapes = [(v[0, 0] if squeeze else v).to(dtype) for v in values]
-        return lambda state: self.distribution(intercept + matvec(design, state), *shapes)
+        if not self._decodes:
+            return lambda state: self.distribution(intercept + matvec(design, state), *shapes)
+        decoding = ByRows(self.decoder).bind(call)
+        return lambda state: self.distribution(intercept + decoding(state), *shapes)
+
+    @property
+    def has_gaussian_signals(self) -> bool:
+        """Whether each column sees one signal, which is Gaussian if the state is."""
+        return not (self.is_overridden or self._decodes or FORMULAS[self.formula].normalised)
 
     def expected_y(self, call: Call, mean: Tensor, cov: Tensor) -> Tensor | None:
-        if self.is_overridden or FORMULAS[self.formula].normalised:
+        if not self.has_gaussian_signals:
             return None
         centre, sd = self.signal_moments(call, mean, cov)
         nodes, weights = [part[:, None, None, None] for part in gauss_hermite(96, mean)]
@@ -181,7 +233,7 @@ class Family(BuiltIn):
 
     def curves(self, call: Call, mean: Tensor, cov: Tensor, z: float) -> list[Tensor] | None:
         """The curve at the signal's mean, then its least and greatest within `z` deviations."""
-        if self.is_overridden or FORMULAS[self.formula].normalised:
+        if not self.has_gaussian_signals:
             return None
         centre, sd = self.signal_moments(call, mean, cov)
         shapes = self.shape_values(call, centre.shape[-1])
@@ -198,6 +250,13 @@ class Family(BuiltIn):
 
     def closed_form(self, y: Tensor, call: Call) -> Likelihood:
         return self.signal_form(y, call, *self.signal_map(call))
+
+    def decoded_form(self, y: Tensor, call: Call) -> tuple[list[Decoding], SignalLikelihood]:
+        family = self.signal_form(y, call, *self.signal_map(call))
+        if self._decodes:
+            return [ByRows(self.decoder).bind(call)], family
+        linear = Decoding(None, {}, call.work, matrix=family.design)
+        return [linear], replace(family, design=call.zeros(family.signals, 0))
 
     def signal_form(
         self, y: Tensor, call: Call, design: Tensor, intercept: Tensor

@@ -80,6 +80,10 @@ class Observation(Quantities):
         return "custom"
 
     @property
+    def has_decoder(self) -> bool:
+        return False
+
+    @property
     def has_pole_at_zero(self) -> bool:
         """Whether a y of zero is possible, with a density that the signal can raise without end."""
         return False

@@ -12,6 +12,7 @@ from torchbellman.models.bound.built_in_family import SignalLikelihood
 from torchbellman.models.call import Call
 from torchbellman.models.densities.distributions import CorrelatedPairs
 from torchbellman.models.densities.formulas import log_density
+from torchbellman.models.families.decoders import Decoder
 from torchbellman.models.families.family import Family
 from torchbellman.models.families.location import unit_student
 from torchbellman.models.quantities.constraints import Above
@@ -27,10 +28,11 @@ class _StudentT(Family):
         *,
         intercept: Quantity = None,
         df: Quantity = 10.0,
+        decoder: Decoder | None = None,
         fixed: Fixed = (),
     ) -> None:
         super().__init__()
-        self._declare_family(design, intercept, fixed, df=(df, Above(2)))
+        self._declare_family(design, intercept, decoder, fixed, df=(df, Above(2)))
 
 
 class _Volatility(Family):

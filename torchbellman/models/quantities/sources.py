@@ -1,5 +1,6 @@
 """Where a quantity comes from: the model holds it as a `Value`, or it is an `Input`."""
 
+import math
 from typing import Any
 
 import torch
@@ -51,6 +52,7 @@ class Value(Adapting):
 
     raw: Tensor
     pattern: Tensor | None
+    largest_start = math.inf  # For those that were pickled without it.
 
     def __init__(self, name: str, given: Any, constraint: Constraint, learned: bool) -> None:
         super().__init__()
@@ -59,6 +61,7 @@ class Value(Adapting):
         self.constraint = constraint
         if start.numel() == 0 or not constraint.holds(start, start.ndim).all():
             raise ValueError(f"{name}: expected {constraint.expected}, got {start.tolist()}")
+        self.largest_start = float(start.abs().max())
         exact = start.to(working_dtype(start.device))
         if isinstance(constraint, Covariance) and start.ndim == 2:
             exact = symmetrise(exact)

@@ -2,7 +2,9 @@
 
 from torch import Tensor
 
+from torchbellman.maths.linalg import diagonal
 from torchbellman.maths.stationary import stationary_if_any, stationary_moments
+from torchbellman.maths.tracing import is_transformed, known_true
 from torchbellman.models.bound.transition import Dynamics, LinearDynamics
 from torchbellman.models.call import Call
 from torchbellman.models.quantities.constraints import COVARIANCE, FINITE, Stable
@@ -64,6 +66,7 @@ class LinearTransition(GaussianTransition):
             as_square(matrix, size, "matrix"),
             as_vector(intercept, size, "intercept", call),
             self.state_noise(cov, selection, size),
+            size > 1 and _is_diagonal(matrix),
         )
 
     def default_start(self, dynamics: Dynamics, call: Call) -> Origin:
@@ -73,3 +76,12 @@ class LinearTransition(GaussianTransition):
             return *stationary_moments(*first), None
         mean, cov, free = stationary_if_any(*first)
         return mean, cov, None if free is None else free[..., None, None] * call.eye(dynamics.size)
+
+
+def _is_diagonal(matrix: Tensor) -> bool:
+    """By its shape; or by its values, if it is constant and so large that they are worth a look."""
+    if matrix.ndim < 4:
+        return True
+    if matrix.requires_grad or is_transformed() or matrix.shape[-1] < 32:
+        return False
+    return known_true(matrix == diagonal(matrix).diag_embed())

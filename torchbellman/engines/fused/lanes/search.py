@@ -147,4 +147,4 @@ def search(
     theta = _tensor(
         [select(end.broken, math.nan, node) for node in found[:size]] if is_fixed else found[:size]
     )
-    return Mode(theta, _tensor(found[size : 2 * size]), _tensor([end.converged])[..., 0], theta)
+    return Mode(theta, _tensor(found[size : 2 * size]), _tensor([end.converged])[..., 0])

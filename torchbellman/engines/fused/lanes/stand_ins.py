@@ -54,6 +54,7 @@ def _log_det(matrix: Tensor) -> Tensor:
 _STAND_INS = {
     derivatives.gradient_and_value: _gradient_and_value,
     derivatives.value_and_jacobian: _value_and_jacobian,
+    derivatives.linearised: _value_and_jacobian,
     # The library symmetrises only what is symmetric but for rounding, so half the work will do.
     linalg.symmetrise: lambda matrix: lifted(matrices.mirrored(nodes_of(matrix))),
     linalg.gram: lambda rows, weights: linalg.symmetrise(rows.mT @ (weights[..., None] * rows)),

@@ -33,7 +33,7 @@ from torchbellman.engines.step import attempt_at_the_mode, attempt_directly
 from torchbellman.maths import associative
 from torchbellman.maths.evidence import Evidence, Projection, condition
 from torchbellman.maths.linalg import diagonal, is_bounded, matvec
-from torchbellman.models.bound.observation import Density, GaussianLikelihood, SmoothLikelihood
+from torchbellman.models.bound.observation import GaussianLikelihood, SmoothLikelihood
 from torchbellman.models.bound.transition import Linearised
 
 Moments = tuple[Tensor, Tensor]
@@ -48,7 +48,7 @@ class _Finder(ModeFinder):
 
     def find(
         self, likelihood: SmoothLikelihood, prior: Projection
-    ) -> tuple[Tensor, Tensor, Density]:
+    ) -> tuple[Tensor, Tensor, SmoothLikelihood]:
         self.search(likelihood, prior)
         mode = attach_implicitly(likelihood, prior, self.found, 1)
         self.likelihood, self.prior, self.theta = likelihood, prior, mode.theta

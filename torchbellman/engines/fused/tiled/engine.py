@@ -113,7 +113,7 @@ def run(problem: Problem, keep: Keep) -> Run:
             trace = changed(trace, log_likelihood=trace.log_likelihood.sum(1, keepdim=True))
         if options.shared_cov:
             trace = changed(trace, cov=trace.cov[:1], predicted_cov=trace.predicted_cov[:1])
-        return [part.reshape(*part.shape[:2], -1) for part in trace]
+        return [part.reshape(*part.shape[:2], -1) for part in trace if part is not None]
 
     if torch.compiler.is_compiling():
         outputs = filter_op(inputs, *arguments)

@@ -1,0 +1,71 @@
+"""The loop for a network's filter, which is checked once at its end and not at every step.
+
+Its matrices are small, so its time goes with the number of tensor operations. Where a check
+fails, `loop.py` runs the filter again with its guards.
+"""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbellman.engines import bellman, kalman, scoring
+from torchbellman.engines.problem import CONVERGED, FAILED, Problem, Trace, stacked
+from torchbellman.engines.step import is_in_range
+from torchbellman.maths import evidence, linalg
+from torchbellman.maths.linalg import is_bounded, symmetrise
+from torchbellman.maths.timeline import single_steps
+from torchbellman.maths.tracing import can_read, is_transformed, known_true, replacing
+from torchbellman.models.bound.decoded import DecodedLikelihood
+from torchbellman.models.bound.observation import GaussianLikelihood
+from torchbellman.models.bound.transition import NonlinearDynamics
+
+
+def serves(problem: Problem) -> bool:
+    seen = problem.likelihood
+    if isinstance(seen, GaussianLikelihood):
+        is_suited = isinstance(problem.dynamics, NonlinearDynamics)
+    else:
+        is_suited = isinstance(seen, DecodedLikelihood) and problem.estimate == "mode"
+        is_suited = is_suited and scoring.serves(problem.solver)
+    return is_suited and can_read() and not is_transformed()
+
+
+# One symmetrisation in each step keeps rounding from building up.
+_LEAN: dict[Any, Any] = {linalg.symmetrise: lambda own: own, evidence.refinement: Tensor.detach}
+
+
+def run(problem: Problem) -> Trace | None:
+    """`None` if any step needs a guard."""
+    seen, sizes = problem.likelihood, (problem.batch, problem.steps)
+    whole = seen.evidence() if isinstance(seen, GaussianLikelihood) else None
+    mean, cov = [part.squeeze(1) for part in problem.start()]
+    parts: Any = problem.dynamics, seen if whole is None else list(whole), problem.padding()
+    steps = []
+    for dynamics, data, padding in zip(*[single_steps(v, *sizes) for v in parts], strict=True):
+        with replacing(_LEAN):
+            linear, ahead = bellman.predict(dynamics, mean, cov)
+            if padding is not None and not known_true(~padding):
+                linear = linear.holding(padding, mean)
+                ahead = linear.cov_from(cov)
+            if whole is None:
+                (mean, cov, value, *own), status, loading = scoring.update(
+                    problem, data, linear.mean, ahead
+                )
+                rest = value, status, *own, loading
+            else:
+                mean, pull, after = evidence.condition(linear.mean, ahead, evidence.Evidence(*data))
+                cov, rest = after.cov, (pull, after.system)
+        cov = symmetrise(cov)
+        steps.append((mean, cov, linear.mean, ahead, *rest))
+        if not math.isfinite(mean.detach().sum()):  # A user's code need not cope with that.
+            return None
+    means, covs, predicted, spreads, *rest = stacked(steps)
+    if whole is not None:
+        pull, system = rest
+        value, valid = kalman.log_likelihood(seen.y, whole, predicted, pull, system)
+        rest = [value, torch.where(valid, CONVERGED, FAILED), pull, system]
+    trace = Trace(means, covs, predicted, symmetrise(spreads), *rest)
+    sound = is_bounded(predicted, spreads, problem.limit) & is_in_range(trace, problem.limit)
+    return trace if known_true(sound & (trace.status < FAILED)) else None
