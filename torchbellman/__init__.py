@@ -71,6 +71,7 @@ from torchbellman.results import (
     Simulation,
     SmootherResult,
 )
+from torchbellman.rnn import BellmanRNN
 
 if TYPE_CHECKING:
     from torchbellman.fitting.fit import fit
@@ -117,6 +118,7 @@ __all__ = [
     "BellmanFilterLayer",
     "BellmanLoss",
     "BellmanModule",
+    "BellmanRNN",
     "Bernoulli",
     "Beta",
     "BetaBinomial",

@@ -12,8 +12,21 @@ from torch import Tensor
 from torchbellman.engines.choice import ENGINES
 from torchbellman.engines.failure import POLICIES
 from torchbellman.engines.solvers import GaussNewton, Newton, Solver
-from torchbellman.inference import compiled_call, filtering, forecasting, importance, whole_series
-from torchbellman.inference.arguments import Arguments, as_tensor, checked_inputs, with_all_axes
+from torchbellman.inference import (
+    compiled_call,
+    filtering,
+    forecasting,
+    importance,
+    one_pass,
+    whole_series,
+)
+from torchbellman.inference.arguments import (
+    Arguments,
+    as_tensor,
+    checked_inputs,
+    warn_of_computed_gaps,
+    with_all_axes,
+)
 from torchbellman.inference.binding import STARTS, Bound, Model, bind, bind_states
 from torchbellman.inference.record import FORMAT_1, Record
 from torchbellman.inference.sampled import Sampling
@@ -221,6 +234,10 @@ class BellmanFilterLayer(Adapting):
         sampling = Sampling(self.draws, False) if is_random else model.sampling
         return changed(model, sampling=sampling, may_narrow=True)
 
+    @property
+    def _takes_images(self) -> bool:
+        return self.observation.likelihood_kind == "custom"
+
     def _call(
         self, data: Arguments, compute: Callable[[Model, Arguments], Result], traceable: bool = True
     ) -> Result:
@@ -247,7 +264,10 @@ class BellmanFilterLayer(Adapting):
             without_synchronisation() if reads_nothing else nullcontext(),
             torch.autocast(device.type, enabled=False) if casting else nullcontext(),
         ):
-            data, batched = with_all_axes(data, device)
+            is_computed = isinstance(data.y, Tensor) and data.y.requires_grad and not data.y.is_leaf
+            data, batched = with_all_axes(data, device, self._takes_images)
+            if is_computed:
+                warn_of_computed_gaps(data)
             result = compute(model, data)
         return result if batched else without_batch(result)
 
@@ -276,7 +296,8 @@ class BellmanFilterLayer(Adapting):
         """Filter.
 
         Args:
-            y: (batch, time, columns), (time, columns) or (time,). NaN is missing.
+            y: (batch, time, columns), (time, columns) or (time,). NaN is missing. For a decoder
+                or a custom density, the columns may be several axes, such as an image's.
             inputs: Tensors by name, each (batch, time, ...), where batch or time may be 1.
             mask: True where observed, in the shape of y or without its columns.
             lengths: The number of steps of each series. What lies beyond is never read.
@@ -286,7 +307,7 @@ class BellmanFilterLayer(Adapting):
         def compute(model: Model, data: Arguments) -> FilterResult:
             if (result := compiled_call.filter_result(model, data)) is not None:
                 return result
-            return filtering.filtered(self._as_a_layer(model), data)
+            return one_pass.filtered(self._as_a_layer(model), data)
 
         return self._call(Arguments(y, inputs, mask, lengths, state), compute)
 
@@ -303,11 +324,11 @@ class BellmanFilterLayer(Adapting):
         `inputs` are (batch, 1, ...). The result has no time axis; pass its `state` on.
         """
         y = y if isinstance(y, Tensor) else send(as_tensor(y, "y"), self.wide_sd.device)
-        if y.ndim > 2:
+        if y.ndim > 2 and not self._takes_images:
             raise ValueError(
                 f"y: expected one step, (batch, columns) or (columns,), got {tuple(y.shape)}"
             )
-        time = int(y.ndim == 2)
+        time = int(y.ndim >= 2)
         mask = None if mask is None else as_tensor(mask, "mask", y.device).unsqueeze(time)
         result = self(y.unsqueeze(time), inputs, mask=mask, state=state)
         timed = (
@@ -332,7 +353,7 @@ class BellmanFilterLayer(Adapting):
         """Filter, then run the Rauch-Tung-Striebel smoother. The arguments are `forward`'s."""
         return self._call(
             Arguments(y, inputs, mask, lengths, state),
-            lambda model, data: filtering.smoothed(self._as_a_layer(model), data),
+            lambda model, data: one_pass.smoothed(self._as_a_layer(model), data),
         )
 
     def log_likelihood(
@@ -370,7 +391,7 @@ class BellmanFilterLayer(Adapting):
                         model, sampling=Sampling(draws, seed is None and not self.training)
                     )
                 with nullcontext() if seed is None else Drawing(seed):
-                    value, failure = filtering.log_likelihood(model, data)
+                    value, failure = one_pass.log_likelihood(model, data)
                 filtering.report_failures(model, failure)
             else:
                 check_count(draws, "draws")
@@ -383,7 +404,7 @@ class BellmanFilterLayer(Adapting):
                         'method="importance" has no gradient; train with "bellman" or "laplace"'
                     )
                     value = refuse_derivative(
-                        value, filtering.log_likelihood(model, data)[0], message
+                        value, one_pass.log_likelihood(model, data)[0], message
                     )
             return value.to(model.result_dtype(data))
 
@@ -449,6 +470,7 @@ class BellmanFilterLayer(Adapting):
         lengths: Array | None = None,
         state: FilterState | None = None,
         max_values: int = MAX_VALUES,
+        differentiable: bool = False,
     ) -> Forecast:
         """The law of the `steps` that follow each series' last.
 
@@ -456,6 +478,8 @@ class BellmanFilterLayer(Adapting):
         of one holds in the future too. To forecast from a `state` alone, give a y of no steps.
         After a fit, the last state comes from the fit's method and start; before, from the filter.
         If the fit kept draws of the parameters, the forecast is the mixture over those.
+        If `differentiable`, it has the drawn `states` too, and those and a continuous y's `paths`
+        carry gradients.
         """
         check_count(steps, "steps")
         check_count(draws, "draws")
@@ -469,12 +493,15 @@ class BellmanFilterLayer(Adapting):
                 return bind_whole(own.as_fitted(), data, method != "bellman")
 
             request = forecasting.Request(
-                steps, future_inputs, draws, max_values, method or "bellman"
+                steps, future_inputs, draws, max_values, method or "bellman", differentiable
             )
             with Drawing(seed):
                 return forecasting.over_draws(model, self.parameter_draws, bound_to, request)
 
-        return self._call(Arguments(y, inputs, mask, lengths, state), compute, traceable=False)
+        found = self._call(Arguments(y, inputs, mask, lengths, state), compute, traceable=False)
+        if len(shape := getattr(y, "shape", ())[2:]) > 1:
+            found.mean, found.paths = [v.unflatten(-1, shape) for v in (found.mean, found.paths)]
+        return found
 
     @torch.no_grad()
     def simulate(

@@ -5,17 +5,19 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
+from torchbellman.maths.checks import advise
 from torchbellman.results import FilterResult
 
 
 class BellmanLoss(nn.Module):
     """The negative log-likelihood of a `FilterResult`.
 
-    Series that failed are left out, from the count of observed values too.
+    Series that failed are left out, from the count of observed values too. If that leaves
+    nothing, the loss is infinite, with a gradient of zero.
 
     Args:
-        reduction: `"mean"` is per observed value (zero if there is none), `"sum"` is the total
-            and `"none"` gives each series' total.
+        reduction: `"mean"` is per observed value (zero, with a warning, if there is none),
+            `"sum"` is the total and `"none"` gives each series' total.
 
     Example:
         >>> layer = tb.BellmanFilterLayer(tb.LinearTransition(0.9, 0.1), tb.Poisson())
@@ -30,7 +32,12 @@ class BellmanLoss(nn.Module):
 
     def forward(self, result: FilterResult) -> Tensor:
         losses = torch.where(result.failed, 0.0, -result.log_likelihood)
+        count = (result.observed * ~result.failed).sum()
+        losses = torch.where(result.failed & (count == 0), torch.inf, losses)
+        if losses.is_cpu and result.converged.numel():  # On a device it would wait for the value.
+            advise(
+                result.observed.sum() > 0, "no value of y was observed, so the loss says nothing"
+            )
         if self.reduction == "none":
             return losses
-        count = (result.observed * ~result.failed).sum().clamp(min=1)
-        return losses.sum() / count if self.reduction == "mean" else losses.sum()
+        return losses.sum() / count.clamp(min=1) if self.reduction == "mean" else losses.sum()

@@ -7,10 +7,14 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from torchbellman.maths.blocks import Blocks
+from torchbellman.maths.checks import whole_number
+from torchbellman.maths.covariances import Covariances, dense, draw, variances
 from torchbellman.maths.devices import has_float64, send
 from torchbellman.maths.torch_internals import register_dataclass, register_named_tuple
 
 Result = TypeVar("Result")
+_DRAWN = ("paths", "weights", "states")
 
 
 class FilterState(NamedTuple):
@@ -58,6 +62,15 @@ class RoundedState(FilterState):
         return _map(self, lambda _, value: value.detach())
 
 
+class BlockState(FilterState):
+    """A state whose covariance is zero outside its `blocks`, whatever its gradient or device."""
+
+    blocks: Blocks | None = None
+
+    def detach(self) -> FilterState:
+        return _map(self, lambda _, value: value.detach())
+
+
 def _rounded_state(mean: Tensor, cov: Tensor, exact: FilterState | None) -> RoundedState:
     state = RoundedState(mean, cov)
     state.exact = exact
@@ -95,6 +108,23 @@ class FilterResult:
     failed: Tensor
     engine: str
 
+    @property
+    def variance(self) -> Tensor:
+        """The diagonal of `cov`. For a wide state it spares building that."""
+        return variances(_stored(self, "cov"))
+
+    @property
+    def predicted_variance(self) -> Tensor:
+        """Likewise of `predicted_cov`."""
+        return variances(_stored(self, "predicted_cov"))
+
+    def rsample(self, draws: int = 1) -> Tensor:
+        """States from each step's filtered law, with gradients: (draws, batch, time, states).
+
+        The steps are drawn independently. For whole paths, use the smoother's.
+        """
+        return draw(whole_number(draws, "draws", 1), self.mean, _stored(self, "cov"))
+
 
 @dataclass
 class SmootherResult:
@@ -111,6 +141,48 @@ class SmootherResult:
     cov: Tensor
     lag_cov: Tensor
     filtered: FilterResult
+
+    @property
+    def variance(self) -> Tensor:
+        """The diagonal of `cov`. For a wide state it spares building that."""
+        return variances(_stored(self, "cov"))
+
+    def rsample(self, draws: int = 1) -> Tensor:
+        """Whole paths from the smoothed law, with gradients: (draws, batch, time, states)."""
+        covs = _stored(self, "cov"), _stored(self, "lag_cov")
+        return draw(whole_number(draws, "draws", 1), self.mean, *covs)
+
+
+class _Dense:
+    """A field that may hold `Compact` covariances, and reads as a tensor."""
+
+    def __set_name__(self, _: type, name: str) -> None:
+        self.name = name
+
+    def __set__(self, result: Any, value: Covariances) -> None:
+        vars(result)[self.name] = value
+
+    def __get__(self, result: Any, _: type) -> Any:
+        return self if result is None else dense(vars(result)[self.name])
+
+
+class CompactFilterResult(FilterResult):
+    """Its covariances are built when they are first read."""
+
+    cov: Any = _Dense()
+    predicted_cov: Any = _Dense()
+
+
+class CompactSmootherResult(SmootherResult):
+    """Its covariances are built when they are first read."""
+
+    cov: Any = _Dense()
+    lag_cov: Any = _Dense()
+
+
+def _stored(result: Any, name: str) -> Covariances:
+    is_compact = isinstance(result, (CompactFilterResult, CompactSmootherResult))
+    return vars(result)[name] if is_compact else getattr(result, name)
 
 
 @dataclass
@@ -173,6 +245,7 @@ class Forecast:
         mean: The mean of y, (batch, horizon, columns).
         paths: Joint draws of y, (draws, batch, horizon, columns).
         gaussian_sd: The standard deviation of y, if the model is linear and Gaussian.
+        states: The draws of the state behind `paths`, if the forecast is `differentiable`.
     """
 
     state_mean: Tensor
@@ -180,6 +253,7 @@ class Forecast:
     mean: Tensor
     paths: Tensor
     gaussian_sd: Tensor | None
+    states: Tensor | None = None
 
     def quantile(self, probability: float) -> Tensor:
         """A quantile of y, shaped like `mean`: exact if Gaussian, and otherwise from `paths`."""
@@ -206,7 +280,10 @@ def _map(result: Any, function: Callable[[str, Tensor], Tensor], name: str = "")
     if isinstance(result, RoundedState):
         return _rounded_state(*[_map(part, function, name) for part in (*result, result.exact)])
     if isinstance(result, FilterState):
-        return FilterState(function(name, result.mean), function(name, result.cov))
+        state = type(result)(function(name, result.mean), function(name, result.cov))
+        if isinstance(result, BlockState) and isinstance(state, BlockState):
+            state.blocks = result.blocks
+        return state
     return _map_parts(result, lambda part, key: _map(part, function, key))
 
 
@@ -216,7 +293,8 @@ def _map_parts(result: Any, function: Callable[[Any, str], Any]) -> Any:
     if isinstance(result, Simulation):
         return Simulation(*map(function, result, result._fields))
     if is_dataclass(result) and not isinstance(result, type):
-        return type(result)(*[function(part, name) for name, part in vars(result).items()])
+        parts = [(name, part) for name, part in vars(result).items() if name != "dense"]
+        return type(result)(*[function(part, name) for name, part in parts])
     return result
 
 
@@ -231,14 +309,14 @@ def sent(result: Any, device: torch.device) -> Any:
 
 def without_batch(result: Result) -> Result:
     """The result for a batch of one, without that axis. Draws come before it."""
-    return _map(result, lambda name, value: value.squeeze(int(name in ("paths", "weights"))))
+    return _map(result, lambda name, value: value.squeeze(int(name in _DRAWN)))
 
 
 def convert(result: Result, dtype: torch.dtype) -> Result:
     return _map(result, lambda _, value: value.to(dtype) if value.is_floating_point() else value)
 
 
-for _kind in (FilterResult, SmootherResult):
+for _kind in (FilterResult, SmootherResult, CompactFilterResult, CompactSmootherResult):
     _labels = [field.name for field in fields(_kind) if field.type is str]
     _parts = [field.name for field in fields(_kind) if field.type is not str]
     register_dataclass(_kind, f"torchbellman.{_kind.__name__}", _parts, _labels)

@@ -21,7 +21,7 @@ from tests.support.helpers import (
     with_gaps,
 )
 from tests.support.references import poisson_by_the_note
-from torchbellman.inference import filtering
+from torchbellman.inference import one_pass
 
 each_engine = pytest.mark.parametrize("engine", ENGINES)
 
@@ -185,7 +185,7 @@ def test_likelihood_in_blocks_equals_the_whole(monkeypatch):
     inputs = {"d": torch.randn(3, 50)}
     y = with_gaps(layer.simulate(50, 3, inputs, seed=0).y)
     expected = layer.log_likelihood(y, inputs, lengths=[44, 7, 31])
-    monkeypatch.setattr(filtering, "BLOCK", 20)
+    monkeypatch.setattr(one_pass, "BLOCK", 20)
     with torch.no_grad():
         close(layer.log_likelihood(y, inputs, lengths=[44, 7, 31]), expected)
         y[2, 40] = -1

@@ -48,7 +48,9 @@ def run(engine: str, problem: Problem, keep: Keep) -> Run:
     if problem.steps == 0 or problem.batch == 0:
         return _nothing(problem)
     if engine == "fused":
-        return fused.run(problem, keep)
+        found = fused.run(problem, keep)
+        if not fused.may_have_met_a_kink(problem, found.failure):
+            return found
     return (scan.run if engine == "scan" else loop.run)(problem)
 
 

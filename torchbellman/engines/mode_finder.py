@@ -27,7 +27,10 @@ class ModeFinder:
     def search(self, likelihood: SmoothLikelihood, prior: Projection) -> None:
         with torch.no_grad():
             found = search(likelihood, prior, self.solver, self.tolerance)
-        self.found, self.has_searched = Mode(*[part.detach() for part in found]), True
+        self.found, self.has_searched = (
+            Mode(*[own if own is None else own.detach() for own in found]),
+            True,
+        )
         self.failed = ~found.converged if self.solver.steps is None else found.theta.isnan().any(-1)
 
     def find(
@@ -40,7 +43,8 @@ class ModeFinder:
         if not known_true(kept):
             likelihood = likelihood.without(self.failed)
             theta, pull = select(kept, mode.theta, centre), select(kept, mode.pull, 0.0)
-            mode = Mode(theta, pull, mode.converged)
+            stiffness = None if mode.stiffness is None else select(kept, mode.stiffness, 0.0)
+            mode = Mode(theta, pull, mode.converged, stiffness)
         is_differentiated = torch.is_grad_enabled() or is_transformed()
         if is_differentiated and solver.gradient == "unrolled":
             mode = search(likelihood, prior, solver, self.tolerance)
@@ -61,6 +65,7 @@ def attach_implicitly(
     with torch.no_grad():
         curvature = likelihood.expand(mode.theta).curvature
         assert curvature is not None
+        curvature = curvature if mode.stiffness is None else curvature + mode.stiffness
         resolvent = inverse(plus_identity(matmul(curvature, prior.spread))).detach()
     theta, pull = mode.theta, mode.pull
     for order in range(orders + 1):
@@ -68,6 +73,8 @@ def attach_implicitly(
         theta = mode.theta + (position - position.detach())
         if order < orders:
             residual = likelihood.expand(theta, second=False).score - pull
+            if mode.stiffness is not None:
+                residual = residual - matvec(mode.stiffness, theta)
             change = matvec(resolvent, residual - residual.detach())
             pull = pull + (refuse_third_derivative(change) if order == 1 else change)
     return changed(mode, theta=theta, pull=pull)

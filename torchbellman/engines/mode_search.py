@@ -31,13 +31,19 @@ from torchbellman.maths.linalg import (
 from torchbellman.maths.tracing import can_read, known_true, replaceable
 from torchbellman.models.bound.observation import Point, SmoothLikelihood
 
+# A step that is cut to less than this share of itself, and of a standard deviation, has met a kink.
+_CUT_BY_A_KINK = 1e-2
+# On a kink the steps shrink only linearly, so the search ends at this many standard deviations.
+_TOLERANCE_ON_A_KINK = 1e-3
+
 
 class Mode(NamedTuple):
-    """`pull` is u."""
+    """`pull` is u. `stiffness` is the curvature that stands for any kinks at the mode."""
 
     theta: Tensor
     pull: Tensor
     converged: Tensor
+    stiffness: Tensor | None = None
 
 
 class Step(NamedTuple):
@@ -60,6 +66,7 @@ class Search:
         self.needs_hessian = not isinstance(self.solver, (BFGS, GaussNewton))
         # BFGS's running estimate of (I + J S)^-1.
         self.resolvent = identity_like(prior.spread) if isinstance(self.solver, BFGS) else None
+        self.stiffness: Tensor | None = None
 
     def objective(self, value: Tensor, theta: Tensor, pull: Tensor) -> Tensor:
         return value - dot(pull, theta - self.prior.centre) / 2
@@ -81,6 +88,8 @@ class Search:
                 if not known_true(concave):
                     reflected = self.likelihood.absolute_curvature(theta, point)
                     curvature = select(concave, curvature, reflected)
+            if self.stiffness is not None:
+                curvature = curvature + self.stiffness
             change = solve(plus_identity(matmul(curvature, spread)), residual[..., None])[..., 0]
         move = matvec(spread, change)
         return Step(change, move, dot(residual, move), concave)
@@ -175,12 +184,49 @@ class Search:
         )
         self.resolvent = self.resolvent + select(usable, change, 0.0)
 
+    def is_on_a_kink(self) -> Tensor | bool:
+        return self.stiffness is not None and (self.stiffness != 0).flatten(-2).any(-1)
+
+    def rests_on_a_kink(self, theta: Tensor, point: Point, slope: Tensor, last: Tensor) -> Tensor:
+        """A step across a kink can lose less than rounding hides, and be taken back by the next."""
+        is_hidden = slope < 4 * self.likelihood.rounding(theta, point)
+        is_circling = is_hidden & (slope >= last) & (self.resolvent is None)
+        return is_circling | (
+            (is_hidden | (slope <= _TOLERANCE_ON_A_KINK**2)) & self.is_on_a_kink()
+        )
+
+    def learn_kinks(self, theta: Tensor, point: Point, step: Step, length: Tensor) -> None:
+        """Where the score jumps just ahead, as at a ReLU's kink, take the jump for curvature.
+
+        The next steps then follow the ridge, where Newton's own would cross it for ever.
+        """
+        is_cut = (length > 0) & (length < 1)
+        if known_true(~is_cut):
+            return
+        share = (4 * length).clamp(max=1)
+        rejected = select(is_cut, share[..., None] * step.theta, 0.0)
+        is_vain = length * step.slope < 100 * self.likelihood.rounding(theta, point)
+        is_vain = is_vain | (length * step.slope.sqrt().clamp(min=1) < _CUT_BY_A_KINK)
+        # Over a longer way, a smooth wall would look like a kink.
+        is_near = (rejected.abs() < 0.1 * (1 + theta.abs())).all(-1)
+        is_cut = is_cut & is_near & (is_vain | self.is_on_a_kink())
+        if known_true(~is_cut):
+            return
+        jump = point.score - self.likelihood.expand(theta + rejected, second=False).score
+        if point.curvature is not None:
+            jump = jump - matvec(point.curvature, rejected)
+        bend = dot(jump, rejected)
+        is_kink = is_cut & (bend > share * step.slope / 4) & (bend < 1)
+        added = select(is_kink, jump[..., None] * jump[..., None, :] / bend[..., None, None], 0.0)
+        self.stiffness = added if self.stiffness is None else self.stiffness + added
+
     def run(self) -> Mode:
         fixed = self.solver.steps is not None
         if not fixed and not can_read():
             raise ValueError(
                 "solver: tracing this model needs a fixed number of steps, such as Newton(steps=6)"
             )
+        may_have_kinks = self.likelihood.kind == "custom" and not fixed
         theta, pull = self.start()
         point = self.expand(theta)
         step = self.direction(theta, pull, point)
@@ -188,12 +234,16 @@ class Search:
         last_slope = torch.full_like(step.slope, torch.inf)
         for taken in range((self.solver.steps or self.solver.max_steps) + 1):
             slope, small = step.slope.detach().abs(), self.is_negligible(theta, step, last_slope)
+            if may_have_kinks:
+                small = small | self.rests_on_a_kink(theta, point, slope, last_slope)
             broken = ~(slope.isfinite() & point.value.isfinite())
             stopped = stopped | broken if fixed else stopped | broken | small
             if taken == (self.solver.steps or self.solver.max_steps) or known_true(stopped):
                 break
             with torch.no_grad():
                 length, found = self.line_search(theta, pull, point, step, ~stopped)
+                if may_have_kinks:
+                    self.learn_kinks(theta, point, step, length)
             moving = length > 0
             stopped = stopped if fixed else stopped | ~moving
             gradient = point.score - pull
@@ -210,7 +260,7 @@ class Search:
         converged = small & ~broken & step.concave
         # The step that was too small to check is still worth taking.
         theta = select(~broken, theta + select(converged, step.theta, 0.0), torch.nan)
-        return Mode(theta, pull + select(converged, step.pull, 0.0), converged)
+        return Mode(theta, pull + select(converged, step.pull, 0.0), converged, self.stiffness)
 
 
 def _newer(moving: Tensor, new: Point, old: Point) -> Point:

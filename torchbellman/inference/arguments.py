@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchbellman.maths.checks import is_covariance, require
+from torchbellman.maths.checks import advise, is_covariance, require
 from torchbellman.maths.linalg import diagonal, identity_like, select, symmetrise
 from torchbellman.maths.tracing import can_read, changed, is_transformed, known_true
 from torchbellman.models.call import Call, GivenInputs
@@ -39,9 +39,16 @@ def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tens
     return value
 
 
-def with_all_axes(data: Arguments, device: torch.device | None) -> tuple[Arguments, bool]:
+def with_all_axes(
+    data: Arguments, device: torch.device | None, takes_images: bool = False
+) -> tuple[Arguments, bool]:
     """The data with y and any mask as (batch, time, columns), and whether y had a batch axis."""
     y = as_tensor(data.y, "y", device)
+    if takes_images and y.ndim > 3:
+        mask = None if data.mask is None else as_tensor(data.mask, "mask", y.device)
+        if mask is not None and mask.shape == y.shape:
+            data = changed(data, mask=mask.flatten(2))
+        y = y.flatten(2)
     if not 1 <= y.ndim <= 3 or (y.ndim > 1 and y.shape[-1] == 0):
         raise ValueError(
             "y: expected shape (batch, time, columns), (time, columns) or (time,), got "
@@ -97,6 +104,16 @@ def blanked(y: Tensor, mask: Tensor | None = None, lengths: Tensor | None = None
     if lengths is not None:
         y = select(torch.arange(y.shape[1], device=y.device) < lengths[:, None], y, torch.nan)
     return y
+
+
+def warn_of_computed_gaps(data: Arguments) -> None:
+    """For a y that came out of a network, where NaN is more likely a fault than a gap."""
+    is_meant = blanked(torch.zeros_like(data.y), data.mask, data.lengths).isnan()
+    advise(
+        is_meant | ~data.y.isnan(),
+        "y has a gradient and holds NaN, which is read as missing. Has the network that "
+        "computes it diverged? To mark real gaps, pass `mask`",
+    )
 
 
 def checked_y(data: Arguments, call: Call) -> Tensor:

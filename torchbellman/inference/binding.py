@@ -23,10 +23,13 @@ from torchbellman.inference.arguments import (
 from torchbellman.inference.diffuse import Diffuse
 from torchbellman.inference.record import Record
 from torchbellman.inference.sampled import Sampling
+from torchbellman.maths.blocks import Blocks
 from torchbellman.maths.linalg import diagonal, matmul, matvec, sandwich
+from torchbellman.maths.timeline import split_in_time
 from torchbellman.maths.tracing import changed
 from torchbellman.models.bound.observation import GaussianLikelihood
-from torchbellman.models.bound.transition import Dynamics, LinearDynamics
+from torchbellman.models.bound.transition import Dynamics, LinearDynamics, NonlinearDynamics
+from torchbellman.models.bound.trial import tried
 from torchbellman.models.call import Call
 from torchbellman.models.components.regression import Regression
 from torchbellman.models.components.structural import Structural
@@ -191,13 +194,17 @@ class Start(NamedTuple):
 
 @dataclass
 class Bound:
-    """A problem, with what is needed to turn its run into results."""
+    """A problem, with what is needed to turn its run into results.
+
+    With `blocks`, each series of `problem`, `y` and `start` is one block of one of the call's.
+    """
 
     model: Model
     call: Call
     problem: Problem
     y: Tensor
     start: Start
+    blocks: Blocks | None = None
 
     @property
     def dtype(self) -> torch.dtype:
@@ -222,7 +229,7 @@ class Bound:
         return [matvec(basis, mean), *[matmul(matmul(basis, cov), basis.mT) for cov in covs]]
 
 
-def _default_start(model: Model, dynamics: Dynamics, call: Call) -> Start:
+def default_start(model: Model, dynamics: Dynamics, call: Call) -> Start:
     mean, known, free = model.transition.default_start(dynamics, call)
     if free is None:
         return Start(mean, known)
@@ -241,15 +248,20 @@ def _default_start(model: Model, dynamics: Dynamics, call: Call) -> Start:
     return Start(mean + matvec(picking, centre), known, free, matmul(root, free))
 
 
-def bind_states(model: Model, call: Call, state: object) -> tuple[Dynamics, Start]:
-    name, moments = "initial", None
+def given_moments(
+    model: Model, call: Call, state: object
+) -> tuple[str, tuple[Tensor, Tensor] | None]:
+    """The user's own start, if there is one, and what a message calls it."""
     if state is not None:
-        name, moments = "state", checked_state(state, call)
-    elif model.initial is not None:
-        moments = model.initial.bind(call)
+        return "state", checked_state(state, call)
+    return "initial", None if model.initial is None else model.initial.bind(call)
+
+
+def bind_states(model: Model, call: Call, state: object) -> tuple[Dynamics, Start]:
+    name, moments = given_moments(model, call, state)
     dynamics = model.transition.bind(call, None if moments is None else stated_size(*moments))
     if moments is None:
-        return dynamics, _default_start(model, dynamics, call)
+        return dynamics, default_start(model, dynamics, call)
     mean = as_vector(moments[0], dynamics.size, f"{name} mean", call)
     cov = as_square(moments[1], dynamics.size, f"{name} cov")
     cov = cov if state is None else check_carried_cov(cov, dynamics.noise)
@@ -282,16 +294,27 @@ def with_start(bound: Bound, start: Start) -> Bound:
 
 def bind(model: Model, data: Arguments) -> Bound:
     """`data` have all their axes already."""
+    return bind_begun(model, data, *begin(model, data))
+
+
+def begin(model: Model, data: Arguments) -> tuple[Call, Tensor]:
+    """The call and y, both checked."""
     batch, steps, _ = data.y.shape
     call = Call(batch, steps, {}, model.result_dtype(data), data.y.device, model.rows)
     if model.may_narrow and model.has_network and model.starts_narrow:
         call.work = call.dtype
     call.inputs = checked_inputs(data.inputs, call, data.lengths)
-    y = checked_y(data, call)
+    return call, checked_y(data, call)
+
+
+def bind_begun(model: Model, data: Arguments, call: Call, y: Tensor) -> Bound:
     dynamics, start = bind_states(model, call, data.state)
+    if isinstance(dynamics, NonlinearDynamics) and y.numel():
+        first = split_in_time(dynamics, [1, call.steps - 1])[0]
+        tried("transition", first.moments, start.mean.expand(call.batch, 1, -1))
     call = model.for_observation(call, start.mean, y.shape[2])
     parts = dynamics, model.observation.bind(y, call), start.mean, start.known, data.lengths
-    problem = Problem(*parts, batch, steps, model.solver, model.estimate, call.dtype)
+    problem = Problem(*parts, call.batch, call.steps, model.solver, model.estimate, call.dtype)
     bound = Bound(model, call, problem, y, start)
     if bound.is_exact and isinstance(data.state, DiffuseState) and data.state.parts:
         kept = [part.to(y) for part in data.state.parts]
@@ -299,8 +322,15 @@ def bind(model: Model, data: Arguments) -> Bound:
         return replace(
             bound, problem=replace(problem, cov=cov), start=changed(start, diffuse=Diffuse(*rest))
         )
+    return with_free_states(bound)
+
+
+def with_free_states(bound: Bound) -> Bound:
+    """With the start of the states that have no stationary law in its problem, if there are any."""
+    start, model = bound.start, bound.model
     if start.root is None:
         return bound
     if bound.is_exact and not model.is_wide:
-        start = changed(start, root=start.free, width=model.wide_sd.to(y).reshape(1, 1, 1, 1))
+        width = model.wide_sd.to(bound.y).reshape(1, 1, 1, 1)
+        start = changed(start, root=start.free, width=width)
     return with_start(bound, start)

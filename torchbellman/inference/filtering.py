@@ -1,6 +1,5 @@
 """Runs a bound problem and shapes the filter's and the smoother's results."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -12,18 +11,14 @@ from torchbellman.engines import choice
 from torchbellman.engines.failure import report
 from torchbellman.engines.problem import CONVERGED, Keep, Trace
 from torchbellman.inference import diffuse
-from torchbellman.inference.arguments import Arguments, as_tensor
-from torchbellman.inference.binding import Bound, Model, bind
+from torchbellman.inference.binding import Bound, Model
 from torchbellman.inference.sampled import Sampling, with_sampled_likelihood
 from torchbellman.maths.linalg import select
 from torchbellman.maths.tracing import can_read, changed, is_transformed, known_true
 from torchbellman.models.bound.observation import SmoothLikelihood
 from torchbellman.models.quantities.named import Quantities
 from torchbellman.models.quantities.sources import Input, Value
-from torchbellman.results import FilterResult, FilterState, SmootherResult, diffuse_state
-
-# Without gradients, `log_likelihood` works through this many values of y at a time.
-BLOCK = 2**20
+from torchbellman.results import FilterResult, FilterState, diffuse_state
 
 
 class Filtered(NamedTuple):
@@ -80,8 +75,13 @@ def run_filter(
         trace, failure = choice.run(engine, problem, keep)
     else:
         (trace, failure), rest = diffuse.run(engine, problem, start, keep)
+    count = 1 if bound.blocks is None else bound.blocks.count
+    if count > 1:  # A series fails with the first of its blocks, which all then pass no gradient.
+        steps = torch.where(failure < 0, problem.steps, failure).unflatten(0, (-1, count))
+        first = steps.amin(1, keepdim=True).expand_as(steps).flatten()
+        failure = torch.where(first < problem.steps, first, -1)
     if not quiet:
-        report_failures(bound.model, failure)
+        report_failures(bound.model, failure if count == 1 else failure[::count])
     offset = seen.offset if isinstance(seen, SmoothLikelihood) else None
     if offset is not None:
         offset = (
@@ -132,70 +132,8 @@ def smooth(bound: Bound, run: Filtered) -> list[Tensor]:
     return [run.detach_failed(moment) for moment in moments]
 
 
-def filtered(model: Model, data: Arguments) -> FilterResult:
-    bound = bind(model, data)
-    return filter_result(bound, run_filter(bound, Keep.MOMENTS, sampling=model.sampling))
-
-
-def smoothed(model: Model, data: Arguments) -> SmootherResult:
-    bound = bind(model, data)
-    run = run_filter(bound, Keep.EVIDENCE, sampling=bound.model.sampling)
-    mean, cov, lag = [moment.to(bound.dtype) for moment in smooth(bound, run)]
-    return SmootherResult(mean, cov, lag, filter_result(bound, run))
-
-
-def log_likelihood(model: Model, data: Arguments) -> tuple[Tensor, Tensor]:
-    """Each series' log-likelihood in working precision, and its first failed step or -1."""
-    if (
-        not torch.is_grad_enabled()
-        and can_read()
-        and data.y.numel() > BLOCK
-        and is_memoryless(model)
-    ):
-        try:
-            return _in_blocks(model, data)
-        except ValueError:
-            pass  # The whole raises it again, with the step counted from the start.
-    run = run_filter(bind(model, data), Keep.LIKELIHOOD, True, model.sampling)
-    return run.detach_failed(run.trace.log_likelihood.sum(1)), run.failure
-
-
 def is_memoryless(model: Model) -> bool:
     """Whether any stretch of time can be bound alone: a user's module might look back."""
     holders = [m for part in model.modules() for m in part.modules() if isinstance(m, Quantities)]
     sources = [source for holder in holders for source in holder.quantities.values()]
     return not is_transformed() and all(isinstance(source, (Value, Input)) for source in sources)
-
-
-def _in_blocks(model: Model, data: Arguments) -> tuple[Tensor, Tensor]:
-    batch, steps, columns = data.y.shape
-    size = max(BLOCK // (batch * columns), 1)
-    if not isinstance(data.inputs, (Mapping, type(None))):
-        raise ValueError("inputs: expected a mapping")
-    inputs = {
-        key: as_tensor(value, key, data.y.device) for key, value in (data.inputs or {}).items()
-    }
-    if any(value.ndim < 2 or value.shape[1] not in (1, steps) for value in inputs.values()):
-        raise ValueError("inputs: expected shapes (batch, time, ...)")
-    total, failure, state = (
-        torch.zeros(()),
-        torch.full((batch,), -1, device=data.y.device),
-        data.state,
-    )
-    for start in range(0, steps if data.lengths is None else max(int(data.lengths.max()), 1), size):
-        window = slice(start, start + size)
-        block = Arguments(
-            data.y[:, window],
-            {
-                key: value[:, window] if value.shape[1] > 1 else value
-                for key, value in inputs.items()
-            },
-            None if data.mask is None else data.mask[:, window],
-            None if data.lengths is None else (data.lengths - start).clamp(0, size),
-            state,
-        )
-        bound = bind(model, block)
-        run = run_filter(bound, Keep.LIKELIHOOD, True, model.sampling)
-        total, state = total + run.trace.log_likelihood.sum(1), run.last_state(bound)
-        failure = torch.where((failure < 0) & (run.failure >= 0), run.failure + start, failure)
-    return total, failure

@@ -6,14 +6,17 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 
 from torchbellman.inference import whole_series
 from torchbellman.inference.arguments import checked_inputs
 from torchbellman.inference.binding import Bound, Model
 from torchbellman.inference.counting import Counts
 from torchbellman.inference.sampling import check_size
+from torchbellman.maths.derivatives import refuse_derivative
 from torchbellman.maths.linalg import diagonal, matvec, sandwich, square_root
 from torchbellman.maths.timeline import split_in_time
+from torchbellman.maths.tracing import known_true
 from torchbellman.models.bound.custom_density import observation_shape
 from torchbellman.models.bound.observation import GaussianLikelihood
 from torchbellman.models.bound.transition import Dynamics, LinearDynamics
@@ -36,9 +39,9 @@ class Request(NamedTuple):
     draws: int
     limit: int
     method: str
+    differentiable: bool = False
 
 
-@torch.no_grad()
 def draw_states(dynamics: Dynamics, mean: Tensor, cov: Tensor, steps: int) -> Tensor:
     """Paths (..., batch, steps, states) from initial moments whose `mean` has that shape."""
     state, path = draw_gaussian(mean, cov), []
@@ -59,17 +62,31 @@ def draw_states(dynamics: Dynamics, mean: Tensor, cov: Tensor, steps: int) -> Te
     return torch.cat(path, -2)
 
 
-@torch.no_grad()
-def draw_y(law: Law, states: Tensor) -> tuple[Tensor, Tensor]:
+def draw_y(law: Law, states: Tensor, differentiable: bool = False) -> tuple[Tensor, Tensor]:
     """A draw of y for each state, and its conditional mean where the law has one."""
-    distribution = law(states)
+    with torch.set_grad_enabled(differentiable and torch.is_grad_enabled()):
+        return _draw_y(law(states), states)
+
+
+def _draw_y(distribution: Distribution, states: Tensor) -> tuple[Tensor, Tensor]:
     shape = (*states.shape[:-1], observation_shape(distribution, states).numel())
-    y = distribution.sample().reshape(shape).to(states.dtype)
+    is_smooth = torch.is_grad_enabled() and distribution.has_rsample
+    y = (
+        (distribution.rsample() if is_smooth else distribution.sample())
+        .reshape(shape)
+        .to(states.dtype)
+    )
+    if torch.is_grad_enabled() and not is_smooth:
+        message = (
+            f"draws of {type(distribution).__name__} have no gradient; differentiate the "
+            "forecast's `states` or its `mean`"
+        )
+        y = refuse_derivative(y, states[..., :1], message)
     try:
         mean = distribution.mean.reshape(shape).to(states.dtype)
     except NotImplementedError:
         return y, y
-    return y, torch.where(mean.isnan(), y, mean)
+    return y, mean if known_true(~mean.isnan()) else torch.where(mean.isnan(), y, mean)
 
 
 def as_counts(
@@ -188,7 +205,11 @@ def over_draws(
     sds = [(p.gaussian_sd, p.mean) for p in parts if p.gaussian_sd is not None]
     sd = average(own**2 + (centre - mean) ** 2 for own, centre in sds).sqrt() if sds else None
     paths = torch.cat([part.paths for part in parts])
-    return Forecast(state, cov, mean, paths[torch.randperm(len(paths), device=paths.device)], sd)
+    order = torch.randperm(len(paths), device=paths.device)
+    states = [part.states for part in parts if part.states is not None]
+    return Forecast(
+        state, cov, mean, paths[order], sd, torch.cat(states)[order] if states else None
+    )
 
 
 def _check_size(bound: Bound, request: Request) -> None:
@@ -201,7 +222,8 @@ def _check_size(bound: Bound, request: Request) -> None:
 
 def forecast(bound: Bound, request: Request, last: tuple[Tensor, Tensor] | None = None) -> Forecast:
     """`last` spares the search for the moments of the last state."""
-    (steps, future_inputs, draws, _, method), model, problem = request, bound.model, bound.problem
+    steps, future_inputs, draws, _, method, differentiable = request
+    model, problem = bound.model, bound.problem
     _check_size(bound, request)
     call = future_call(bound, steps, future_inputs)
     try:
@@ -219,8 +241,9 @@ def forecast(bound: Bound, request: Request, last: tuple[Tensor, Tensor] | None 
         means.append(mean)
         covs.append(cov)
     mean, cov = torch.cat(means, 1), torch.cat(covs, 1)
-    states = draw_states(dynamics, start[0].expand(draws, -1, -1, -1), start[1], steps)
-    paths, conditional = draw_y(law, states)
+    with torch.set_grad_enabled(differentiable and torch.is_grad_enabled()):
+        states = draw_states(dynamics, start[0].expand(draws, -1, -1, -1), start[1], steps)
+    paths, conditional = draw_y(law, states, differentiable)
     expected, sd = None, None
     if isinstance(dynamics, LinearDynamics) and isinstance(problem.likelihood, GaussianLikelihood):
         ahead = model.observation.bind(paths.new_zeros(paths.shape[1:]), call)
@@ -231,4 +254,5 @@ def forecast(bound: Bound, request: Request, last: tuple[Tensor, Tensor] | None 
         expected = model.observation.expected_y(call, mean, cov)
     expected = conditional.mean(0) if expected is None else expected
     mean, cov = [moment.to(call.dtype) for moment in bound.states_from(mean, cov)]
-    return Forecast(mean, cov, expected.to(call.dtype), paths.to(call.dtype), sd)
+    kept = bound.states_from(states)[0].to(call.dtype) if differentiable else None
+    return Forecast(mean, cov, expected.to(call.dtype), paths.to(call.dtype), sd, kept)

@@ -1,5 +1,6 @@
 """Checks on values that name the place of the fault, in eager and compiled code alike."""
 
+import warnings
 from numbers import Real
 from typing import Any
 
@@ -43,6 +44,24 @@ def _require_op(valid: Tensor, values: Tensor, name: str, expected: str) -> None
 
 _require_op.register_fake(lambda *_: None)
 keep_in_order(_require_op)
+
+
+def advise(valid: Tensor, message: str) -> None:
+    """Warn unless all is `valid`."""
+    if torch.compiler.is_compiling():
+        _advise_op(valid, message)
+    elif can_read() and not known_true(valid):
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+
+
+@torch.library.custom_op("torchbellman::advise", mutates_args=(), tags=READS_VALUES)
+def _advise_op(valid: Tensor, message: str) -> None:
+    if not valid.all():
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+
+
+_advise_op.register_fake(lambda *_: None)
+keep_in_order(_advise_op)
 
 
 def is_covariance(matrix: Tensor, eps: float) -> Tensor:

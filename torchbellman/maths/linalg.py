@@ -58,6 +58,11 @@ def sandwich(outer: Tensor, inner: Tensor) -> Tensor:
     return symmetrise(matmul(matmul(outer, inner), outer.mT))
 
 
+def scaled_sandwich(scale: Tensor, inner: Tensor, added: Tensor) -> Tensor:
+    """`sandwich` with the diagonal matrix of `scale`, plus `added`."""
+    return torch.addcmul(added, scale.unsqueeze(-1) * scale.unsqueeze(-2), inner)
+
+
 @replaceable
 def gram(rows: Tensor, weights: Tensor) -> Tensor:
     """`rows`' diag(`weights`) `rows`."""

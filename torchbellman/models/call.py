@@ -36,6 +36,7 @@ class Call:
         scores: Whether the update takes steps of scoring, which need no second derivative.
         columns: How many y has, if there is a y.
         basis: Turns the states that are computed with into the model's, if they differ.
+        resolved: Keeps the quantities that were resolved, if it is there.
     """
 
     batch: int
@@ -54,6 +55,7 @@ class Call:
     columns: int | None = None
     basis: Tensor | None = None
     scores: bool = False
+    resolved: dict[tuple[int, str], Tensor | None] | None = None
 
     @property
     def states(self) -> int:

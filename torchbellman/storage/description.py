@@ -57,7 +57,9 @@ def _arguments(instance: Any, kind: type) -> dict[str, Any]:
     for name, parameter in inspect.signature(kind).parameters.items():
         if isinstance(instance, Quantities) and name in instance.constraints:
             source = instance.source(name)
-            arguments[name] = source.start if type(source) is Value else source
+            if type(source) is Value:
+                source = source.raw if source.is_tied else source.start
+            arguments[name] = source
         else:
             value = getattr(instance, name, parameter.default)  # Quantities may be left undeclared.
             arguments[name] = list(value) if isinstance(value, nn.ModuleList) else value

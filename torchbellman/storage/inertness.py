@@ -17,11 +17,21 @@ from torchbellman.loss import BellmanLoss
 from torchbellman.maths.torch_internals import HOOKS, children_of
 from torchbellman.models import components, families, transitions
 from torchbellman.models.quantities import Entries, Input
+from torchbellman.rnn import BellmanRNN
 
 # The public classes that a network can hold.
 OURS: dict[str, type] = {
     kind.__name__: kind
-    for kind in (BellmanFilterLayer, BellmanLoss, Entries, Input, BFGS, GaussNewton, Newton)
+    for kind in (
+        BellmanFilterLayer,
+        BellmanLoss,
+        BellmanRNN,
+        Entries,
+        Input,
+        BFGS,
+        GaussNewton,
+        Newton,
+    )
 } | {
     name: vars(room)[name] for room in (components, families, transitions) for name in room.__all__
 }

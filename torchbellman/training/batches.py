@@ -30,4 +30,4 @@ def unpack(
 def seen_at_each_step(y: Tensor, options: dict[str, Tensor], batch_axes: int) -> Tensor:
     """The number of observed values at each step."""
     seen = ~blanked(y, **options).isnan()
-    return seen.sum(-1) if seen.ndim > batch_axes + 1 else seen.long()
+    return seen.flatten(batch_axes + 1).sum(-1) if seen.ndim > batch_axes + 1 else seen.long()

@@ -29,7 +29,7 @@ from torchbellman.models.call import CLOCK_LAG
 from torchbellman.models.quantities.sources import Value
 from torchbellman.results import FilterResult
 from torchbellman.storage import checkpoints
-from torchbellman.training import randomness
+from torchbellman.training import randomness, scores
 from torchbellman.training.batches import seen_at_each_step, unpack
 from torchbellman.training.checkpoint_io import SafeCheckpointIO
 from torchbellman.training.data import SeriesDataModule, data_of
@@ -43,6 +43,8 @@ class BellmanModule(LightningModule):
     A batch is y, a pair (y, inputs), or a mapping with `y` and any of `inputs`, `mask`, `lengths`
     and `scored` (which steps count, as (batch, time)). Series that fail are left out of that
     step, and counted in `train_failed`. In validation and test they make the loss infinite.
+    `val_score` and `test_score` are those losses by the sampled likelihood, which training cannot
+    exploit. It warns if they part.
 
     Args:
         network: A `BellmanFilterLayer`, or a module called as `network(y, inputs, mask=...,
@@ -62,6 +64,7 @@ class BellmanModule(LightningModule):
     """
 
     _accumulated: Sequence[Any] = ()
+    _held_out_sums: Sequence[Any] = ()
     priors: dict[str, Any] | None = None
 
     def __init__(
@@ -254,7 +257,9 @@ class BellmanModule(LightningModule):
     def _loss(self, totals: Callable[[], tuple[Tensor, Tensor, Tensor]]) -> Tensor:
         trainer = trainer_of(self)
         is_trial = self._before_step is not None  # L-BFGS comes back here in its line search.
-        with warnings.catch_warnings():
+        # A line search needs the same draws at each of its points.
+        steady = scores.layers_in(self) if self.optimizer == "lbfgs" else []
+        with warnings.catch_warnings(), scores.with_settings(steady, training=False):
             if is_trial:
                 warnings.simplefilter("ignore", ConvergenceWarning)
             total, count, failed = totals()
@@ -262,13 +267,14 @@ class BellmanModule(LightningModule):
         if trainer is not None:
             sums, processes = trainer.strategy.reduce(sums, reduce_op="sum"), trainer.world_size
         overall, count, failed = sums[0] / sums[1].clamp(min=1), sums[1].clamp(min=1), sums[2]
+        logged = torch.where((sums[1] == 0) & (failed > 0), torch.inf, overall)
         if self._before_step is not None and failed > self._before_step[1]:
             overall = overall.clamp(min=self._before_step[0] + 1)  # Losing a series is no gain.
         if not is_trial and trainer is not None:
             self._before_step = (
                 (float(overall), float(failed)) if self.optimizer == "lbfgs" else None
             )
-            self._log("train_loss", overall, prog_bar=True, batch_size=1)
+            self._log("train_loss", logged, prog_bar=True, batch_size=1)
             self._log("train_failed", failed, batch_size=1)
         # DDP averages the gradients, and L-BFGS needs the same value in every process.
         share = total * (processes / count)
@@ -291,14 +297,46 @@ class BellmanModule(LightningModule):
             )
         return value.clamp(min=-1e10).to(count.device) / (count * steps)
 
-    def _evaluate(self, batch: Any, stage: str) -> None:
+    def _held_out(self, batch: Any) -> tuple[Tensor, int, Tensor]:
+        """The total, the number of values, and that of the series that failed."""
         values, counts, failed = self._by_series(batch)
         failed, count = failed & (counts > 0), int(counts.sum())
         # Left out, a series that the model cannot explain would improve its score.
         total = torch.where(failed, torch.inf, torch.where(counts > 0, values, 0.0)).sum()
+        y, _, options, scored = unpack(batch)
+        if count == 0 and scored is None:  # An encoder may have turned all the data into NaN.
+            count = int(seen_at_each_step(y, options, 0).sum())
+            total = total + (torch.inf if count else 0.0)
+        return total, count, failed.sum()
+
+    def _evaluate(self, batch: Any, stage: str) -> None:
+        total, count, failed = self._held_out(batch)
+        score, layers = total, scores.layers_in(self)
+        if self.method != "bellman" or not all(map(scores.is_honest, layers)):
+            y, inputs, options, scored = unpack(batch)
+            seen = seen_at_each_step(y, options, int(y.ndim > 2)) > 0
+            seen = seen if scored is None else seen * scored
+            # Steps that are marked as scored go through the filter, whatever the method.
+            marked = {"y": y, "inputs": inputs, "scored": seen, **options}
+            with scores.with_settings(layers, likelihood="sampled", on_failure="ignore"):
+                score = self._held_out(batch if self.method == "bellman" else marked)[0]
+            sums = float(total), float(score), float(seen.sum()), count
+            self._held_out_sums = [*self._held_out_sums, sums]
         shared = {"batch_size": count, "sync_dist": True}
         self._log(f"{stage}_loss", total / max(count, 1), prog_bar=True, **shared)
-        self._log(f"{stage}_failed", failed.sum().to(total), reduce_fx="sum", **shared)
+        self._log(f"{stage}_score", score / max(count, 1), **shared)
+        self._log(f"{stage}_failed", failed.to(total), reduce_fx="sum", **shared)
+
+    def _compare_with_score(self, stage: str) -> None:
+        if self._held_out_sums and not self.trainer.sanity_checking:
+            scores.warn_if_parted(stage, *map(sum, zip(*self._held_out_sums, strict=True)))
+        self._held_out_sums = ()
+
+    def on_validation_end(self) -> None:
+        self._compare_with_score("val")
+
+    def on_test_end(self) -> None:
+        self._compare_with_score("test")
 
     def validation_step(self, batch: Any, batch_idx: int = 0) -> None:
         self._evaluate(batch, "val")

@@ -13,6 +13,8 @@ from torchbellman.engines.fused.tiled import custom, loading, smoothing
 from torchbellman.engines.fused.tiled import engine as tiled
 from torchbellman.engines.problem import Keep, Problem, Run, Trace
 from torchbellman.engines.solvers import Newton, Solver
+from torchbellman.maths.timeline import mapped
+from torchbellman.maths.tracing import can_read, known_true
 from torchbellman.models.bound.built_in_family import SignalLikelihood
 from torchbellman.models.bound.custom_density import DensityLikelihood
 from torchbellman.models.bound.decoded import DecodedLikelihood
@@ -124,12 +126,24 @@ def obstacle(problem: Problem) -> str | None:
     return None if second is None else "; and ".join(dict.fromkeys(filter(None, (first, second))))
 
 
+def may_have_met_a_kink(problem: Problem, failure: Tensor) -> bool:
+    """The kernels' search cannot end on one, as the other engines' can."""
+    seen = problem.likelihood
+    if not (isinstance(seen, DensityLikelihood) and can_read()) or known_true(failure < 0):
+        return False
+    return not traced.density_of(seen).expression.is_smooth_in("state")
+
+
 def run(problem: Problem, keep: Keep) -> Run:
     seen = problem.likelihood
     if problem.estimate == "moments" and isinstance(seen, SignalLikelihood) and seen.normalised:
         seen.one_by_one()  # Refuses by name, as on the other engines.
     if in_lanes(problem):
         return lanes.run(problem, keep)
+    if problem.mean.dtype == torch.float32:  # The tiled kernels read float64 alone.
+        trace, failure = run(mapped(problem, Tensor.double), keep)
+        parts: Any = [v.float() if v is not None and v.is_floating_point() else v for v in trace]
+        return Run(Trace(*parts), failure)
     if not isinstance(seen, DensityLikelihood):
         return tiled.run(problem, keep)
     signals: Any = custom.as_signals(problem)

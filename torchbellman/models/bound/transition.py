@@ -8,7 +8,14 @@ import torch
 from torch import Tensor
 
 from torchbellman.maths.derivatives import linearised
-from torchbellman.maths.linalg import diagonal, identity_like, matvec, sandwich, select
+from torchbellman.maths.linalg import (
+    diagonal,
+    identity_like,
+    matvec,
+    sandwich,
+    scaled_sandwich,
+    select,
+)
 
 
 class Linearised(NamedTuple):
@@ -22,8 +29,7 @@ class Linearised(NamedTuple):
     def cov_from(self, cov: Tensor) -> Tensor:
         if not self.is_diagonal:
             return sandwich(self.matrix, cov) + self.noise
-        scale = diagonal(self.matrix)
-        return torch.addcmul(self.noise, scale.unsqueeze(-1) * scale.unsqueeze(-2), cov)
+        return scaled_sandwich(diagonal(self.matrix), cov, self.noise)
 
     def holding(self, held: Tensor, mean: Tensor) -> "Linearised":
         """The same, except that the state stays at `mean` where `held`."""

@@ -14,7 +14,7 @@ from torchbellman.models.quantities.constraints import FINITE, LagPolynomial
 from torchbellman.models.quantities.entries import Entries
 from torchbellman.models.quantities.named import Fixed, Quantity
 from torchbellman.models.quantities.shapes import as_vector
-from torchbellman.models.quantities.sources import Value, to_tensor
+from torchbellman.models.quantities.sources import Value, copied_start
 from torchbellman.models.transitions.transition import Roles
 
 Lags = int | list[int]
@@ -87,7 +87,7 @@ def _coefficients(given: Quantity, lags: list[int], name: str) -> Quantity:
     """One for each lag up to the last, with zeros held between the chosen ones."""
     if isinstance(given, nn.Module) or (given is None and not lags):
         return given
-    start = torch.zeros(len(lags)) if given is None else to_tensor(name, given).reshape(-1)
+    start = torch.zeros(len(lags)) if given is None else copied_start(name, given).reshape(-1)
     if len(start) != len(lags):
         raise ValueError(f"{name}: expected a coefficient for each of the lags {lags}")
     if len(lags) == lags[-1]:

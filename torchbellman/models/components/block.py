@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -74,6 +75,17 @@ class Block(Component):
     @property
     def has_intercept(self) -> bool:
         return "intercept" in self.quantities
+
+    def links(self, signals: int) -> tuple[np.ndarray, np.ndarray]:
+        among, seen = super().links(signals)
+        matrix, cov, design = [self.source(key) for key in ("matrix", "cov", "design")]
+        if isinstance(matrix, Value) and isinstance(cov, Value):
+            among = np.eye(len(among), dtype=bool)
+            for own in (matrix, cov):
+                among |= own.links() if own.start.shape == among.shape else False
+        if isinstance(design, Value) and design.start.shape == seen.shape:
+            seen = design.links()
+        return among, seen
 
     def block(self, call: Call) -> Matrices:
         size, intercept = len(self.state_names()), self.resolve("intercept", call)

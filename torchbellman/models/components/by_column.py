@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Literal, get_args
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -12,7 +13,7 @@ from torchbellman.models.components.component import SD, Component
 from torchbellman.models.quantities.constraints import Constraint, Correlation
 from torchbellman.models.quantities.named import Fixed, Quantity
 from torchbellman.models.quantities.shapes import as_vector, shape_error
-from torchbellman.models.quantities.sources import Value, to_tensor
+from torchbellman.models.quantities.sources import Value, copied_start
 from torchbellman.models.transitions.transition import Roles
 
 Noise = Literal["correlated", "independent", "shared"]
@@ -51,7 +52,7 @@ class ByColumn(Component):
             return {f"{prefix}sd": (sd, SD, axes)}
         start = sd.start if isinstance(sd, Value) else None
         if not isinstance(sd, nn.Module):
-            start, shape = to_tensor(f"{prefix}sd", sd), (count, each or 1)[: axes + 1]
+            start, shape = copied_start(f"{prefix}sd", sd), (count, each or 1)[: axes + 1]
             if start.shape not in ((), shape[1:], shape):
                 raise ValueError(
                     f"{prefix}sd: expected a number or the shape {shape}, got {tuple(start.shape)}"
@@ -60,7 +61,9 @@ class ByColumn(Component):
         found: Declared = {f"{prefix}sd": (sd, SD, axes + 1)}
         if is_correlated and (correlation is not None or start is None or start.any()):
             if not isinstance(correlation, nn.Module):
-                own = to_tensor(f"{prefix}correlation", 0.0 if correlation is None else correlation)
+                own = copied_start(
+                    f"{prefix}correlation", 0.0 if correlation is None else correlation
+                )
                 correlation = own if own.ndim else own + (1 - own) * torch.eye(count)
             found[f"{prefix}correlation"] = correlation, Correlation(), 2
         return found
@@ -91,6 +94,14 @@ class ByColumn(Component):
     def roles(self) -> Roles:
         size, columns = len(self.own_names("")), range(self.columns or 1)
         return Roles(*[[k * size + i for k in columns for i in own] for own in self.own_roles()])
+
+    def links(self, signals: int) -> tuple[np.ndarray, np.ndarray]:
+        among, seen = super().links(signals)
+        is_correlated = any(name.endswith("correlation") for name in self.quantities)
+        if self.columns != signals or self.noise == "shared" or is_correlated:
+            return among, seen
+        seen = np.eye(signals, dtype=bool).repeat(len(among) // signals, 1)
+        return seen.repeat(len(among) // signals, 0), seen
 
     def repeated(self, matrix: Tensor, call: Call) -> Tensor:
         return matrix if self.columns is None else kronecker(call.eye(self.columns), matrix)

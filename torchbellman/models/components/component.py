@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -109,6 +110,11 @@ class Component(Quantities):
         if self._has_forward:
             return self._from_forward(call)[2]
         return call.eye(len(self.state_names()))[:, :, :1]
+
+    def links(self, signals: int) -> tuple[np.ndarray, np.ndarray]:
+        """Which states may act on each other, and which of them each signal may see."""
+        size = len(self.state_names())
+        return np.ones((size, size), bool), np.ones((signals, size), bool)
 
     def stationary(self) -> list[bool]:
         """Which states start from their stationary law; the others are free."""

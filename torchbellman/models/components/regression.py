@@ -11,7 +11,7 @@ from torchbellman.models.components.component import Matrices
 from torchbellman.models.quantities.constraints import FINITE
 from torchbellman.models.quantities.named import Fixed, Quantity
 from torchbellman.models.quantities.shapes import as_vector, concatenate, shape_error
-from torchbellman.models.quantities.sources import Value, to_tensor
+from torchbellman.models.quantities.sources import Value, copied_start, to_tensor
 from torchbellman.models.transitions.transition import Roles
 
 
@@ -54,7 +54,7 @@ class Regression(ByColumn):
                     "coefficients: those that drift are states; leave out one of the two"
                 )
             if not isinstance(coefficients, nn.Module):
-                start = to_tensor("coefficients", coefficients)
+                start = copied_start("coefficients", coefficients)
                 if start.shape not in ((), (count,), shape):
                     raise ValueError(f"coefficients: expected a number or the shape {shape}")
                 coefficients = start.expand(shape)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
@@ -73,6 +74,13 @@ class Structural(GaussianTransition):
                 mean = stationary_mean(matrix, dynamics.intercept[:, :1] * stationary)
         free = [eye[..., index] for index, flag in enumerate(flags) if not flag]
         return mean, cov, torch.stack(free, -1) if free else None
+
+    def links(self, signals: int) -> tuple[np.ndarray, np.ndarray]:
+        """As `Component.links`."""
+        from scipy.linalg import block_diag
+
+        among, seen = zip(*[part.links(signals) for part in self.parts()], strict=True)
+        return block_diag(*among), np.concatenate(seen, 1)
 
     def roles(self, size: int) -> Roles:
         roles, start = Roles([], [], [], []), 0

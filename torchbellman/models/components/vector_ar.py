@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -72,6 +73,9 @@ class VAR(ByColumn):
 
     def state_names(self) -> list[str]:
         return _names(self.name, self.columns or 1, self.order)
+
+    def links(self, signals: int) -> tuple[np.ndarray, np.ndarray]:
+        return Component.links(self, signals)
 
     def block(self, call: Call) -> Matrices:
         cov = self.noise_cov(call, call.eye(1))

@@ -9,6 +9,7 @@ from torch.distributions import Distribution, MultivariateNormal, Normal
 from torchbellman.models.bound.custom_density import observation_shape
 from torchbellman.models.bound.decoded import DecodedLikelihood, Decoding
 from torchbellman.models.bound.observation import Likelihood
+from torchbellman.models.bound.trial import tried
 from torchbellman.models.call import Call, Inputs, apply_to_state, own_dtype, takes_inputs
 from torchbellman.models.families.location import whitened
 from torchbellman.models.families.observation import Observation
@@ -88,9 +89,9 @@ class NonlinearGaussian(Observation):
         # An extended Kalman filter needs only the Jacobian of f, as a family with a decoder does.
         assert call.resting is not None
         decoding = Decoding(self._mean, call.inputs, self._density_dtype(call))
-        with torch.no_grad():
-            state = call.resting.expand(*y.shape[:2], -1)
-            observation_shape(Normal(decoding(state), 1.0, False), state, y.shape[-1])
+        state = call.resting.expand(*y.shape[:2], -1)
+        mean = tried("observation", decoding, state)
+        observation_shape(Normal(mean, mean, False), state, y.shape[-1])
         decodings, family = whitened(decoding, y, self.given("cov", call), call)
         return DecodedLikelihood(decodings, family, call.resting.detach(), True)
 

@@ -4,10 +4,10 @@ import math
 from collections.abc import Callable
 from typing import TypeAlias
 
-import torch
 from torch import Tensor, nn
 
 from torchbellman.models.bound.decoded import Decoding
+from torchbellman.models.bound.trial import tried
 from torchbellman.models.call import Call, Inputs, apply_to_state, own_dtype, takes_inputs
 
 Decoder: TypeAlias = nn.Module | Callable[..., Tensor]
@@ -57,6 +57,6 @@ class ByRows:
             else value.new_zeros(1, 1, *value.shape[2:])
             for name, value in call.inputs.items()
         }
-        with torch.no_grad():
-            state = call.zeros(call.states).to(own_dtype(self.decoder, call.dtype))
-            return self(state, first).shape[-1]
+        # Two rows, since batch norm has an error of its own for one.
+        state = call.zeros(call.states).to(own_dtype(self.decoder, call.dtype)).expand(2, -1, -1)
+        return tried("decoder", lambda rows: self(rows, first), state).shape[-1]

@@ -9,6 +9,7 @@ from torch.distributions import Distribution
 from torchbellman.maths.checks import require
 from torchbellman.models.bound.custom_density import DensityLikelihood, support_of
 from torchbellman.models.bound.observation import Kind, Likelihood
+from torchbellman.models.bound.trial import tried
 from torchbellman.models.call import Call, Inputs, apply_to_state, own_dtype, takes_inputs
 from torchbellman.models.densities.distributions import unchecked
 from torchbellman.models.quantities.named import Quantities
@@ -58,7 +59,8 @@ class Observation(Quantities):
         y, resting = y.to(dtype), call.resting.detach()
         with torch.no_grad():
             state = resting.expand(*y.shape[:2], -1).to(dtype)
-            filler, demands = support_of(unchecked(lambda: self._density(state, inputs)), state, y)
+            law = unchecked(lambda: tried("observation", lambda x: self._density(x, inputs), state))
+            filler, demands = support_of(law, state, y)
         for valid, values, expected in demands:
             require(valid, values, "y", expected)
         return unchecked_likelihood(self, y, filler, inputs, resting, call.weight)

@@ -1,6 +1,7 @@
 """A vector or matrix of which single entries are held fixed, or tied to each other."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from numbers import Integral
 from typing import Any, Literal
 
@@ -8,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchbellman.maths.blocks import Blocks, groups_of
 from torchbellman.maths.linalg import diagonal, identity_like
 from torchbellman.models.quantities.constraints import (
     FINITE,
@@ -20,6 +22,8 @@ from torchbellman.models.quantities.sources import Value
 
 Position = int | Sequence[int]
 _SD = Deviation()
+# From this size, a covariance's blocks take Cholesky's steps side by side.
+_IN_BLOCKS_FROM = 16
 
 
 class Entries(Value):
@@ -126,6 +130,22 @@ class Entries(Value):
         free = ~self.held & (self.leaders == own.reshape(self.leaders.shape))
         return free.mT if self.is_symmetric else free
 
+    def links(self) -> np.ndarray:
+        return self._links if self.learned else super().links()
+
+    @cached_property
+    def _links(self) -> np.ndarray:
+        return (~self._layout("start")[0] | (self.start.cpu() != 0)).numpy()
+
+    @cached_property
+    def _blocks(self) -> Blocks:
+        """Of a covariance. Blocks that a tie joins off their diagonals count as one."""
+        links, leaders = self._links.copy(), self._layout("start")[1].numpy()
+        rows, columns = np.nonzero(np.triu(links, 1))
+        links[rows, leaders[rows, columns] // len(links)] = True
+        groups = groups_of(links)
+        return Blocks.of(groups, int(groups.max()) + 1)
+
     @property
     def mapping(self) -> Constraint:
         is_mapped = self.is_symmetric or self.constraint.is_entrywise(self.ndim)
@@ -149,24 +169,32 @@ class Entries(Value):
     def decode(self, raw: Tensor) -> Tensor:
         if not (self.learned and self.is_adopted):
             return raw
+        if self.is_symmetric and (raw.shape[-1] < _IN_BLOCKS_FROM or torch.compiler.is_compiling()):
+            return _covariance(raw, self._settled)
         if self.is_symmetric:
-            return self._covariance(raw)
+            blocks = self._blocks
+
+            def settled(cov: Tensor) -> Tensor:
+                return blocks.blocks_of(self._settled(blocks.dense(cov)), blocks)
+
+            return blocks.dense(_covariance(blocks.blocks_of(raw, blocks), settled))
         value = self._settled(self.mapping.decode(raw, self.ndim))
         return value if self.mapping is self.constraint else self.constraint.within(value)
 
-    def _covariance(self, raw: Tensor) -> Tensor:
-        """Cholesky's steps, in which a free entry is a partial correlation.
 
-        NaN where the fixed and tied entries leave no covariance.
-        """
-        cov = self._settled((2 * diagonal(raw)).exp().diag_embed())
-        rows, known = torch.arange(raw.shape[-1], device=raw.device), torch.zeros_like(cov)
-        for k in range(raw.shape[-1]):
-            left = diagonal(cov - known)
-            sd = torch.where((left == 0) | (rows < k), 1.0, left).sqrt()
-            wanted = known[..., k] + raw[..., k].tanh() * sd * sd[..., k, None]
-            is_new = (rows[:, None] == k) & (rows > k)
-            cov = self._settled(torch.where(is_new, wanted[..., None, :], cov))
-            column = (cov - known)[..., k] * (rows >= k) / sd[..., k, None]
-            known = known + column[..., None] * column[..., None, :]
-        return cov + 0 * known
+def _covariance(raw: Tensor, settled: Callable[[Tensor], Tensor]) -> Tensor:
+    """Cholesky's steps, in which a free entry is a partial correlation.
+
+    NaN where the fixed and tied entries leave no covariance.
+    """
+    cov = settled((2 * diagonal(raw)).exp().diag_embed())
+    rows, known = torch.arange(raw.shape[-1], device=raw.device), torch.zeros_like(cov)
+    for k in range(raw.shape[-1]):
+        left = diagonal(cov - known)
+        sd = torch.where((left == 0) | (rows < k), 1.0, left).sqrt()
+        wanted = known[..., k] + raw[..., k].tanh() * sd * sd[..., k, None]
+        is_new = (rows[:, None] == k) & (rows > k)
+        cov = settled(torch.where(is_new, wanted[..., None, :], cov))
+        column = (cov - known)[..., k] * (rows >= k) / sd[..., k, None]
+        known = known + column[..., None] * column[..., None, :]
+    return cov + 0 * known

@@ -42,7 +42,7 @@ class Quantities(nn.Module):
                 self.quantities[name] = value
             elif value is not None:
                 _check_axes(name, to_tensor(name, value), axes)
-                self.quantities[name] = Value(name, value, constraint, name not in self.fixed)
+                self.quantities[name] = Value(name, value, constraint, name not in self.fixed, True)
 
     def label(self, name: str, index: tuple[int, ...], columns: Sequence[str]) -> str | None:
         """What a summary calls an entry of a quantity; `None` leaves it out."""
@@ -72,6 +72,13 @@ class Quantities(nn.Module):
 
     def resolve(self, name: str, call: Call) -> Tensor | None:
         """A quantity as (batch or 1, time or 1, ...), or `None` if it was left out."""
+        if call.resolved is None:
+            return self._resolve(name, call)
+        if (id(self), name) not in call.resolved:
+            call.resolved[id(self), name] = self._resolve(name, call)
+        return call.resolved[id(self), name]
+
+    def _resolve(self, name: str, call: Call) -> Tensor | None:
         source = self.source(name)
         if source is None:
             return None

@@ -1,8 +1,10 @@
 """Where a quantity comes from: the model holds it as a `Value`, or it is an `Input`."""
 
 import math
+import warnings
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -47,14 +49,17 @@ class Input(nn.Module):
 class Value(Adapting):
     """A quantity that the model holds: a buffer, or a raw parameter under a constraint.
 
-    After a fit for each series, `raw` has a leading axis of series.
+    After a fit for each series, `raw` has a leading axis of series. If it `can_tie`, a
+    `Parameter` that needs no constraint becomes `raw` itself, which the buffer `tie` marks.
     """
 
     raw: Tensor
     pattern: Tensor | None
     largest_start = math.inf  # For those that were pickled without it.
 
-    def __init__(self, name: str, given: Any, constraint: Constraint, learned: bool) -> None:
+    def __init__(
+        self, name: str, given: Any, constraint: Constraint, learned: bool, can_tie: bool = False
+    ) -> None:
         super().__init__()
         self.start = start = to_tensor(name, given)
         self.ndim = start.ndim
@@ -68,7 +73,12 @@ class Value(Adapting):
         pattern = constraint.pattern(exact) if learned else None
         self.learned = learned and (pattern is None or bool(pattern.any()))
         self.register_buffer("pattern", pattern if self.learned else None)
-        if self.learned:
+        is_live = isinstance(given, nn.Parameter) and given.requires_grad
+        if can_tie and is_live and self.learned and type(constraint) is Constraint:
+            self.raw = given
+            self.register_buffer("tie", torch.ones((), dtype=torch.bool, device=given.device))
+        elif self.learned:
+            warn_if_copied(name, given)
             self.raw = nn.Parameter(constraint.encode(exact, start.ndim).to(start.dtype).clone())
         else:
             self.register_buffer("raw", exact.to(start.dtype).clone())
@@ -94,6 +104,25 @@ class Value(Adapting):
             return self.constraint.encode(value, self.ndim)
         return self.constraint.encode_within(value, self.ndim, self.pattern)
 
+    def links(self) -> np.ndarray:
+        """Where it may be other than zero, now or after learning. No device is asked."""
+        is_free = self.learned or self.raw.requires_grad
+        return np.ones(self.start.shape, bool) if is_free else (self.start != 0).cpu().numpy()
+
+    @property
+    def is_tied(self) -> bool:
+        return hasattr(self, "tie")
+
+    def _replace_raw(self, raw: Tensor, requires_grad: bool) -> None:
+        if self.is_tied:
+            warnings.warn(
+                "a quantity that was given as a Parameter now has values of its own, and is no "
+                "longer tied to that",
+                stacklevel=2,
+            )
+            del self.tie
+        self.raw = nn.Parameter(raw, requires_grad)
+
     @property
     def per_series(self) -> bool:
         return self.raw.ndim > self.ndim
@@ -108,20 +137,28 @@ class Value(Adapting):
         start = self.start.to(self.raw.device, working_dtype(self.raw.device))
         if isinstance(self.mapping, Autoregressive) and self.pattern is not None:
             self.pattern.fill_(1.0)
-        self.raw = nn.Parameter(self.encode(start).to(self.raw.dtype).clone())
+        if self.is_tied:
+            self.assign(start)
+        else:
+            self.raw = nn.Parameter(self.encode(start).to(self.raw.dtype).clone())
 
     def give_each_series(self, count: int) -> None:
         raw = self.raw.detach().expand(count, *self.start.shape).clone()
-        self.raw = nn.Parameter(raw, self.raw.requires_grad)
+        self._replace_raw(raw, self.raw.requires_grad)
 
     def rearrange_series(self, rows: list[int | None]) -> None:
         """Keep the values of these series, in this order. `None` is a new one, at the start."""
         fresh = self.encode(self.start.to(self.raw))
         raw = torch.stack([fresh if row is None else self.raw.detach()[row] for row in rows])
-        self.raw = nn.Parameter(raw, self.raw.requires_grad)
+        self._replace_raw(raw, self.raw.requires_grad)
 
     def _adapt_to(self, state_dict: dict[str, Any], prefix: str) -> None:
         stored = state_dict.get(prefix + "raw")
+        was_tied = state_dict.pop(prefix + "tie", None) is not None
+        if stored is not None and self.is_tied and not was_tied:  # It may differ from its twin.
+            self._replace_raw(self.raw.detach().clone(), self.raw.requires_grad)
+        if stored is not None and self.is_tied:
+            state_dict[prefix + "tie"] = self.tie
         if stored is None or not self.learned or stored.shape == self.raw.shape:
             return
         if self.start.shape in (stored.shape, stored.shape[1:]):
@@ -140,3 +177,19 @@ def to_tensor(name: str, given: Any) -> Tensor:
         ) from error
     value = value.detach().clone()
     return value if value.is_floating_point() else value.to(torch.get_default_dtype())
+
+
+def warn_if_copied(name: str, given: Any) -> None:
+    if isinstance(given, Tensor) and given.requires_grad:
+        warnings.warn(
+            f"{name}: this tensor is copied as a starting value, so it gets no gradient. To train "
+            "it, give a module that returns it, or pass it as an Input; to copy it without this "
+            "warning, detach it",
+            stacklevel=3,
+        )
+
+
+def copied_start(name: str, given: Any) -> Tensor:
+    """For a starting value that is reshaped before it becomes a quantity."""
+    warn_if_copied(name, given)
+    return to_tensor(name, given)

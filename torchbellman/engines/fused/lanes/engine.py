@@ -135,6 +135,7 @@ def _filter(parts: Parts, keep: Keep, gaps: Gaps) -> Tensors:
 
     def build(given: Tensors) -> list[Recursion]:
         step = steps.filtering(parts.together(given), keep, live_steps(given))
+        step.dtypes |= dict.fromkeys((*_FIELDS, "pull", "information"), problem.mean.dtype)
         return [step] if gaps is None else sharing_covariances(step, gaps)
 
     def reference(given: Tensors) -> Tensors:
