@@ -14,6 +14,7 @@ import lightning
 import torch
 from jsonargparse import auto_cli
 from lightning.pytorch.callbacks import ModelCheckpoint
+from matplotlib.figure import Figure
 from scipy.io import loadmat
 from torch import nn
 from torch.nn.utils.rnn import pad_sequence
@@ -56,16 +57,14 @@ class Motion(nn.Module):
         return 0.5 * state + self.linear(state) + self.bend(state)
 
 
-def deep_markov_model(states, hidden, motion, frequencies):
+def deep_markov_model(states, hidden, frequencies):
     decoder = nn.Sequential(nn.Linear(states, hidden), nn.SiLU(), nn.Linear(hidden, KEYS))
-    decoder[-1].bias.data = frequencies.clamp(min=1e-4).logit()
+    decoder[-1].bias.data = frequencies.clamp(1e-4, 1 - 1e-4).logit()
     return tb.BellmanFilterLayer(
-        tb.NonlinearTransition(Motion(states, motion), cov=[0.5] * states)
-        if motion
-        else tb.LinearTransition(0.5 * torch.eye(states), [0.5] * states),
+        tb.NonlinearTransition(Motion(states, hidden // 2), cov=[0.5] * states),
         tb.Bernoulli(decoder=decoder),
         tb.InitialState([0.0] * states, [1.0] * states),
-        solver=tb.GaussNewton(steps=int(__import__("os").environ.get("K", 2))),
+        solver=tb.GaussNewton(steps=2),  # Fewer than by default, for more steps of Adam.
         eval_draws=32,
     )
 
@@ -85,36 +84,48 @@ class History(lightning.Callback):
 
     def on_validation_end(self, trainer, module):
         self.seconds.append(time.process_time() - self.start)
-        self.scores.append(KEYS * float(trainer.callback_metrics["val_loss"]))
-        print(
-            f"{self.seconds[-1]:4.0f} CPU s: {self.scores[-1]:.3f} on validation",
-            KEYS * float(trainer.callback_metrics["train_loss"]),
-            flush=True,
-        )
+        self.scores.append(KEYS * float(trainer.callback_metrics["val_score"]))
+        print(f"{self.seconds[-1]:4.0f} CPU s: {self.scores[-1]:.3f} on validation", flush=True)
+
+
+@torch.no_grad()
+def plot(layer, history, piece, path):
+    figure = Figure(figsize=(9, 3.4), layout="constrained")
+    learning, roll = figure.subplots(1, 2, width_ratios=(1, 2))
+    learning.plot(history.seconds, history.scores, "o-")
+    learning.set(title="Validation score", xlabel="CPU seconds", ylabel="nats a chord")
+    known = len(piece) // 2
+    drawn = layer.forecast(piece[:known], len(piece) - known, draws=1, seed=0).paths[0]
+    keys = torch.cat([piece[:known], drawn]).T
+    roll.imshow(keys, "gray_r", origin="lower", aspect="auto", interpolation="nearest")
+    roll.axvline(known - 0.5)
+    roll.set(title="Half a test piece, and a drawn continuation", xlabel="chord", ylabel="key")
+    roll.set_ylim(15, 75)
+    figure.savefig(path, dpi=100)
 
 
 def main(
+    *,
     data: Path,
     out: Path = Path("runs/chorales"),
     states: int = 16,
     hidden: int = 128,
-    motion: int = 64,
     length: int = 12,
     batch_size: int = 48,
-    steps: int = 1000,
+    steps: int = 800,
     lr: float = 0.02,
     seed: int = 0,
     quick: bool = False,
 ):
     torch.manual_seed(seed)
     torch.set_num_threads(1)  # The matrices are too small to share out.
-    training, validation, test = read_pieces(data)
-    layer = deep_markov_model(states, hidden, motion, torch.cat(training).mean(0))
-    history, best = History(), ModelCheckpoint(out, monitor="val_loss")
+    steps, (training, validation, test) = 4 if quick else steps, read_pieces(data)
+    layer = deep_markov_model(states, hidden, torch.cat(training).mean(0))
+    history, best = History(), ModelCheckpoint(out, monitor="val_score")
     trainer = lightning.Trainer(
         max_steps=steps,
-        val_check_interval=steps // 3,
-        gradient_clip_val=1 / KEYS,
+        val_check_interval=max(steps // 8, 2),
+        gradient_clip_val=1 / KEYS,  # The loss is for one key.
         callbacks=[history, best],
         accelerator="cpu",
         num_sanity_val_steps=0,
@@ -122,8 +133,14 @@ def main(
         enable_progress_bar=False,
         enable_model_summary=False,
     )
-    batches = stretches(training, length, batch_size, steps)
-    trainer.fit(Scheduled(layer, lr=lr), batches, whole(validation))
+    module = Scheduled(layer, lr=lr)
+    trainer.fit(module, stretches(training, length, batch_size, steps), whole(validation))
+
+    layer.eval_draws = 32 if quick else 1024  # Too few draws make a score worse, not better.
+    found = trainer.test(module, whole(test), best.best_model_path, verbose=False)[0]
+    spent = time.process_time() - history.start
+    print(f"test score {KEYS * found['test_score']:.3f} nats a chord, after {spent:.0f} CPU s")
+    plot(layer, history, test[0], out / "chorales.png")
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ from torchbellman.engines import bellman, kalman, scoring
 from torchbellman.engines.problem import CONVERGED, FAILED, Problem, Trace, stacked
 from torchbellman.engines.step import is_in_range
 from torchbellman.maths import evidence, linalg
-from torchbellman.maths.linalg import is_bounded, symmetrise
+from torchbellman.maths.linalg import LARGE, is_bounded, symmetrise
 from torchbellman.maths.timeline import single_steps
 from torchbellman.maths.tracing import can_read, is_transformed, known_true, replacing
 from torchbellman.models.bound.decoded import DecodedLikelihood
@@ -43,6 +43,8 @@ def run(problem: Problem) -> Trace | None:
     mean, cov = [part.squeeze(1) for part in problem.start()]
     parts: Any = problem.dynamics, seen if whole is None else list(whole), problem.padding()
     steps = []
+    # A diagonal transition does not spread an asymmetry, and a large transpose is slow.
+    is_wide = getattr(problem.dynamics, "is_diagonal", False) and problem.dynamics.size >= LARGE
     for dynamics, data, padding in zip(*[single_steps(v, *sizes) for v in parts], strict=True):
         with replacing(_LEAN):
             linear, ahead = bellman.predict(dynamics, mean, cov)
@@ -57,7 +59,8 @@ def run(problem: Problem) -> Trace | None:
             else:
                 mean, pull, after = evidence.condition(linear.mean, ahead, evidence.Evidence(*data))
                 cov, rest = after.cov, (pull, after.system)
-        cov = symmetrise(cov)
+        if not is_wide or (problem.steps - len(steps)) % 16 == 1:
+            cov = symmetrise(cov)
         steps.append((mean, cov, linear.mean, ahead, *rest))
         if not math.isfinite(mean.detach().sum()):  # A user's code need not cope with that.
             return None
@@ -66,6 +69,6 @@ def run(problem: Problem) -> Trace | None:
         pull, system = rest
         value, valid = kalman.log_likelihood(seen.y, whole, predicted, pull, system)
         rest = [value, torch.where(valid, CONVERGED, FAILED), pull, system]
-    trace = Trace(means, covs, predicted, symmetrise(spreads), *rest)
+    trace = Trace(means, covs, predicted, spreads if is_wide else symmetrise(spreads), *rest)
     sound = is_bounded(predicted, spreads, problem.limit) & is_in_range(trace, problem.limit)
     return trace if known_true(sound & (trace.status < FAILED)) else None

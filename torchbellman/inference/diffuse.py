@@ -42,6 +42,7 @@ from torchbellman.models.densities.formulas import LOG_2PI
 # Merging costs as many digits as delta's normal equations have lost.
 _WELL_CONDITIONED = 1e-5
 _ROUNDING = 1e-13
+_MANY_SERIES = 500
 # Times the rounding of float64, this leaves a log-likelihood nine decimals.
 _MOST_CANCELLED = 1e7
 
@@ -198,7 +199,8 @@ def _filter(engine: str, problem: Problem, start: Diffuse, keep: Keep) -> _Stret
 
 def run(engine: str, problem: Problem, start: Diffuse, keep: Keep) -> tuple[Run, Resumed | None]:
     """The filter, and what is still diffuse after it. `problem.cov` is that of the proper part."""
-    size = 2 * start.loading.shape[-1] + 2
+    # The fewest steps that can pin delta down, or for few series enough to make that likely.
+    size = (start.loading.shape[-1] + 1) * (1 if problem.batch > _MANY_SERIES else 2)
     while can_read() and 2 * size < problem.steps:
         head, tail = problem.cut(size)
         (first, failure), _, merged, _ = _filter(engine, head, start, keep)

@@ -15,14 +15,14 @@ from torchbellman.inference.binding import Bound
 from torchbellman.inference.filtering import Filtered, filter_result, run_filter
 from torchbellman.maths.covariances import Replayed
 from torchbellman.maths.evidence import Evidence
-from torchbellman.maths.linalg import diagonal
+from torchbellman.maths.linalg import LARGE, diagonal
 from torchbellman.maths.tracing import can_read, is_transformed
 from torchbellman.models.bound.decoded import DecodedLikelihood
 from torchbellman.models.bound.transition import LinearDynamics
 from torchbellman.results import CompactFilterResult, FilterResult
 
-# The entries of the covariances in one stretch, and the fewest states for which that is done.
-_ENTRIES, _LEAST_STATES = 2**21, 64
+# The entries of the covariances in one stretch.
+_ENTRIES = 2**21
 
 
 def are_needed(bound: Bound) -> bool:
@@ -33,7 +33,7 @@ def are_needed(bound: Bound) -> bool:
     signals = bound.y.shape[2] if seen.kind == "gaussian" else getattr(seen, "signals", 0)
     return (
         (is_decoded or seen.kind != "custom")
-        and dynamics.size >= max(_LEAST_STATES, 4 * signals)
+        and dynamics.size >= max(LARGE, 4 * signals)
         and problem.steps > 1
         and problem.batch * problem.steps * dynamics.size**2 > 2 * _ENTRIES
         and dynamics.matrix.shape[1] == 1 == dynamics.noise.shape[1]

@@ -4,7 +4,14 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchbellman.maths.linalg import inverse, matmul, matvec, plus_identity, symmetrise
+from torchbellman.maths.linalg import (
+    inverse,
+    matmul,
+    matvec,
+    minus_product,
+    plus_identity,
+    symmetrise,
+)
 from torchbellman.maths.tracing import replaceable
 
 
@@ -70,7 +77,7 @@ def lift_vector(loading: Tensor | None, vector: Tensor) -> Tensor:
 
 @replaceable
 def refinement(value: Tensor) -> Tensor:
-    """Marks a term that is zero but for rounding, whose derivative a kernel may leave out."""
+    """Marks a factor of a term that is zero but for rounding. A kernel may take it as constant."""
     return value
 
 
@@ -97,11 +104,10 @@ def condition_cov(
     gain = matmul(precision, prior.cross)
     cross_after = matmul(matrix, gain) if noisy else matmul(resolvent.mT, prior.cross)
     # Joseph's form, as a refinement: the plain difference cancels under a wide prior.
-    rough = cov - matmul(prior.cross.mT, gain)
+    rough = minus_product(cov, prior.cross.mT, gain)
     error = (rough if loading is None else matmul(loading, rough)) - cross_after
-    return Conditioned(
-        symmetrise(rough - refinement(matmul(gain.mT, error))), gain, precision, system, resolvent
-    )
+    refined = minus_product(rough, refinement(gain.mT), refinement(error))
+    return Conditioned(symmetrise(refined), gain, precision, system, resolvent)
 
 
 def condition(mean: Tensor, cov: Tensor, evidence: Evidence) -> tuple[Tensor, Tensor, Conditioned]:

@@ -9,6 +9,8 @@ from torchbellman.maths.tracing import known_true, replaceable
 
 # cuSOLVER's batched eigensolver fails on large batches, and its workspace grows with them.
 _MOST_DECOMPOSED = 2**12
+# From this size, a pass over a matrix costs more than starting an operation does.
+LARGE = 64
 
 
 def matmul(left: Tensor, right: Tensor) -> Tensor:
@@ -17,6 +19,12 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
     if left.ndim == 3 == right.ndim and left.shape[0] == right.shape[0]:
         return torch.bmm(left, right)  # `@` would add five operations to the backward pass.
     return left @ right
+
+
+def minus_product(matrix: Tensor, left: Tensor, right: Tensor) -> Tensor:
+    if left.shape[-1] == 1 and matrix.shape[-1] >= LARGE:
+        return torch.addcmul(matrix, left, right, value=-1)
+    return matrix - matmul(left, right)
 
 
 def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
@@ -133,7 +141,9 @@ def padded_root(cov: Tensor) -> tuple[Tensor, Tensor]:
     """
     eps, variances = torch.finfo(cov.dtype).eps, diagonal(cov).detach().abs()
     floor = eps * variances.amax(-1, keepdim=True) + torch.finfo(cov.dtype).tiny ** 0.5
-    return cholesky(cov + (eps**0.75 * (variances + floor)).diag_embed())
+    return cholesky(
+        torch.addcmul(cov, identity_like(cov), eps**0.75 * (variances + floor)[..., None])
+    )
 
 
 def cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:

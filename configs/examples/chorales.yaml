@@ -1,0 +1,8 @@
+out: runs/chorales
+states: 20
+hidden: 160
+length: 12
+batch_size: 48
+steps: 760
+lr: 0.02
+seed: 0
