@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from contextlib import nullcontext
-from numbers import Real
 from typing import Literal
 
 import torch
@@ -85,7 +84,7 @@ class _Bank(nn.Module):
     def __init__(self, inputs: int, hidden: int, bias: bool) -> None:
         super().__init__()
         self.filters = hidden // 2
-        self.encoder = nn.Linear(inputs, 2 * self.filters, bias)
+        self.encoder = nn.Linear(inputs, 3 * self.filters, bias)
         self.readout = nn.Linear(inputs + 2 * self.filters, 2 * hidden, bias)
         self.log_rate = nn.Parameter(torch.empty(self.filters))
         self.reset_parameters()
@@ -101,14 +100,15 @@ class _Bank(nn.Module):
     ) -> Problem:
         """Each filter of each sequence is a series: an autoregression of variance one."""
         steps, batch, _ = encoded.shape
-        value, log_precision = [own.flatten(1).T.unsqueeze(-1) for own in encoded.chunk(2, -1)]
-        rate = self.log_rate.to(value.dtype).clamp(-_RANGE, _RANGE).exp().repeat(batch)
-        matrix, noise = (-rate).exp(), -(-2 * rate).expm1()
+        value, log_precision, haste = encoded.chunk(3, -1)
+        rate = (self.log_rate + haste).clamp(-_RANGE, _RANGE).exp()
+        value, log_precision, matrix, noise = [
+            own.flatten(1).T.unsqueeze(-1)
+            for own in (value, log_precision, (-rate).exp(), -(-2 * rate).expm1())
+        ]
         mean, certainty = [own.reshape(-1, 1, 1) for own in state.to(value.dtype).chunk(2, -1)]
         return Problem(
-            LinearDynamics(
-                matrix.view(-1, 1, 1, 1), _constant(0.0, value), noise.view(-1, 1, 1, 1)
-            ),
+            LinearDynamics(matrix.unsqueeze(-1), _constant(0.0, value), noise.unsqueeze(-1)),
             _FAMILIES[family](value, log_precision.clamp(-_RANGE, _RANGE)),
             mean,
             (-certainty).exp().unsqueeze(-1),
@@ -149,9 +149,9 @@ def _reversed(x: Tensor, lengths: Tensor | None) -> Tensor:
 class BellmanRNN(nn.Module):
     """Takes the place of `nn.GRU`, with the same arguments and shapes.
 
-    In each layer an encoder turns the input into an observation and its precision for each of
-    `hidden_size // 2` independent filters, whose states decay at learned rates. A gated linear unit
-    makes the output from the input and the filters' means and variances.
+    Each layer has `hidden_size // 2` independent filters. At every step an encoder gives each an
+    observation, its precision, and the rate at which it forgets. A gated linear unit makes the
+    output from the input and the filters' means and variances.
 
     The state holds those means, and then minus the logarithms of the variances, so zeros are the
     prior. Unlike a GRU's, it is not the last output.
@@ -183,7 +183,7 @@ class BellmanRNN(nn.Module):
         super().__init__()
         if family not in _FAMILIES:
             raise ValueError(f"family: expected one of {list(_FAMILIES)}, got {family!r}")
-        if isinstance(dropout, bool) or not isinstance(dropout, Real) or not 0 <= dropout <= 1:
+        if isinstance(dropout, bool) or not 0 <= dropout <= 1:
             raise ValueError(f"dropout: expected a number from 0 to 1, got {dropout!r}")
         self.input_size = whole_number(input_size, "input_size", 1)
         self.hidden_size = whole_number(hidden_size, "hidden_size", 2)

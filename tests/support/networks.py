@@ -46,3 +46,15 @@ def ragged_panel():
 class Rates(nn.Module):
     def forward(self, state):
         return torch.distributions.Poisson(state[..., :1].exp())
+
+
+def mlp(inputs, outputs, activation=nn.Tanh, hidden=6):
+    return nn.Sequential(nn.Linear(inputs, hidden), activation(), nn.Linear(hidden, outputs))
+
+
+def stable(states):
+    return tb.LinearTransition([0.8] * states, [0.2] * states, stable=True)
+
+
+def counts(*shape):
+    return torch.poisson(torch.full(shape, 1.5))

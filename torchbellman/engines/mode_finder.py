@@ -27,10 +27,9 @@ class ModeFinder:
     def search(self, likelihood: SmoothLikelihood, prior: Projection) -> None:
         with torch.no_grad():
             found = search(likelihood, prior, self.solver, self.tolerance)
-        self.found, self.has_searched = (
-            Mode(*[own if own is None else own.detach() for own in found]),
-            True,
-        )
+        stiffness = None if found.stiffness is None else found.stiffness.detach()
+        self.found = Mode(found.theta.detach(), found.pull.detach(), found.converged, stiffness)
+        self.has_searched = True
         self.failed = ~found.converged if self.solver.steps is None else found.theta.isnan().any(-1)
 
     def find(

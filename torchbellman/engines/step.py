@@ -33,12 +33,9 @@ def advance(
         new, status, loading = _update_by_scoring(problem, likelihood, linear.mean, cov)
     else:
         new, status = _update_at_the_mode(problem, likelihood, linear.mean, cov)
-    outcome = (
-        new.log_likelihood,
-        torch.where(diverged, DIVERGED, status) if has_diverged else status,
-    )
-    evidence = new.pull, new.information, loading
-    return Trace(new.mean, new.cov, linear.mean, cov, *outcome, *evidence), linear
+    status = torch.where(diverged, DIVERGED, status) if has_diverged else status
+    outcome = new.log_likelihood, status, new.pull, new.information
+    return Trace(new.mean, new.cov, linear.mean, cov, *outcome, loading), linear
 
 
 def _predict(

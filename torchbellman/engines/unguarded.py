@@ -18,7 +18,7 @@ from torchbellman.maths.linalg import LARGE, is_bounded, symmetrise
 from torchbellman.maths.timeline import single_steps
 from torchbellman.maths.tracing import can_read, is_transformed, known_true, replacing
 from torchbellman.models.bound.decoded import DecodedLikelihood
-from torchbellman.models.bound.observation import GaussianLikelihood
+from torchbellman.models.bound.observation import GaussianLikelihood, SmoothLikelihood
 from torchbellman.models.bound.transition import NonlinearDynamics
 
 
@@ -36,39 +36,40 @@ def serves(problem: Problem) -> bool:
 _LEAN: dict[Any, Any] = {linalg.symmetrise: lambda own: own, evidence.refinement: Tensor.detach}
 
 
+def _update(problem: Problem, data: Any, mean: Tensor, cov: Tensor) -> tuple[Any, ...]:
+    """The moments, then the rest of a `Trace`, or for Gaussian evidence what that needs."""
+    if isinstance(data, SmoothLikelihood):
+        new, status, loading = scoring.update(problem, data, mean, cov)
+        return new.mean, new.cov, new.log_likelihood, status, new.pull, new.information, loading
+    mean, pull, after = evidence.condition(mean, cov, evidence.Evidence(*data))
+    return mean, after.cov, pull, after.system
+
+
 def run(problem: Problem) -> Trace | None:
     """`None` if any step needs a guard."""
     seen, sizes = problem.likelihood, (problem.batch, problem.steps)
-    whole = seen.evidence() if isinstance(seen, GaussianLikelihood) else None
+    whole: Any = list(seen.evidence()) if isinstance(seen, GaussianLikelihood) else seen
+    parts = [single_steps(own, *sizes) for own in (problem.dynamics, whole, problem.padding())]
     mean, cov = [part.squeeze(1) for part in problem.start()]
-    parts: Any = problem.dynamics, seen if whole is None else list(whole), problem.padding()
-    steps = []
     # A diagonal transition does not spread an asymmetry, and a large transpose is slow.
     is_wide = getattr(problem.dynamics, "is_diagonal", False) and problem.dynamics.size >= LARGE
-    for dynamics, data, padding in zip(*[single_steps(v, *sizes) for v in parts], strict=True):
+    steps: list[tuple[Any, ...]] = []
+    for dynamics, data, padding in zip(*parts, strict=True):
         with replacing(_LEAN):
             linear, ahead = bellman.predict(dynamics, mean, cov)
             if padding is not None and not known_true(~padding):
                 linear = linear.holding(padding, mean)
                 ahead = linear.cov_from(cov)
-            if whole is None:
-                (mean, cov, value, *own), status, loading = scoring.update(
-                    problem, data, linear.mean, ahead
-                )
-                rest = value, status, *own, loading
-            else:
-                mean, pull, after = evidence.condition(linear.mean, ahead, evidence.Evidence(*data))
-                cov, rest = after.cov, (pull, after.system)
+            mean, cov, *rest = _update(problem, data, linear.mean, ahead)
         if not is_wide or (problem.steps - len(steps)) % 16 == 1:
             cov = symmetrise(cov)
         steps.append((mean, cov, linear.mean, ahead, *rest))
         if not math.isfinite(mean.detach().sum()):  # A user's code need not cope with that.
             return None
     means, covs, predicted, spreads, *rest = stacked(steps)
-    if whole is not None:
-        pull, system = rest
-        value, valid = kalman.log_likelihood(seen.y, whole, predicted, pull, system)
-        rest = [value, torch.where(valid, CONVERGED, FAILED), pull, system]
+    if isinstance(seen, GaussianLikelihood):
+        value, valid = kalman.log_likelihood(seen.y, evidence.Evidence(*whole), predicted, *rest)
+        rest = [value, torch.where(valid, CONVERGED, FAILED), *rest]
     trace = Trace(means, covs, predicted, spreads if is_wide else symmetrise(spreads), *rest)
     sound = is_bounded(predicted, spreads, problem.limit) & is_in_range(trace, problem.limit)
     return trace if known_true(sound & (trace.status < FAILED)) else None

@@ -14,7 +14,7 @@ from torchbellman.fitting.objective import Objective
 from torchbellman.inference import diffuse, filtering, whole_series
 from torchbellman.inference.binding import Bound, Start, blurred, with_start
 from torchbellman.maths.linalg import diagonal, matmul, matvec, pseudo_inverse
-from torchbellman.models.bound.transition import LinearDynamics
+from torchbellman.models.bound.transition import LinearDynamics, Linearised
 
 
 def _best_initial_mean(bound: Bound, path: Path) -> Tensor:
@@ -28,7 +28,8 @@ def _best_initial_mean(bound: Bound, path: Path) -> Tensor:
     def at_first(value: Tensor) -> Tensor:
         return value.expand(problem.batch, problem.steps, *value.shape[2:])[series, firsts, None]
 
-    linear, root = type(linear)(*map(at_first, linear)), start.width * start.root
+    linear = Linearised(at_first(linear.mean), at_first(linear.matrix), at_first(linear.noise))
+    root = start.width * start.root
     spread = linear.cov_from(problem.cov)
     scale = torch.where(diagonal(spread) > 0, diagonal(spread), 1.0).rsqrt()
     inverse = pseudo_inverse(spread * scale[..., None] * scale[..., None, :])

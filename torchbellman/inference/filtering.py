@@ -104,7 +104,8 @@ def filter_result(bound: Bound, run: Filtered) -> FilterResult:
     trace = run.trace
     steps = run.detach_failed(trace.log_likelihood)
     mean, cov, predicted_mean, predicted_cov = [
-        _cast(run.detach_failed(moment), bound.dtype) for moment in tuple(trace)[:4]
+        _cast(run.detach_failed(moment), bound.dtype)
+        for moment in (trace.mean, trace.cov, trace.predicted_mean, trace.predicted_cov)
     ]
     return FilterResult(
         mean=mean,

@@ -1,6 +1,7 @@
 """Runs the independent blocks of a wide state as further series of a small model.
 
 A batch of B series with G blocks becomes one of B G series, in that order. The blocks are cut
+from torchbellman.maths.tracing import changed
 from the quantities, so a diagonal one that varies in time is never made into a matrix.
 """
 
@@ -115,7 +116,9 @@ def _find_blocks(
     given, noise = family.resolve("design", call), None
     if family.likelihood_kind == "gaussian":
         noise = family.given("cov", call)
-    squares = [] if first_cov is None else [(model.initial, "cov", first_cov)]
+    squares: list[tuple[Any, str, Tensor]] = (
+        [] if first_cov is None else [(model.initial, "cov", first_cov)]
+    )
     if moving is not None:
         squares += [(transition, "matrix", moving.matrix), (transition, "cov", moving.noise)]
     # Shapes that disagree are left to the ordinary binding, which names them.
@@ -129,7 +132,7 @@ def _find_blocks(
         others = [value for *_, value in squares] + ([] if noise is None else [noise])
         if not (is_diagonal and moving is not None and all(value.ndim < 4 for value in others)):
             return None
-    among_states = [links_of(part.source(name), value) for part, name, value in squares if part]
+    among_states = [links_of(part.source(name), value) for part, name, value in squares]
     if isinstance(transition, Structural):
         own, design = transition.links(signals)
         among_states.append(own)
@@ -153,24 +156,25 @@ def _likelihood(family: Any, y: Tensor, call: Call, cut: _Cutter) -> Likelihood:
     )
 
 
-def _default_start(model: Model, dynamics: LinearDynamics, call: Call, cut: _Cutter) -> Start:
-    """The whole model's, so that the result is the same as without folding."""
+def _default_start(
+    model: Model, dynamics: LinearDynamics, call: Call, cut: _Cutter
+) -> tuple[Start, bool]:
+    """The whole model's, so that the result is as without folding; and whether it is stationary."""
     states, first = cut.states, mapped(dynamics, lambda value: value[:, :1])
     if isinstance(model.transition, LinearTransition):
         mean, known, free = model.transition.default_start(first, call)
         if free is None:
-            return Start(mean, known)
+            return Start(mean, known), True
     whole = states.dense(first.matrix), states.join(first.intercept), states.dense(first.noise)
     start = default_start(model, LinearDynamics(*whole), call)
     mean, known = states.split(start.mean), cut.matrix(start.known, states, states)
     if start.root is None or start.free is None:
-        return Start(mean, known)
+        return Start(mean, known), True
     if model.observation.likelihood_kind != "gaussian" or model.is_wide:
-        # Any root will do, since only the exact diffuse start keeps it apart from the rest.
         wide = cut.matrix(matmul(start.root, start.root.mT), states, states)
-        return Start(mean, known + wide, root=0 * wide)
+        return Start(mean, known + wide), False
     free = states.split(start.free.sum(-1)).diag_embed()
-    return Start(mean, known, free, free)
+    return Start(mean, known, free, free), False
 
 
 def _is_known_in_blocks(state: Any, blocks: Blocks) -> bool:
@@ -202,34 +206,38 @@ def bind_in_blocks(model: Model, data: Arguments, call: Call, y: Tensor) -> Boun
         cut.square(moving.noise, states, size, "cov"),
     )
     if moments is None:
-        start = _default_start(model, dynamics, call, cut)
+        start, is_narrow = _default_start(model, dynamics, call, cut)
     else:
         mean = states.split(as_vector(moments[0], size, f"{name} mean", call))
         cov = cut.square(moments[1], states, size, f"{name} cov")
         if data.state is not None:
             cov = check_carried_cov(cov[:, 0], dynamics.noise[:, 0]).unsqueeze(1)
-        start = Start(mean, cov, is_given=True)
+        start, is_narrow = Start(mean, cov), model.starts_narrow
     likelihood = _likelihood(model.observation, y, call, cut)
     if not known_true(cut.is_lossless):
         if can_read():
             return None
-        start = Start(torch.where(cut.is_lossless, start.mean, torch.nan), *tuple(start)[1:])
-
-    is_narrow = start.root is None and (moments is None or model.starts_narrow)
+        start = changed(start, mean=torch.where(cut.is_lossless, start.mean, torch.nan))
     dtype = call.dtype if model.may_narrow and is_narrow else call.work
-    parts = mapped(
-        [dynamics, likelihood, list(tuple(start)[:4])], lambda v: cut.as_series(v, dtype)
+    parts: Any = [dynamics, likelihood, start.mean, start.known, start.free]
+    return _as_series(
+        model, call, mapped(parts, lambda own: cut.as_series(own, dtype)), data.lengths, states
     )
-    dynamics, likelihood, (mean, cov, free, root) = parts
-    lengths = (
-        None if data.lengths is None else data.lengths[:, None].expand(-1, states.count).flatten()
+
+
+def _as_series(
+    model: Model, call: Call, parts: list[Any], lengths: Tensor | None, blocks: Blocks
+) -> Bound:
+    dynamics, likelihood, mean, cov, free = parts
+    lengths = None if lengths is None else lengths[:, None].expand(-1, blocks.count).flatten()
+    sizes, settings = (
+        (call.batch * blocks.count, call.steps),
+        (model.solver, model.estimate, call.dtype),
     )
-    sizes = call.batch * states.count, call.steps
-    problem = Problem(
-        dynamics, likelihood, mean, cov, lengths, *sizes, model.solver, model.estimate, call.dtype
+    problem = Problem(dynamics, likelihood, mean, cov, lengths, *sizes, *settings)
+    return with_free_states(
+        Bound(model, call, problem, likelihood.y, Start(mean, cov, free, free), blocks)
     )
-    start = Start(mean, cov) if free is None else Start(mean, cov, free, root)
-    return with_free_states(Bound(model, call, problem, likelihood.y, start, states))
 
 
 def by_series(value: Tensor, blocks: Blocks) -> Tensor:

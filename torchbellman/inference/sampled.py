@@ -2,7 +2,7 @@
 
 The likelihood of a step is the integral of p(y | x) N(x; a, P). That is a proper law of y whatever
 the filter did before, so training cannot gain by misleading the filter. The update's Gaussian is
-the proposal, and the estimate's logarithm is too low on average, never too high.
+the proposal, and the estimate's logarithm is too low on average.
 
 Draws are made in z, where theta = centre + L z and L L' is the predicted covariance. There the
 prediction is N(0, I) and the update is N(L' u, M^-1), with M = I + L' J L, even if P is singular.
@@ -11,13 +11,13 @@ prediction is N(0, I) and the update is N(L' u, M^-1), with M = I + L' J L, even
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from torchbellman.engines.problem import FAILED, Run, first_failure
+from torchbellman.engines.problem import FAILED, Run, Trace, first_failure
 from torchbellman.maths.evidence import project
 from torchbellman.maths.linalg import (
     cholesky,
@@ -41,6 +41,9 @@ from torchbellman.models.bound.observation import SmoothLikelihood
 _VALUES_AT_ONCE = 2**19
 # With more rounds than this, the backward pass computes each again.
 _ROUNDS_KEPT = 16
+# Of this many draws or more, one in so many comes from the prediction. That bounds the weights
+# where the posterior is wider than the update.
+_WIDE_FROM, _WIDE_ONE_IN = 32, 8
 
 
 class Sampling(NamedTuple):
@@ -93,13 +96,12 @@ def _even_points(count: int, size: int, dtype: torch.dtype, device: torch.device
     return _cached_points(count, size, dtype, device)
 
 
-def _noise(like: Tensor, sampling: Sampling) -> Tensor:
+def _noise(pairs: int, like: Tensor, is_fixed: bool) -> Tensor:
     """One draw of each antithetic pair."""
-    pairs, (batch, steps, size) = (sampling.draws + 1) // 2, like.shape
-    if not sampling.is_fixed:
-        return torch.randn(pairs, batch, steps, size, dtype=like.dtype, device=like.device)
-    points = _even_points(pairs, size, like.dtype, like.device)
-    return points[:, None, None].expand(-1, batch, steps, -1)
+    if not is_fixed:
+        return torch.randn(pairs, *like.shape, dtype=like.dtype, device=like.device)
+    points = _even_points(pairs, like.shape[-1], like.dtype, like.device)
+    return points[:, None, None].expand(-1, *like.shape)
 
 
 def _pairs_at_once(like: Tensor, likelihood: SmoothLikelihood) -> int:
@@ -121,40 +123,79 @@ def _log_density(likelihood: SmoothLikelihood, theta: Tensor, at_mode: Tensor) -
     return torch.where(is_finite, values, -math.inf)
 
 
+class _Integrals:
+    """One for each series and step."""
+
+    def __init__(self, likelihood: SmoothLikelihood, trace: Trace, wide_share: float) -> None:
+        self.likelihood, self.information, self.wide_share = (
+            likelihood,
+            trace.information,
+            wide_share,
+        )
+        self.centre, spread, _ = project(
+            trace.predicted_mean, trace.predicted_cov, likelihood.loading
+        )
+        self.root, has_root = padded_root(spread)
+        if trace.loading is None:
+            self.rows, self.proposal = self.root, _proposal(self.root, trace.information)
+        else:
+            self.rows = matmul(trace.loading, self.root)
+            self.proposal = _proposal_of_low_rank(self.rows, trace.information)
+        self.mode, self.is_sound = matvec(self.root.mT, trace.pull), has_root & self.proposal.exists
+
+    def log_weights(self, noise: Tensor, is_wide: bool) -> Tensor:
+        """Of the integrand and of the update's Gaussian, as (2, draws, batch, time).
+
+        Draws come from the update, or if `is_wide` from the prediction.
+        """
+        if is_wide:
+            z = torch.cat([noise, -noise])
+            gap = z - self.mode
+            seen = matvec_each(self.rows, gap)
+            distance = dot(gap, gap) + dot(seen, matvec_each(self.information, seen))
+        else:
+            deviation = self.proposal.narrow(noise)
+            z = self.mode + torch.cat([deviation, -deviation])
+            distance = torch.cat([dot(noise, noise)] * 2)
+        predicted, updated = -dot(z, z) / 2, self.proposal.log_volume - distance / 2
+        drawn, share = updated, self.wide_share
+        if share:
+            drawn = torch.logaddexp(updated + math.log(1 - share), predicted + math.log(share))
+        theta, peak = (
+            self.centre + matvec_each(self.root, z),
+            self.centre + matvec(self.root, self.mode),
+        )
+        density = _log_density(self.likelihood, theta, peak)
+        return torch.stack([density + (predicted - drawn), updated - drawn])
+
+
 def with_sampled_likelihood(likelihood: SmoothLikelihood, run: Run, sampling: Sampling) -> Run:
     """`run` kept its evidence. A step at which no draw has any weight counts as failed."""
     trace, skipped = run.trace, run.trace.status >= FAILED
     if not known_true(~skipped):
         likelihood = likelihood.without(skipped)
-    centre, spread, _ = project(trace.predicted_mean, trace.predicted_cov, likelihood.loading)
-    root, is_sound = padded_root(spread)
-    if trace.loading is None:
-        proposal = _proposal(root, trace.information)
-    else:
-        proposal = _proposal_of_low_rank(matmul(trace.loading, root), trace.information)
-    mode = matvec(root.mT, trace.pull)
-
-    def log_weights(noise: Tensor) -> Tensor:
-        deviation = proposal.narrow(noise)
-        z = mode + torch.cat([deviation, -deviation])
-        theta = centre + matvec_each(root, z)
-        ratio = (torch.cat([dot(noise, noise)] * 2) - dot(z, z)) / 2
-        return _log_density(likelihood, theta, centre + matvec(root, mode)) + ratio
-
-    rounds = _noise(centre, sampling).split(_pairs_at_once(centre, likelihood))
+    constant, pairs = likelihood.constant(), (sampling.draws + 1) // 2
+    wide = pairs // _WIDE_ONE_IN if sampling.draws >= _WIDE_FROM else 0
+    integrals = _Integrals(likelihood, trace, wide / pairs)
+    at_once = _pairs_at_once(integrals.centre, likelihood)
+    rounds = [
+        (noise, is_wide)
+        for count, is_wide in ((pairs - wide, False), (wide, True))
+        if count
+        for noise in _noise(count, integrals.centre, sampling.is_fixed).split(at_once)
+    ]
+    compute: Any = integrals.log_weights
     if (
         len(rounds) > _ROUNDS_KEPT
         and torch.is_grad_enabled()
         and can_read()
         and not is_transformed()
     ):
-        weights = torch.cat([checkpoint(log_weights, own, use_reentrant=False) for own in rounds])
-    else:
-        weights = torch.cat([log_weights(own) for own in rounds])
-    is_sound = is_sound & proposal.exists & weights.isfinite().any(0)
-    weights = torch.where(is_sound, weights, 0.0)
-    peak = weights.detach().amax(0)
-    value = peak + (weights - peak).exp().mean(0).log() - proposal.log_volume
-    value = torch.where(is_sound & ~skipped, value + likelihood.constant(), 0.0)
+        compute = functools.partial(checkpoint, compute, use_reentrant=False)
+    weights = torch.cat([compute(*own) for own in rounds], 1)
+    is_sound = integrals.is_sound & weights[0].isfinite().any(0)
+    # The second integral is one. Dividing by its estimate keeps a Gaussian model exact.
+    total, one = torch.where(is_sound, weights, 0.0).logsumexp(1)
+    value = torch.where(is_sound & ~skipped, total - one + constant, 0.0)
     status = torch.where(is_sound | skipped, trace.status, FAILED)
     return Run(changed(trace, log_likelihood=value, status=status), first_failure(status))

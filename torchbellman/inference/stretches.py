@@ -54,16 +54,17 @@ def filtered(bound: Bound) -> tuple[FilterResult, Tensor]:
     rest, dynamics = bound.problem, bound.problem.dynamics
     assert isinstance(dynamics, LinearDynamics)
     batch, length, kept = rest.batch, max(_ENTRIES // (rest.batch * dynamics.size**2), 1), []
-    while rest is not None:
-        head, tail = rest.cut(length) if rest.steps > length else (rest, None)
+    for _ in range(0, rest.steps, length):
+        head, rest = rest.cut(length) if rest.steps > length else (rest, rest)
         run = run_filter(replace(bound, problem=head), Keep.EVIDENCE, True, bound.model.sampling)
         trace, (loading, matrix, _, noisy) = run.trace, _evidence(head, run.trace)
+        assert loading is not None
         variances = [diagonal(cov).clone() for cov in (trace.cov, trace.predicted_cov)]
         evidence = [part.expand(batch, head.steps, -1, -1) for part in (loading, matrix)]
         means = trace.mean, trace.predicted_mean
         kept.append((*means, trace.log_likelihood, trace.status, *variances, *evidence))
         mean, cov = trace.mean[:, -1:], trace.cov[:, -1:].clone()
-        rest = tail and replace(tail, mean=mean, cov=cov)
+        rest = replace(rest, mean=mean, cov=cov)
     mean, ahead, value, status, *variances, loading, matrix = [
         torch.cat(parts, 1) for parts in zip(*kept, strict=True)
     ]

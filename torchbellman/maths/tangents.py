@@ -76,6 +76,7 @@ _DESCRIPTIONS |= {"new_zeros", "new_ones", "new_full", "new_tensor", "is_cuda", 
 _CONSTANT = {"zeros_like", "ones_like", "full_like", "detach", "lt", "le", "gt", "ge", "eq", "ne"}
 _ACTIVATIONS = {"relu", "relu6", "leaky_relu", "elu", "selu", "celu", "gelu", "silu", "mish"}
 _ACTIVATIONS |= {"softplus", "softsign", "hardtanh", "hardswish", "hardsigmoid", "log_sigmoid"}
+_ONLY_THE_SECOND: Any = None, 0
 _IN_PLACE_OPERATORS = {"iadd", "isub", "imul", "itruediv", "idiv", "ipow", "imod"}
 
 
@@ -222,7 +223,7 @@ def _by_torch(function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
     def along(*tangents: Tensor) -> Any:
         return torch.func.jvp(call, tuple(own.value for own in duals), tangents)
 
-    values, tangents = torch.func.vmap(along, out_dims=(None, 0))(
+    values, tangents = torch.func.vmap(along, out_dims=_ONLY_THE_SECOND)(
         *[own.whole_tangent() for own in duals]
     )
     for own in duals:

@@ -56,7 +56,7 @@ def _arguments(instance: Any, kind: type) -> dict[str, Any]:
     arguments: dict[str, Any] = {}
     for name, parameter in inspect.signature(kind).parameters.items():
         if isinstance(instance, Quantities) and name in instance.constraints:
-            source = instance.source(name)
+            source: Any = instance.source(name)
             if type(source) is Value:
                 source = source.raw if source.is_tied else source.start
             arguments[name] = source

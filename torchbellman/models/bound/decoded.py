@@ -61,6 +61,7 @@ class DecodedLikelihood(ByAutograd):
 
     def __post_init__(self) -> None:
         self.signals, self.offset = self.family.signals, self.family.offset
+        self.columns = self.family.columns  # Built now, since `torch.func` would keep its own.
         self.eps = max(torch.finfo(own.dtype).eps for own in self.decodings)
 
     @property
@@ -68,10 +69,9 @@ class DecodedLikelihood(ByAutograd):
         return self.only_fisher
 
     def _state(self, theta: Tensor) -> Tensor:
-        columns = self.family.columns
-        if columns.is_whole:
+        if self.columns.is_whole:
             return theta
-        return torch.where(columns.observed.any(-1, keepdim=True), theta, self.resting)
+        return torch.where(self.columns.observed.any(-1, keepdim=True), theta, self.resting)
 
     def _decoded(self, state: Tensor) -> Tensor:
         parts = [decoding(state) for decoding in self.decodings]
@@ -93,9 +93,9 @@ class DecodedLikelihood(ByAutograd):
         )
         signal = signal + family.intercept
         if family.normalised:
-            signal, rows = family.columns.normalise(signal, rows)
+            signal, rows = self.columns.normalise(signal, rows)
         wanted = (VALUE, SCORE, FISHER) if self.only_fisher else (VALUE, SCORE, FISHER, SECOND)
-        value, score, fisher, *bend = family.columns.terms(signal, *wanted)
+        value, score, fisher, *bend = self.columns.terms(signal, *wanted)
         return value.sum(-1), rows, score, fisher, family.mixed(fisher, *bend) if bend else fisher
 
     def quadratic(self, theta: Tensor) -> Quadratic:

@@ -142,11 +142,8 @@ def _filter(parts: Parts, keep: Keep, gaps: Gaps) -> Tensors:
         trace = loop.run(parts.together(symmetrised(given))).trace
         last = {"last mean": trace.mean[:, -1], "last cov": trace.cov[:, -1]}
         evidence = {"pull": trace.pull, "information": trace.information}
-        return (
-            dict(zip(_FIELDS, trace, strict=False), total=trace.log_likelihood.sum(1))
-            | last
-            | evidence
-        )
+        fields = dict(zip(_FIELDS, trace[:5], strict=True), total=trace.log_likelihood.sum(1))
+        return fields | last | evidence
 
     searching = solver.steps, solver.max_steps, solver.damped, problem.tolerance, problem.estimate
     is_gaussian = isinstance(problem.likelihood, GaussianLikelihood)
