@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from contextlib import nullcontext
-from typing import Literal
+from typing import Literal, cast
 
 import torch
 from torch import Tensor, nn
@@ -199,7 +199,7 @@ class BellmanRNN(nn.Module):
 
     def reset_parameters(self) -> None:
         for bank in self.banks:
-            bank.reset_parameters()
+            cast(_Bank, bank).reset_parameters()
 
     def flatten_parameters(self) -> None:
         """Does nothing; it is here for code that was written for `nn.GRU`."""

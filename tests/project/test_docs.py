@@ -8,8 +8,10 @@ import shlex
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 import torch
+from scipy.io import savemat
 
 import torchbellman as tb
 from tests.support.helpers import ROOT
@@ -61,9 +63,17 @@ def test_docstring_examples():
     )
 
 
-@pytest.mark.parametrize("name", ["deep_state", "spikes", "serving", "leverage"])
+@pytest.mark.parametrize("name", ["chorales", "spikes", "serving", "leverage"])
 def test_an_example_in_quick_mode(name, tmp_path):
     options = ["--config", f"configs/examples/{name}.yaml", "--quick=true", "--out", str(tmp_path)]
+    if name == "chorales":
+        pieces = np.empty((1, 3), object)
+        pieces[0] = [np.random.default_rng(0).random((size, 88)) < 0.05 for size in (14, 20, 17)]
+        savemat(
+            data := tmp_path / "data.mat",
+            dict.fromkeys(("traindata", "validdata", "testdata"), pieces),
+        )
+        options += ["--data", str(data)]
     done = subprocess.run(
         [sys.executable, "-m", f"examples.{name}", *options],
         cwd=ROOT,

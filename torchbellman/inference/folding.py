@@ -1,7 +1,6 @@
 """Runs the independent blocks of a wide state as further series of a small model.
 
 A batch of B series with G blocks becomes one of B G series, in that order. The blocks are cut
-from torchbellman.maths.tracing import changed
 from the quantities, so a diagonal one that varies in time is never made into a matrix.
 """
 
@@ -26,7 +25,7 @@ from torchbellman.maths.blocks import Blocks
 from torchbellman.maths.covariances import Covariances, InBlocks
 from torchbellman.maths.linalg import matmul
 from torchbellman.maths.timeline import mapped
-from torchbellman.maths.tracing import can_read, is_transformed, known_true
+from torchbellman.maths.tracing import can_read, changed, is_transformed, known_true
 from torchbellman.models.bound.built_in_family import SignalLikelihood
 from torchbellman.models.bound.observation import GaussianLikelihood, Likelihood
 from torchbellman.models.bound.transition import LinearDynamics
@@ -230,11 +229,8 @@ def _as_series(
 ) -> Bound:
     dynamics, likelihood, mean, cov, free = parts
     lengths = None if lengths is None else lengths[:, None].expand(-1, blocks.count).flatten()
-    sizes, settings = (
-        (call.batch * blocks.count, call.steps),
-        (model.solver, model.estimate, call.dtype),
-    )
-    problem = Problem(dynamics, likelihood, mean, cov, lengths, *sizes, *settings)
+    given = dynamics, likelihood, mean, cov, lengths, call.batch * blocks.count, call.steps
+    problem = Problem(*given, model.solver, model.estimate, call.dtype)
     return with_free_states(
         Bound(model, call, problem, likelihood.y, Start(mean, cov, free, free), blocks)
     )

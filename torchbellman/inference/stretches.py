@@ -73,10 +73,9 @@ def filtered(bound: Bound) -> tuple[FilterResult, Tensor]:
     # Copies, since training may change the model before the covariances are asked for.
     model = bound.problem.cov, diagonal(dynamics.matrix), dynamics.noise
     start = [part[:, 0].clone().expand(batch, *part.shape[2:]) for part in model]
-    replay = [run.detach_failed(part) for part in (*start, loading, matrix)]
-    cov, predicted_cov = [
-        Replayed(run.detach_failed(own).to(bound.dtype), *replay, noisy, is_predicted)
-        for own, is_predicted in zip(variances, (False, True), strict=True)
-    ]
-    fields = vars(filter_result(bound, run)) | {"cov": cov, "predicted_cov": predicted_cov}
+    first, scale, noise, loading, matrix = map(run.detach_failed, (*start, loading, matrix))
+    fields = vars(filter_result(bound, run))
+    for name, own in zip(("cov", "predicted_cov"), variances, strict=True):
+        own, is_predicted = run.detach_failed(own).to(bound.dtype), name != "cov"
+        fields[name] = Replayed(own, first, scale, noise, loading, matrix, noisy, is_predicted)
     return CompactFilterResult(**fields), run.failure
