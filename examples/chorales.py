@@ -100,7 +100,7 @@ def plot(layer, history, piece, path):
     roll.imshow(keys, "gray_r", origin="lower", aspect="auto", interpolation="nearest")
     roll.axvline(known - 0.5)
     roll.set(title="Half a test piece, and a drawn continuation", xlabel="chord", ylabel="key")
-    roll.set_ylim(15, 75)
+    roll.set_ylim(30, 85)
     figure.savefig(path, dpi=100)
 
 

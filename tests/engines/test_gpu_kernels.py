@@ -160,3 +160,18 @@ for kernel in kernels_of(loss_and_gradient(1, 2, lengths=[2, 1])):
     child = start_python(code, TRITON_CACHE_DIR=str(tmp_path), TRITON_INTERPRET="0")
     printed, errors = child.communicate(timeout=600)
     assert len(printed.split()) == 6 and all(0 < int(v) < 255 for v in printed.split()), errors
+
+
+@pytest.mark.parametrize("family", [tb.Gaussian, tb.Poisson, tb.NegativeBinomial, tb.StudentTLevel])
+@pytest.mark.sampled(4)
+def test_channels_in_float32_are_computed_in_float32(gpu, family):
+    torch.set_default_dtype(torch.float32)
+    layer = tb.BellmanFilterLayer(tb.LinearTransition([0.9] * 9, 0.1, stable=True), family())
+    y, texts = with_gaps(layer.simulate(4, 2, seed=0).y), []
+    layer.engine, there = "loop", copy.deepcopy(layer).to(gpu)
+    from torchbellman.compiler.gpu import launch
+
+    jitted = launch.jitted
+    with mock.patch.object(launch, "jitted", lambda text: texts.append(text) or jitted(text)):
+        all_close(filtered(there, y.to(gpu)), filtered(layer, y), 1e-4)
+    assert len(texts) > 1 and not any("float64" in text for text in texts)

@@ -3,10 +3,11 @@
 import sys
 
 import torch
+from torch.nn.utils import parameters_to_vector
 
 import torchbellman as tb
 from tests.support import helpers
-from tests.support.networks import Forecaster, ragged_panel
+from tests.support.networks import Forecaster, mlp, ragged_panel, stable
 
 OPTIMIZERS = ("adam", "lbfgs")
 
@@ -27,8 +28,20 @@ def train(processes, optimizer):
     return trainer, [*module.state_dict().values(), trainer.callback_metrics["val_loss"]]
 
 
+def train_a_decoder():
+    torch.manual_seed(0)
+    layer = tb.BellmanFilterLayer(stable(2), tb.Poisson(decoder=mlp(2, 1)), eval_draws=8).double()
+    y, _, lengths = ragged_panel()
+    data = tb.SeriesDataModule(y[:, :6], lengths=lengths.clamp(max=6), validation=2, batch_size=2)
+    trainer = helpers.trainer(devices=2, strategy="ddp", max_epochs=1)
+    before = parameters_to_vector(layer.parameters())
+    trainer.fit(tb.BellmanModule(layer), data)
+    return parameters_to_vector(layer.parameters()) - before, trainer.callback_metrics["val_score"]
+
+
 if __name__ == "__main__":
     for optimizer in OPTIMIZERS:
         trainer, values = train(2, optimizer)
         trainer.save_checkpoint(f"{sys.argv[1]}/model.ckpt")
         torch.save(values, f"{sys.argv[1]}/{optimizer}_{trainer.global_rank}.pt")
+    torch.save(train_a_decoder(), f"{sys.argv[1]}/decoder_{trainer.global_rank}.pt")

@@ -266,3 +266,6 @@ def test_two_processes_reach_the_parameters_of_one(tmp_path):
             *found, found_validation = torch.load(tmp_path / f"{optimizer}_{rank}.pt")
             all_close(found, parameters, 1e-8)
             close(found_validation, validation, 1e-6)  # Lightning logs in float32.
+    first, second = [torch.load(tmp_path / f"decoder_{rank}.pt") for rank in (0, 1)]
+    all_close(first, second, 1e-12)
+    assert (first[0] != 0).all()

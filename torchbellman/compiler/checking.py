@@ -10,6 +10,8 @@ from torchbellman.compiler.passes import Tensors
 from torchbellman.maths.derivatives import inner_graph
 
 SERIES, STEPS = 3, 4
+# As a share of the largest entry, for each precision in which both sides compute.
+TOLERANCES = {torch.float64: 1e-5, torch.float32: 3e-3}
 
 
 def beginning(given: Tensors, arrays: Mapping[str, Array], wanted: Collection[str]) -> Tensors:
@@ -23,9 +25,9 @@ def beginning(given: Tensors, arrays: Mapping[str, Array], wanted: Collection[st
     }
 
 
-def _compare(name: str, own: Tensor, other: Tensor) -> None:
+def _compare(name: str, own: Tensor, other: Tensor, tolerance: float) -> None:
     own, other = own.detach().double(), other.detach().double()
-    slack = 1e-5 * other.nan_to_num(0.0, 0.0, 0.0).abs().max() + 1e-8
+    slack = tolerance * (other.nan_to_num(0.0, 0.0, 0.0).abs().max() + 1e-3)
     if not (((own - other).abs() <= slack) | ~(other.isfinite() | own.isfinite())).all():
         raise ArithmeticError(
             f'{name} is off by {(own - other).abs().max():.3g} from that of "loop"'
@@ -37,13 +39,14 @@ def check(
     reference: Callable[[Tensors], Mapping[str, Tensor]],
     small: Callable[[], Tensors],
     seeded: Collection[str],
+    tolerance: float,
 ) -> None:
     """Raise unless the outputs agree, and the gradients from those that are `seeded`."""
     with inner_graph(), torch.enable_grad():
         given = small()
         own, other = run(given), reference(given)
         for name in own.keys() & other.keys():
-            _compare(f"the {name}", own[name], other[name])
+            _compare(f"the {name}", own[name], other[name], tolerance)
         leaves = {name: tensor for name, tensor in given.items() if tensor.requires_grad}
         if not (leaves and seeded):
             return
@@ -59,5 +62,5 @@ def check(
                 total = total + (value * weights * healthy).sum()
             return torch.autograd.grad(torch.as_tensor(total), list(leaves.values()))
 
-        for name, *pair in zip(leaves, gradients(own), gradients(other), strict=True):
-            _compare(f"the gradient of the {name}", *pair)
+        for name, found, right in zip(leaves, gradients(own), gradients(other), strict=True):
+            _compare(f"the gradient of the {name}", found, right, tolerance)

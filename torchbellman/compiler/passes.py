@@ -23,7 +23,8 @@ DTYPES = (torch.float64, torch.float32, torch.int64, torch.int32, torch.bool)
 class Job(NamedTuple):
     """`reference` computes the same in torch, for derivatives that the kernels lack.
 
-    `order` lists the series so that those of like length are next to each other.
+    `order` lists the series so that those of like length are next to each other. `dtype` is the
+    least precision that will do, and is the same for all the jobs of a kernel.
     """
 
     batch: int
@@ -31,6 +32,7 @@ class Job(NamedTuple):
     device: torch.device
     reference: Callable[[Tensors], Mapping[str, Tensor]]
     order: Tensor | None = None
+    dtype: torch.dtype = torch.float64
     is_check: bool = False
 
 
@@ -73,13 +75,14 @@ class Pass:
         ]
         self.cleared = {*self.summed, *unwritten}
 
-    def _sized(self, loader: Loader, batch: int, steps: int) -> _Sized:
+    def _sized(self, loader: Loader, batch: int, job: Job) -> _Sized:
+        steps = job.steps
         key, last = (loader, batch, steps, torch.get_num_threads()), self.last
         if last is not None and last.key == key:
             return last
         width = loader.module.lanes_for(batch, steps, self.size)
         if (loader, width) not in self.launchers:
-            self.launchers[loader, width] = loader.module.Launcher(self.kernel, width)
+            self.launchers[loader, width] = loader.module.Launcher(self.kernel, width, job.dtype)
         launcher, shapes = self.launchers[loader, width], []
         shares = launcher.shares(batch, steps)
         for array in self.kernel.outputs.values():
@@ -99,7 +102,7 @@ class Pass:
         loader = BACKENDS[job.device.type]
         backend = loader.load()
         try:
-            _, launcher, shares, shapes, written = self._sized(loader, batch, job.steps)
+            _, launcher, shares, shapes, written = self._sized(loader, batch, job)
             prepared = launcher.prepare(batch, job.steps)
         except Exception as error:
             loader.give_up(error)

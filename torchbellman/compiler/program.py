@@ -116,13 +116,14 @@ class Program:
         if job.is_check or (loader, key) in self.checked:
             return
         batch, steps = min(job.batch, checking.SERIES), min(job.steps, checking.STEPS)
-        small = Job(batch, steps, job.device, job.reference, is_check=True)
+        small = Job(batch, steps, job.device, job.reference, None, job.dtype, is_check=True)
         try:
             checking.check(
                 lambda own: self._unchecked(own, small),
                 job.reference,
                 lambda: checking.beginning(given, self.stages[0].inputs, wanted),
                 seeded,
+                checking.TOLERANCES[job.dtype],
             )
         except Exception as error:
             loader.give_up(error, "failed their check")

@@ -49,9 +49,9 @@ def empty(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> T
 
 
 class Launcher:
-    """One kernel at one width."""
+    """One kernel at one width. It computes in float64, even if `dtype` would allow less."""
 
-    def __init__(self, kernel: Kernel, width: int) -> None:
+    def __init__(self, kernel: Kernel, width: int, dtype: torch.dtype) -> None:
         def write() -> tuple[str, int]:
             own = lowered(kernel)
             return kernel_text.text_of(own._replace(inputs=kernel.inputs), width), len(

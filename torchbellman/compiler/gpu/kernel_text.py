@@ -7,6 +7,8 @@ time in entries, then `LANES`.
 import math
 from collections.abc import Callable, Sequence
 
+import torch
+
 from torchbellman.compiler.graph import SERIES, TIME, Node
 from torchbellman.compiler.kernels import Kernel, Store
 from torchbellman.compiler.writer import Body, Names, Writer
@@ -30,8 +32,10 @@ _FORMS = {
 
 
 class _TritonWriter(Writer):
-    def __init__(self, kernel: Kernel) -> None:
+    def __init__(self, kernel: Kernel, dtype: torch.dtype) -> None:
         super().__init__()
+        self.real = "tl.float32" if dtype == torch.float32 else "tl.float64"
+        self.largest = torch.finfo(dtype).max
         self.arrays, self.depth = kernel.inputs | kernel.outputs, 1
         self.inputs = kernel.inputs
         self.fetched: dict[str, Names] = {}
@@ -77,7 +81,7 @@ class _TritonWriter(Writer):
         for name, array in self.inputs.items():
             if array.scope == SERIES | TIME * by_step:
                 size, address, mask = self._block(name)
-                block = self.emit(f"tl.load({address}, {mask}).to(tl.float64)")
+                block = self.emit(f"tl.load({address}, {mask}).to({self.real})")
                 self.fetched[name] = taken_apart(block, size)
 
     def _put_together(self, entries: Names) -> str:
@@ -93,19 +97,20 @@ class _TritonWriter(Writer):
             name, entry = node.detail
             if name in self.fetched:
                 return self.fetched[name][entry]
-            value = f"tl.load({self._row(name)} + {entry}).to(tl.float64)"
+            value = f"tl.load({self._row(name)} + {entry}).to({self.real})"
         elif node.op == "time":
-            value = "time.to(tl.float64)"
+            value = f"time.to({self.real})"
         elif node.is_flag:
             return self.emit("lane >= 0" if node.detail else "lane < 0")
         else:  # A bare number would be rounded to float32.
-            value = repr(node.detail) if math.isfinite(node.detail) else f'float("{node.detail}")'
-        return self.emit(f"tl.full([LANES], {value}, tl.float64)")
+            number = max(-self.largest, min(node.detail, self.largest))
+            value = repr(number) if math.isfinite(node.detail) else f'float("{node.detail}")'
+        return self.emit(f"tl.full([LANES], {value}, {self.real})")
 
     def store_all(self, stores: Sequence[Store], values: Names) -> None:
         blocks: dict[str, dict[int, str]] = {}
         for (name, entry, node), value in zip(stores, values, strict=True):
-            value = self.emit(f"{value}.to(tl.float64)") if node.is_flag else value
+            value = self.emit(f"{value}.to({self.real})") if node.is_flag else value
             if self.arrays[name].kind == "summed":  # Each program comes to its own copy once.
                 total = f"tl.sum(tl.where(is_real, {value}, 0.0), 0)"
                 self.say(f"tl.store({self._row(name)} + {entry}, {total})")
@@ -114,7 +119,7 @@ class _TritonWriter(Writer):
         for name, own in blocks.items():
             (size, address, mask), zero = (
                 self._block(name),
-                self.emit("tl.zeros([LANES], tl.float64)"),
+                self.emit(f"tl.zeros([LANES], {self.real})"),
             )
             block = self._put_together([own.get(entry, zero) for entry in range(size)])
             mask = mask if self.arrays[name].kind == "tape" else f"({mask}) & is_real[:, None]"
@@ -179,5 +184,6 @@ class _TritonWriter(Writer):
         )
 
 
-def text_of(kernel: Kernel) -> str:
-    return _TritonWriter(kernel).text(kernel)
+def text_of(kernel: Kernel, dtype: torch.dtype = torch.float64) -> str:
+    """`dtype` is that of its arithmetic."""
+    return _TritonWriter(kernel, dtype).text(kernel)

@@ -36,8 +36,8 @@ def jitted(text: str) -> Any:
 
 
 class Launcher:
-    def __init__(self, kernel: Kernel, width: int) -> None:
-        self.width, self.text = width, unrolling.apart(lambda: kernel_text.text_of(kernel))
+    def __init__(self, kernel: Kernel, width: int, dtype: torch.dtype) -> None:
+        self.width, self.text = width, unrolling.apart(lambda: kernel_text.text_of(kernel, dtype))
         self.function = jitted(self.text)
 
     def shares(self, batch: int, steps: int) -> int:

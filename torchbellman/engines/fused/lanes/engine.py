@@ -148,7 +148,7 @@ def _filter(parts: Parts, keep: Keep, gaps: Gaps) -> Tensors:
     searching = solver.steps, solver.max_steps, solver.damped, problem.tolerance, problem.estimate
     is_gaussian = isinstance(problem.likelihood, GaussianLikelihood)
     key = *parts.key, keep, gaps, problem.limit, None if is_gaussian else searching
-    job = Job(problem.batch, problem.steps, device, reference, order)
+    job = Job(problem.batch, problem.steps, device, reference, order, parts.dtype)
     return program_for(key, tensors, arrays, build)(tensors, job)
 
 

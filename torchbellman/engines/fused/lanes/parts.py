@@ -23,10 +23,15 @@ _SIGNALS = ("design", "intercept", "y", "first_shape", "second_shape", "weight")
 
 
 class Parts:
-    """`key` is all that shapes the step, besides the layout of the `tensors`."""
+    """`key` is all that shapes the step, besides the layout of the `tensors`.
+
+    `dtype` is the least precision in which a kernel may compute.
+    """
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
+        is_plain = problem.estimate == "mode" and problem.likelihood.kind != "custom"
+        self.dtype = problem.mean.dtype if is_plain else torch.float64
         self.tensors: Tensors = {}
         self.arrays: dict[str, Array] = {}
         self.key: list[Hashable] = []
@@ -89,7 +94,13 @@ class Parts:
         if isinstance(seen, SignalLikelihood):
             self.key.append(blocks := seen.blocks)
             fields = self._take_fields(seen, "observation ", _SIGNALS)
-            return lambda given: SignalLikelihood(blocks, **fields(given))
+
+            def signals(given: Tensors) -> SignalLikelihood:
+                found = SignalLikelihood(blocks, **fields(given))
+                found.eps = torch.finfo(self.dtype).eps  # Nodes stand in tensors of float64.
+                return found
+
+            return signals
         assert isinstance(seen, DensityLikelihood)
         fields = self._take_fields(seen, "observation ", ("y", "observed", "resting"))
         density, fisher = self._take_traced(traced.density_of(seen), "density ", seen.inputs), None
