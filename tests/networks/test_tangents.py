@@ -85,6 +85,10 @@ CARRIED = {
         lambda h, x: h.softmax(-1) + x.sum(1, keepdim=True) * h.mean(-1)[:, None]
     ),
     "products": lambda: Written(lambda h, x: torch.einsum("bi,bj->bi", h, x) @ torch.ones(4, 4)),
+    "matrices": lambda: Written(
+        lambda h, x: (h[..., None] @ x[:, None]).sum(1) @ torch.ones(4, 4).tril()
+    ),
+    "split": lambda: Written(lambda h, x: torch.cat(h.split([1, 3], dim=1)[::-1], -1)),
     "choice": lambda: Written(lambda h, x: torch.where(x > 0, h, -x).clamp(-0.5, 0.5)),
     "detached": lambda: Written(lambda h, x: h * x.detach()),
 }

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchbellman.engines import scoring
 from torchbellman.engines.fused import engine as fused
 from torchbellman.engines.problem import Problem
 from torchbellman.engines.solvers import GaussNewton, Solver
@@ -45,8 +44,6 @@ from torchbellman.results import DiffuseState
 STARTS = ("auto", "diffuse", "wide")
 # The standard deviation of a log or logit signal's start, before any data have centred it.
 VAGUE_SD = 5.0
-# An update from a wider start than this would cancel too many of the digits of float32.
-NARROW_VARIANCE = 100.0
 INTERCEPT_STATE = "observation_intercept"
 
 
@@ -141,10 +138,7 @@ class Model(NamedTuple):
     def for_observation(self, call: Call, mean: Tensor, columns: int | None = None) -> Call:
         by_fisher = self.weight is None and isinstance(self.solver, GaussNewton)
         weight, design = 1.0 if by_fisher else self.weight, self.transition.default_design
-        scores = scoring.serves(self.solver) and self.estimate != "moments"
-        return replace(
-            call, resting=mean, default_design=design, weight=weight, columns=columns, scores=scores
-        )
+        return replace(call, resting=mean, default_design=design, weight=weight, columns=columns)
 
     @property
     def has_network(self) -> bool:
@@ -162,7 +156,7 @@ class Model(NamedTuple):
         if self.initial is None:
             return self.observation.has_decoder or getattr(self.transition, "stable", False)
         cov = self.initial.source("cov")
-        return not isinstance(cov, Value) or cov.largest_start <= NARROW_VARIANCE
+        return not isinstance(cov, Value) or cov.starts_small
 
 
 class Start(NamedTuple):

@@ -33,6 +33,7 @@ def are_needed(bound: Bound) -> bool:
     signals = bound.y.shape[2] if seen.kind == "gaussian" else getattr(seen, "signals", 0)
     return (
         (is_decoded or seen.kind != "custom")
+        and (problem.batch == 1 or seen.kind != "gaussian")  # Those may share their covariances.
         and dynamics.size >= max(LARGE, 4 * signals)
         and problem.steps > 1
         and problem.batch * problem.steps * dynamics.size**2 > 2 * _ENTRIES

@@ -114,6 +114,17 @@ def _arithmetic(*slopes: Callable[[Tensor, Any, Tensor], Tensor]) -> Callable[..
     return rule
 
 
+def _matrix_product(_: Any, left: Any, right: Any) -> Any:
+    if min(left.ndim, right.ndim) < 2:
+        return NotImplemented
+    result, terms = _value(left) @ _value(right), []
+    if type(left) is Dual:
+        terms.append(_aligned(Dual(left.value, left.whole_tangent()), result) @ _value(right))
+    if type(right) is Dual:
+        terms.append(_value(left) @ _aligned(Dual(right.value, right.whole_tangent()), result))
+    return Dual(result, sum(terms[1:], terms[0]))
+
+
 def _quotient(function: Any, top: Any, bottom: Any, **options: Any) -> Any:
     if options or type(bottom) is Dual:
         return NotImplemented
@@ -160,7 +171,19 @@ def _along_axes(function: Any, input: Any, dim: Any = None, *args: Any, **kwargs
     axes = tuple(map(_shifted, dim)) if isinstance(dim, (tuple, list)) else _shifted(dim)
     value = function(input.value, dim, *args, **kwargs)
     input.is_shared = True
-    return Dual(value, function(input.whole_tangent(), axes, *args, **kwargs), True)
+    return _paired(value, function(input.whole_tangent(), axes, *args, **kwargs))
+
+
+def _in_pieces(function: Any, input: Dual, *sizes: Any, dim: int = 0) -> Any:
+    """`chunk` and `split`, whose axis comes last."""
+    size, dim = (*sizes, dim)[:2]
+    return _along_axes(lambda own, axis: function(own, size, axis), input, dim)
+
+
+def _paired(values: Any, tangents: Any) -> Any:
+    if isinstance(values, Tensor):
+        return Dual(values, tangents, True)
+    return type(values)([Dual(*pair, True) for pair in zip(values, tangents, strict=True)])
 
 
 def _shifted(axis: int) -> int:
@@ -228,9 +251,7 @@ def _by_torch(function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
     )
     for own in duals:
         own.is_shared = True
-    if isinstance(values, Tensor):
-        return Dual(values, tangents, True)
-    return type(values)([Dual(*pair, True) for pair in zip(values, tangents, strict=True)])
+    return _paired(values, tangents)
 
 
 _sum = _arithmetic(lambda own, *_: own, lambda own, *_: own)
@@ -248,7 +269,9 @@ _RULES: dict[str, Callable[..., Any]] = {
     "getitem": _sliced,
     "dropout": _dropout,
     **dict.fromkeys(("cat", "stack"), _joined),
-    **dict.fromkeys(("sum", "mean"), _along_axes),
+    **dict.fromkeys(("sum", "mean", "unbind"), _along_axes),
+    **dict.fromkeys(("chunk", "split"), _in_pieces),
+    **dict.fromkeys(("matmul", "mm", "bmm"), _matrix_product),
     **dict.fromkeys(("to", "float", "double", "contiguous", "clone", "type_as"), _converted),
     **dict.fromkeys(("view", "reshape", "flatten", "unflatten", "squeeze", "unsqueeze"), _reshaped),
     **dict.fromkeys(_ACTIVATIONS, _entrywise),

@@ -309,19 +309,24 @@ class BellmanModule(LightningModule):
             total = total + (torch.inf if count else 0.0)
         return total, count, failed.sum()
 
+    def _sampled(self, batch: Any) -> tuple[Tensor, int]:
+        """The total by the sampled likelihood, and the number of steps in it."""
+        y, inputs, options, scored = unpack(batch)
+        with scores.with_settings(
+            scores.layers_in(self), likelihood="sampled", on_failure="ignore"
+        ):
+            result = self(y, inputs, **options)
+        steps = result.step_log_likelihood * (1 if scored is None else scored)
+        is_lost = result.failed & (steps != 0).any(-1)
+        return torch.where(is_lost, torch.inf, -steps.sum(-1)).sum(), int((steps != 0).sum())
+
     def _evaluate(self, batch: Any, stage: str) -> None:
         total, count, failed = self._held_out(batch)
-        score, layers = total, scores.layers_in(self)
-        if self.method != "bellman" or not all(map(scores.is_honest, layers)):
-            y, inputs, options, scored = unpack(batch)
-            seen = seen_at_each_step(y, options, int(y.ndim > 2)) > 0
-            seen = seen if scored is None else seen * scored
-            # Steps that are marked as scored go through the filter, whatever the method.
-            marked = {"y": y, "inputs": inputs, "scored": seen, **options}
-            with scores.with_settings(layers, likelihood="sampled", on_failure="ignore"):
-                score = self._held_out(batch if self.method == "bellman" else marked)[0]
-            sums = float(total), float(score), float(seen.sum()), count
-            self._held_out_sums = [*self._held_out_sums, sums]
+        score = total
+        is_honest = self.method == "bellman" and all(map(scores.is_honest, scores.layers_in(self)))
+        if total.isfinite() and not is_honest:
+            score, steps = self._sampled(batch)
+            self._held_out_sums = [*self._held_out_sums, (float(total), float(score), steps, count)]
         shared = {"batch_size": count, "sync_dist": True}
         self._log(f"{stage}_loss", total / max(count, 1), prog_bar=True, **shared)
         self._log(f"{stage}_score", score / max(count, 1), **shared)

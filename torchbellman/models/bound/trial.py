@@ -31,9 +31,9 @@ class _Watching(TorchFunctionMode):
                 f"{self.name}: batch norm in training mode mixes the series and steps, which the "
                 "filter takes one by one; use nn.LayerNorm, or keep that module in eval()"
             )
-        if (is_on and ("dropout" in operator or operator == "rrelu")) or _RANDOM.fullmatch(
-            operator
-        ):
+        # With a generator of its own, it may well draw the same numbers at every call.
+        draws = _RANDOM.fullmatch(operator) and kwargs.get("generator") is None
+        if draws or (is_on and ("dropout" in operator or operator == "rrelu")):
             raise ValueError(
                 f"{self.name}: it draws random numbers (by {operator}), but the filter calls it "
                 "many times for one step and needs one function; keep that module in eval(), or "

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution, MultivariateNormal, Normal
 
-from torchbellman.models.bound.custom_density import observation_shape
 from torchbellman.models.bound.decoded import DecodedLikelihood, Decoding
 from torchbellman.models.bound.observation import Likelihood
 from torchbellman.models.bound.trial import tried
@@ -91,7 +90,8 @@ class NonlinearGaussian(Observation):
         decoding = Decoding(self._mean, call.inputs, self._density_dtype(call))
         state = call.resting.expand(*y.shape[:2], -1)
         mean = tried("observation", decoding, state)
-        observation_shape(Normal(mean, mean, False), state, y.shape[-1])
+        if mean.shape != y.shape:  # Its columns are several axes, or it is to be refused by name.
+            return super().bind(y, call)
         decodings, family = whitened(decoding, y, self.given("cov", call), call)
         return DecodedLikelihood(decodings, family, call.resting.detach(), True)
 

@@ -1,6 +1,5 @@
 """Where a quantity comes from: the model holds it as a `Value`, or it is an `Input`."""
 
-import math
 import warnings
 from typing import Any
 
@@ -13,6 +12,9 @@ from torchbellman.maths.linalg import symmetrise
 from torchbellman.maths.torch_internals import Adapting
 from torchbellman.models.call import Inputs, absent_input
 from torchbellman.models.quantities.constraints import Autoregressive, Constraint, Covariance
+
+# An update from a larger variance than this would cancel too many of the digits of float32.
+_SMALL = 100.0
 
 
 class Input(nn.Module):
@@ -55,7 +57,7 @@ class Value(Adapting):
 
     raw: Tensor
     pattern: Tensor | None
-    largest_start = math.inf  # For those that were pickled without it.
+    starts_small = False  # For those that were pickled without it.
 
     def __init__(
         self, name: str, given: Any, constraint: Constraint, learned: bool, can_tie: bool = False
@@ -66,7 +68,7 @@ class Value(Adapting):
         self.constraint = constraint
         if start.numel() == 0 or not constraint.holds(start, start.ndim).all():
             raise ValueError(f"{name}: expected {constraint.expected}, got {start.tolist()}")
-        self.largest_start = float(start.abs().max())
+        self.starts_small = bool(start.abs().max() <= _SMALL)
         exact = start.to(working_dtype(start.device))
         if isinstance(constraint, Covariance) and start.ndim == 2:
             exact = symmetrise(exact)
