@@ -198,3 +198,9 @@ def test_lightning_trains_a_decoder_and_stores_it(optimizer, tmp_path):
     loaded = tb.BellmanModule.load_from_checkpoint(tmp_path / "decoder.ckpt").eval()
     close(loaded(y).log_likelihood, module.eval()(y).log_likelihood, 1e-12)
     assert tb.BellmanLoss()(loaded(y)) < 0.9 * before
+
+
+def test_other_random_numbers_draw_a_warning():
+    noisy = tb.NonlinearTransition(lambda state: state / 2 + torch.randn_like(state), 0.1)
+    with pytest.warns(RuntimeWarning, match=r"transition: it draws random numbers \(by randn_like"):
+        tb.BellmanFilterLayer(noisy, tb.Gaussian(), engine="loop")([1.0])

@@ -271,7 +271,7 @@ def blurred(bound: Bound, start: Start) -> Tensor:
     assert isinstance(dynamics, LinearDynamics) and free is not None
     noise, power = dynamics.noise[:, :1], dynamics.matrix[:, :1]
     if not isinstance(bound.model.transition, Structural):
-        for _ in range((dynamics.size - 1).bit_length()):  # Noise may take steps to reach y.
+        for _ in range((bound.call.states - 1).bit_length()):  # Noise may take steps to reach y.
             noise, power = noise + sandwich(power, noise), matmul(power, power)
     return start.known + (diagonal(noise) * free.sum(-1)).diag_embed()
 

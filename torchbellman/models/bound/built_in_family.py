@@ -32,15 +32,21 @@ class Columns:
 
     A NaN that met a formula would reach the gradient even if its result were masked. A
     traced formula may have several second shapes, which lie side by side for each column.
+    `is_whole` says that y has no gaps.
     """
 
     def __init__(
-        self, blocks: Blocks, y: Tensor, first_shape: Tensor, second_shape: Tensor
+        self,
+        blocks: Blocks,
+        y: Tensor,
+        first_shape: Tensor,
+        second_shape: Tensor,
+        is_whole: bool = False,
     ) -> None:
         self.formulas = [FORMULAS[name] for name, _ in blocks]
         self.widths = [width for _, width in blocks]
         self.observed = ~y.isnan()
-        self.is_whole = known_true(self.observed)
+        self.is_whole = is_whole
         count = second_shape.shape[-1] // y.shape[-1]
         if not self.is_whole:
             each = self.observed if count == 1 else self.observed.repeat_interleave(count, -1)
@@ -125,7 +131,8 @@ class SignalLikelihood(SmoothLikelihood):
         # Built on first use, as the fused engine never needs it; with gradients, for later uses.
         if self._columns is None:
             with torch.enable_grad():
-                self._columns = Columns(self.blocks, self.y, self.first_shape, self.second_shape)
+                data = self.y, self.first_shape, self.second_shape
+                self._columns = Columns(self.blocks, *data, known_true(~self.y.isnan()))
         return self._columns
 
     def _rows(self) -> Tensor:

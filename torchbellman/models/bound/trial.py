@@ -1,6 +1,7 @@
 """The first call of a user's function of the state, which names what cannot work."""
 
 import re
+import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -14,6 +15,7 @@ _OF_SIZES = re.compile(
     "out of bounds|Expected size|don't multiply up"
 )
 _RANDOM = re.compile(r"randn?(_like)?|randint(_like)?|(normal|bernoulli|uniform)_?|multinomial")
+_DRAWS = "it draws random numbers (by {}), but an update calls it many times as one function"
 
 
 class _Watching(TorchFunctionMode):
@@ -31,14 +33,15 @@ class _Watching(TorchFunctionMode):
                 f"{self.name}: batch norm in training mode mixes the series and steps, which the "
                 "filter takes one by one; use nn.LayerNorm, or keep that module in eval()"
             )
-        # With a generator of its own, it may well draw the same numbers at every call.
-        draws = _RANDOM.fullmatch(operator) and kwargs.get("generator") is None
-        if draws or (is_on and ("dropout" in operator or operator == "rrelu")):
+        if is_on and ("dropout" in operator or operator == "rrelu"):
             raise ValueError(
-                f"{self.name}: it draws random numbers (by {operator}), but the filter calls it "
-                "many times for one step and needs one function; keep that module in eval(), or "
-                "pass a mask in `inputs`. Dropout before and after the layer is fine"
+                f"{self.name}: {_DRAWS.format(operator)}; keep that module in eval(), or pass a "
+                "mask in `inputs`. Dropout before and after the layer is fine"
             )
+        # With a generator of its own, it may well draw the same numbers at every call.
+        if _RANDOM.fullmatch(operator) and kwargs.get("generator") is None:
+            message = f"{self.name}: {_DRAWS.format(operator)}; pass the draws in `inputs`"
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
         return function(*args, **kwargs)
 
 
