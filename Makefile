@@ -15,7 +15,7 @@ test: $(DEV)/installed
 	$(DEV)/bin/pytest -q -n auto --maxprocesses 4 --dist worksteal $(ARGS)
 
 gpu: $(DEV)/installed
-	$(DEV)/bin/pytest -q --device cuda tests/engines/test_gpu_kernels.py tests/layer/test_devices.py
+	$(DEV)/bin/pytest -q --all --device cuda tests/engines/test_gpu_kernels.py tests/layer/test_devices.py
 	$(DEV)/bin/python -m benchmarks.on_gpu
 
 lint: $(DEV)/installed

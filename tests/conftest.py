@@ -9,21 +9,31 @@ from tests.support.compiled import without_lanes
 from torchbellman.compiler.cpu import launch as cpu
 from torchbellman.engines.fused.tiled import launch
 
+SAMPLED = 8
+
 
 def pytest_addoption(parser):
     parser.addoption("--device", help="a real device for the tests of devices: cuda or mps")
-    parser.addoption("--all", action="store_true", help="every case of the tests marked `sampled`")
+    parser.addoption("--all", action="store_true", help="every case of every test")
 
 
 def pytest_collection_modifyitems(config, items):
-    """One case in k, along diagonals, so that each value of each parameter has its turn."""
+    """One case in eight, along diagonals, so that each value of each parameter has its turn."""
+    if config.getoption("--all"):
+        return
     counts, kept = Counter(), []
     for item in items:
-        mark, key = item.get_closest_marker("sampled"), item.nodeid.partition("[")[0]
-        k, place = 1 if mark is None or config.getoption("--all") else mark.args[0], counts[key]
+        place = counts[key := item.nodeid.partition("[")[0]]
         counts[key] += 1
-        kept += [item] * ((place + place // k) % k == 0)
+        has_its_turn = (place + place // SAMPLED) % SAMPLED == 0
+        is_named = any(item.name in argument for argument in config.args)
+        kept += [item] * (is_named or (has_its_turn and not item.get_closest_marker("slow")))
     items[:] = kept
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    if not config.getoption("--all"):
+        terminalreporter.write_line("This was a sample of the tests; --all runs every case.")
 
 
 def pytest_configure(config):

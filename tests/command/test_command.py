@@ -44,6 +44,7 @@ def estimates(folder):
     return pd.read_csv(folder / "estimates.csv").set_index("parameter")["estimate"]
 
 
+@pytest.mark.slow
 def test_the_demo(tmp_path):
     printed = subprocess.run(
         [*COMMAND, *fit("van_drivers", tmp_path)], capture_output=True, text=True, check=True
@@ -106,6 +107,7 @@ def test_results_go_to_a_url(tmp_path, monkeypatch):
     assert list(tmp_path.iterdir()) == []
 
 
+@pytest.mark.slow
 def test_nile_and_the_stock_index(tmp_path):
     assert main(fit("nile", tmp_path)) == 0
     close(estimates(tmp_path) / [1469, 15099], 1.0, 1e-3)
@@ -113,6 +115,7 @@ def test_nile_and_the_stock_index(tmp_path):
     assert 0.95 < estimates(tmp_path)["transition.matrix"] < 1
 
 
+@pytest.mark.slow
 def test_the_panel_with_validate_and_test(tmp_path, capsys):
     assert main(fit("road_panel", tmp_path)) == 0
     for command, metric in (("validate", "val_loss"), ("test", "test_loss")):
@@ -131,6 +134,7 @@ def test_the_panel_with_validate_and_test(tmp_path, capsys):
         assert metric in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_from_a_table_to_a_forecast(tmp_path, capsys):
     (tmp_path / "future.csv").write_text("month;law\n01.02.1985;1\n01.01.1985;1\n")
     future = ["--forecast", "2", "--future", str(tmp_path / "future.csv")]
@@ -172,7 +176,6 @@ def test_from_a_table_to_a_forecast(tmp_path, capsys):
     ],
 )
 @pytest.mark.filterwarnings("ignore::torchbellman.ConvergenceWarning")
-@pytest.mark.sampled(2)
 def test_every_family_from_the_command_line(tmp_path, monkeypatch, family, components, columns):
     monkeypatch.setattr("torchbellman.command.outputs.write_figure", lambda *_: None)
     wave = (torch.arange(80) / 6).sin()
@@ -277,6 +280,7 @@ def test_a_mistake_gives_one_line(arguments, message, capsys):
     assert message in line
 
 
+@pytest.mark.slow
 def test_killed_training_leaves_whole_files_and_resumes(tmp_path):
     adam = "--model.optimizer", "adam", "--trainer.enable_progress_bar", "false"
     assert main(fit("nile", tmp_path, *adam)) == 0

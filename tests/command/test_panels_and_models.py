@@ -14,6 +14,7 @@ from torchbellman.command.main import main
 from torchbellman.command.specification import Specification
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_forecasts_of_one_and_an_update_needs_no_refit(tmp_path, capsys):
     panel = long_panel(4).query("'counts' < unique_id < 'real'")
     is_new = panel["ds"] == panel["ds"].max()

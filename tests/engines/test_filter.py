@@ -49,7 +49,6 @@ def test_equals_a_literal_reading_of_the_note(engine, states, signals):
 
 @each_engine
 @pytest.mark.parametrize("estimate", ["mode", "mean"])
-@pytest.mark.sampled(2)
 def test_gradients_with_singular_noise_and_a_learned_start(engine, estimate):
     transition = tb.LinearTransition(
         [[0.7, 0.2], [1.0, 0.0]], 0.3, selection=[1.0, 0.0], intercept=[0.1, 0.0]
@@ -64,7 +63,6 @@ def test_gradients_with_singular_noise_and_a_learned_start(engine, estimate):
 
 @each_engine
 @pytest.mark.parametrize("leading", [(2, 5), (1, 5), (2, 1)])
-@pytest.mark.sampled(2)
 def test_gradients_of_every_input(engine, leading):
     shapes = {"T": (2, 2), "Q": (2,), "c": (2,), "R": (2, 2), "Z": (3, 2), "d": (), "k": (3,)}
     inputs = {name: 0.2 + torch.rand(*leading, *shape) / 3 for name, shape in shapes.items()}
@@ -86,7 +84,6 @@ def test_gradients_of_every_input(engine, leading):
 
 @pytest.mark.parametrize("engine", ["loop", "fused"])
 @pytest.mark.parametrize("family", ["negative_binomial", "gaussian"])
-@pytest.mark.sampled(2)
 def test_second_derivatives_are_right(engine, family):
     layer = random_layer(family, 2, 1, engine=engine)
     y = layer.simulate(4, 2, seed=0).y

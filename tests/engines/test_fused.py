@@ -33,7 +33,7 @@ def two_threads(monkeypatch):
     ("family", "states", "signals", "estimate", "compute"),
     [("t_level", 5, 11, "mean", filtered), ("gaussian", 4, 2, "mode", values_and_gradients)],
 )
-@pytest.mark.sampled(2)
+@pytest.mark.slow
 def test_kernels_for_fixed_sizes_equal_the_general_ones(
     tiled, monkeypatch, family, states, signals, estimate, compute
 ):
@@ -173,6 +173,7 @@ likelihood = torch.no_grad()(lambda: layer.log_likelihood(y).sum().item())
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="this system has no fork")
+@pytest.mark.slow
 def test_a_forked_child_is_right():
     code = "before = likelihood()\nif not os.fork(): os._exit(int(likelihood() != before))\n"
     code += "print(os.wait()[1])"

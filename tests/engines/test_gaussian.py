@@ -151,7 +151,6 @@ def test_smoother_keeps_its_digits_under_a_wide_prior(engine):
 
 
 @pytest.mark.parametrize("same_gaps", [True, False])
-@pytest.mark.sampled(2)
 def test_gradients_with_and_without_shared_covariances(engine, same_gaps):
     layer = random_layer("gaussian", engine=engine)
     y = layer.simulate(6, 3, seed=0).y

@@ -150,6 +150,7 @@ def test_with_fixed_steps_nothing_is_read_back(monkeypatch):
     assert (reads, result.filtered.engine) == ([], "fused")
 
 
+@pytest.mark.slow
 def test_the_kernels_compile_for_real_gpus(tmp_path):
     pytest.importorskip("triton")
     code = """
@@ -163,7 +164,6 @@ for kernel in kernels_of(loss_and_gradient(1, 2, lengths=[2, 1])):
 
 
 @pytest.mark.parametrize("family", [tb.Gaussian, tb.Poisson, tb.NegativeBinomial, tb.StudentTLevel])
-@pytest.mark.sampled(4)
 def test_channels_in_float32_are_computed_in_float32(gpu, family):
     torch.set_default_dtype(torch.float32)
     layer = tb.BellmanFilterLayer(tb.LinearTransition([0.9] * 9, 0.1, stable=True), family())

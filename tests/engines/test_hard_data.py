@@ -67,7 +67,6 @@ def sound(layer, y, inputs=None):
     ("case", "family"),
     [(case, family) for case, (_, families) in CASES.items() for family in families],
 )
-@pytest.mark.sampled(3)
 def test_extreme_series_under_priors_from_tight_to_vague(engine, case, family):
     y = torch.tensor(CASES[case][0])
     y = y.reshape(1, len(y), -1).expand(3, -1, -1)
@@ -97,7 +96,6 @@ def test_perfectly_separated_classes(engine):
 
 @each_engine
 @pytest.mark.parametrize("family", FAMILIES)
-@pytest.mark.sampled(4)
 def test_missing_short_and_empty_data(engine, family):
     layer = random_layer(family, engine=engine)
     y = layer.simulate(3, 2, seed=0).y
@@ -123,7 +121,6 @@ def test_missing_short_and_empty_data(engine, family):
 @each_engine
 @pytest.mark.parametrize("unit", [1e-6, 1e9])
 @pytest.mark.parametrize("family", ["gaussian", "t_level", "gamma", "gaussian_volatility"])
-@pytest.mark.sampled(2)
 def test_units_change_only_the_jacobian(engine, unit, family):
     def build(unit):
         if family in ("gamma", "gaussian_volatility"):
@@ -196,7 +193,6 @@ def test_a_diverging_series_poisons_nothing(engine, family, cause):
 
 
 @pytest.mark.parametrize("family", ["poisson", "gaussian"])
-@pytest.mark.sampled(2)
 def test_a_million_steps(family):
     layer = random_layer(family, 2, 1)
     y = layer.simulate(1000, 1000, seed=0).y.reshape(1, -1, 1)

@@ -47,6 +47,7 @@ def install(tmp_path):
     return shutil.copytree(ROOT / "torchbellman", tmp_path / "torchbellman", ignore=ignored)
 
 
+@pytest.mark.slow
 def test_without_what_only_linux_has(tmp_path):
     """No fork, no OpenMP library by its Linux name, Windows' code page, and two threads."""
     (tmp_path / "shops.csv").write_text(
@@ -119,6 +120,7 @@ def test_without_lanes_the_tiled_kernels_serve(monkeypatch):
     all_close([result.mean], [scalar_layer(engine="loop")(y).mean])
 
 
+@pytest.mark.slow
 def test_processes_share_a_cache_and_repair_it(tmp_path):
     def compiles(count=1):
         children = [
@@ -140,6 +142,7 @@ def test_processes_share_a_cache_and_repair_it(tmp_path):
     assert not compiles()
 
 
+@pytest.mark.slow
 def test_an_upgrade_under_a_running_process_poisons_no_later_one(install):
     for name, old, new in (
         ("models/densities/formulas.py", "return -lgamma(y + 1)", "return 1 - lgamma(y + 1)"),
@@ -167,6 +170,7 @@ def test_the_caches_key_covers_all_that_the_kernels_import():
                 assert all(file.with_suffix(".py") in covered for file in files), node.module
 
 
+@pytest.mark.slow
 def test_an_install_with_nowhere_to_cache_still_works(install):
     """Files stand where the cache folders would go, which stops even root."""
     home = install.parent / "home"

@@ -55,6 +55,7 @@ def cases(draw):
 
 @quick
 @given(cases())
+@pytest.mark.slow
 def test_engines_agree(case):
     found = values_and_gradients(case.layer, case.y, lengths=case.lengths)
     case.layer.engine = "loop"
@@ -73,6 +74,7 @@ def test_order_and_padding_do_not_matter(case):
 
 @quick
 @given(cases())
+@pytest.mark.slow
 def test_chunks_equal_the_whole(case):
     layer, y, lengths, cut = case
     whole, first = layer(y, lengths=lengths), layer(y[:, :cut], lengths=lengths.clamp(max=cut))

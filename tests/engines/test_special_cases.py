@@ -38,7 +38,6 @@ def sensor(x):
 @pytest.mark.parametrize(
     ("solver", "iterations"), [(tb.GaussNewton(), 60), (tb.GaussNewton(steps=1, damped=False), 1)]
 )
-@pytest.mark.sampled(2)
 def test_gauss_newton_is_the_iterated_or_plain_extended_filter(engine, solver, iterations):
     Q, H, x, P = (
         np.diag([0.02, 0.05]),

@@ -104,7 +104,6 @@ LAWS = {
         ("heavy", 9, 1, {"estimate": "moments"}),
     ],
 )
-@pytest.mark.sampled(2)
 def test_densities_of_signals_at_any_size(law, states, columns, options):
     transition = tb.LinearTransition(0.8 * torch.eye(states), 0.1)
     layer = tb.BellmanFilterLayer(transition, Columns(LAWS[law], states, columns), **options)

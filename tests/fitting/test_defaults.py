@@ -202,7 +202,6 @@ def test_van_drivers_equal_kfas():
 
 @pytest.mark.parametrize("size", [500.0, -1e7])
 @pytest.mark.parametrize("place", [0, 7, 67, 143])
-@pytest.mark.sampled(2)
 def test_one_bad_value_under_heavy_tails(place, size):
     rng, times = np.random.default_rng(1), np.arange(156)
     truth = (
@@ -217,7 +216,6 @@ def test_one_bad_value_under_heavy_tails(place, size):
 
 
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
-@pytest.mark.sampled(2)
 def test_aic_finds_a_seasonal_only_where_there_is_one(family):
     rng = np.random.default_rng(0)
     signal = 3 + 0.05 * rng.normal(size=(46, 100, 1)).cumsum(1)
@@ -392,7 +390,6 @@ def test_the_command_on_a_panel_of_spare_parts(tmp_path, monkeypatch):
         ("gamma", "regression", "plain"),
     ],
 )
-@pytest.mark.sampled(3)
 def test_intervals_cover_from_table_to_forecast(cell):
     found = calibration.cell(*cell, series=50)
     assert found.finite

@@ -38,7 +38,6 @@ def test_van_drivers_by_the_papers_estimator():
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-@pytest.mark.sampled(4)
 def test_every_family_is_fitted_from_a_poor_start(tiled, family):
     design = (
         torch.tensor([[1.0], [0.0]])
@@ -197,7 +196,6 @@ def test_degenerate_data_give_finite_estimates(family, y):
 
 
 @pytest.mark.parametrize("name", simulation_study.ROWS)
-@pytest.mark.sampled(4)
 def test_a_small_simulation_study_agrees_with_the_paper(name, monkeypatch):
     """With 30 series, the bounds are about three standard errors of these means."""
     # The check for a false maximum changes no estimate, and has a test of its own.

@@ -71,7 +71,6 @@ def assert_same(found, expected, tolerance=1e-4):
 
 @seeds
 @pytest.mark.parametrize("family", WITH_UNITS)
-@pytest.mark.sampled(2)
 def test_the_units_of_y(family, seed):
     (y, x), unit = draw(family, seed), [1e-7, 3e8][seed]
     origin = 1e4 * unit * (family in LOCATED)
@@ -87,7 +86,6 @@ def test_the_units_of_y(family, seed):
 
 @seeds
 @pytest.mark.parametrize("family", LAWS)
-@pytest.mark.sampled(3)
 def test_the_origin_and_units_of_a_regressor(family, seed):
     (y, x), (origin, unit) = draw(family, seed), [(2024.0, 1 / 366), (-1.7e9, 500.0)][seed]
     found = analyse(family, y, origin + unit * x)
@@ -102,7 +100,6 @@ def test_the_origin_and_units_of_a_regressor(family, seed):
         *[(v, "bellman") for v in ("poisson", "t_level", "gamma")],
     ],
 )
-@pytest.mark.sampled(4)
 def test_leading_gaps(family, method, request):
     if family not in ("gaussian", "poisson"):  # Lanes take gaps alike for all families.
         request.getfixturevalue("tiled")
@@ -112,7 +109,6 @@ def test_leading_gaps(family, method, request):
 
 
 @pytest.mark.parametrize("family", [*WITH_UNITS, "poisson", "negative_binomial"])
-@pytest.mark.sampled(2)
 def test_the_scale_of_another_series(family, tiled):
     y, other = draw(family, 3)[0], draw(family, 4)[0]
 

@@ -9,7 +9,7 @@ import torch
 import torchbellman as tb
 from tests.support.helpers import all_close, blend, close, random_layer, scalar_layer, with_gaps
 from torchbellman import layer as layer_module
-from torchbellman.inference import compiled_call
+from torchbellman.inference import compiled_call, one_pass
 
 
 def numbers(layer, *arguments, **keywords):
@@ -21,7 +21,7 @@ def numbers(layer, *arguments, **keywords):
 
 
 def as_the_ordinary_call(layer, *arguments, is_compiled=True, tolerance=1e-9, **keywords):
-    with mock.patch.object(layer_module, "bind", side_effect=layer_module.bind) as bind:
+    with mock.patch.object(one_pass, "begin", side_effect=one_pass.begin) as bind:
         found = numbers(layer, *arguments, **keywords)
     assert bind.called != is_compiled
     twin = copy.deepcopy(layer)

@@ -138,7 +138,6 @@ def test_a_diffuse_state_survives_copies_and_is_wide_without_its_parts():
 
 
 @each_engine
-@pytest.mark.sampled(2)
 def test_first_derivatives(engine):
     layer, y = seasonal_layer(engine=engine), torch.randn(2, 22, 1)
     layer.wide_sd.fill_(3)  # What stands in for an infinite variance would drown the differences.

@@ -47,7 +47,6 @@ def test_ninety_percent_intervals_cover(observation):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-@pytest.mark.sampled(2)
 def test_the_mean_agrees_with_the_paths(family):
     layer = random_layer(family)
     y = layer.simulate(6, 2, seed=0).y
@@ -90,7 +89,6 @@ def test_a_forecast_from_a_state_alone():
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-@pytest.mark.sampled(3)
 def test_residuals_are_white_noise_under_the_true_model(family):
     layer = random_layer(family, 2, 2, estimate="mean")
     y = with_gaps(

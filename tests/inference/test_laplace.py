@@ -45,7 +45,6 @@ def test_equals_a_dense_optimisation(family):
 
 
 @pytest.mark.parametrize("family", ["negative_binomial", "t_level", "gaussian"])
-@pytest.mark.sampled(2)
 def test_first_and_second_derivatives(family):
     layer = random_layer(family, 2, 1)
     y = with_gaps(layer.simulate(5, 2, seed=0).y)

@@ -64,7 +64,7 @@ def test_one_update_equals_brute_force_from_tight_priors_to_wide(engine, family,
         ("gaussian_volatility", 0.0, 0.9, 0.5),
     ],
 )
-@pytest.mark.sampled(2)
+@pytest.mark.slow
 def test_likelihoods_and_means_are_near_a_filter_on_a_grid(family, mean, phi, sd):
     transition = tb.LinearTransition(phi, sd**2, intercept=mean * (1 - phi))
     layer = tb.BellmanFilterLayer(transition, FAMILIES[family](None), estimate="moments")
@@ -116,7 +116,6 @@ def test_propagation_equals_a_dense_one_site_by_site(engine, family):
     ("family", "engine"),
     [*[(f, "fused") for f in SCALAR], *[(f, "scan") for f in ("poisson", "t_level")]],
 )
-@pytest.mark.sampled(2)
 def test_engines_agree_on_moments(family, engine):
     layers = [
         random_layer(family, *shape_for(family), estimate="moments", engine=name)
@@ -138,7 +137,6 @@ def test_the_kernels_agree_with_torch_on_whole_paths(family, method):
 
 @pytest.mark.parametrize("start", ["auto", "diffuse"])
 @pytest.mark.parametrize("family", ["negative_binomial", "t_level"])
-@pytest.mark.sampled(2)
 def test_the_kernels_agree_with_torch_from_a_start_read_from_the_data(family, start):
     def build(engine):
         parts = tb.Trend(damping=0.8) + tb.Seasonal(3) + tb.Regression("x")
@@ -162,6 +160,7 @@ def test_the_kernels_agree_with_torch_from_a_start_read_from_the_data(family, st
     )
 
 
+@pytest.mark.slow
 def test_kernels_for_fixed_sizes_equal_the_general_ones(monkeypatch):
     layer = tb.BellmanFilterLayer(
         tb.Structural([tb.Level()]), tb.NegativeBinomial(), estimate="moments"
@@ -178,7 +177,6 @@ def test_kernels_for_fixed_sizes_equal_the_general_ones(monkeypatch):
 
 
 @each_family
-@pytest.mark.sampled(2)
 def test_gradients_equal_finite_differences(family):
     layer = random_layer(family, estimate="moments")
     y = layer.simulate(4, 2, seed=0).y

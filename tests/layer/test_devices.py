@@ -66,7 +66,6 @@ def every_component(observation, **options):
     ("family", "engine"),
     [*[(family, "loop") for family in FAMILIES], ("poisson", "scan"), ("gaussian", "scan")],
 )
-@pytest.mark.sampled(5)
 def test_values_gradients_and_draws(device, family, engine):
     here, there = twins(random_layer(family, 2, 2, engine=engine), device)
     y = here.simulate(2, 2, seed=0).y
@@ -89,6 +88,7 @@ def test_the_other_methods(device, build, method):
     close(found, here.log_likelihood(y, {"x": x}, method=method), 1e-5)
 
 
+@pytest.mark.slow
 def test_a_fit_and_its_report(device):
     frame, found = pd.Series([None, 1.0, 2.5, 2.0, 4.0], range(2000, 2005)), []
     for layer in twins(
@@ -156,6 +156,7 @@ def test_without_float64_the_numbers_are_those_of_the_cpu(narrow):
     assert scalar_layer().to(narrow).simulate(2).y.device == narrow
 
 
+@pytest.mark.slow
 def test_without_float64_a_fit_and_its_report(narrow):
     layer, found = tb.BellmanFilterLayer(tb.Structural([tb.Level()]), tb.Poisson()), []
     y = pd.Series([3, 5, 4, 9, 14, 12, 30, 22], range(2000, 2008))

@@ -57,6 +57,7 @@ def loss_and_gradients(network, call, *arguments):
     return loss, result.cov, *torch.autograd.grad(loss, list(network.parameters()))
 
 
+@pytest.mark.slow
 def test_compile_with_the_default_backend_and_settings():
     network = Network()
     compiled = torch.compile(network, fullgraph=True)
@@ -85,7 +86,7 @@ def test_compile_with_the_default_backend_and_settings():
     ],
     ids=["gaussian", "loop", "custom", "scan"],
 )
-@pytest.mark.sampled(4)
+@pytest.mark.slow
 def test_compile_as_one_graph(build, columns, steps):
     torch.compiler.reset()
     network, batch = build(), data(2, steps, columns)
@@ -114,7 +115,7 @@ def test_compile_steps_around_a_search_that_depends_on_the_data():
 
 
 @pytest.mark.parametrize("engine", ENGINES)
-@pytest.mark.sampled(3)
+@pytest.mark.slow
 def test_export_with_a_dynamic_batch(engine):
     network, batch = (
         Network(engine=engine, solver=tb.Newton(steps=1, sweeps=1, damped=engine != "scan")),
@@ -140,7 +141,6 @@ def test_export_with_a_dynamic_batch(engine):
 
 @pytest.mark.parametrize("engine", ["auto", *ENGINES])
 @pytest.mark.parametrize("family", ["t_level", "gaussian"])
-@pytest.mark.sampled(2)
 def test_grad_jvp_and_vmap(engine, family):
     layer = random_layer(family, 2, 1, engine=engine)
     y = with_gaps(layer.simulate(4, 3, seed=0).y)
@@ -219,7 +219,6 @@ def test_autocast_is_switched_off_inside(engine):
 
 @pytest.mark.parametrize("engine", ["auto", "scan"])  # So few steps take `loop`.
 @pytest.mark.parametrize("kind", ["joint", "gaussian", "custom", "structural", "bfgs"])
-@pytest.mark.sampled(3)
 def test_fixed_steps_never_read_a_value(engine, kind):
     """Reading a meta tensor raises, so this proves that nothing synchronises."""
     solver = (tb.BFGS if kind == "bfgs" else tb.Newton)(steps=1, sweeps=1)

@@ -165,6 +165,7 @@ def test_a_damped_trend_flattens():
     close(layer([0.0]).predicted_cov[0, 1, 1], 0.01**2 / (1 - 0.8**2))
 
 
+@pytest.mark.slow
 def test_factors_are_recovered():
     loadings = torch.tensor([[0.9, 0.0], [0.5, 0.6], [-0.4, 0.5], [0.2, -0.7], [0.6, 0.1]])
     truth = tb.Structural([tb.Factors(5, 2, loadings=loadings, persistence=[0.9, 0.6])])

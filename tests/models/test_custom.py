@@ -56,7 +56,6 @@ def test_a_custom_poisson_is_the_built_in_one(engine, observation):
 
 @torch_engines
 @pytest.mark.parametrize("information", ["observed", "fisher", 0.5])
-@pytest.mark.sampled(2)
 def test_a_neural_decoder_is_learned(engine, information):
     layer = planar(tb.CustomObservation(Decoder()), engine=engine, information=information)
     y = with_gaps(layer.simulate(3, 2, seed=0).y)

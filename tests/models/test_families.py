@@ -72,7 +72,6 @@ def test_each_derivative_equals_autograd(name):
 
 
 @each_family
-@pytest.mark.sampled(2)
 def test_score_and_hessian_equal_autograd_on_the_distribution(family):
     layer = random_layer(family, information="observed", estimate="mean")
     custom = tb.BellmanFilterLayer(
@@ -85,7 +84,6 @@ def test_score_and_hessian_equal_autograd_on_the_distribution(family):
 
 
 @pytest.mark.parametrize("family", sorted({*FAMILIES, *VARIANTS} - {"beta_binomial", "ordinal"}))
-@pytest.mark.sampled(2)
 def test_fisher_information_equals_the_variance_of_simulated_scores(family):
     observation, state = random_layer(family, 2, 2).observation, torch.tensor([0.7, -0.4])
     y = observation(state.expand(200_000, 2)).sample()
@@ -105,7 +103,6 @@ def test_fisher_information_equals_the_variance_of_simulated_scores(family):
     ("states", "signals", "estimate"), [(3, 2, "mode"), (3, 2, "mean"), (2, 3, "mean")]
 )
 @each_family
-@pytest.mark.sampled(2)
 def test_engines_agree_in_values_and_gradients(family, states, signals, estimate):
     layer = random_layer(family, states, signals, estimate=estimate)
     y = with_gaps(layer.simulate(9, 3, seed=0).y)
@@ -123,7 +120,6 @@ def test_engines_agree_in_values_and_gradients(family, states, signals, estimate
 
 @pytest.mark.parametrize("engine", ["loop", "fused"])
 @each_family
-@pytest.mark.sampled(2)
 def test_gradcheck(family, engine):
     layer = random_layer(family, engine=engine)
     y = layer.simulate(3, 2, seed=0).y
@@ -136,7 +132,6 @@ def test_gradcheck(family, engine):
 
 @each_engine
 @each_family
-@pytest.mark.sampled(3)
 def test_series_are_independent(family, engine):
     layer = random_layer(family, engine=engine)
     y = with_gaps(layer.simulate(5, 3, seed=0).y)
@@ -144,7 +139,6 @@ def test_series_are_independent(family, engine):
 
 
 @each_family
-@pytest.mark.sampled(2)
 def test_round_trips(family):
     layer, other = random_layer(family), random_layer(family, seed=1)
     y = layer.simulate(5, 2, seed=0).y
@@ -155,7 +149,6 @@ def test_round_trips(family):
 
 @each_engine
 @pytest.mark.parametrize("family", sorted(set(FAMILIES) - {"categorical", "multinomial", "joint"}))
-@pytest.mark.sampled(3)
 def test_a_missing_column_is_a_model_without_it(family, engine):
     design = torch.tensor([[1.0], [0.5]])
     both, first = [

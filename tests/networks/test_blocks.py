@@ -62,7 +62,6 @@ def twins(*parts):
 
 
 @pytest.mark.parametrize("name", MODELS)
-@pytest.mark.sampled(2)
 def test_values_and_gradients_are_the_dense_ones(name):
     (folded, dense), y = twins(*MODELS[name][1]()), counts(2, 7, MODELS[name][0])
     y[0, 4], y[1, 5, 0] = torch.nan, torch.nan
@@ -137,6 +136,7 @@ def test_a_module_runs_once_and_errors_name_their_place():
         tb.BellmanFilterLayer(stable(9), tb.Poisson())(y)
 
 
+@pytest.mark.slow
 def test_results_behave_as_any_other():
     (folded, dense), y = twins(stable(9), tb.Poisson()), counts(1, 3, 9)
     expected = dense(y).cov[0]

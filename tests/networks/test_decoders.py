@@ -21,7 +21,6 @@ EXACT = {"likelihood": "bellman", "engine": "loop"}
 
 
 @pytest.mark.parametrize("family", [name for name in FAMILIES if name not in ("joint", "gaussian")])
-@pytest.mark.sampled(4)
 def test_a_linear_decoder_is_a_design(family):
     states, signals = (3, 2) if len(family) % 2 else (2, 3)
     decoder = nn.Linear(states, signals, bias=False)
@@ -218,16 +217,18 @@ def test_on_a_device_it_is_float32_and_reads_nothing_back(kind):
 
 
 @pytest.mark.parametrize("kind", ["channels", "decoder", "transition", "online"])
-@pytest.mark.sampled(4)
 @torch.no_grad()
+@pytest.mark.slow
 def test_float32_does_not_drift_over_10_000_steps(kind):
     torch.set_default_dtype(torch.float32)
     layer = learner(16) if kind == "online" else networks()[kind]
     inputs = {"x": torch.randn(1, 10_000, 16) / 4} if kind == "online" else None
     y, layer.eval_draws = layer.simulate(10_000, 1, inputs, seed=0).y, 4
-    narrow, wide = layer.eval()(y, inputs), copy.deepcopy(layer).double()(y, inputs)
+    # But for the learner, these filters forget their start, so float64 need only run the end.
+    first = 0 if kind == "online" else 8_500
+    narrow, wide = layer.eval()(y, inputs), copy.deepcopy(layer).double()(y[:, first:], inputs)
     assert narrow.mean.dtype == torch.float32 and not narrow.failed.any()
     end = (0, slice(-1000, None))
-    assert ((narrow.mean - wide.mean).abs() / wide.variance.sqrt())[end].max() < 0.01
-    assert (narrow.variance / wide.variance - 1)[end].abs().max() < 1e-3
-    close(narrow.log_likelihood, wide.log_likelihood, 1e-5)
+    assert ((narrow.mean[end] - wide.mean[end]).abs() / wide.variance[end].sqrt()).max() < 0.01
+    assert (narrow.variance[end] / wide.variance[end] - 1).abs().max() < 1e-3
+    close(narrow.step_log_likelihood[end].sum(), wide.step_log_likelihood[end].sum(), 1e-5)

@@ -37,7 +37,6 @@ def test_its_state_is_that_of_kalmans_filter():
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-@pytest.mark.sampled(2)
 def test_the_state_is_passed_on_with_its_gradient(family):
     rnn, x = tb.BellmanRNN(3, 4, 2, family=family), torch.randn(5, 2, 3, requires_grad=True)
     first, state = rnn(x[:2])

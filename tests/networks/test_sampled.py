@@ -33,7 +33,6 @@ def on_a_grid(layer, result, y):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-@pytest.mark.sampled(4)
 def test_every_family_agrees_with_quadrature(family):
     layer = random_layer(family, 2, 2, likelihood="sampled", eval_draws=8192, engine="loop").eval()
     y = layer.simulate(3, 2, seed=1).y
@@ -154,6 +153,7 @@ def test_a_fit_maximises_it():
 
 
 @pytest.mark.parametrize("observation", [tb.Poisson, lambda: tb.Poisson(decoder=mlp(2, 2))])
+@pytest.mark.slow
 def test_it_compiles_as_one_graph(observation):
     options = {} if observation is tb.Poisson else {"solver": tb.GaussNewton(steps=1)}
     layer = tb.BellmanFilterLayer(stable(2), observation(), likelihood="sampled", **options)

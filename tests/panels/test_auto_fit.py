@@ -79,6 +79,7 @@ def panel():
     return long_panel(30)
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_naive_forecast_loses_and_paths_agree_with_quantiles(panel):
     past = panel[panel["ds"] < panel["ds"].unique()[STEPS]]
     forecaster = tb.auto_fit(past, horizon=6)
@@ -112,6 +113,7 @@ def test_a_short_series_borrows_the_panels_season_and_units_do_not_matter(panel)
     close(scaled.iloc[:, 2:] / 1.1e-7, frame.iloc[:, 2:], 1e-4)
 
 
+@pytest.mark.slow
 def test_saved_updated_and_streamed_forecasters_agree(panel, tmp_path, monkeypatch):
     panel = panel[panel["unique_id"].str.endswith(("0", "1"))]
     is_new = panel["ds"] >= panel["ds"].unique()[STEPS]

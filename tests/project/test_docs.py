@@ -54,6 +54,7 @@ def test_the_code_in_a_page_runs_and_prints_what_the_page_shows(page, capsys):
         assert main(arguments) == 0
 
 
+@pytest.mark.slow
 def test_docstring_examples():
     names = [module.name for module in pkgutil.walk_packages(tb.__path__, "torchbellman.")]
     modules = [importlib.import_module(name) for name in names]
@@ -64,6 +65,7 @@ def test_docstring_examples():
 
 
 @pytest.mark.parametrize("name", ["chorales", "spikes", "serving", "leverage"])
+@pytest.mark.slow
 def test_an_example_in_quick_mode(name, tmp_path):
     options = ["--config", f"configs/examples/{name}.yaml", "--quick=true", "--out", str(tmp_path)]
     if name == "chorales":

@@ -41,7 +41,7 @@ def test_a_rise_is_found_and_nothing_after_the_start_reaches_the_forecast():
 
 
 @pytest.mark.parametrize("family", ["Poisson", "Gaussian"])
-@pytest.mark.sampled(2)
+@pytest.mark.slow
 def test_without_an_effect_the_intervals_cover(family):
     assert all(0.85 < share < 0.95 for share in effects.coverage(family, before=50, series=150))
 

@@ -84,7 +84,6 @@ def test_plots_show_the_chosen_series(roads):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-@pytest.mark.sampled(4)
 def test_every_family_has_frames_and_plots(family):
     layer = random_layer(family, 2, 2)
     report = tb.Report(layer, layer.simulate(12, seed=0).y[0])

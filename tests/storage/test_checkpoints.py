@@ -36,7 +36,6 @@ def assert_round_trip(network, tmp_path, y, inputs=None):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-@pytest.mark.sampled(2)
 def test_every_family(family, tmp_path):
     layer = random_layer(family, information=0.7, estimate="mean", solver=tb.Newton(tolerance=1e-3))
     assert_round_trip(layer, tmp_path, layer.simulate(4, 2, seed=0).y)

@@ -67,6 +67,7 @@ def test_a_pickle_of_every_class_gives_its_numbers(name, monkeypatch):
     assert repr(layer) == repr(every_class()[name])
 
 
+@pytest.mark.slow
 def test_every_public_name_is_imported_from_its_former_module():
     """In a new process, where each such import may be the first."""
     paths = {name: path for name, path in stored()["paths"].items() if path}

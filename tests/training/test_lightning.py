@@ -186,7 +186,6 @@ class Dropping(Forecaster):
     [{}, {"every_n_train_steps": 3}, {"save_on_train_epoch_end": False}, None],
     ids=["epoch", "step", "validation", "afterwards"],
 )
-@pytest.mark.sampled(2)
 def test_resuming_equals_the_unbroken_run(tmp_path, workers, saving):
     def run(epochs, seed=0, **resume):
         torch.manual_seed(seed)
@@ -236,7 +235,11 @@ def test_a_model_that_fails_on_held_out_data_scores_worst():
     data = tb.SeriesDataModule(y, validation=4, test=1, batch_size=1)
     for run, stage in ((trainer().validate, "val"), (trainer().test, "test")):
         logged = run(module, data, verbose=False)[0]
-        assert logged == {f"{stage}_loss": torch.inf, f"{stage}_failed": 1}
+        assert logged == {
+            f"{stage}_loss": torch.inf,
+            f"{stage}_score": torch.inf,
+            f"{stage}_failed": 1,
+        }
 
 
 def test_a_network_without_inputs_trains_across_a_change_of_the_clocks():
@@ -253,6 +256,7 @@ def test_a_network_without_inputs_trains_across_a_change_of_the_clocks():
     assert run.callback_metrics["train_loss"].isfinite()
 
 
+@pytest.mark.slow
 def test_two_processes_reach_the_parameters_of_one(tmp_path):
     command = [sys.executable, "-m", "tests.support.train_in_processes", str(tmp_path)]
     subprocess.run(

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchbellman.engines import loop, scan
+from torchbellman.engines import loop, scan, unguarded
 from torchbellman.engines.fused import engine as fused
 from torchbellman.engines.problem import DIVERGED, Keep, Problem, Run, Trace, evidence_of
 from torchbellman.maths.associative import (
@@ -23,6 +23,8 @@ ENGINES = ("auto", "loop", "fused", "scan")
 # it wins only while the overhead of a step of `loop` outweighs that step's arithmetic.
 SCAN_FROM_STEPS = 16
 SCAN_UP_TO_CPU_WORK = 2048
+# With a network as the transition, that arithmetic is large already at this many series.
+LOOP_FOR_NETWORKS_FROM = 16
 
 
 def choose(requested: str, problem: Problem) -> str:
@@ -40,6 +42,8 @@ def choose(requested: str, problem: Problem) -> str:
         return "loop"
     if not problem.mean.is_cpu or torch.compiler.is_compiling():
         return "scan"
+    if problem.batch >= LOOP_FOR_NETWORKS_FROM and unguarded.serves(problem):
+        return "loop"
     work = problem.batch * problem.dynamics.size**2
     return "scan" if work <= min(SCAN_FROM_STEPS * problem.steps, SCAN_UP_TO_CPU_WORK) else "loop"
 

@@ -23,7 +23,7 @@ from torchbellman.maths.evidence import (
     project_mean,
     resolved,
 )
-from torchbellman.maths.linalg import dot, is_positive, matvec, select
+from torchbellman.maths.linalg import LARGE, dot, is_positive, matvec, select
 from torchbellman.maths.tracing import can_read, known_true
 from torchbellman.models.bound.observation import Point, Quadratic, SmoothLikelihood
 
@@ -138,7 +138,7 @@ def update(problem: Problem, likelihood: SmoothLikelihood, mean: Tensor, cov: Te
     if problem.wants_likelihood:
         value = _quadratic_at(local, gap - last.gap) + likelihood.constant()
         value = bellman.log_likelihood(value, pull, gap, after)
-    if problem.solver.steps == 1:
+    if problem.solver.steps == 1 and mean.shape[-1] < LARGE:  # A network of weights never is.
         converged = converged | _is_exact(search, last, gap)
     status = torch.where(converged, CONVERGED, UNCONVERGED)
     if not (likelihood.concave or likelihood.is_fishers):

@@ -200,7 +200,7 @@ def _filter(engine: str, problem: Problem, start: Diffuse, keep: Keep) -> _Stret
 def run(engine: str, problem: Problem, start: Diffuse, keep: Keep) -> tuple[Run, Resumed | None]:
     """The filter, and what is still diffuse after it. `problem.cov` is that of the proper part."""
     # The fewest steps that can pin delta down, or for few series enough to make that likely.
-    size = (start.loading.shape[-1] + 1) * (1 if problem.batch > _MANY_SERIES else 2)
+    size = (start.loading.shape[-1] + 1) * (1 if can_read() and problem.batch > _MANY_SERIES else 2)
     while can_read() and 2 * size < problem.steps:
         head, tail = problem.cut(size)
         (first, failure), _, merged, _ = _filter(engine, head, start, keep)

@@ -55,7 +55,8 @@ class LinearDynamics:
         return self.matrix.shape[-1]
 
     def moments(self, state: Tensor) -> tuple[Tensor, Tensor]:
-        return self.intercept + matvec(self.matrix, state), self.noise
+        moved = diagonal(self.matrix) * state if self.is_diagonal else matvec(self.matrix, state)
+        return self.intercept + moved, self.noise
 
     def linearise(self, state: Tensor) -> Linearised:
         return Linearised(self.moments(state)[0], self.matrix, self.noise, self.is_diagonal)
