@@ -16,7 +16,7 @@ from tests.support.networks import counts, mlp, stable
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_the_mode_is_found_on_the_kinks_of_a_relu(dtype):
     torch.set_default_dtype(dtype)
-    net, y = mlp(8, 20, nn.ReLU, 64), counts(24, 1, 20)
+    net, y = mlp(8, 20, nn.ReLU, 64), counts(256, 1, 20)
     density = tb.CustomObservation(lambda state: dist.Poisson(net(state).exp()))
     result = tb.BellmanFilterLayer(stable(8), density, engine="loop")(y)
     assert result.converged.all() and (net[0](result.mean).abs().amin(-1) < 1e-3).sum() > 5

@@ -35,6 +35,8 @@ from torchbellman.models.bound.observation import Point, SmoothLikelihood
 _CUT_BY_A_KINK = 1e-2
 # On a kink the steps shrink only linearly, so the search ends at this many standard deviations.
 _TOLERANCE_ON_A_KINK = 1e-3
+# A search that lasts so long may be hopping across a kink. Its steps must then rise in earnest.
+_EARNEST_FROM, _EARNEST_RISE = 10, 0.25
 
 
 class Mode(NamedTuple):
@@ -67,6 +69,7 @@ class Search:
         # BFGS's running estimate of (I + J S)^-1.
         self.resolvent = identity_like(prior.spread) if isinstance(self.solver, BFGS) else None
         self.stiffness: Tensor | None = None
+        self.least_rise = SUFFICIENT_RISE
 
     def objective(self, value: Tensor, theta: Tensor, pull: Tensor) -> Tensor:
         return value - dot(pull, theta - self.prior.centre) / 2
@@ -144,7 +147,7 @@ class Search:
         def accepts(value: Tensor, length: Tensor) -> Tensor:
             along = length[..., None]
             trial = self.objective(value, theta + along * step.theta, pull + along * step.pull)
-            return trial.isfinite() & (trial >= floor + SUFFICIENT_RISE * length * step.slope)
+            return trial.isfinite() & (trial >= floor + self.least_rise * length * step.slope)
 
         length = active.to(theta.dtype)
         if self.solver.steps is not None:
@@ -189,8 +192,10 @@ class Search:
 
     def rests_on_a_kink(self, theta: Tensor, point: Point, slope: Tensor, last: Tensor) -> Tensor:
         """A step across a kink can lose less than rounding hides, and be taken back by the next."""
-        is_hidden = slope < 4 * self.likelihood.rounding(theta, point)
-        is_circling = is_hidden & (slope >= last) & (self.resolvent is None)
+        hidden = self.likelihood.rounding(theta, point) / _EARNEST_RISE
+        is_hidden = slope < hidden
+        is_circling = (last < hidden) & (last <= slope) & (slope < 10 * hidden)
+        is_circling = is_circling & (self.resolvent is None)
         return is_circling | (
             (is_hidden | (slope <= _TOLERANCE_ON_A_KINK**2)) & self.is_on_a_kink()
         )
@@ -240,6 +245,8 @@ class Search:
             stopped = stopped | broken if fixed else stopped | broken | small
             if taken == (self.solver.steps or self.solver.max_steps) or known_true(stopped):
                 break
+            if may_have_kinks and taken == _EARNEST_FROM:
+                self.least_rise = _EARNEST_RISE
             with torch.no_grad():
                 length, found = self.line_search(theta, pull, point, step, ~stopped)
                 if may_have_kinks:
