@@ -1,12 +1,16 @@
 import gc
+import inspect
+import logging
 import os
 from collections import Counter
+from unittest import mock
 
 import pytest
 import torch
 
 from tests.support.compiled import without_lanes
 from torchbellman.compiler.cpu import launch as cpu
+from torchbellman.engines.fused import checking
 from torchbellman.engines.fused.tiled import launch
 
 SAMPLED = 8
@@ -59,6 +63,20 @@ def _defaults():
     torch.set_default_dtype(torch.float64)
     yield
     torch.set_default_dtype(torch.float32)
+
+
+@pytest.fixture(autouse=True)
+def checks(request):
+    """What the first uses of kernels report. Unless a test asks for that, it must be nothing:
+    a fallback would hide a wrong kernel from the test, and a skipped check a broken reference."""
+    reports, log = [], logging.getLogger(checking.__name__)
+    handler = logging.Handler()
+    handler.emit = lambda record: reports.append(record.getMessage())
+    log.addHandler(handler), log.setLevel(logging.INFO)
+    with mock.patch.dict(checking.faults):
+        yield reports
+    log.removeHandler(handler)
+    assert not reports or "checks" in inspect.signature(request.function).parameters, reports
 
 
 @pytest.fixture

@@ -15,10 +15,13 @@ from torchbellman.engines.fused.lanes import engine as lanes
 from torchbellman.inference import compiled_call
 
 
-def in_a_kernel(function, x):
-    """`function` of `x`, shaped (batch, time, entries), by way of its trace."""
-    probe = recording.probe(x)
-    expression, leaves = recording.trace(lambda: [function(probe)], {"x": probe})
+def in_a_kernel(function, x, then=lambda nodes, sources: nodes):
+    """`function` of `x`, shaped (batch, time, entries), by way of its trace.
+
+    `then` makes other nodes of its results and of the entries of `x`.
+    """
+    probes = {"x": recording.probe(x).requires_grad_(x.requires_grad)}
+    expression, leaves = recording.trace(lambda given: [function(given["x"])], probes)
     tensors = {"x": x, **leaves}
     arrays = {name: passes.array_of(leaf, "") for name, leaf in leaves.items()}
     arrays["x"] = passes.array_of(x)._replace(scope=SERIES | TIME)
@@ -27,6 +30,7 @@ def in_a_kernel(function, x):
         with unrolling.unrolling():
             given = {k: unrolling.lifted(lanes.symbols(k, array)) for k, array in arrays.items()}
             nodes = unrolling.nodes_of(expression(given, given["x"])[0])[0, 0, ...]
+            nodes = then(nodes, list(unrolling.nodes_of(given["x"]).flat))
         return Program([Recursion(each={"value": (nodes, nodes)})], arrays)
 
     return unrolling.apart(build)(tensors, passes.Job(*x.shape[:2], x.device, None))["value"]

@@ -9,8 +9,19 @@ from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import torch
+from numpy.polynomial import Polynomial
 
-from torchbellman.compiler.graph import Node, constant, equal, make, number, select, when
+from torchbellman.compiler.graph import (
+    Node,
+    constant,
+    equal,
+    is_constant,
+    make,
+    number,
+    select,
+    when,
+)
+from torchbellman.maths import mended
 
 # The Bernoulli numbers B_2 to B_16.
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510)
@@ -50,21 +61,43 @@ def sign(x: Node) -> Node:
 
 def power(base: Any, exponent: Any) -> Node:
     base, exponent = number(base), number(exponent)
+    if base.op == "sqrt" and is_constant(exponent, 2):
+        return base.args[0] + make("zero_times", base)
+    # Any other power, written out, would have derivatives like 0 * inf at zero.
+    size = abs(exponent.detail) if exponent.op == "constant" else math.nan
+    if size == 0.5 or (size % 1 == 0 and size <= 32):
+        return _power(base, exponent)
+    return make("power", base, exponent)
+
+
+def fmod(a: Any, b: Any) -> Node:
+    """The exact remainder, with the sign of `a`."""
+    return make("fmod", number(a), number(b))
+
+
+def times_log(factor: Node, logarithm: Node) -> Node:
+    """Their product, which is zero wherever the `factor` is."""
+    if factor.op == "constant":
+        return factor * logarithm if factor.detail else factor
+    return make("times_log", factor, logarithm)
+
+
+def _power(base: Node, exponent: Any) -> Node:
+    exponent = number(exponent)
     halves = 2 * exponent.detail if exponent.op == "constant" else math.nan
     if halves % 1 == 0 and abs(halves) <= 64:
         if halves < 0:
-            return 1 / power(base, -exponent)
+            return 1 / _power(base, -exponent)
         if halves < 4:
             whole = base if halves >= 2 else constant(1.0)
             return whole * sqrt(base) if halves % 2 else whole
-        root = power(base, halves // 4)
-        return root * root * power(base, halves % 4 / 2)
-    # Zero has no logarithm, and the sign of a negative base depends on the exponent.
-    size = exp(exponent * log(select(equal(base, 0), 1.0, abs(base))))
-    at_zero = select(exponent > 0, base * equal(exponent, 1), select(exponent < 0, math.inf, 1.0))
+        root = _power(base, halves // 4)
+        return root * root * _power(base, halves % 4 / 2)
+    # The sign of a negative base depends on the exponent.
+    size = select(equal(exponent, 0) | equal(abs(base), 1), 1.0, exp(exponent * log(abs(base))))
     parity = exponent - 2 * floor(exponent / 2)
     unit = select(equal(parity, 0), 1.0, select(equal(parity, 1), -1.0, math.nan))
-    return select(equal(base, 0), at_zero, size * select(base < 0, unit, 1.0))
+    return size * select(base < 0, unit, 1.0)
 
 
 def polynomial(x: Node, coefficients: Sequence[Any]) -> Node:
@@ -133,16 +166,23 @@ def _lgamma(x: Node) -> Node:
 
 
 def _polygamma(x: Node, order: int) -> Node:
-    """The asymptotic series from 12 further up, which is too few far below zero."""
-    inverse, scale = 1 / (x + 12), math.factorial(order)
+    """The asymptotic series from 12 further up, and below zero its reflection."""
+    positive = select(x < 0, 1 - x, x)
+    inverse, scale = 1 / (positive + 12), math.factorial(order)
     series = [
         b * math.factorial(2 * k + order + 1) / math.factorial(2 * k + 2)
         for k, b in enumerate(_BERNOULLI)
     ]
     tail = power(inverse, order + 1) * (scale / 2 + inverse * polynomial(inverse * inverse, series))
-    lead = power(inverse, order) * (scale / order) if order else -log(x + 12)
-    skipped = sum(power(1 / (x + k), order + 1) for k in range(12))
-    return select(x > -3, (-1) ** (order + 1) * (lead + tail + scale * skipped), math.nan)
+    lead = power(inverse, order) * (scale / order) if order else -log(positive + 12)
+    skipped = sum(power(1 / (positive + k), order + 1) for k in range(12))
+    value = (-1) ** (order + 1) * (lead + tail + scale * skipped)
+    # Each derivative of pi cot(pi x) is a polynomial in that cotangent.
+    derivative, angle = Polynomial([0, math.pi]), math.pi * (x - floor(x))
+    for _ in range(order):
+        derivative = derivative.deriv() * Polynomial([-math.pi, 0, -math.pi])
+    poles = horner(cos(angle) / sin(angle), derivative.coef.tolist())
+    return when(x < 0, [(-1) ** order * value - poles], [value])[0]
 
 
 def _erf_near_zero(x: Node) -> Node:
@@ -214,10 +254,39 @@ FUNCTIONS = {
         lambda x, value: exp(-x * x / 2 - value) * (2 * math.pi) ** -0.5,
         _log_ndtr,
     ),
+    "zero_times": Function(
+        lambda x: 0 * x.detach(), lambda x, _: 0.0, lambda x: select(is_finite(x), 0.0, math.nan)
+    ),
+}
+
+
+class Pair(NamedTuple):
+    """A function of two numbers. `slopes` is of both and the value, and gives one for each."""
+
+    in_torch: Callable[[torch.Tensor, torch.Tensor], torch.Tensor]
+    slopes: Callable[[Node, Node, Node], tuple[Any, Any]]
+    simpler: Callable[[Node, Node], Node]
+
+
+def _slopes_of_power(base: Node, exponent: Node, value: Node) -> tuple[Node, Node]:
+    is_zero = equal(base, 0)
+    lower = power(select(is_zero & equal(exponent, 0), 1.0, base), exponent - 1)
+    return exponent * lower, value * log(select(is_zero, 1.0, abs(base)))
+
+
+PAIRS = {
+    "power": Pair(mended.power, _slopes_of_power, _power),
+    "fmod": Pair(torch.fmod, lambda a, b, _: (1.0, -sign(a / b) * floor(abs(a / b))), fmod),
+    "times_log": Pair(
+        lambda a, b: a * torch.where((a == 0) & ~b.isfinite(), 0.0, b),
+        lambda a, b, _: (select(equal(a, 0) & ~is_finite(b), 0.0, b), a),
+        lambda a, b: select(equal(a, 0), 0.0, a * b),
+    ),
 }
 
 # Builders that leave only what a kernel can write.
 SIMPLER: dict[str, Callable[..., Node]] = {
     **{name: own.simpler or partial(apply, name) for name, own in FUNCTIONS.items()},
+    **{name: own.simpler for name, own in PAIRS.items()},
     **dict.fromkeys(("detach", "keep", "mark", "assume"), lambda x: x),
 }

@@ -4,7 +4,7 @@ from collections.abc import Callable, Container, Iterable, Sequence
 from typing import Any
 
 from torchbellman.compiler import graph
-from torchbellman.compiler.functions import FUNCTIONS, sign
+from torchbellman.compiler.functions import FUNCTIONS, PAIRS, sign
 from torchbellman.compiler.graph import Node, constant, is_constant, select
 
 Seeds = Iterable[tuple[Node, Node]]
@@ -31,7 +31,7 @@ def _shares(node: Node, cotangent: Node) -> Sequence[Any]:
     op, args = node.op, node.args
     if op == "multiply":
         return cotangent * args[1], cotangent * args[0]
-    if op in ("add", "mark"):
+    if op in ("add", "mark", "rounded"):
         return cotangent, cotangent
     if op == "subtract":
         return cotangent, -cotangent
@@ -44,6 +44,8 @@ def _shares(node: Node, cotangent: Node) -> Sequence[Any]:
         return share, -share * node
     if op == "absolute":
         return (cotangent * sign(args[0]),)
+    if op in PAIRS:
+        return [cotangent * slope for slope in PAIRS[op].slopes(args[0], args[1], node)]
     return (cotangent * FUNCTIONS[op].slope(args[0], node),)
 
 

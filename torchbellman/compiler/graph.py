@@ -3,7 +3,8 @@
 import itertools
 import math
 import threading
-from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from operator import attrgetter
 from typing import Any, NamedTuple
 
@@ -13,6 +14,8 @@ Nodes = np.ndarray  # Of `Node`s.
 # The bits of a node's scope, which say what it varies with. Each level of loops has a further one.
 SERIES, TIME = 1, 2
 _FLAGS = {"less", "at_most", "equal", "and", "or", "not", "assume"}
+# These may give NaN or an infinity for ordinary numbers.
+_PARTIAL = {"divide", "log", "log1p", "sqrt", "power", "fmod", "lgamma", "polygamma"}
 _order = itertools.count()
 
 
@@ -86,6 +89,7 @@ class _Known(threading.local):
     def __init__(self) -> None:
         self.nodes: dict[tuple[Any, ...], Node] = {}
         self.depth = 0
+        self.keeps_domains = False
 
 
 _known = _Known()
@@ -94,6 +98,16 @@ _known = _Known()
 def count_nodes() -> int:
     """How many this thread has made."""
     return len(_known.nodes)
+
+
+@contextmanager
+def keeping_domains() -> Iterator[None]:
+    """In here, `0 * log(x)` is not simplified to a number where it has none."""
+    before, _known.keeps_domains = _known.keeps_domains, True
+    try:
+        yield
+    finally:
+        _known.keeps_domains = before
 
 
 def make(op: str, *args: Node, detail: Any = None) -> Node:
@@ -155,6 +169,15 @@ def is_constant(node: Node, value: float | bool) -> bool:
     return node.op == "constant" and node.detail == value
 
 
+def zero_times(a: Node) -> Node:
+    def is_partial(node: Node) -> bool:
+        return node.op in _PARTIAL or (node.op == "constant" and not math.isfinite(node.detail))
+
+    if _known.keeps_domains and any(map(is_partial, reachable([a]))):
+        return make("zero_times", a)
+    return constant(0.0)
+
+
 def _in_order(a: Node, b: Node) -> tuple[Node, Node]:
     """The one order of commuting arguments, with a constant first."""
     if a.op != "constant" and (b.op == "constant" or b.order < a.order):
@@ -179,7 +202,7 @@ def subtract(a: Any, b: Any) -> Node:
     if b.op in ("constant", "negative"):
         return add(a, negative(b))
     if a is b:
-        return constant(0.0)
+        return zero_times(a)
     if a.op == "negative":
         return negative(add(a.args[0], b))
     return negative(b) if is_constant(a, 0) else make("subtract", a, b)
@@ -191,7 +214,7 @@ def multiply(a: Any, b: Any) -> Node:
         if b.op == "constant":
             return constant(a.detail * b.detail)
         if a.detail in (0, 1):
-            return b if a.detail else a
+            return b if a.detail else zero_times(b)
         if a.detail < 0:
             return negative(multiply(-a.detail, b))
         if b.op == "multiply" and b.args[0].op == "constant" and a.detail in (0.5, 2):
@@ -209,7 +232,7 @@ def divide(a: Any, b: Any) -> Node:
                 return constant(np.float64(a.detail) / b.detail)
         if abs(math.frexp(b.detail)[0]) == 0.5:
             return multiply(1 / b.detail, a)
-    return a if is_constant(a, 0) else make("divide", a, b)
+    return a if is_constant(a, 0) and not _known.keeps_domains else make("divide", a, b)
 
 
 def negative(a: Any) -> Node:
@@ -281,6 +304,11 @@ def detached(a: Node) -> Node:
 def kept(a: Node) -> Node:
     """The same value with no derivative, which the adjoint reads back rather than compute again."""
     return a if a.op == "constant" else make("keep", a)
+
+
+def rounded(a: Node, to_float32: bool) -> Node:
+    """The value as torch stores it. Nothing is simplified, or fused, across this node."""
+    return make("rounded", a, detail=to_float32)
 
 
 def marked(a: Node) -> Node:

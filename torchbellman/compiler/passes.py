@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
 import torch
@@ -20,11 +20,20 @@ BACKENDS = {
 DTYPES = (torch.float64, torch.float32, torch.int64, torch.int32, torch.bool)
 
 
+# It takes the kernels as a function, their inputs with their layout, the inputs whose gradients
+# are wanted and the outputs whose cotangents are given. It raises `KernelError` if they are wrong.
+Check = Callable[
+    [Callable[[Tensors], Tensors], Tensors, Mapping[str, Array], Collection[str], Collection[str]],
+    None,
+]
+
+
 class Job(NamedTuple):
     """`reference` computes the same in torch, for derivatives that the kernels lack.
 
     `order` lists the series so that those of like length are next to each other. `dtype` is the
-    least precision that will do, and is the same for all the jobs of a kernel.
+    least precision that will do, and is the same for all the jobs of a kernel. `check` is called
+    at each kernel's first use; the small job that it makes runs the code of the sizes `like`.
     """
 
     batch: int
@@ -33,7 +42,8 @@ class Job(NamedTuple):
     reference: Callable[[Tensors], Mapping[str, Tensor]]
     order: Tensor | None = None
     dtype: torch.dtype = torch.float64
-    is_check: bool = False
+    check: Check | None = None
+    like: tuple[int, int] | None = None
 
 
 def array_of(tensor: Tensor, axes: str = "bt") -> Array:
@@ -75,12 +85,12 @@ class Pass:
         ]
         self.cleared = {*self.summed, *unwritten}
 
-    def _sized(self, loader: Loader, batch: int, job: Job) -> _Sized:
+    def _sized(self, loader: Loader, batch: int, like: tuple[int, int], job: Job) -> _Sized:
         steps = job.steps
-        key, last = (loader, batch, steps, torch.get_num_threads()), self.last
+        key, last = (loader, batch, steps, like, torch.get_num_threads()), self.last
         if last is not None and last.key == key:
             return last
-        width = loader.module.lanes_for(batch, steps, self.size)
+        width = loader.module.lanes_for(*like, self.size)
         if (loader, width) not in self.launchers:
             self.launchers[loader, width] = loader.module.Launcher(self.kernel, width, job.dtype)
         launcher, shapes = self.launchers[loader, width], []
@@ -98,12 +108,15 @@ class Pass:
         self.last = sized = _Sized(key, launcher, shares, shapes, strides)
         return sized
 
-    def __call__(self, given: Mapping[str, Tensor], job: Job, batch: int) -> Tensors:
+    def __call__(self, given: Mapping[str, Tensor], job: Job, is_common: bool) -> Tensors:
+        """If it `is_common`, one series stands for all."""
         loader = BACKENDS[job.device.type]
-        backend = loader.load()
+        backend, batch, like = loader.load(), job.batch, job.like or job[:2]
+        if is_common:
+            batch, like = 1, (1, like[1])
         try:
-            _, launcher, shares, shapes, written = self._sized(loader, batch, job)
-            prepared = launcher.prepare(batch, job.steps)
+            _, launcher, shares, shapes, written = self._sized(loader, batch, like, job)
+            prepared = launcher.prepare(*like, is_counted=job.like is None)
         except Exception as error:
             loader.give_up(error)
         tensors, strides, found = [], [], {}

@@ -1,7 +1,7 @@
 """Recursions as a function of tensors, with gradients: one launch each forward, and one back."""
 
 import sys
-from collections.abc import Callable, Sequence, Set
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from itertools import compress
 from typing import Any
@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbellman.compiler import checking, graph, kernels
+from torchbellman.compiler import graph, kernels
 from torchbellman.compiler.graph import TIME, Node
 from torchbellman.compiler.kernels import GRADIENT, Array, Kernel
 from torchbellman.compiler.loading import KernelError
@@ -46,7 +46,7 @@ class _Stage:
     def _launch(self, key: Any, make: Callable[[], Kernel], given: Tensors, job: Job) -> Tensors:
         if key not in self.passes:
             self.passes[key] = Pass(unrolling.apart(make), self.size)
-        return self.passes[key](given, job, 1 if self.is_common else job.batch)
+        return self.passes[key](given, job, self.is_common)
 
     def forward(self, given: Tensors, job: Job, wanted: frozenset[str]) -> Tensors:
         tape = self._tape(self._needed(wanted)) if wanted else ()
@@ -80,6 +80,7 @@ class Program:
             self.stages.append(_Stage(steps[1], inputs | {"common": common}, False))
         self.read = [name for name in inputs if any(name in stage.read for stage in self.stages)]
         self.checked: set[Any] = set()
+        self.fault: str | None = None
         self.outputs = [
             name
             for stage in self.stages
@@ -110,29 +111,35 @@ class Program:
             return dict(zip(self.outputs, found, strict=True))
         return self.forward(given, job, frozenset())[0]
 
-    def check(self, given: Tensors, job: Job, wanted: Set[str], seeded: set[str]) -> None:
-        """Once for each kernel on each GPU."""
-        loader, key = BACKENDS[job.device.type], (job.device, *map(frozenset, (wanted, seeded)))
-        if job.is_check or (loader, key) in self.checked:
+    def check(
+        self, given: Tensors, job: Job, wanted: frozenset[str], seeded: frozenset[str]
+    ) -> None:
+        """Once for each kernel, at each width, on each device."""
+        if self.fault is not None:
+            raise KernelError(self.fault)
+        loader = BACKENDS[job.device.type]
+        width = loader.load().lanes_for(job.batch, job.steps, self.stages[-1].size)
+        key = loader, job.device, width, wanted, seeded
+        if job.check is None or key in self.checked:
             return
-        batch, steps = min(job.batch, checking.SERIES), min(job.steps, checking.STEPS)
-        small = Job(batch, steps, job.device, job.reference, None, job.dtype, is_check=True)
+        arrays = self.stages[0].inputs
+
+        def run(small: Tensors) -> Tensors:
+            batch = max(len(v) for name, v in small.items() if arrays[name].axes)
+            steps = max(v.shape[1] for name, v in small.items() if arrays[name].axes == "bt")
+            own = job._replace(batch=batch, steps=steps, order=None, check=None, like=job[:2])
+            return self._unchecked(small, own)
+
         try:
-            checking.check(
-                lambda own: self._unchecked(own, small),
-                job.reference,
-                lambda: checking.beginning(given, self.stages[0].inputs, wanted),
-                seeded,
-                checking.TOLERANCES[job.dtype],
-            )
-        except Exception as error:
-            loader.give_up(error, "failed their check")
-        self.checked.add((loader, key))
+            job.check(run, given, arrays, wanted, seeded)
+        except KernelError as error:
+            self.fault = str(error)
+            raise
+        self.checked.add(key)
 
     def __call__(self, given: Tensors, job: Job) -> Tensors:
-        if BACKENDS[job.device.type].load().IS_CHECKED:
-            wanted = {k for k, v in given.items() if v.requires_grad and torch.is_grad_enabled()}
-            self.check(given, job, wanted, self.differentiable)
+        wanted = [name for name, tensor in given.items() if tensor.requires_grad]
+        self.check(given, job, frozenset(wanted if torch.is_grad_enabled() else ()), frozenset())
         return self._unchecked(given, job)
 
     def backward(
@@ -173,8 +180,7 @@ class _Run(torch.autograd.Function):
         # Under `vmap`, cotangents have no storage for a kernel to read.
         if not torch.is_grad_enabled() and all(map(has_storage, found.values())):
             with suppress(KernelError):
-                if BACKENDS[job.device.type].load().IS_CHECKED:
-                    program.check(inputs, job, wanted, set(found))
+                program.check(inputs, job, wanted, frozenset(found.keys() & program.differentiable))
                 gradients = program.backward(stored, found, wanted, job)
                 for name in wanted - gradients.keys():
                     gradients[name] = torch.zeros_like(inputs[name])

@@ -25,6 +25,7 @@ from torchbellman.compiler.program import GuardError, Program
 from torchbellman.compiler.recursion import Recursion
 from torchbellman.compiler.tracing import unrolling
 from torchbellman.compiler.tracing.unrolling import attach, concretely, nodes_of
+from torchbellman.engines.fused import checking
 from torchbellman.engines.fused import engine as fused
 from torchbellman.engines.fused.lanes import engine as lanes
 from torchbellman.engines.fused.lanes import steps
@@ -34,7 +35,7 @@ from torchbellman.inference.arguments import Arguments
 from torchbellman.inference.binding import Bound, Model, bind
 from torchbellman.inference.fingerprint import Fingerprint, NotPlainError, with_tensors
 from torchbellman.maths import stationary
-from torchbellman.maths.torch_internals import has_global_hooks
+from torchbellman.maths.torch_internals import has_global_hooks, outside_checkpoint
 from torchbellman.maths.tracing import can_read, is_transformed, known_true, replacing
 from torchbellman.results import FilterResult, FilterState
 
@@ -114,6 +115,10 @@ def _step(bound: Bound, keep: Keep) -> Recursion:
     return step
 
 
+def _arrays(own: Fingerprint) -> dict[str, Array]:
+    return {name: own.arrays.get(name) or array_of(v, "") for name, v in own.tensors.items()}
+
+
 def _beginning(own: Fingerprint, arrays: dict[str, Array]) -> Tensors:
     """Copies, of one series and one step."""
     return {
@@ -132,7 +137,7 @@ class _Kind(NamedTuple):
 
 
 def _plan(model: Model, own: Fingerprint, kind: _Kind) -> Program | None:
-    arrays = {name: own.arrays.get(name) or array_of(v, "") for name, v in own.tensors.items()}
+    arrays = _arrays(own)
     if any(array.dtype not in DTYPES for array in arrays.values()):
         return None
     with torch.no_grad():
@@ -202,7 +207,7 @@ def _run(model: Model, data: Arguments, keep: Keep) -> Tensors | None:
         bound = bind(*with_tensors(model._replace(engine="loop"), now, own.tensors | given))
         if bound.start.diffuse is not None:
             return diffuse.sums("loop", bound.problem, bound.start.diffuse)
-        result = filtering.filter_result(bound, filtering.run_filter(bound, Keep.MOMENTS))
+        result = filtering.filter_result(bound, filtering.run_filter(bound, Keep.MOMENTS, True))
         found = {name: getattr(result, field) for field, name in _PER_STEP.items()}
         return found | {
             "total": result.log_likelihood,
@@ -210,16 +215,25 @@ def _run(model: Model, data: Arguments, keep: Keep) -> Tensors | None:
             "last cov": result.state.cov,
         }
 
+    def check(run: checking.Compute, given: Tensors, _: Any, *which: Any) -> None:
+        """On all the call's tensors: `bind` needs even those that the kernel does not read."""
+        dtypes = [v.dtype for v in own.tensors.values() if v.is_floating_point()]
+        least = max(dtypes, key=lambda dtype: torch.finfo(dtype).eps)
+        tolerance = checking.tolerance_for(least, model.solver.tolerance)
+        tensors = own.tensors | given
+        checking.Check(None, reference, tolerance)(run, tensors, _arrays(own), *which)
+
     takes_diffuse = keep == Keep.LIKELIHOOD and count <= _LONGEST_DIFFUSE
     kind = _Kind(keep, fused.workload_of(batch, count), gaps, takes_diffuse)
-    job = Job(batch, count, data.y.device, reference)
+    job = Job(batch, count, data.y.device, reference, check=check)
     ways = _plans.get((*own.key, *own.arrays.items(), kind), list)
 
     def candidates() -> Iterator[Program | None]:
         yield from list(ways)
         if len(ways) < _MOST_WAYS:
             try:
-                ways.append(_plan(model, own, kind))
+                with outside_checkpoint():
+                    ways.append(_plan(model, own, kind))
             except ValueError:  # The ordinary call will name the cause.
                 return
             yield ways[-1]

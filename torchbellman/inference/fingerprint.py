@@ -17,7 +17,7 @@ from torchbellman.engines.fused.traced import INPUT, inputs_in
 from torchbellman.inference import recorded
 from torchbellman.inference.arguments import Arguments
 from torchbellman.inference.binding import Model, bind_states
-from torchbellman.maths.torch_internals import contents_of
+from torchbellman.maths.torch_internals import contents_of, outside_checkpoint
 from torchbellman.models.call import Call
 from torchbellman.models.families.observation import is_a_plain_density
 from torchbellman.models.quantities.constraints import Constraint
@@ -41,12 +41,10 @@ def _plain(value: Any) -> Hashable:
     kind: Any = type(value)
     if kind is dict:
         value = *value, *value.values()
-    elif kind is Tensor:  # A starting value, which `bind` does not read.
-        return value.shape
     elif kind not in (list, tuple):
         if not (_is_ours(kind) and isinstance(value, Constraint)):
             raise NotPlainError
-        return kind, *vars(value).values()
+        return kind, _plain(vars(value))
     return tuple([part if type(part) in _SIMPLE else _plain(part) for part in value])
 
 
@@ -76,7 +74,15 @@ class Fingerprint:
         attributes, tensors, children = contents
         for name in attributes:
             value = own[name]
-            key += name, value if type(value) in _SIMPLE else _plain(value)
+            if type(value) in _SIMPLE:
+                key += name, value
+            elif not isinstance(value, Tensor):
+                key += name, _plain(value)
+            elif name == "start":  # A starting value, which `bind` does not read.
+                key += name, value.shape
+            else:  # It has taken the place of a parameter.
+                key.append(name)
+                self._hold([value])
         if tensors:
             self._hold(tensors)
         if isinstance(module, Value) and module.per_series:
@@ -146,7 +152,8 @@ class Fingerprint:
 
         def count_states() -> int:
             call = Call(batch, steps, inputs, torch.float64, data.y.device)
-            return bind_states(model, call, data.state)[0].size
+            with outside_checkpoint():
+                return bind_states(model, call, data.state)[0].size
 
         try:
             states = _sizes.get((*self.key, *self.arrays.items()), count_states)

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from torchbellman.compiler.passes import Tensors
-from torchbellman.compiler.tracing.expression import Expression
 from torchbellman.engines.fused import traced
 from torchbellman.engines.fused.traced import Traced, TracedDensity
 from torchbellman.maths.checks import require
@@ -77,7 +76,7 @@ class Recorded(Observation):
     def bind(self, y: Tensor, call: Call) -> DensityLikelihood:
         (expression, leaves), fisher, weight, has_own_fisher, _ = self.recording
         density, *support = [
-            Traced(Expression([output], expression.shapes), leaves) for output in expression.outputs
+            Traced(expression.only(k), leaves) for k in range(len(expression.outputs))
         ]
         assert call.resting is not None
         resting = call.resting.detach()

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchbellman.maths.linalg import identity
 from torchbellman.maths.tangents import carried_through
-from torchbellman.maths.torch_internals import without_saving_hooks
-from torchbellman.maths.tracing import is_transformed, replaceable
+from torchbellman.maths.torch_internals import pulled_back, without_saving_hooks
+from torchbellman.maths.tracing import is_transformed, replaceable, replacing
 
 Function = Callable[[Tensor], Tensor]
 
@@ -86,6 +86,51 @@ def gradient_and_value(function: Function, point: Tensor) -> tuple[Tensor, Tenso
 
 def gradient_hessian_value(function: Function, point: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return value_and_jacobian(lambda argument: gradient_and_value(function, argument), point)
+
+
+def _as_a_source(point: Tensor) -> Tensor:
+    """A tensor of its own, so that other uses of `point` do not count in a partial derivative."""
+    with torch.enable_grad():
+        return point.clone() if point.requires_grad else point.detach().requires_grad_()
+
+
+def _gradient_by_autograd(function: Function, point: Tensor) -> tuple[Tensor, Tensor]:
+    with torch.enable_grad():
+        value = function(source := _as_a_source(point))
+    if not value.requires_grad:
+        return torch.zeros_like(point), value
+    slopes = pulled_back(value, source, torch.ones_like(value))
+    return slopes, value if torch.is_grad_enabled() else value.detach()
+
+
+def _jacobian_by_autograd(
+    function: Callable[[Tensor], tuple[Tensor, Any]], point: Tensor
+) -> tuple[Tensor, Tensor, Any]:
+    with torch.enable_grad():
+        value, other = function(source := _as_a_source(point))
+
+    def row_of(unit: Tensor) -> Tensor:
+        return pulled_back(value, source, unit.expand_as(value))
+
+    basis = identity(value.shape[-1], value)
+    if not value.requires_grad:
+        rows = point.new_zeros(len(basis), *point.shape)
+    else:
+        rows = torch.stack([*map(row_of, basis)]) if len(basis) <= 2 else torch.vmap(row_of)(basis)
+    if not torch.is_grad_enabled():
+        value, other = value.detach(), other.detach()
+    return value, rows.movedim(0, -2), other
+
+
+@contextmanager
+def by_plain_autograd() -> Iterator[None]:
+    """The same derivatives without `torch.func`, whose first use takes seconds.
+
+    Not for `inference_mode`, nor under a transform.
+    """
+    jacobians = dict.fromkeys((value_and_jacobian, linearised), _jacobian_by_autograd)
+    with inner_graph(), replacing({gradient_and_value: _gradient_by_autograd, **jacobians}):
+        yield
 
 
 class _UnknownBeyond(torch.autograd.Function):

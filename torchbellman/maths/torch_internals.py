@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any, TypeVar
 
 import torch
@@ -10,7 +10,11 @@ from torch import Tensor, nn
 from torch.autograd import forward_ad
 from torch.distributions import Distribution
 from torch.utils import _pytree as pytree
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._python_dispatch import (
+    TorchDispatchMode,
+    _get_current_dispatch_mode,
+    _pop_mode_temporarily,
+)
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -69,6 +73,25 @@ def without_saving_hooks() -> Iterator[None]:
     finally:
         for hooks in reversed(suspended):
             autograd._push_saved_tensors_default_hooks(*hooks)
+
+
+@contextmanager
+def outside_checkpoint() -> Iterator[None]:
+    """For work that only a first call does: `torch.utils.checkpoint` will not see it repeated."""
+    with ExitStack() as stack:
+        stack.enter_context(without_saving_hooks())
+        # A selective checkpoint replays its operators' results in the order that it saw them.
+        if type(_get_current_dispatch_mode()).__module__ == "torch.utils.checkpoint":
+            stack.enter_context(_pop_mode_temporarily())
+        yield
+
+
+def pulled_back(value: Tensor, point: Tensor, cotangent: Tensor) -> Tensor:
+    """`torch.autograd.grad` with a graph, without its checks of shapes, which import SymPy."""
+    (found,) = torch.autograd.graph._engine_run_backward(
+        (value,), (cotangent,), True, torch.is_grad_enabled(), (point,), True, accumulate_grad=False
+    )
+    return torch.zeros_like(point) if found is None else found
 
 
 def register_named_tuple(kind: type, name: str) -> None:

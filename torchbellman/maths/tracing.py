@@ -55,8 +55,9 @@ def unreplaced(function: Function) -> Function:
 
 @contextmanager
 def replacing(replacements: Mapping[Any, Any] | None) -> Iterator[None]:
-    """In this thread, other functions stand in for `replaceable` ones."""
-    before, _mode.replacements = _mode.replacements, replacements
+    """In this thread, other functions stand in for `replaceable` ones. `None` ends that."""
+    before = _mode.replacements
+    _mode.replacements = None if replacements is None else {**(before or {}), **replacements}
     try:
         yield
     finally:

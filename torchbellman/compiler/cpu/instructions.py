@@ -20,6 +20,7 @@ _INSTRUCTIONS = {
     "subtract": "fsub",
     "multiply": "fmul",
     "divide": "fdiv",
+    "fmod": "frem",
     "negative": "fneg",
     "less": "fcmp olt",
     "at_most": "fcmp ole",
@@ -147,6 +148,11 @@ class Arithmetic(Writer):
             return self.literal("double", in_full(node.detail))
         if op == "select":
             return self.choose(args[0], node, *args[1:])
+        if op == "rounded":
+            if not node.detail:
+                return args[0]
+            narrow = self.emit(f"fptrunc {real} {args[0]} to {self.vector('float')}")
+            return self.emit(f"fpext {self.vector('float')} {narrow} to {real}")
         if op == "not":
             return self.emit(f"xor {self.flag} {args[0]}, {self.literal('i1', 'true')}")
         if op in ("load", "time"):

@@ -14,7 +14,6 @@ from torchbellman.compiler.cpu import instructions, kernel_text, machine_code, t
 from torchbellman.compiler.kernels import Kernel
 from torchbellman.compiler.tracing import unrolling
 
-IS_CHECKED = False
 # Optimising takes some ten times as long as not, which this many steps repay, in calls of at least
 # that many: a stream of single steps gains nothing, and should never stall.
 OPTIMISE_FROM, COUNTED_FROM = 4_000, 32
@@ -70,9 +69,10 @@ class Launcher:
         work = groups * steps * self.size
         return max(1, min(torch.get_num_threads(), groups, work // _WORK_PER_THREAD))
 
-    def prepare(self, batch: int, steps: int) -> Any:
-        self.steps_run += batch * steps if batch * steps >= COUNTED_FROM else 0
-        optimised = self.width > 1 or self.steps_run >= OPTIMISE_FROM
+    def prepare(self, batch: int, steps: int, is_counted: bool = True) -> Any:
+        total = self.steps_run + (batch * steps if batch * steps >= COUNTED_FROM else 0)
+        self.steps_run = total if is_counted else self.steps_run
+        optimised = self.width > 1 or total >= OPTIMISE_FROM
         if optimised not in self.addresses:
             address = unrolling.apart(lambda: machine_code.compiled(self.text, optimised))
             self.addresses.setdefault(optimised, address)

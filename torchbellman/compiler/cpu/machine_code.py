@@ -4,6 +4,7 @@ import functools
 import hashlib
 import logging
 import os
+import re
 import sys
 import threading
 from contextlib import suppress
@@ -18,6 +19,8 @@ _log = logging.getLogger("torchbellman")
 _CHECKSUM = hashlib.sha256().digest_size
 _addresses: dict[str, int] = {}
 _ANNOUNCED_FROM = 100_000  # Characters, which take about a second.
+# What LLVM may call without being asked to.
+_IMPLIED = ("fmod", "sincos", "__sincos_stret", "memcpy", "memmove", "memset", "__chkstk")
 
 
 class Processor(NamedTuple):
@@ -104,6 +107,15 @@ def _linker() -> Any:
     return binding.create_mcjit_compiler(empty, _machine(host(), False))
 
 
+def _require_symbols(text: str, code: bytes) -> None:
+    """The linker would leave a function that it cannot find at address zero, or end the process."""
+    declared = re.findall(r"^declare .*? @(?:llvm\.)?(\w+)", text, re.MULTILINE)
+    _linker()  # It makes the symbols of this process known.
+    for name in {*declared, *_IMPLIED}:
+        if f"{name}\0".encode() in code and not binding.address_of_symbol(name):
+            raise OSError(f"the kernel calls {name}, which this process does not have")
+
+
 def compiled(text: str, optimised: bool) -> int:
     """The address of the function @kernel of `text`. Call it `apart`, which holds the lock."""
     processor = host()
@@ -117,6 +129,7 @@ def compiled(text: str, optimised: bool) -> int:
             code = assemble(text.replace("@kernel(", f"@{name}("), optimised, processor)
             if optimised:
                 _write(f"{name}.bin", code)
+        _require_symbols(text, code)
         _linker().add_object_file(binding.ObjectFileRef.from_data(code))
         _linker().finalize_object()
         _addresses[name] = _linker().get_function_address(name)

@@ -18,6 +18,7 @@ _FORMS = {
     "subtract": "{} - {}",
     "multiply": "{} * {}",
     "divide": "{} / {}",
+    "fmod": "{} % {}",
     "negative": "-{}",
     "absolute": "tl.abs({})",
     "less": "{} < {}",
@@ -93,6 +94,10 @@ class _TritonWriter(Writer):
     def operation(self, node: Node, args: Names) -> str:
         if node.op in _FORMS:
             return self.emit(_FORMS[node.op].format(*args))
+        if node.op == "rounded":
+            return self.emit(
+                f"{args[0]}.to(tl.float32).to({self.real})" if node.detail else args[0]
+            )
         if node.op == "load":
             name, entry = node.detail
             if name in self.fetched:

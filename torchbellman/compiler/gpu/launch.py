@@ -13,7 +13,6 @@ from torchbellman.compiler.gpu import kernel_text
 from torchbellman.compiler.kernels import Kernel
 from torchbellman.compiler.tracing import unrolling
 
-IS_CHECKED = True
 OPTIONS = {"num_warps": 1, "enable_fp_fusion": True}
 empty = torch.empty
 
@@ -43,7 +42,7 @@ class Launcher:
     def shares(self, batch: int, steps: int) -> int:
         return -(-batch // self.width)
 
-    def prepare(self, batch: int, steps: int) -> None:
+    def prepare(self, batch: int, steps: int, is_counted: bool = True) -> None:
         """Triton compiles in the launch."""
 
     def __call__(

@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from torchbellman.compiler import graph
-from torchbellman.compiler.functions import FUNCTIONS
+from torchbellman.compiler.functions import FUNCTIONS, PAIRS
 from torchbellman.compiler.graph import Node, Nodes
 from torchbellman.compiler.tracing import unrolling
 
 _IN_TORCH: dict[str, Callable[..., Tensor]] = {
-    **{name: function.in_torch for name, function in FUNCTIONS.items()},
+    **{name: function.in_torch for name, function in [*FUNCTIONS.items(), *PAIRS.items()]},
     "add": operator.add,
     "subtract": operator.sub,
     "multiply": operator.mul,
@@ -31,7 +31,11 @@ _IN_TORCH: dict[str, Callable[..., Tensor]] = {
     "select": torch.where,
     "detach": torch.detach,
     "mark": lambda value: value,
+    "rounded": lambda value, to_float32: value.float().double() if to_float32 else value,
 }
+Original = Callable[[Mapping[str, Tensor], Tensor], list[Tensor]]
+_DEAR = {*FUNCTIONS, "power", "fmod"} - {"zero_times"}
+_UNEVEN = ("absolute", "floor", "fmod")
 
 
 def evaluate(
@@ -52,29 +56,48 @@ def evaluate(
 
 
 class Expression:
-    """`outputs` in terms of loads from arrays of these `shapes`, and no others."""
+    """`outputs` in terms of loads from arrays of these `shapes`, and no others.
 
-    def __init__(self, outputs: list[Nodes], shapes: Mapping[str, tuple[int, ...]]) -> None:
-        self.outputs = outputs
+    Given the `original` torch calls that it was traced from, torch runs those and not the nodes.
+    """
+
+    def __init__(
+        self,
+        outputs: list[Nodes],
+        shapes: Mapping[str, tuple[int, ...]],
+        original: Original | None = None,
+    ) -> None:
+        self.outputs, self.original = outputs, original
+        self.smooth: dict[str, bool] = {}
         self.nodes = graph.reachable(self.roots())
         self.loads = [node for node in self.nodes if node.op == "load"]
         # A function counts as the operations that it takes.
-        self.cost = sum(20 if node.op in FUNCTIONS else 1 for node in self.nodes)
+        self.cost = sum(20 if node.op in _DEAR else 1 for node in self.nodes)
         used = {node.detail[0] for node in self.loads}
         self.shapes = {name: shape for name, shape in shapes.items() if name in used}
 
     def roots(self) -> list[Node]:
         return [node for output in self.outputs for node in output.flat]
 
+    def only(self, output: int) -> "Expression":
+        original = self.original
+        own = original and (lambda given, like: [original(given, like)[output]])
+        return Expression([self.outputs[output]], self.shapes, own)
+
     def varying_with(self, name: str) -> set[Node]:
         return graph.depending_on([v for v in self.loads if v.detail[0] == name], self.roots())
 
     def is_smooth_in(self, name: str) -> bool:
         """Whether no branch or kink depends on this argument."""
-        return not any(v.is_flag or v.op in ("absolute", "floor") for v in self.varying_with(name))
+        if name not in self.smooth:
+            moving = self.varying_with(name)
+            self.smooth[name] = not any(v.is_flag or v.op in _UNEVEN for v in moving)
+        return self.smooth[name]
 
     def __call__(self, given: Mapping[str, Tensor], like: Tensor) -> list[Tensor]:
         """The arguments may have leading axes, which broadcast to those of the vector `like`."""
+        if self.original is not None and not unrolling.is_unrolling():
+            return self.original(given, like)
         leading = tuple(like.shape[:-1])
         flat = {
             name: given[name].reshape(*given[name].shape[: given[name].ndim - len(shape)], -1)

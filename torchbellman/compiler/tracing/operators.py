@@ -23,13 +23,13 @@ from torchbellman.compiler.graph import (
     select,
 )
 from torchbellman.compiler.matrices import total
-from torchbellman.compiler.tracing.pointwise import larger, log_add_exp, log_sum_exp, smaller
+from torchbellman.compiler.tracing.pointwise import larger, log_add_exp, log_sum_exp
 
 Axes = int | Sequence[int] | None
 # These only copy entries or put in zeros, so running them on serial numbers shows what they do.
 MOVING = {
     *("cat", "stack", "clone", "flip", "roll", "repeat", "diag_embed", "tril", "triu"),
-    *("block_diag", "index", "index_select", "gather", "embedding", "constant_pad_nd"),
+    *("block_diag", "index", "index_select", "gather", "constant_pad_nd"),
     *("index_put", "index_copy", "scatter", "slice_scatter", "select_scatter", "diagonal_copy"),
 }
 # These need only the shapes of their tensors.
@@ -38,6 +38,8 @@ SHAPED = {
     for stem in ("zeros", "ones", "full", "empty")
     for is_like in (True, False)
 }
+# These put their last argument, a Python number, into every entry.
+FILLING = {"full", "full_like", "new_full", "scalar_tensor"}
 
 
 def _over(
@@ -67,10 +69,33 @@ def _running(join: Callable[[Node, Node], Node], terms: list[Node]) -> list[Node
     return [reduce(join, terms[: count + 1]) for count in range(len(terms))]
 
 
+def _largest(terms: list[Node]) -> Node:
+    """Ties share the derivative evenly."""
+    top = graph.detached(reduce(larger, terms))
+    is_top = [~(term < top) for term in terms]
+    shared = total([select(own, term, 0.0) for own, term in zip(is_top, terms, strict=True)])
+    shared = shared / total(is_top)
+    return select(fn.is_finite(top), top + (shared - graph.detached(shared)), shared)
+
+
+def _first_largest(terms: list[Node]) -> Node:
+    """The first of a tie has all of the derivative."""
+    return reduce(lambda best, term: select((term > best) | is_nan(term), term, best), terms)
+
+
+def _mirrored(largest: Callable[[list[Node]], Node]) -> Callable[[list[Node]], Node]:
+    return lambda terms: -largest([-term for term in terms])
+
+
+def _extreme(is_max: bool, x: Nodes, *dim: Any) -> list[Nodes]:
+    largest = _first_largest if dim else _largest
+    return [_over(largest if is_max else _mirrored(largest), x, *dim)]
+
+
 def _norm(x: Nodes, ord: float = 2, *rest: Any, **options: Any) -> Nodes:
     def norm(terms: list[Node]) -> Node:
         if math.isinf(ord):
-            return reduce(larger if ord > 0 else smaller, map(abs, terms))
+            return _REDUCTIONS["amax" if ord > 0 else "amin"](list(map(abs, terms)))
         powers = total([fn.power(term if ord == 2 else abs(term), ord) for term in terms])
         is_zero = equal(powers, 0)  # Where torch takes the derivative to be zero.
         return select(is_zero, 0.0, fn.power(select(is_zero, 1.0, powers), 1 / ord))
@@ -150,47 +175,10 @@ def _inverse(matrix: Nodes, **_: Any) -> list[Any]:
     return [_solve(matrix, eye)[0], 0]
 
 
-_REDUCTIONS: dict[str, Callable[[list[Node]], Any]] = {
-    "sum": total,
-    "nansum": lambda terms: total([select(is_nan(term), 0.0, term) for term in terms]),
-    "mean": lambda terms: total(terms) / len(terms),
-    "prod": lambda terms: math.prod(terms, start=constant(1.0)),
-    "amax": lambda terms: reduce(larger, terms),
-    "amin": lambda terms: reduce(smaller, terms),
-    "all": lambda terms: reduce(Node.__and__, terms, constant(True)),
-    "any": lambda terms: reduce(Node.__or__, terms, constant(False)),
-    "logsumexp": log_sum_exp,
-}
-
-# Rules for whole arrays. They give an array, or a list of the results that they know.
-WHOLE: dict[str, Callable[..., Any]] = {
-    **{name: partial(_over, reduction) for name, reduction in _REDUCTIONS.items()},
-    "max": lambda *given: [_over(_REDUCTIONS["amax"], *given)],
-    "min": lambda *given: [_over(_REDUCTIONS["amin"], *given)],
-    "linalg_vector_norm": _norm,
-    "log_softmax": partial(_along, _log_softmax),
-    "softmax": partial(_along, lambda terms: map(exp, _log_softmax(terms))),
-    "cumsum": partial(_along, partial(_running, graph.add)),
-    "cumprod": partial(_along, partial(_running, graph.multiply)),
-    "logcumsumexp": partial(_along, partial(_running, log_add_exp)),
-    "log_sigmoid_forward": lambda x: [elementwise(lambda s: -softplus(-s), x)],
-    "binary_cross_entropy_with_logits": _cross_entropy,
-    "native_layer_norm": _layer_norm,
-    **dict.fromkeys(("mm", "bmm"), _product),
-    "mv": lambda matrix, vector: _product(matrix, vector[:, None]),
-    "dot": lambda a, b: _product(a[None], b[:, None]),
-    "addmm": lambda x, a, b, beta=1, alpha=1: beta * x + alpha * _product(a, b)[0],
-    "linalg_solve_ex": _solve,
-    "linalg_inv_ex": _inverse,
-    "linalg_solve_triangular": _solve_triangular,
-    "linalg_cholesky_ex": _cholesky,
-    "linalg_slogdet": partial(_determinant, matrices.log_determinant),
-    "linalg_det": partial(_determinant, lambda factors: [_REDUCTIONS["prod"](factors)]),
-}
-
-
 def _entry(rows: Any, index: Node) -> Any:
     """`rows[index]`, which is NaN out of range."""
+    if index.op == "constant" and -len(rows) <= index.detail < len(rows):
+        return np.asarray(rows[int(index.detail)], object)
     found: Any = math.nan
     for k, row in enumerate(rows):
         found = elementwise(select, equal(index, k) | equal(index, k - len(rows)), row, found)
@@ -225,11 +213,58 @@ def _put(x: Nodes, indices: list[Any], value: Nodes, accumulate: bool = False) -
     return elementwise(select, mask.reshape(mask.shape + (1,) * (x.ndim - mask.ndim)), value, x)
 
 
+def _embedding(table: Nodes, index: Nodes, padding: int = -1, *options: bool) -> Nodes:
+    if any(options):
+        raise UntraceableError("its embedding has sparse or scaled gradients")
+    if padding >= 0:
+        table[padding] = elementwise(graph.detached, table[padding])
+    return _take(table, 0, index)
+
+
+_REDUCTIONS: dict[str, Callable[[list[Node]], Any]] = {
+    "sum": total,
+    "nansum": lambda terms: total([select(is_nan(term), 0.0, term) for term in terms]),
+    "mean": lambda terms: total(terms) / len(terms),
+    "prod": lambda terms: math.prod(terms, start=constant(1.0)),
+    "amax": _largest,
+    "amin": _mirrored(_largest),
+    "all": lambda terms: reduce(Node.__and__, terms, constant(True)),
+    "any": lambda terms: reduce(Node.__or__, terms, constant(False)),
+    "logsumexp": log_sum_exp,
+}
+
+# Rules for whole arrays. They give an array, or a list of the results that they know.
+WHOLE: dict[str, Callable[..., Any]] = {
+    **{name: partial(_over, reduction) for name, reduction in _REDUCTIONS.items()},
+    "max": partial(_extreme, True),
+    "min": partial(_extreme, False),
+    "linalg_vector_norm": _norm,
+    "log_softmax": partial(_along, _log_softmax),
+    "softmax": partial(_along, lambda terms: map(exp, _log_softmax(terms))),
+    "cumsum": partial(_along, partial(_running, graph.add)),
+    "cumprod": partial(_along, partial(_running, graph.multiply)),
+    "logcumsumexp": partial(_along, partial(_running, log_add_exp)),
+    "log_sigmoid_forward": lambda x: [elementwise(lambda s: -softplus(-s), x)],
+    "binary_cross_entropy_with_logits": _cross_entropy,
+    "native_layer_norm": _layer_norm,
+    "embedding": _embedding,
+    **dict.fromkeys(("mm", "bmm"), _product),
+    "mv": lambda matrix, vector: _product(matrix, vector[:, None]),
+    "dot": lambda a, b: _product(a[None], b[:, None]),
+    "addmm": lambda x, a, b, beta=1, alpha=1: beta * x + alpha * _product(a, b)[0],
+    "linalg_solve_ex": _solve,
+    "linalg_inv_ex": _inverse,
+    "linalg_solve_triangular": _solve_triangular,
+    "linalg_cholesky_ex": _cholesky,
+    "linalg_slogdet": partial(_determinant, matrices.log_determinant),
+    "linalg_det": partial(_determinant, lambda factors: [_REDUCTIONS["prod"](factors)]),
+}
+
+
 # In the place of `MOVING`, where the indices are not constants.
 INDEXED: dict[str, Callable[..., Any]] = {
     "index": _index,
     "index_select": _take,
-    "embedding": lambda table, index, *_: _take(table, 0, index),
     "gather": _gather,
     "index_put": _put,
 }

@@ -6,6 +6,7 @@ from functools import partial, reduce
 from typing import Any
 
 import numpy as np
+import torch
 
 from torchbellman.compiler import functions as fn
 from torchbellman.compiler import graph
@@ -17,6 +18,9 @@ from torchbellman.compiler.graph import (
     select,
 )
 from torchbellman.compiler.matrices import total
+
+# The slopes of a clamp at its bound: in its argument, and in that bound.
+Tie = tuple[float, float]
 
 
 def truncate(x: Node) -> Node:
@@ -32,26 +36,56 @@ def smaller(a: Node, b: Node) -> Node:
     return -larger(-a, -b)
 
 
-def _clamp(x: Node, min: Node | None = None, max: Node | None = None) -> Node:
-    x = x if min is None else select(x < min, min, x)
-    return x if max is None else select(x > max, max, x)
+def _at_least(x: Node, bound: Node, tie: Tie) -> Node:
+    if tie in ((1, 0), (0, 1)):
+        return select(x < bound if tie[0] else x <= bound, bound, x)
+    shared = tie[0] * x + tie[1] * bound + (1 - sum(tie)) * graph.detached(x)
+    return select(x < bound, bound, select(x > bound, x, shared))
+
+
+def _clamp(x: Node, min: Node | None = None, max: Node | None = None, tie: Tie = (1, 0)) -> Node:
+    x = x if min is None else _at_least(x, min, tie)
+    return x if max is None else -_at_least(-x, -max, tie)
+
+
+def ties_of_clamps() -> dict[tuple[str, bool], Tie]:
+    """By name, and whether the bound is a tensor. Releases of torch differ, so we ask this one."""
+    ties = {}
+    with torch.enable_grad():
+        for name in ("clamp", "clamp_min", "clamp_max"):
+            clamp = getattr(torch, name)
+            both = torch.zeros(2, dtype=torch.float64, device="cpu", requires_grad=True)
+            own = torch.autograd.grad(clamp(both[0], 0.0), both)[0][0].item()
+            ties[name, False] = own, 1 - own
+            own, other = torch.autograd.grad(clamp(*both), both)[0].tolist()
+            ties[name, True] = own, other
+    return ties
+
+
+def _remainder(a: Node, b: Node) -> Node:
+    rest = fn.fmod(a, b)
+    return select(((rest < 0) & (b > 0)) | ((rest > 0) & (b < 0)), rest + b, rest)
+
+
+def _floor_divide(a: Node, b: Node) -> Node:
+    """As in Python: 0.5 // 0.1 is 4, although the quotient rounds to 5."""
+    rest = fn.fmod(a, b)
+    whole = _round((a - rest) / b) - (((rest < 0) & (b > 0)) | ((rest > 0) & (b < 0)))
+    return select(equal(b, 0), graph.detached(a / b), whole)
 
 
 def _divide(a: Node, b: Node, rounding_mode: str | None = None) -> Node:
-    if rounding_mode is None:
-        return a / b
-    return fn.floor(a / b) if rounding_mode == "floor" else truncate(a / b)
+    if rounding_mode == "floor":
+        return _floor_divide(a, b)
+    return a / b if rounding_mode is None else truncate(a / b)
 
 
 def _round(x: Node, decimals: Any = None) -> Node:
     if decimals is not None:
         raise UntraceableError("it rounds to decimals")
-    near = fn.floor(x + 0.5)
-    return select(equal(near - x, 0.5), 2 * fn.floor(near / 2), near)
-
-
-def _times_log(x: Node, logarithm: Node) -> Node:
-    return select(equal(x, 0), 0.0, x * logarithm)
+    below = fn.floor(x)
+    is_odd = equal(below - 2 * fn.floor(below / 2), 1)
+    return below + ((x - below > 0.5) | (equal(x - below, 0.5) & is_odd))
 
 
 def log_sum_exp(terms: list[Node]) -> Node:
@@ -71,10 +105,15 @@ def _nan_to_num(x: Node, nan: Any = None, posinf: Any = None, neginf: Any = None
     return select(is_nan(x), 0.0 if nan is None else nan, x)
 
 
+def _has_minus(x: Node) -> Node:
+    """Also true of -0.0."""
+    return (x < 0) | (1 / x < 0)
+
+
 def _atan2(y: Node, x: Node) -> Node:
-    steep, turn = abs(y) > abs(x), select(y < 0, -math.pi, math.pi)
+    steep, turn = abs(y) > abs(x), select(_has_minus(y), -math.pi, math.pi)
     angle = fn.apply("atan", select(steep, -x, y) / select(steep, y, select(equal(x, 0), 1.0, x)))
-    return angle + select(steep, turn / 2, select(x < 0, turn, 0.0))
+    return angle + select(steep, turn / 2, select(_has_minus(x), turn, 0.0))
 
 
 def _asinh(x: Node) -> Node:
@@ -95,20 +134,20 @@ def _logit(x: Node, eps: Node | None = None) -> Node:
 
 # Rules for single numbers. Python's numbers arrive as constants.
 POINTWISE: dict[str, Callable[..., Any]] = {
-    **{name: partial(fn.apply, name) for name in fn.FUNCTIONS.keys() - {"log_ndtr", "decay"}},
+    **{name: partial(fn.apply, name) for name in fn.FUNCTIONS if hasattr(torch, name)},
     "add": lambda a, b, alpha=1: a + alpha * b,
     "sub": lambda a, b, alpha=1: a - alpha * b,
     "rsub": lambda a, b, alpha=1: b - alpha * a,
     "mul": lambda a, b: a & b if a.is_flag and b.is_flag else a * b,
     "div": _divide,
-    "floor_divide": lambda a, b: fn.floor(a / b),
-    "remainder": lambda a, b: a - b * fn.floor(a / b),
-    "fmod": lambda a, b: a - b * truncate(a / b),
+    "floor_divide": _floor_divide,
+    "remainder": _remainder,
+    "fmod": fn.fmod,
     "neg": graph.negative,
     "abs": graph.absolute,
     "reciprocal": lambda x: 1 / x,
     "rsqrt": lambda x: 1 / sqrt(x),
-    "pow": lambda a, b: a.args[0] if a.op == "sqrt" and b.detail == 2 else fn.power(a, b),
+    "pow": fn.power,
     "addcmul": lambda x, a, b, value=1: x + value * a * b,
     "addcdiv": lambda x, a, b, value=1: x + value * a / b,
     "lerp": lambda a, b, weight: a + weight * (b - a),
@@ -121,13 +160,13 @@ POINTWISE: dict[str, Callable[..., Any]] = {
     "maximum": larger,
     "minimum": smaller,
     **dict.fromkeys(("clamp", "clamp_min"), _clamp),
-    "clamp_max": lambda x, most: _clamp(x, None, most),
+    "clamp_max": lambda x, most, tie: _clamp(x, None, most, tie),
     "hardtanh": lambda x, low=-1.0, high=1.0: select(x <= low, low, select(x >= high, high, x)),
     "exp2": lambda x: exp(x * math.log(2)),
     "log2": lambda x: log(x) / math.log(2),
     "log10": lambda x: log(x) / math.log(10),
-    "xlogy": lambda x, y: _times_log(x, log(y)),
-    "special_xlog1py": lambda x, y: _times_log(x, log1p(y)),
+    "xlogy": lambda x, y: fn.times_log(x, log(y)) + graph.zero_times(y),
+    "special_xlog1py": lambda x, y: fn.times_log(x, log1p(y)) + graph.zero_times(y),
     "logaddexp": log_add_exp,
     "logit": _logit,
     "digamma": lambda x: fn.apply("polygamma", x, 0),

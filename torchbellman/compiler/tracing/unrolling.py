@@ -10,7 +10,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -20,12 +20,14 @@ from torch import Tensor
 from torchbellman.compiler import graph
 from torchbellman.compiler.graph import Node, Nodes, UntraceableError, as_array, elementwise
 from torchbellman.compiler.loading import without_collection
-from torchbellman.compiler.tracing import operators
-from torchbellman.compiler.tracing.pointwise import POINTWISE, truncate
+from torchbellman.compiler.tracing import number_types, operators
+from torchbellman.compiler.tracing.pointwise import POINTWISE, ties_of_clamps, truncate
 from torchbellman.maths.torch_internals import Intercepting, describe_operator
 
 Result = TypeVar("Result")
 _MOST_NODES = 400_000
+# Views that are more than another order of the same entries.
+_NO_PLAIN_VIEWS = {"neg_view", "conj", "set_", "resize_", "resize_as_"}
 _current = threading.local()
 # Torch keeps a global record of its dispatch modes, and a forked child must not inherit the lock.
 _lock = threading.Lock()
@@ -51,13 +53,25 @@ def tensors_in(value: Any) -> list[Tensor]:
     return [value] if isinstance(value, Tensor) else []
 
 
+class UsersCall(NamedTuple):
+    """One torch call of a user's. The Python `numbers` among its operands stand for nodes, and are
+    noted as `used`. If it `is_exact`, its results are rounded just as torch rounds them."""
+
+    numbers: dict[float, Node]
+    used: set[float]
+    is_exact: bool
+
+
 class _Unroller(Intercepting):
     def __init__(self) -> None:
         super().__init__()
         # Each tensor is held, so that its address is not used again.
         self.memory: dict[int, tuple[Tensor, Nodes]] = {}
-        self.read_only: set[int] = set()
+        # What `detach` shares between two tensors is held twice here, and so must not change.
+        self.shared: set[int] = set()
         self.is_paused = False
+        self.ties = ties_of_clamps()
+        self.call: UsersCall | None = None
 
     def is_followed(self, tensor: Tensor) -> bool:
         return tensor.numel() > 0 and _address(tensor) in self.memory
@@ -70,6 +84,8 @@ class _Unroller(Intercepting):
         return as_strided(cells[tensor.storage_offset() :], tuple(tensor.shape), strides)
 
     def read(self, tensor: Tensor) -> Nodes:
+        if tensor.is_complex():
+            raise UntraceableError("it computes with complex numbers")
         if not self.is_followed(tensor):
             return as_array(tensor.flatten().tolist(), tuple(tensor.shape))
         nodes = self.view(tensor).copy()
@@ -96,28 +112,59 @@ class _Unroller(Intercepting):
     def intercept(self, operator: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         if torch.Tag.nondeterministic_seeded in operator.tags:
             raise UntraceableError("it draws random numbers")
-        given = tensors_in([*args, *kwargs.values()])
-        if self.is_paused or not any(map(self.is_followed, given)):
+        if self.is_paused:
             return operator(*args, **kwargs)
         name, writes, is_view = describe_operator(operator)
-        if name == "detach":
-            result = args[0].clone()
-            self.write(result, elementwise(graph.detached, self.read(args[0])))
-            return result
-        if is_view or name in operators.SHAPED or name == "linalg_check_errors":
+        if writes:
+            self._allow_writing(name, args[0])
+        given = tensors_in([*args, *kwargs.values()])
+        has_numbers = self.call is not None and bool(self.call.numbers)
+        if has_numbers and name in operators.FILLING:
+            return self._written(operator(*args, **kwargs), self._operand(args[-1]))
+        if not (any(map(self.is_followed, given)) or (has_numbers and name in POINTWISE)):
             return operator(*args, **kwargs)
-        if writes and (not name.endswith("_") or _address(args[0]) in self.read_only):
-            raise UntraceableError(f"it changes a tensor from outside, in {name}")
-        nodes = self._by_its_rule(name.removesuffix("_"), operator, args, kwargs)
+        if name == "detach":
+            result = self._written(args[0].clone(), elementwise(graph.detached, self.read(args[0])))
+            self.shared |= {_address(args[0]), _address(result)}
+            return result
+        if name in operators.SHAPED or name == "linalg_check_errors":
+            return operator(*args, **kwargs)
+        if is_view and name not in _NO_PLAIN_VIEWS:
+            return operator(*args, **kwargs)
+        name = name.removesuffix("_")
+        nodes = self._by_its_rule(name, operator, args, kwargs)
         if writes and args[0].numel():
             self.follow(args[0], keep_values=True)
         result = operator(*args, **kwargs)
+        if self.call is not None and name not in operators.MOVING:
+            first = tensors_in(result)[0]
+            nodes = number_types.as_result(name, nodes, given, first, self.call.is_exact)
+        return self._written(result, nodes)
+
+    def _allow_writing(self, name: str, target: Any) -> None:
+        if not name.endswith("_"):
+            raise UntraceableError(f"it gives {name} a tensor to write to")
+        for tensor in tensors_in(target):
+            if tensor.numel() and _address(tensor) in self.shared:
+                raise UntraceableError(f"it changes memory that `detach` has shared, in {name}")
+
+    def _written(self, result: Any, nodes: Any) -> Any:
         known = iter(nodes if isinstance(nodes, list) else [nodes])
         for tensor in tensors_in(result):
+            if tensor.is_complex():
+                raise UntraceableError("it computes with complex numbers")
             self.write(tensor, next(known, None))
         if graph.count_nodes() > _MOST_NODES:
             raise UntraceableError("it is too large to unroll")
         return result
+
+    def _operand(self, value: Any) -> Any:
+        if isinstance(value, Tensor):
+            return self.read(value)
+        if self.call is not None and type(value) in (int, float) and value in self.call.numbers:
+            self.call.used.add(value)
+            return self.call.numbers[value]
+        return graph.constant(value) if isinstance(value, (int, float)) else value
 
     def _by_its_rule(self, name: str, operator: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         if name in ("to_copy", "copy"):
@@ -141,15 +188,13 @@ class _Unroller(Intercepting):
             return rule(*_mapped(self.read, args), **options)
         if name not in POINTWISE:
             raise UntraceableError(f"the kernels lack torch's operator {name}")
-
-        def operand(value: Any) -> Any:
-            if isinstance(value, Tensor):
-                return self.read(value)
-            return graph.constant(value) if isinstance(value, (int, float)) else value
-
-        options = {key: operand(value) for key, value in kwargs.items()}
-        pointwise = POINTWISE[name]
-        return elementwise(lambda *own: pointwise(*own, **options), *map(operand, args))
+        options = {key: self._operand(value) for key, value in kwargs.items()}
+        if name.startswith("clamp"):
+            options["tie"] = self.ties[name, any(isinstance(v, Tensor) for v in args[1:])]
+        pointwise, operands = POINTWISE[name], list(map(self._operand, args))
+        if self.call is not None:
+            operands = number_types.as_operands(name, operands, args, self.call.is_exact)
+        return elementwise(lambda *own: pointwise(*own, **options), *operands)
 
     def _move(self, name: str, operator: Any, args: Any, kwargs: dict[str, Any]) -> Nodes:
         nodes, args = [graph.constant(0.0)], list(args)
@@ -217,14 +262,24 @@ def concretely() -> Iterator[None]:
         _current.unroller.is_paused = before
 
 
-def attach(tensor: Tensor, nodes: Any, read_only: bool = False) -> Tensor:
+@contextmanager
+def inside(call: UsersCall) -> Iterator[None]:
+    _current.unroller.call = call
+    try:
+        with graph.keeping_domains():
+            yield
+    finally:
+        _current.unroller.call = None
+    if call.used != call.numbers.keys():
+        raise UntraceableError("it uses a number as more than an operand")
+
+
+def attach(tensor: Tensor, nodes: Any) -> Tensor:
     """Let `nodes` stand for the entries of `tensor`, which has its storage to itself."""
     with concretely():
         if _current.unroller.is_followed(tensor):
             raise UntraceableError("two of its tensors share their memory")
         _current.unroller.write(tensor, nodes)
-    if read_only:
-        _current.unroller.read_only.add(_address(tensor))
     return tensor
 
 

@@ -7,10 +7,9 @@ from torch import Tensor
 
 from torchbellman.compiler.graph import UntraceableError
 from torchbellman.compiler.passes import BACKENDS
-from torchbellman.engines.fused import traced
+from torchbellman.engines.fused import checking, traced
 from torchbellman.engines.fused.lanes import engine as lanes
-from torchbellman.engines.fused.tiled import custom, loading, smoothing
-from torchbellman.engines.fused.tiled import engine as tiled
+from torchbellman.engines.fused.tiled import custom, first_use, loading, smoothing
 from torchbellman.engines.problem import Keep, Problem, Run, Trace
 from torchbellman.engines.solvers import Newton, Solver
 from torchbellman.maths.timeline import mapped
@@ -19,7 +18,7 @@ from torchbellman.models.bound.built_in_family import SignalLikelihood
 from torchbellman.models.bound.custom_density import DensityLikelihood
 from torchbellman.models.bound.decoded import DecodedLikelihood
 from torchbellman.models.bound.observation import Kind
-from torchbellman.models.bound.transition import LinearDynamics, NonlinearDynamics
+from torchbellman.models.bound.transition import LinearDynamics
 
 Workload = Literal["short", "long", "batch"]
 # The most states and signals that are unrolled. `docs/speed.md` has the figures behind both.
@@ -56,17 +55,6 @@ def _exceeds(sizes: tuple[int, int], limits: tuple[int, int]) -> bool:
     return sizes[0] > limits[0] or sizes[1] > limits[1]
 
 
-def _traced_parts(problem: Problem) -> list[traced.Traced]:
-    dynamics, seen, parts = problem.dynamics, problem.likelihood, []
-    if isinstance(dynamics, NonlinearDynamics):
-        parts.append(traced.transition_of(dynamics, problem.mean))
-    if isinstance(seen, DensityLikelihood):
-        parts.append(traced.density_of(seen))
-        if seen.weight and problem.estimate != "moments":
-            parts.append(traced.fisher_of(seen))
-    return parts
-
-
 def _lanes_obstacle(problem: Problem) -> str | None:
     device = problem.mean.device.type
     if device not in BACKENDS:
@@ -74,7 +62,7 @@ def _lanes_obstacle(problem: Problem) -> str | None:
     if _exceeds(_sizes(problem), LARGEST[device]):
         return "it unrolls at most {} states and {} signals there".format(*LARGEST[device])
     try:
-        size = sum(part.expression.cost for part in _traced_parts(problem))
+        size = sum(expression.cost for expression in traced.expressions_of(problem))
     except UntraceableError as error:
         return str(error)
     if size * (problem.dynamics.size + 1) > MOST_TRACED:
@@ -123,7 +111,9 @@ def obstacle(problem: Problem) -> str | None:
         return cause
     first = _lanes_obstacle(problem)
     second = first and _tiled_obstacle(problem)
-    return None if second is None else "; and ".join(dict.fromkeys(filter(None, (first, second))))
+    if second is None:
+        return checking.faults.get(checking.model_of(problem)) if checking.faults else None
+    return "; and ".join(dict.fromkeys(filter(None, (first, second))))
 
 
 def may_have_met_a_kink(problem: Problem, failure: Tensor) -> bool:
@@ -131,7 +121,7 @@ def may_have_met_a_kink(problem: Problem, failure: Tensor) -> bool:
     seen = problem.likelihood
     if not (isinstance(seen, DensityLikelihood) and can_read()) or known_true(failure < 0):
         return False
-    return not traced.density_of(seen).expression.is_smooth_in("state")
+    return traced.has_kinks(seen)
 
 
 def run(problem: Problem, keep: Keep) -> Run:
@@ -144,12 +134,7 @@ def run(problem: Problem, keep: Keep) -> Run:
         trace, failure = run(mapped(problem, Tensor.double), keep)
         parts: Any = [v.float() if v is not None and v.is_floating_point() else v for v in trace]
         return Run(Trace(*parts), failure)
-    if not isinstance(seen, DensityLikelihood):
-        return tiled.run(problem, keep)
-    signals: Any = custom.as_signals(problem)
-    trace, failure = tiled.run(signals, keep)
-    rows = signals.likelihood.loading if keep == Keep.EVIDENCE else None
-    return Run(custom.in_the_state(trace, rows), failure)
+    return first_use.run(problem, keep)
 
 
 def smooth(

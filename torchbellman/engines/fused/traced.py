@@ -2,15 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial, wraps
+from functools import partial
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchbellman.compiler.graph import UntraceableError
 from torchbellman.compiler.tracing import recording
 from torchbellman.compiler.tracing.expression import Expression
 from torchbellman.compiler.tracing.recording import probe
+from torchbellman.engines.problem import Problem
+from torchbellman.maths.tracing import can_read
 from torchbellman.models.bound.custom_density import DensityLikelihood
 from torchbellman.models.bound.transition import NonlinearDynamics
 from torchbellman.models.densities.distributions import unchecked
@@ -48,11 +51,22 @@ def once(
     if name not in known:
         probes = {key: probe(value()) for key, value in arguments.items()}
         probes["state"].requires_grad_()  # So that an autograd Function shows itself.
-        inputs = {key: probe(value) for key, value in part.inputs.items()}
-        given = probes | {INPUT + key: value for key, value in inputs.items()}
+        inputs = {INPUT + key: value for key, value in part.inputs.items()}
+        probes |= {key: probe(value) for key, value in inputs.items()}
+
+        def begin(given: dict[str, Tensor]) -> Any:
+            return function(inputs_in(given), **{key: given[key] for key in arguments})
+
+        def end(made: Any, given: dict[str, Tensor]) -> list[Tensor]:
+            return made if finish is None else finish(made, **{k: given[k] for k in arguments})
+
+        end.__qualname__ = getattr(finish, "__qualname__", name)
         try:
-            rest = list if finish is None else wraps(finish)(partial(finish, **probes))
-            known[name] = Traced(*recording.trace(lambda: function(inputs, **probes), given, rest))
+            own = Traced(*recording.trace(begin, probes, end))
+            for key, value in (own.leaves | inputs).items():
+                if value.dtype == torch.int64 and key in own.expression.shapes and can_read():
+                    recording.refuse_large_integers(value)
+            known[name] = own
         except UntraceableError as error:
             known[name] = f"its {name} cannot be traced: {error}"
     if isinstance(known[name], str):
@@ -86,6 +100,10 @@ def density_of(seen: DensityLikelihood) -> Traced:
     return once(seen, "density", partial(law_of, seen), terms, **_arguments(seen, "state"))
 
 
+def has_kinks(seen: DensityLikelihood) -> bool:
+    return not density_of(seen).expression.is_smooth_in("state")
+
+
 def fisher_of(seen: DensityLikelihood) -> Traced:
     """The user's own, or the divergences whose Hessian it is."""
 
@@ -95,6 +113,18 @@ def fisher_of(seen: DensityLikelihood) -> Traced:
 
     states = ("state", "other") if seen.own_fisher is None else ("state",)
     return once(seen, "information", fisher, None, **_arguments(seen, *states))
+
+
+def expressions_of(problem: Problem) -> list[Expression]:
+    """Of all the user's code that its filter runs."""
+    dynamics, seen, parts = problem.dynamics, problem.likelihood, []
+    if isinstance(dynamics, NonlinearDynamics):
+        parts.append(transition_of(dynamics, problem.mean))
+    if isinstance(seen, DensityLikelihood):
+        parts.append(density_of(seen))
+        if seen.weight and problem.estimate != "moments":
+            parts.append(fisher_of(seen))
+    return [part.expression for part in parts]
 
 
 @dataclass

@@ -12,6 +12,7 @@ from torch.distributions import Distribution, constraints
 from torchbellman.maths.checks import require
 from torchbellman.maths.derivatives import gradient_hessian_value
 from torchbellman.maths.linalg import dot, select, symmetrise
+from torchbellman.maths.mended import Mending
 from torchbellman.maths.timeline import mapped
 from torchbellman.maths.tracing import can_read, known_true
 from torchbellman.models.bound.by_autograd import ByAutograd
@@ -161,7 +162,8 @@ class DensityLikelihood(ByAutograd):
                 terms = terms + (~observed).sum(-1).to(terms.dtype) * (LOG_2PI / 2)
             return self._parts(terms, law, observed, state)
 
-        return unchecked(compute)
+        with Mending():
+            return unchecked(compute)
 
     def divergences(self, state: Tensor, other: Tensor) -> Tensor:
         """Likewise, terms whose Hessian in `other`, at `state`, is Fisher's information."""
@@ -170,7 +172,8 @@ class DensityLikelihood(ByAutograd):
             law, _, observed = self._law(state)
             return self._parts(_local_divergence(law, self._law(other)[0]), law, observed, state)
 
-        return unchecked(compute)
+        with Mending():
+            return unchecked(compute)
 
     def value(self, theta: Tensor) -> Tensor:
         return self.log_densities(self._state(theta)).to(theta.dtype).sum(-1)

@@ -17,8 +17,9 @@ from torchbellman.compiler.program import GuardError, Program
 from torchbellman.compiler.recursion import Recursion, split
 from torchbellman.compiler.tracing import unrolling
 from torchbellman.engines import loop
+from torchbellman.engines.fused import checking
 from torchbellman.engines.fused.lanes import steps
-from torchbellman.engines.fused.lanes.parts import Parts
+from torchbellman.engines.fused.lanes.parts import Parts, symmetrised
 from torchbellman.engines.problem import (
     FAILED,
     Keep,
@@ -35,7 +36,6 @@ from torchbellman.maths.associative import (
     smoothed_given,
     smoothing_elements,
 )
-from torchbellman.maths.linalg import symmetrise
 from torchbellman.maths.tracing import can_read, known_true
 from torchbellman.models.bound.observation import GaussianLikelihood
 
@@ -105,10 +105,6 @@ def program_for(
     return _programs.get(whole, lambda: unrolling.apart(make))
 
 
-def symmetrised(given: Tensors) -> Tensors:
-    return {name: symmetrise(v) if name in steps.SYMMETRIC else v for name, v in given.items()}
-
-
 def live_steps(given: Tensors) -> Node:
     live, time = constant(True), graph.step_index()
     if "firsts" in given:
@@ -139,16 +135,17 @@ def _filter(parts: Parts, keep: Keep, gaps: Gaps) -> Tensors:
         return [step] if gaps is None else sharing_covariances(step, gaps)
 
     def reference(given: Tensors) -> Tensors:
-        trace = loop.run(parts.together(symmetrised(given))).trace
+        trace, failure = loop.run(parts.for_the_loop(given))
         last = {"last mean": trace.mean[:, -1], "last cov": trace.cov[:, -1]}
         evidence = {"pull": trace.pull, "information": trace.information}
         fields = dict(zip(_FIELDS, trace[:5], strict=True), total=trace.log_likelihood.sum(1))
-        return fields | last | evidence
+        return fields | last | evidence | {"failure": failure}
 
     searching = solver.steps, solver.max_steps, solver.damped, problem.tolerance, problem.estimate
     is_gaussian = isinstance(problem.likelihood, GaussianLikelihood)
     key = *parts.key, keep, gaps, problem.limit, None if is_gaussian else searching
     job = Job(problem.batch, problem.steps, device, reference, order, parts.dtype)
+    job = job._replace(check=parts.check(reference))
     return program_for(key, tensors, arrays, build)(tensors, job)
 
 
@@ -227,6 +224,8 @@ def smooth(
     program = program_for(
         "smoother", tensors, arrays, lambda given: split(steps.smoothing(given).hopeful())
     )
-    found = program(tensors, Job(batch, problem.steps, matrix.device, reference))
+    tolerance = checking.tolerance_for(trace.mean.dtype, None)
+    check = checking.Check(checking.model_of(problem), reference, tolerance)
+    found = program(tensors, Job(batch, problem.steps, matrix.device, reference, check=check))
     mean, cov, lag = [_for_each(batch, found[name]) for name in steps.SMOOTHED]
     return mean, cov, lag

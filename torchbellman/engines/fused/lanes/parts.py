@@ -9,9 +9,11 @@ from torch import Tensor
 
 from torchbellman.compiler.kernels import Array
 from torchbellman.compiler.passes import DTYPES, Tensors, array_of
-from torchbellman.engines.fused import traced
+from torchbellman.engines.fused import checking, traced
+from torchbellman.engines.fused.lanes.steps import SYMMETRIC
 from torchbellman.engines.fused.traced import INPUT, Traced, TracedDensity, inputs_in
 from torchbellman.engines.problem import Problem
+from torchbellman.maths.linalg import symmetrise
 from torchbellman.models.bound.built_in_family import SignalLikelihood
 from torchbellman.models.bound.custom_density import DensityLikelihood
 from torchbellman.models.bound.observation import GaussianLikelihood
@@ -20,6 +22,10 @@ from torchbellman.models.bound.transition import LinearDynamics, NonlinearDynami
 _LINEAR = ("matrix", "intercept", "noise")
 _GAUSSIAN = ("design", "intercept", "cov", "y")
 _SIGNALS = ("design", "intercept", "y", "first_shape", "second_shape", "weight")
+
+
+def symmetrised(given: Tensors) -> Tensors:
+    return {name: symmetrise(v) if name in SYMMETRIC else v for name, v in given.items()}
 
 
 class Parts:
@@ -47,8 +53,12 @@ class Parts:
         if any(tensor.shape[k] not in (1, whole[k]) for k in range(len(axes))):
             raise ValueError(f"{name}: expected to lead with {whole} or ones, got {tensor.shape}")
         dtype = tensor.dtype if tensor.dtype in DTYPES else torch.float64
+        device = self.problem.mean.device
+        if tensor.is_cpu and device.type != "cpu" and not (tensor.ndim or tensor.requires_grad):
+            # As the argument of a launch: a CUDA graph allows no upload.
+            tensor = torch.full((), tensor.item(), dtype=dtype, device=device)
         # Always through `to`, which is where a device without float64 hands over its copy.
-        self.tensors[name] = tensor.to(self.problem.mean.device, dtype)
+        self.tensors[name] = tensor.to(device, dtype)
         self.arrays[name] = array_of(self.tensors[name], axes)
 
     def _take_fields(self, part: Any, prefix: str, fields: tuple[str, ...]) -> Callable[..., Any]:
@@ -114,7 +124,7 @@ class Parts:
 
         def make(given: Tensors) -> TracedDensity:
             own = fields(given) | {"y": given["y"].double()}
-            return TracedDensity(
+            found = TracedDensity(
                 *(seen.density, seen.own_fisher, inputs_in(given)),
                 **own,
                 filler=own["y"],
@@ -123,6 +133,9 @@ class Parts:
                 traced_fisher=fisher and fisher(given),
                 direction=given.get("direction"),
             )
+            known = {"density": found.traced_density, "information": found.traced_fisher}
+            vars(found)["traced"] = known
+            return found
 
         return make
 
@@ -132,3 +145,14 @@ class Parts:
         parts |= {name: given.get(name) for name in ("mean", "cov", "firsts", "lengths")}
         batch, steps, _ = given["y"].shape
         return replace(self.problem, batch=batch, steps=steps, **parts)
+
+    def for_the_loop(self, given: Tensors) -> Problem:
+        """Likewise, as a kernel reads them: in float64, and with symmetric covariances."""
+        wide = {name: v.double() if v.is_floating_point() else v for name, v in given.items()}
+        return self.together(symmetrised(wide))
+
+    def check(self, reference: checking.Compute) -> checking.Check:
+        problem, seen = self.problem, self.problem.likelihood
+        tolerance = checking.tolerance_for(self.dtype, problem.tolerance)
+        has_kinks = isinstance(seen, DensityLikelihood) and traced.has_kinks(seen)
+        return checking.Check(checking.model_of(problem), reference, tolerance, has_kinks)

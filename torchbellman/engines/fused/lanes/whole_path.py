@@ -17,8 +17,8 @@ from torchbellman.compiler.passes import BACKENDS, Job, Tensors, array_of
 from torchbellman.compiler.program import Program
 from torchbellman.compiler.recursion import Recursion
 from torchbellman.engines.fused.engine import BATCH_FROM, TILTED
-from torchbellman.engines.fused.lanes.engine import program_for, symmetrised
-from torchbellman.engines.fused.lanes.parts import Parts
+from torchbellman.engines.fused.lanes.engine import program_for
+from torchbellman.engines.fused.lanes.parts import Parts, symmetrised
 from torchbellman.engines.fused.lanes.sites import Steps
 from torchbellman.engines.fused.lanes.stand_ins import tracing_a_step
 from torchbellman.engines.problem import LEAST_DAMPING, SWEEP_TOLERANCE, Path, Problem

@@ -15,11 +15,11 @@ def obstacle() -> str | None:
     return PASSES.obstacle()
 
 
-copies = ContextVar("copies", default=1)
+copies = ContextVar[float]("copies", default=1)
 
 
 @contextmanager
-def copied(count: int) -> Iterator[None]:
+def copied(count: float) -> Iterator[None]:
     """The batch is `count` copies of a smaller one, and should use the kernels that that has."""
     token = copies.set(count)
     try:

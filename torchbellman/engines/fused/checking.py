@@ -1,0 +1,153 @@
+"""Holds a kernel against `loop` at its first use, on a few series and steps of the user's data.
+
+Values are compared before the first forward pass, and gradients before the first backward pass. A
+model whose kernel differs does without kernels from then on; other models keep theirs.
+"""
+
+import logging
+import warnings
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchbellman.compiler.kernels import Array
+from torchbellman.compiler.loading import KernelError
+from torchbellman.compiler.passes import Tensors
+from torchbellman.engines.fused import traced
+from torchbellman.engines.problem import Problem
+from torchbellman.maths.derivatives import by_plain_autograd
+from torchbellman.maths.torch_internals import outside_checkpoint
+
+Compute = Callable[[Tensors], Mapping[str, Tensor]]
+SERIES, STEPS = 3, 4
+# As a share of the largest entry, for the least precision that either side computes in.
+_TOLERANCES = {torch.float64: 1e-5, torch.float32: 3e-3}
+_IN_HALF_PRECISION = 0.3
+_log = logging.getLogger(__name__)
+# Why each model that failed a check has no kernels.
+faults: dict[Hashable, str] = {}
+
+
+def tolerance_for(dtype: torch.dtype, search_tolerance: float | None) -> float:
+    """The kernels end a search by a rule of their own, so a loose one leaves them a way off."""
+    return max(_TOLERANCES.get(dtype, _IN_HALF_PRECISION), 100 * (search_tolerance or 0.0))
+
+
+def _window(given: Tensors, arrays: Mapping[str, Array], wanted: Collection[str]) -> Tensors:
+    """Leaves for the steps from the first observed one, in the series that have most of them."""
+    whole = [tensor.shape[:2] for name, tensor in given.items() if arrays[name].axes == "bt"]
+    batch, steps = map(max, zip(*whole, strict=True))
+    device = next(iter(given.values())).device
+    seen = torch.ones(batch, steps, dtype=torch.bool, device=device)
+    if "y" in given:
+        seen = given.get("observation observed", given["y"] == given["y"]).any(-1) & seen
+    start = max(min(int(seen.any(0).int().argmax()), steps - STEPS), 0)
+    counts = seen[:, start : start + STEPS].sum(1)
+    rows = counts.argsort(descending=True, stable=True)[:SERIES]
+    small = {}
+    for name, tensor in given.items():
+        axes, own = arrays[name].axes, tensor.detach()
+        own = own[:, start : start + STEPS] if axes == "bt" and own.shape[1] > 1 else own
+        own = own[rows] if axes and len(own) > 1 else own.clone()
+        own = own - start if name in ("firsts", "lengths") else own
+        small[name] = own.requires_grad_(name in wanted)
+    return small
+
+
+def _gradients(
+    outputs: Mapping[str, Tensor], weights: Tensors, leaves: Tensors
+) -> dict[str, Tensor]:
+    terms = [(outputs[name][: len(own)] * own).sum() for name, own in weights.items()]
+    total = sum([term for term in terms if term.requires_grad], torch.zeros((), requires_grad=True))
+    found = torch.autograd.grad(total, list(leaves.values()), materialize_grads=True)
+    return {f"gradient of the {name}": own for name, own in zip(leaves, found, strict=True)}
+
+
+def _weights(like: Tensor, counts: Tensor) -> Tensor:
+    """Uneven ones, so that no errors cancel; and zero in the series that do not count."""
+    weights = torch.arange(like.numel(), device=like.device).reshape(like.shape).cos()
+    return weights * counts[: len(like)].reshape(-1, *[1] * (like.ndim - 1))
+
+
+@contextmanager
+def _apart_from_the_call() -> Iterator[None]:
+    with outside_checkpoint(), by_plain_autograd(), torch.enable_grad():
+        yield
+
+
+@dataclass
+class Check:
+    """For the kernels of one `model`, whose `reference` runs `loop` on the same tensors.
+
+    Without a `model`, another kernel is there to take over, and the user need not be told. If it
+    `has_kinks`, a search may fail in the kernel alone; the caller then repeats that on `loop`.
+    """
+
+    model: Hashable | None
+    reference: Compute
+    tolerance: float
+    has_kinks: bool = False
+
+    def __call__(
+        self,
+        run: Compute,
+        given: Tensors,
+        arrays: Mapping[str, Array],
+        wanted: Collection[str],
+        seeded: Collection[str],
+    ) -> None:
+        """Raise unless the outputs agree, and the gradients from those that are `seeded`."""
+        with _apart_from_the_call():
+            fault = self._fault(run, _window(given, arrays, wanted), seeded)
+        if fault is None:
+            return
+        cause = f"its kernel failed a check: {fault}"
+        _log.info("torchbellman: %s", cause)
+        if self.model is not None and faults.setdefault(self.model, cause) is cause:
+            warnings.warn(
+                f'the compiled kernels cannot serve this model, since {cause}. engine="auto" takes '
+                '"scan" or "loop" for it, which are right but slower',
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        raise KernelError(cause)
+
+    def _fault(self, run: Compute, small: Tensors, seeded: Collection[str]) -> str | None:
+        own = dict(run(small))
+        leaves = {name: tensor for name, tensor in small.items() if tensor.requires_grad}
+        device = next(iter(own.values())).device
+        is_healthy = own.get("failure", torch.full((SERIES,), -1, device=device)) < 0
+        weights = {name: _weights(own[name], is_healthy) for name in seeded}
+        try:
+            with torch.set_grad_enabled(bool(seeded)):
+                right = dict(self.reference(small))
+                right = _gradients(right, weights, leaves) if seeded else right
+        except (RuntimeError, ValueError) as error:
+            # Some code is beyond autograd, such as a write to a tensor that it has saved.
+            _log.info("torchbellman: a kernel goes unchecked, since loop fails (%r)", error)
+            return None
+        if seeded:
+            own = _gradients(own, weights, leaves)
+        for name in sorted(own.keys() & right.keys()):
+            found, expected = own[name].detach().double(), right[name].detach().double()
+            slack = self.tolerance * (expected.nan_to_num(0.0, 0.0, 0.0).abs().max() + 1e-3)
+            is_right = ((found - expected).abs() <= slack) | ~(
+                found.isfinite() | expected.isfinite()
+            )
+            if seeded:  # Autograd makes NaN of any zero times infinity, where a kernel may not.
+                is_right |= expected.isnan()
+            elif self.has_kinks:
+                is_right = is_right[is_healthy]
+            if not is_right.all():
+                return f'the {name} is {(found - expected).abs().max():.3g} from that of "loop"'
+        return None
+
+
+def model_of(problem: Problem) -> Hashable:
+    """What the calls share whose kernels come from the same formulas and the same user's code."""
+    seen, traces = problem.likelihood, traced.expressions_of(problem)
+    family = getattr(seen, "blocks", seen.kind)
+    return problem.mean.device.type, problem.dynamics.size, family, problem.estimate, *traces
