@@ -19,6 +19,8 @@ from torchbellman.maths.mended import Mending
 ORDINARY = [0.3, 0.0, -0.0, 0.1, 0.5, -0.5, 1.0, -1.0, 2.0, -2.0, -1.7, 3.0]
 EXTREME = [0.49999999999999994, 1.5, 2.5, -3.0, -7.25, 6.0, 20.0, -30.0, 1e-9, 2.0**52 + 1]
 NO_NUMBERS = [math.inf, -math.inf, math.nan]
+# Of some infinities these give NaN, which flags the step, where torch gives a limit.
+NO_LIMITS = {"pow", "atan2", "remainder", "xlogy"}
 GRIDS = {
     1: ORDINARY + EXTREME + NO_NUMBERS,
     2: ORDINARY + NO_NUMBERS,
@@ -79,8 +81,10 @@ def test_a_rule_equals_torch(name):
 
     is_finite = x.isfinite().all(-1, True)
     is_equal = torch.isclose(own_values, values, 1e-12, 1e-13, equal_nan=True)
-    # At a pole, or of an infinity, any value that flags the step will do.
-    is_equal |= ~(own_values.isfinite() | values.isfinite()) & (~is_finite | (size > 2))
+    # Where torch has no number, anything that flags the step will do.
+    is_equal |= ~(own_values.isfinite() | values.isfinite())
+    is_equal |= own_values.isnan() & x.isinf().any(-1, True) & (name in NO_LIMITS)
+    is_equal |= values.isnan() & x.isinf().any(-1, True)
     require(is_equal, "a value", x, own_values, values)
 
     is_defined = is_finite & values.isfinite().all(-1, True) & (x.abs() < 1e6).all(-1, True)

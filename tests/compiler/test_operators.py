@@ -8,6 +8,7 @@ from torch.nn import functional as F
 
 from tests.support.compiled import in_a_kernel
 from tests.support.helpers import blend, close
+from torchbellman.compiler.cpu import machine_code
 from torchbellman.compiler.graph import UntraceableError
 from torchbellman.compiler.tracing import operators, pointwise, unrolling
 
@@ -114,6 +115,12 @@ def test_operators_equal_torch(group):
 def test_every_rule_is_named_after_an_operator():
     rules = *pointwise.POINTWISE, *operators.WHOLE, *operators.MOVING, *operators.SHAPED
     assert all(any(hasattr(torch.ops.aten, own) for own in (name, "_" + name)) for name in rules)
+
+
+def test_a_function_that_the_process_lacks_is_an_error_and_no_crash():
+    text = "declare void @absent()\ndefine void @kernel() {\ncall void @absent()\nret void\n}"
+    with pytest.raises(OSError, match="calls absent"):
+        unrolling.apart(lambda: machine_code.compiled(text, optimised=False))
 
 
 def test_a_wrong_rule_does_not_pass(monkeypatch):

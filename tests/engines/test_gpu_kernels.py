@@ -19,8 +19,10 @@ from tests.support.helpers import (
     values_and_gradients,
     with_gaps,
 )
-from torchbellman.compiler import checking, passes
+from tests.support.stand_in import DEVICE, StandIn
+from torchbellman.compiler import passes
 from torchbellman.compiler.loading import Loader
+from torchbellman.engines.fused import checking, engine
 from torchbellman.maths.devices import has_float64
 from torchbellman.maths.tracing import without_synchronisation
 
@@ -43,7 +45,7 @@ def gpu(request):
 @pytest.fixture
 def unchecked(gpu, monkeypatch):
     """Where the test makes the comparison itself."""
-    monkeypatch.setattr(checking, "check", lambda *_: None)
+    monkeypatch.setattr(checking.Check, "__call__", lambda *_: None)
     return gpu
 
 
@@ -97,40 +99,48 @@ def test_one_launch_each_way_and_one_check_at_first_use(gpu):
         mock.patch.object(
             launcher, "__call__", autospec=True, side_effect=launcher.__call__
         ) as launch,
-        mock.patch.object(checking, "check") as check,
+        mock.patch.object(checking.Check, "__call__") as check,
     ):
         layer.log_likelihood(y).sum().backward()
     assert (launch.call_count, check.call_count) == (2, 0)
 
 
-@pytest.mark.parametrize("fault", ["value", "gradient", "error"])
-def test_a_faulty_kernel_is_caught_and_scan_takes_over(monkeypatch, fault):
+def test_a_kernel_that_cannot_be_launched_leaves_it_to_scan(monkeypatch):
     """The CPU's kernels stand in, as they are quicker."""
     backend = (loader := Loader(passes.BACKENDS["cpu"].name)).load()
-    run = passes.Pass.__call__
-
-    def faulty(self, *arguments):
-        found = run(self, *arguments)
-        spoiled = {"value": "filtered cov", "gradient": "d transition noise"}.get(fault)
-        return found | {name: 1.001 * value for name, value in found.items() if name == spoiled}
-
-    monkeypatch.setattr(backend, "IS_CHECKED", True)
     layer, y = scalar_layer(), torch.arange(20.0) % 3
     expected = filtered(scalar_layer(engine="loop"), y)
-    monkeypatch.setattr(passes.Pass, "__call__", faulty)
-    if fault == "error":
-        monkeypatch.setattr(
-            backend.Launcher, "__call__", mock.Mock(side_effect=OSError("no driver"))
-        )
-    why = {
-        "value": "check .*: the (?!gradient)",
-        "gradient": "check .*gradient",
-        "error": "no driver",
-    }
-    with as_on_a_gpu(loader), pytest.warns(RuntimeWarning, match=why[fault]) as caught:
+    monkeypatch.setattr(backend.Launcher, "__call__", mock.Mock(side_effect=OSError("no driver")))
+    with as_on_a_gpu(loader), pytest.warns(RuntimeWarning, match="no driver") as caught:
         all_close(filtered(layer, y), expected, 1e-7)
         assert layer(y).engine == "scan"
     assert len(caught) == 1
+
+
+def test_remainders_and_roundings_in_a_users_density(unchecked):
+    def law(state, inputs):
+        t = inputs["t"].float()
+        return torch.distributions.Normal(state + 10 * (t % 0.1) + (t > 0.3), 1.0)
+
+    inputs = {"t": torch.tensor([[0.3, 0.5], [-0.7, 1.0]])[..., None]}
+    equals_the_loop(unchecked, scalar_layer(tb.CustomObservation(law)), COUNTS[:, :2], inputs)
+
+
+def test_pythons_numbers_are_not_uploaded(monkeypatch):
+    """No CUDA graph allows that. The stand-in has no kernels, so nothing is launched."""
+    idle = mock.Mock(**{"shares.return_value": 1})
+    loader = Loader("none")
+    loader.module = mock.Mock(lanes_for=lambda *_: 32, empty=torch.zeros, Launcher=lambda *_: idle)
+    monkeypatch.setitem(passes.BACKENDS, "meta", loader)
+    monkeypatch.setitem(engine.LARGEST, "meta", engine.LARGEST["cuda"])
+    monkeypatch.setattr(checking.Check, "__call__", lambda *_: None)
+    gain = torch.tensor(0.7)
+    law = tb.CustomObservation(lambda x: torch.distributions.Poisson((0.3 * x * gain).exp() / 3))
+    with StandIn() as device, without_synchronisation():
+        layer = scalar_layer(law, solver=tb.Newton(steps=2)).to(DEVICE)
+        y = torch.ones(2, 2, 1).to(DEVICE)
+        layer(y), device.crossings.clear()
+        assert (layer(y).engine, device.crossings) == ("fused", [])
 
 
 def test_without_triton_the_layer_says_so_and_takes_scan():

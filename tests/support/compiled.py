@@ -1,6 +1,6 @@
 """Plain functions through the compiler, and the layer through the GPU's kernels."""
 
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from unittest import mock
 
 import torch
@@ -12,6 +12,7 @@ from torchbellman.compiler.recursion import Recursion
 from torchbellman.compiler.tracing import recording, unrolling
 from torchbellman.engines.fused import engine
 from torchbellman.engines.fused.lanes import engine as lanes
+from torchbellman.engines.fused.tiled import first_use
 from torchbellman.inference import compiled_call
 
 
@@ -50,6 +51,17 @@ def as_on_a_gpu(backend=None):
         mock.patch.object(lanes, "_programs", type(lanes._programs)()),
     ):
         yield torch.device("cpu")
+
+
+@contextmanager
+def tracing_anew():
+    """No kernel is taken from before, or left for afterwards."""
+    memos = recording._histories, recording._traced, lanes._programs, compiled_call._plans
+    with ExitStack() as stack:
+        for memo in memos:
+            stack.enter_context(mock.patch.object(memo, "kept", {}))
+        stack.enter_context(mock.patch.object(first_use, "_passed", set()))
+        yield
 
 
 @contextmanager

@@ -6,12 +6,12 @@ import torch
 from torch import special
 from torch.nn import functional as F
 
-_OF_ONE = """exp expm1 exp2 log log2 log10 log1p sqrt rsqrt lgamma digamma sin cos tan asin acos atan
-    sinh cosh tanh asinh acosh atanh sigmoid logit erf erfc abs neg sign sgn square reciprocal floor
-    ceil trunc frac round relu isnan isinf isfinite logical_not"""
+_OF_ONE = """exp expm1 exp2 log log2 log10 log1p sqrt rsqrt lgamma digamma sin cos tan asin acos
+    atan sinh cosh tanh asinh acosh atanh sigmoid logit erf erfc abs neg sign sgn square reciprocal
+    floor ceil trunc frac round relu isnan isinf isfinite logical_not"""
 _ACTIVATIONS = """softplus logsigmoid silu mish gelu elu selu leaky_relu hardtanh relu6 softsign
     tanhshrink"""
-_OF_TWO = """add sub rsub mul div pow maximum minimum hypot atan2 logaddexp remainder fmod xlogy
+_OF_TWO = """add sub rsub mul div pow maximum minimum hypot atan2 logaddexp remainder fmod
     lt le gt ge eq ne logical_and logical_or logical_xor clamp_min clamp_max"""
 _ALONG_AN_AXIS = """sum nansum mean prod amax amin logsumexp cumsum cumprod logcumsumexp softmax
     log_softmax"""
@@ -43,8 +43,14 @@ def _positive(x):
 
 def _three_by_three(x):
     """Its pivots need a search."""
+    x = x.nan_to_num(0.0, 0.0, 0.0)
     return torch.stack(
-        [x, x.roll(1, -1) + x.new_tensor([4, 0, 1]), x.new_tensor([1, 9, 2]) - x], -2
+        [
+            x + x.new_tensor([0, 0.2, 7]),
+            x.roll(1, -1) + x.new_tensor([4.3, 0.1, 1.9]),
+            x.new_tensor([1.1, 9, 2.3]) - x,
+        ],
+        -2,
     )
 
 
@@ -87,7 +93,7 @@ OPERATORS = {
     "polygamma": (1, lambda x: x.polygamma(2)),
     "log_ndtr": (1, special.log_ndtr),
     "gelu by tanh": (1, lambda x: F.gelu(x, approximate="tanh")),
-    "sharp softplus": (1, lambda x: F.softplus(x, 3.0, 1.5)),
+    "sharp softplus": (1, lambda x: F.softplus(x, 3.0, 1.4)),
     "logit with eps": (1, lambda x: x.logit(0.3)),
     "nan_to_num": (1, lambda x: torch.cat([x.nan_to_num(1.0, 2.0, 3.0), x.nan_to_num() / 4], -1)),
     "clamp": (1, lambda x: torch.cat([x.clamp(0, 1), x.clamp(min=0), x.clamp(max=0.5)], -1)),
@@ -97,7 +103,7 @@ OPERATORS = {
     "//": (2, _of_entries(lambda a, b: a.detach() // b.detach())),
     "div, floor": (2, _of_entries(lambda a, b: a.div(b, rounding_mode="floor"))),
     "div, trunc": (2, _of_entries(lambda a, b: a.div(b, rounding_mode="trunc"))),
-    "xlog1py": (2, _of_entries(special.xlog1py)),
+    "xlogy": (2, _of_entries(lambda a, b: a.xlogy(b / 3) + special.xlog1py(a, b / 3))),
     "cross entropy": (
         2,
         _of_entries(lambda a, b: F.binary_cross_entropy_with_logits(a, b, reduction="none")),
@@ -123,7 +129,7 @@ OPERATORS = {
         lambda x: torch.linalg.solve_triangular(_regular(x), _square(x), upper=True),
     ),
     "cholesky": (4, lambda x: torch.linalg.cholesky(_positive(x), upper=True)),
-    "det": (4, lambda x: torch.linalg.det(_square(x))),
+    "det": (4, lambda x: torch.linalg.det(_regular(x))),
     "det of three": (3, lambda x: torch.linalg.det(_three_by_three(x))),
     "slogdet": (4, lambda x: torch.stack(torch.linalg.slogdet(_regular(x)), -1)),
     "joining": (3, lambda x: torch.cat([x.flip(-1), x.repeat(1, 1, 2), x[..., [2, 0]]], -1).sin()),

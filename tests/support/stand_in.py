@@ -63,7 +63,12 @@ class _Operators(TorchDispatchMode):
         }
         if len(sides) == 2 and operator.overloadpacket not in _CROSSING:
             raise RuntimeError(f"{operator} got tensors on two devices")
-        if len(sides | {ends_remote}) == 2 or operator is aten._local_scalar_dense.default:
+        is_upload = operator.overloadpacket is aten._to_copy and ends_remote and not sides
+        if (
+            len(sides | {ends_remote}) == 2
+            or is_upload
+            or operator is aten._local_scalar_dense.default
+        ):
             self.crossings.append(operator)
         if ends_remote and not self.float64 and any(t.dtype == torch.float64 for t in outputs):
             raise TypeError(f"{operator}: this device has no float64")

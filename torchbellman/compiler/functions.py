@@ -14,6 +14,7 @@ from numpy.polynomial import Polynomial
 from torchbellman.compiler.graph import (
     Node,
     constant,
+    detached,
     equal,
     is_constant,
     make,
@@ -270,6 +271,7 @@ class Pair(NamedTuple):
 
 def _slopes_of_power(base: Node, exponent: Node, value: Node) -> tuple[Node, Node]:
     is_zero = equal(base, 0)
+    exponent = select(is_zero, detached(exponent), exponent)
     lower = power(select(is_zero & equal(exponent, 0), 1.0, base), exponent - 1)
     return exponent * lower, value * log(select(is_zero, 1.0, abs(base)))
 

@@ -232,7 +232,9 @@ def divide(a: Any, b: Any) -> Node:
                 return constant(np.float64(a.detail) / b.detail)
         if abs(math.frexp(b.detail)[0]) == 0.5:
             return multiply(1 / b.detail, a)
-    return a if is_constant(a, 0) and not _known.keeps_domains else make("divide", a, b)
+    if is_constant(a, 0):
+        return zero_times(divide(1.0, b)) if _known.keeps_domains else a
+    return make("divide", a, b)
 
 
 def negative(a: Any) -> Node:

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchbellman.engines import bellman, kalman, scoring
 from torchbellman.engines.problem import CONVERGED, FAILED, Problem, Trace, stacked
 from torchbellman.engines.step import is_in_range
-from torchbellman.maths import evidence, linalg
+from torchbellman.maths import derivatives, evidence, linalg
 from torchbellman.maths.linalg import LARGE, is_bounded, symmetrise
 from torchbellman.maths.timeline import single_steps
 from torchbellman.maths.tracing import can_read, is_transformed, known_true, replacing
@@ -32,8 +32,11 @@ def serves(problem: Problem) -> bool:
     return is_suited and can_read() and not is_transformed()
 
 
-# One symmetrisation in each step keeps rounding from building up.
-_LEAN: dict[Any, Any] = {linalg.symmetrise: lambda own: own, evidence.refinement: Tensor.detach}
+_LEAN: dict[Any, Any] = {
+    linalg.symmetrise: lambda own: own,  # Once in each step keeps rounding from building up.
+    evidence.refinement: Tensor.detach,
+    derivatives.is_spoiled: lambda _: False,
+}
 
 
 def _update(problem: Problem, data: Any, mean: Tensor, cov: Tensor) -> tuple[Any, ...]:

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from torchbellman.maths.linalg import identity
+from torchbellman.maths.mended import mending
 from torchbellman.maths.tangents import carried_through
 from torchbellman.maths.torch_internals import pulled_back, without_saving_hooks
-from torchbellman.maths.tracing import is_transformed, replaceable, replacing
+from torchbellman.maths.tracing import can_read, is_transformed, known_true, replaceable, replacing
 
 Function = Callable[[Tensor], Tensor]
 
@@ -49,13 +50,19 @@ def value_and_jacobian(
     """The first result of `function`, its Jacobian for each batch entry, and the second result."""
     # `torch.func`, because `torch.autograd` cannot save the tensors of `inference_mode`.
     with inner_graph():
-        value, pull_back, *others = torch.func.vjp(function, point, has_aux=True)
+        value, pull_back, *others = torch.func.vjp(mending(function), point, has_aux=True)
         basis = identity(value.shape[-1], value)
         if len(basis) <= 2:
             rows = torch.stack([pull_back(row.expand_as(value))[0] for row in basis])
         else:
             rows = torch.func.vmap(lambda row: pull_back(row.expand_as(value))[0])(basis)
     return value, rows.movedim(0, -2), others[0]
+
+
+@replaceable
+def is_spoiled(jacobian: Tensor) -> bool:
+    """Forwards, a zero tangent times an infinite slope gives a NaN that backwards need not."""
+    return can_read() and not known_true(jacobian.isfinite())
 
 
 @replaceable
@@ -68,7 +75,7 @@ def linearised(
     keeps_graph = torch.is_grad_enabled() and not torch.is_inference_mode_enabled()
     with inner_graph(), torch.enable_grad():
         found = carried_through(function, point if keeps_graph else point.detach().clone())
-    if found is None:
+    if found is None or is_spoiled(found[1]):
         return value_and_jacobian(function, point)
     value, jacobian, other = found
     return found if keeps_graph else (value.detach(), jacobian.detach(), other.detach())
@@ -77,7 +84,7 @@ def linearised(
 @replaceable
 def gradient_and_value(function: Function, point: Tensor) -> tuple[Tensor, Tensor]:
     def total(argument: Tensor) -> tuple[Tensor, Tensor]:
-        value = function(argument)
+        value = mending(function)(argument)
         return value.sum(), value
 
     with inner_graph():
@@ -96,7 +103,7 @@ def _as_a_source(point: Tensor) -> Tensor:
 
 def _gradient_by_autograd(function: Function, point: Tensor) -> tuple[Tensor, Tensor]:
     with torch.enable_grad():
-        value = function(source := _as_a_source(point))
+        value = mending(function)(source := _as_a_source(point))
     if not value.requires_grad:
         return torch.zeros_like(point), value
     slopes = pulled_back(value, source, torch.ones_like(value))
@@ -107,7 +114,7 @@ def _jacobian_by_autograd(
     function: Callable[[Tensor], tuple[Tensor, Any]], point: Tensor
 ) -> tuple[Tensor, Tensor, Any]:
     with torch.enable_grad():
-        value, other = function(source := _as_a_source(point))
+        value, other = mending(function)(source := _as_a_source(point))
 
     def row_of(unit: Tensor) -> Tensor:
         return pulled_back(value, source, unit.expand_as(value))

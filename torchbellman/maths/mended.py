@@ -5,11 +5,14 @@ values stay torch's. `tests/compiler/test_edges.py` holds each form to finite di
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 from torch.overrides import TorchFunctionMode
+
+Result = TypeVar("Result")
 
 
 def power(input: Any, exponent: Any) -> Any:
@@ -24,8 +27,41 @@ def power(input: Any, exponent: Any) -> Any:
     return value * (change * size.log()).exp().to(value.dtype)
 
 
+def layer_norm(
+    input: Any, normalized_shape: Any, weight: Any = None, bias: Any = None, eps: float = 1e-5
+) -> Any:
+    """Torch's third derivative takes the mean and the variance for constants."""
+    axes = tuple(range(-len(normalized_shape), 0))
+    centred = input - input.mean(axes, True)
+    scaled = centred * ((centred * centred).mean(axes, True) + eps).rsqrt()
+    scaled = scaled if weight is None else scaled * weight
+    return scaled if bias is None else scaled + bias
+
+
+def _logit(input: Tensor, eps: float | None = None) -> Tensor:
+    """With an `eps`, torch's second derivative is NaN at zero and one."""
+    if eps is not None:
+        input = torch.where(input < eps, eps, torch.where(input > 1 - eps, 1 - eps, input))
+    return torch.logit(input)
+
+
+def _solve(A: Tensor, B: Tensor, *, left: bool = True) -> Tensor:
+    """Under `vmap`, torch's derivative takes some stacks of columns for stacks of vectors."""
+    is_vector = B.ndim == 1 or B.shape == A.shape[:-1]
+    right = B[..., None] if is_vector else B
+    inverse = torch.linalg.inv(A)
+    found = inverse @ right if left else right @ inverse
+    found = found[..., 0] if is_vector else found
+    return torch.linalg.solve(A.detach(), B.detach(), left=left) + (found - found.detach())
+
+
 MENDED: dict[Any, Callable[..., Any]] = {
     **dict.fromkeys((torch.pow, Tensor.pow, Tensor.__pow__), power),
+    **dict.fromkeys((torch.logit, Tensor.logit, torch.special.logit), _logit),
+    functional.layer_norm: layer_norm,
+    torch.linalg.solve: _solve,
+    # Under `torch.func`, a gradient passes through `data`.
+    vars(Tensor.__base__)["data"].__get__: Tensor.detach,
 }
 
 
@@ -34,3 +70,11 @@ class Mending(TorchFunctionMode):
 
     def __torch_function__(self, function: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
         return MENDED.get(function, function)(*args, **(kwargs or {}))
+
+
+def mending(function: Callable[[Tensor], Result]) -> Callable[[Tensor], Result]:
+    def call(point: Tensor) -> Result:
+        with Mending():
+            return function(point)
+
+    return call

@@ -2,7 +2,7 @@
 
 `torch.func` gives the same, but on a small network it takes several times as long as the
 arithmetic, and a filter needs a Jacobian at every step. The common operators have a short rule
-here, and any other is handed to `torch.func.jvp` alone. The results are ordinary tensors, so
+here, and any other is handed to `torch.func` alone. The results are ordinary tensors, so
 autograd differentiates them in turn.
 """
 
@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchbellman.maths.linalg import identity
+from torchbellman.maths.mended import MENDED, layer_norm
 
 
 class NotCarriedError(Exception):
@@ -76,7 +77,6 @@ _DESCRIPTIONS |= {"new_zeros", "new_ones", "new_full", "new_tensor", "is_cuda", 
 _CONSTANT = {"zeros_like", "ones_like", "full_like", "detach", "lt", "le", "gt", "ge", "eq", "ne"}
 _ACTIVATIONS = {"relu", "relu6", "leaky_relu", "elu", "selu", "celu", "gelu", "silu", "mish"}
 _ACTIVATIONS |= {"softplus", "softsign", "hardtanh", "hardswish", "hardsigmoid", "log_sigmoid"}
-_ONLY_THE_SECOND: Any = None, 0
 _IN_PLACE_OPERATORS = {"iadd", "isub", "imul", "itruediv", "idiv", "ipow", "imod"}
 
 
@@ -138,30 +138,21 @@ def _entrywise(function: Any, input: Any, *args: Any, **kwargs: Any) -> Any:
         return NotImplemented
     has_graph = input.value.requires_grad
     point = input.value if has_graph else input.value.detach().requires_grad_()
-    result = function(point, *args, **kwargs)
+    result = MENDED.get(function, function)(point, *args, **kwargs)
     if not result.is_floating_point():
         return result
     if result is point:
         return input
     node, ones = result.grad_fn, torch.ones_like(result)
     sources = [source for source, _ in node.next_functions]
-    if sources == [torch.autograd.graph.get_gradient_edge(point).node]:
-        slopes = node(ones)  # The same as below, without starting autograd's engine.
-    else:
+    # The node itself spares starting autograd's engine; but inside a backward pass it may decline.
+    is_direct = sources == [torch.autograd.graph.get_gradient_edge(point).node]
+    slopes = node(ones) if is_direct else None
+    if slopes is None:
         (slopes,) = torch.autograd.grad(result, point, ones, create_graph=True)
     if not has_graph:
         result, slopes = result.detach(), slopes.detach()
     return Dual(result, input.tangent * slopes)
-
-
-def _layer_norm(
-    _: Any, input: Any, shape: Any, weight: Any = None, bias: Any = None, eps: float = 1e-5
-) -> Any:
-    axes = tuple(range(-len(shape), 0))
-    centred = input - input.mean(axes, True)
-    scaled = centred * ((centred * centred).mean(axes, True) + eps).rsqrt()
-    scaled = scaled if weight is None else scaled * weight
-    return scaled if bias is None else scaled + bias
 
 
 def _along_axes(function: Any, input: Any, dim: Any = None, *args: Any, **kwargs: Any) -> Any:
@@ -232,6 +223,7 @@ def _by_torch(function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
     """The rule for any operator."""
     nested = [part if type(part) in (list, tuple) else [part] for part in (*args, *kwargs.values())]
     duals = [part for group in nested for part in group if type(part) is Dual]
+    function = MENDED.get(function, function)
 
     def call(*values: Tensor) -> Any:
         given = iter(values)
@@ -243,12 +235,12 @@ def _by_torch(function: Any, args: Any, kwargs: dict[str, Any]) -> Any:
 
         return function(*map(swapped, args), **{k: swapped(v) for k, v in kwargs.items()})
 
-    def along(*tangents: Tensor) -> Any:
-        return torch.func.jvp(call, tuple(own.value for own in duals), tangents)
-
-    values, tangents = torch.func.vmap(along, out_dims=_ONLY_THE_SECOND)(
-        *[own.whole_tangent() for own in duals]
-    )
+    # The transpose of a backward pass. Some of torch's forward rules have wrong gradients.
+    values, backwards, *_ = torch.func.vjp(call, *[own.value for own in duals])
+    is_one = isinstance(values, Tensor)
+    ones = torch.ones_like(values) if is_one else type(values)([*map(torch.ones_like, values)])
+    forwards = torch.func.vjp(backwards, ones)[1]
+    (tangents,) = torch.func.vmap(forwards)(tuple([own.whole_tangent() for own in duals]))
     for own in duals:
         own.is_shared = True
     return _paired(values, tangents)
@@ -265,7 +257,7 @@ _RULES: dict[str, Callable[..., Any]] = {
     "rmul": _product,
     "div": _quotient,
     "truediv": _quotient,
-    "layer_norm": _layer_norm,
+    "layer_norm": lambda _, *args, **kwargs: layer_norm(*args, **kwargs),
     "getitem": _sliced,
     "dropout": _dropout,
     **dict.fromkeys(("cat", "stack"), _joined),

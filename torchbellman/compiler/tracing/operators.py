@@ -148,8 +148,17 @@ def _cholesky(matrix: Nodes, upper: bool = False, **_: Any) -> list[Nodes]:
     return [root.mT if upper else root, elementwise(graph.opposite, is_positive)]
 
 
-def _determinant(function: Callable[[list[Node]], Any], matrix: Nodes) -> Any:
-    return _for_each_matrix(lambda a: function(matrices.solve(a, a[:, :0])[1]), matrix)
+def _factors(matrix: Nodes) -> list[Node]:
+    return matrices.solve(matrix, matrix[:, :0])[1]
+
+
+def _determinant(matrix: Nodes) -> Node:
+    """By cofactors, since elimination would divide by zero in a singular matrix."""
+    if len(matrix) > 5:  # They would be too many.
+        return math.prod(_factors(matrix), start=constant(1.0))
+    minors = [_determinant(np.delete(matrix[1:], k, 1)) for k in range(len(matrix))]
+    terms = [(-1) ** k * matrix[0, k] * minor for k, minor in enumerate(minors)]
+    return total(terms) if terms else constant(1.0)
 
 
 def _cross_entropy(
@@ -256,8 +265,8 @@ WHOLE: dict[str, Callable[..., Any]] = {
     "linalg_inv_ex": _inverse,
     "linalg_solve_triangular": _solve_triangular,
     "linalg_cholesky_ex": _cholesky,
-    "linalg_slogdet": partial(_determinant, matrices.log_determinant),
-    "linalg_det": partial(_determinant, lambda factors: [_REDUCTIONS["prod"](factors)]),
+    "linalg_slogdet": partial(_for_each_matrix, lambda a: matrices.log_determinant(_factors(a))),
+    "linalg_det": partial(_for_each_matrix, lambda matrix: [_determinant(matrix)]),
 }
 
 

@@ -38,7 +38,7 @@ def smaller(a: Node, b: Node) -> Node:
 
 def _at_least(x: Node, bound: Node, tie: Tie) -> Node:
     if tie in ((1, 0), (0, 1)):
-        return select(x < bound if tie[0] else x <= bound, bound, x)
+        return select((x < bound if tie[0] else x <= bound) | is_nan(bound), bound, x)
     shared = tie[0] * x + tie[1] * bound + (1 - sum(tie)) * graph.detached(x)
     return select(x < bound, bound, select(x > bound, x, shared))
 
@@ -62,16 +62,21 @@ def ties_of_clamps() -> dict[tuple[str, bool], Tie]:
     return ties
 
 
-def _remainder(a: Node, b: Node) -> Node:
-    rest = fn.fmod(a, b)
-    return select(((rest < 0) & (b > 0)) | ((rest > 0) & (b < 0)), rest + b, rest)
+def _differ_in_sign(a: Node, b: Node) -> Node:
+    return ((a < 0) & (b > 0)) | ((a > 0) & (b < 0))
 
 
 def _floor_divide(a: Node, b: Node) -> Node:
     """As in Python: 0.5 // 0.1 is 4, although the quotient rounds to 5."""
     rest = fn.fmod(a, b)
-    whole = _round((a - rest) / b) - (((rest < 0) & (b > 0)) | ((rest > 0) & (b < 0)))
-    return select(equal(b, 0), graph.detached(a / b), whole)
+    whole = _round((a - rest) / b) - _differ_in_sign(rest, b)
+    return graph.detached(select(equal(b, 0), a / b, whole))
+
+
+def _remainder(a: Node, b: Node) -> Node:
+    rest = fn.fmod(a, b)
+    value = graph.detached(select(_differ_in_sign(rest, b), rest + b, rest))
+    return value + (a - graph.detached(a)) - (b - graph.detached(b)) * _floor_divide(a, b)
 
 
 def _divide(a: Node, b: Node, rounding_mode: str | None = None) -> Node:
@@ -112,13 +117,21 @@ def _has_minus(x: Node) -> Node:
 
 def _atan2(y: Node, x: Node) -> Node:
     steep, turn = abs(y) > abs(x), select(_has_minus(y), -math.pi, math.pi)
-    angle = fn.apply("atan", select(steep, -x, y) / select(steep, y, select(equal(x, 0), 1.0, x)))
+    top, bottom = select(steep, -x, y), select(steep, y, x)
+    is_origin = equal(bottom, 0) & equal(top, 0)
+    angle = fn.apply("atan", select(is_origin, 0.0, top) / select(is_origin, 1.0, bottom))
     return angle + select(steep, turn / 2, select(_has_minus(x), turn, 0.0))
 
 
 def _asinh(x: Node) -> Node:
     unit = select(x < 0, -1.0, 1.0)
     return unit * log1p(unit * x + x * x / (1 + sqrt(1 + x * x)))
+
+
+def _elu(x: Node, alpha: Any = 1, scale: Any = 1, rate: Any = 1) -> Node:
+    """At zero it has the slope from below, and no curvature."""
+    below = select(x < 0, expm1(select(x < 0, x, 0.0) * rate), x * rate)
+    return scale * select(x > 0, x, alpha * below)
 
 
 def _gelu(x: Node, approximate: str = "none") -> Node:
@@ -184,9 +197,7 @@ POINTWISE: dict[str, Callable[..., Any]] = {
     "softplus": lambda x, beta=1, most=20: select(x * beta > most, x, softplus(x * beta) / beta),
     "relu": lambda x: select(x <= 0, 0.0, x),
     "leaky_relu": lambda x, slope=0.01: select(x > 0, x, x * slope),
-    "elu": lambda x, alpha=1, scale=1, rate=1: (
-        scale * select(x > 0, x, alpha * expm1(select(x > 0, 0.0, x) * rate))
-    ),
+    "elu": _elu,
     "silu": lambda x: x * fn.sigmoid(x),
     "mish": lambda x: x * fn.apply("tanh", softplus(x)),
     "gelu": _gelu,

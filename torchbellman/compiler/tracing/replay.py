@@ -13,7 +13,6 @@ from torch import Tensor
 from torchbellman.compiler.graph import UntraceableError
 from torchbellman.compiler.tracing.recorder import Recorder, Step
 from torchbellman.compiler.tracing.unrolling import tensors_in
-from torchbellman.maths.mended import MENDED
 
 # The series and steps that a function is recorded on.
 PROBE = (2, 2)
@@ -145,7 +144,7 @@ class Replay:
                 else:
                     function = Tensor.double if function in _NARROWING else function
                     kwargs = {key: _widened(value) for key, value in kwargs.items()}
-                    found = MENDED.get(function, function)(*_widened(args), **kwargs)
+                    found = function(*_widened(args), **kwargs)
                     found = _widened(tensors_in(found))
             values.update(zip(step.results, found, strict=True))
         return [_widened(values[number]) for number in self.results]

@@ -151,3 +151,9 @@ def model_of(problem: Problem) -> Hashable:
     seen, traces = problem.likelihood, traced.expressions_of(problem)
     family = getattr(seen, "blocks", seen.kind)
     return problem.mean.device.type, problem.dynamics.size, family, problem.estimate, *traces
+
+
+def check_of(problem: Problem, reference: Compute, dtype: torch.dtype) -> Check:
+    """For kernels that compute in `dtype`."""
+    tolerance = tolerance_for(dtype, problem.tolerance)
+    return Check(model_of(problem), reference, tolerance, traced.has_kinks(problem))

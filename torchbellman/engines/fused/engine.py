@@ -117,11 +117,9 @@ def obstacle(problem: Problem) -> str | None:
 
 
 def may_have_met_a_kink(problem: Problem, failure: Tensor) -> bool:
-    """The kernels' search cannot end on one, as the other engines' can."""
-    seen = problem.likelihood
-    if not (isinstance(seen, DensityLikelihood) and can_read()) or known_true(failure < 0):
-        return False
-    return traced.has_kinks(seen)
+    """The kernels' search cannot end on one, as the other engines' can; and their Jacobian is NaN
+    if a branch that is not taken has no slope."""
+    return can_read() and traced.has_kinks(problem) and not known_true(failure < 0)
 
 
 def run(problem: Problem, keep: Keep) -> Run:

@@ -100,10 +100,6 @@ def density_of(seen: DensityLikelihood) -> Traced:
     return once(seen, "density", partial(law_of, seen), terms, **_arguments(seen, "state"))
 
 
-def has_kinks(seen: DensityLikelihood) -> bool:
-    return not density_of(seen).expression.is_smooth_in("state")
-
-
 def fisher_of(seen: DensityLikelihood) -> Traced:
     """The user's own, or the divergences whose Hessian it is."""
 
@@ -125,6 +121,10 @@ def expressions_of(problem: Problem) -> list[Expression]:
         if seen.weight and problem.estimate != "moments":
             parts.append(fisher_of(seen))
     return [part.expression for part in parts]
+
+
+def has_kinks(problem: Problem) -> bool:
+    return not all(own.is_smooth_in("state") for own in expressions_of(problem))
 
 
 @dataclass

@@ -11,14 +11,14 @@ from torch.distributions import Distribution, constraints
 
 from torchbellman.maths.checks import require
 from torchbellman.maths.derivatives import gradient_hessian_value
-from torchbellman.maths.linalg import dot, select, symmetrise
-from torchbellman.maths.mended import Mending
+from torchbellman.maths.linalg import dot, identity_like, select, symmetrise
 from torchbellman.maths.timeline import mapped
 from torchbellman.maths.tracing import can_read, known_true
 from torchbellman.models.bound.by_autograd import ByAutograd
 from torchbellman.models.bound.observation import NotScalarError, Signal
 from torchbellman.models.densities.distributions import innermost, masked_cov, unchecked
 from torchbellman.models.densities.formulas import LOG_2PI
+from torchbellman.models.densities.mended_laws import mended_law
 
 OfState = Callable[[Tensor, dict[str, Tensor]], Tensor]
 _GAUSSIAN_VECTORS = (dist.MultivariateNormal, dist.LowRankMultivariateNormal)
@@ -72,6 +72,8 @@ def _point_in(support: constraints.Constraint, like: Tensor) -> Tensor:
         support = support.base_constraint
     if support is constraints.one_hot:
         return zeros + (torch.arange(like.shape[-1], device=like.device) == 0)
+    if support is constraints.corr_cholesky:
+        return zeros + identity_like(like)
     if support.is_discrete:
         return zeros + getattr(support, "lower_bound", 0)
     return dist.transform_to(support)(zeros)
@@ -157,13 +159,17 @@ class DensityLikelihood(ByAutograd):
 
         def compute() -> Tensor:
             law, y, observed = self._law(state)
-            terms = law.log_prob(y)
+            terms = mended_law(law).log_prob(y)
+            if terms.ndim != len(law.batch_shape):
+                raise ValueError(
+                    f"observation: expected log_prob in the batch shape of {type(law).__name__}, "
+                    f"{tuple(law.batch_shape)}, got {tuple(terms.shape)}"
+                )
             if isinstance(law, dist.MultivariateNormal):
                 terms = terms + (~observed).sum(-1).to(terms.dtype) * (LOG_2PI / 2)
             return self._parts(terms, law, observed, state)
 
-        with Mending():
-            return unchecked(compute)
+        return unchecked(compute)
 
     def divergences(self, state: Tensor, other: Tensor) -> Tensor:
         """Likewise, terms whose Hessian in `other`, at `state`, is Fisher's information."""
@@ -172,8 +178,7 @@ class DensityLikelihood(ByAutograd):
             law, _, observed = self._law(state)
             return self._parts(_local_divergence(law, self._law(other)[0]), law, observed, state)
 
-        with Mending():
-            return unchecked(compute)
+        return unchecked(compute)
 
     def value(self, theta: Tensor) -> Tensor:
         return self.log_densities(self._state(theta)).to(theta.dtype).sum(-1)

@@ -145,7 +145,7 @@ def _filter(parts: Parts, keep: Keep, gaps: Gaps) -> Tensors:
     is_gaussian = isinstance(problem.likelihood, GaussianLikelihood)
     key = *parts.key, keep, gaps, problem.limit, None if is_gaussian else searching
     job = Job(problem.batch, problem.steps, device, reference, order, parts.dtype)
-    job = job._replace(check=parts.check(reference))
+    job = job._replace(check=checking.check_of(problem, reference, parts.dtype))
     return program_for(key, tensors, arrays, build)(tensors, job)
 
 
@@ -224,8 +224,7 @@ def smooth(
     program = program_for(
         "smoother", tensors, arrays, lambda given: split(steps.smoothing(given).hopeful())
     )
-    tolerance = checking.tolerance_for(trace.mean.dtype, None)
-    check = checking.Check(checking.model_of(problem), reference, tolerance)
+    check = checking.check_of(problem, reference, trace.mean.dtype)
     found = program(tensors, Job(batch, problem.steps, matrix.device, reference, check=check))
     mean, cov, lag = [_for_each(batch, found[name]) for name in steps.SMOOTHED]
     return mean, cov, lag

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchbellman.compiler.kernels import Array
 from torchbellman.compiler.passes import DTYPES, Tensors, array_of
-from torchbellman.engines.fused import checking, traced
+from torchbellman.engines.fused import traced
 from torchbellman.engines.fused.lanes.steps import SYMMETRIC
 from torchbellman.engines.fused.traced import INPUT, Traced, TracedDensity, inputs_in
 from torchbellman.engines.problem import Problem
@@ -150,9 +150,3 @@ class Parts:
         """Likewise, as a kernel reads them: in float64, and with symmetric covariances."""
         wide = {name: v.double() if v.is_floating_point() else v for name, v in given.items()}
         return self.together(symmetrised(wide))
-
-    def check(self, reference: checking.Compute) -> checking.Check:
-        problem, seen = self.problem, self.problem.likelihood
-        tolerance = checking.tolerance_for(self.dtype, problem.tolerance)
-        has_kinks = isinstance(seen, DensityLikelihood) and traced.has_kinks(seen)
-        return checking.Check(checking.model_of(problem), reference, tolerance, has_kinks)
