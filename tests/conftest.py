@@ -9,11 +9,10 @@ import pytest
 import torch
 
 from tests.support.compiled import without_lanes
-from torchbellman.compiler.cpu import launch as cpu
 from torchbellman.engines.fused import checking
-from torchbellman.engines.fused.tiled import launch
 
 SAMPLED = 8
+SUMMARY = {}
 
 
 def pytest_addoption(parser):
@@ -32,18 +31,27 @@ def pytest_collection_modifyitems(config, items):
         has_its_turn = (place + place // SAMPLED) % SAMPLED == 0
         is_named = any(item.name in argument for argument in config.args)
         kept += [item] * (is_named or (has_its_turn and not item.get_closest_marker("slow")))
+    slow = sum(bool(item.get_closest_marker("slow")) for item in set(items) - set(kept))
+    summary = (
+        f"This was a sample: {len(kept)} of {len(items)} cases. It left out {slow} that are marked "
+        f"slow, and {len(items) - len(kept) - slow} further cases of tests with parameters. "
+        "`make test ARGS=--all` runs them all."
+    )
+    getattr(config, "workeroutput", SUMMARY)["sample"] = summary
     items[:] = kept
 
 
-def pytest_terminal_summary(terminalreporter, config):
-    if not config.getoption("--all"):
-        terminalreporter.write_line("This was a sample of the tests; --all runs every case.")
+@pytest.hookimpl(optionalhook=True)
+def pytest_testnodedown(node):
+    SUMMARY.update(getattr(node, "workeroutput", {}))
+
+
+def pytest_terminal_summary(terminalreporter):
+    if "sample" in SUMMARY:
+        terminalreporter.write_line(SUMMARY["sample"])
 
 
 def pytest_configure(config):
-    # The fastest kernels have tests of their own; elsewhere few would repay their compilation.
-    launch.SPECIALISE_FROM *= 10
-    cpu.OPTIMISE_FROM *= 10
     # Every core has a worker, so the threads of their libraries and children would only wait.
     if config.getoption("numprocesses", None):
         os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -76,7 +84,8 @@ def checks(request):
     with mock.patch.dict(checking.faults):
         yield reports
     log.removeHandler(handler)
-    assert not reports or "checks" in inspect.signature(request.function).parameters, reports
+    if reports and "checks" not in inspect.signature(request.function).parameters:
+        pytest.fail("\n".join(reports))
 
 
 @pytest.fixture

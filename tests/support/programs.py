@@ -28,6 +28,7 @@ FORMS = {
     "{} ** k": lambda v, own: v.sigmoid() ** (own.count / 2),
     "{} - full(k)": lambda v, own: v - torch.full_like(v, own.count / 8),
 }
+MANY = 9
 LAWS = {
     "Normal": lambda s, own: dist.Normal(s, own.weight[2].exp()),
     "Poisson": lambda s, own: dist.Poisson(s.exp()),
@@ -89,7 +90,9 @@ class Seen(tb.Observation):
         self.program, self.name = program, law
 
     def forward(self, state, inputs):
-        signal = state.mean(-1, True) + 0.3 * self.program(state, inputs)
+        mean = state.mean(-1, True)
+        # The kernels for many states need a density of one signal.
+        signal = mean + 0.3 * self.program(mean if state.shape[-1] == MANY else state, inputs)
         return LAWS[self.name](signal, self.program)
 
 
@@ -105,10 +108,10 @@ class Moved(tb.Transition):
 def random_model(seed):
     """A layer around a random program, and its data."""
     draw, generator = random.Random(seed), torch.Generator().manual_seed(seed)
-    states = draw.choice([1, 1, 2, 3])
-    program = Program(draw, states, draw.randint(1, 4))
+    states = draw.choice([1, 1, 1, 2, 2, 3, 3, MANY])
+    program = Program(draw, 1 if states == MANY else states, draw.randint(1, 4))
     start = tb.InitialState([draw.choice([0.0, 0.0, 1.0, 0.37]) for _ in range(states)], 0.2)
-    if draw.random() < 0.5:
+    if states < MANY and draw.random() < 0.5:
         parts = Moved(program), tb.Gaussian([[1.0, 0.5, -0.3][:states]], cov=0.3)
     else:
         parts = tb.LinearTransition([0.8] * states, 0.1), Seen(program, draw.choice(list(LAWS)))

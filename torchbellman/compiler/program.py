@@ -120,7 +120,7 @@ class Program:
         loader = BACKENDS[job.device.type]
         width = loader.load().lanes_for(job.batch, job.steps, self.stages[-1].size)
         key = loader, job.device, width, wanted, seeded
-        if job.check is None or key in self.checked:
+        if job.check is None or key in self.checked or not self.outputs:
             return
         arrays = self.stages[0].inputs
 

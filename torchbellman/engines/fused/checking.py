@@ -19,6 +19,7 @@ from torchbellman.compiler.passes import Tensors
 from torchbellman.engines.fused import traced
 from torchbellman.engines.problem import Problem
 from torchbellman.maths.derivatives import by_plain_autograd
+from torchbellman.maths.linalg import select
 from torchbellman.maths.torch_internals import outside_checkpoint
 
 Compute = Callable[[Tensors], Mapping[str, Tensor]]
@@ -47,13 +48,19 @@ def _window(given: Tensors, arrays: Mapping[str, Array], wanted: Collection[str]
     start = max(min(int(seen.any(0).int().argmax()), steps - STEPS), 0)
     counts = seen[:, start : start + STEPS].sum(1)
     rows = counts.argsort(descending=True, stable=True)[:SERIES]
-    small = {}
+    small, alike = {}, dict[Hashable, Tensor]()
     for name, tensor in given.items():
         axes, own = arrays[name].axes, tensor.detach()
         own = own[:, start : start + STEPS] if axes == "bt" and own.shape[1] > 1 else own
         own = own[rows] if axes and len(own) > 1 else own.clone()
         own = own - start if name in ("firsts", "lengths") else own
         small[name] = own.requires_grad_(name in wanted)
+        if (
+            "leaf" in name
+        ):  # A density and its information each have a copy, and share the gradient.
+            small[name] = alike.setdefault(
+                (own.shape, name in wanted, *own.flatten().tolist()), own
+            )
     return small
 
 
@@ -66,10 +73,10 @@ def _gradients(
     return {f"gradient of the {name}": own for name, own in zip(leaves, found, strict=True)}
 
 
-def _weights(like: Tensor, counts: Tensor) -> Tensor:
-    """Uneven ones, so that no errors cancel; and zero in the series that do not count."""
+def _weights(like: Tensor, is_healthy: Tensor | None) -> Tensor:
+    """Uneven ones, so that no errors cancel; and zero in the series that failed."""
     weights = torch.arange(like.numel(), device=like.device).reshape(like.shape).cos()
-    return weights * counts[: len(like)].reshape(-1, *[1] * (like.ndim - 1))
+    return weights if is_healthy is None else select(is_healthy, weights, 0.0)
 
 
 @contextmanager
@@ -118,8 +125,7 @@ class Check:
     def _fault(self, run: Compute, small: Tensors, seeded: Collection[str]) -> str | None:
         own = dict(run(small))
         leaves = {name: tensor for name, tensor in small.items() if tensor.requires_grad}
-        device = next(iter(own.values())).device
-        is_healthy = own.get("failure", torch.full((SERIES,), -1, device=device)) < 0
+        is_healthy = own["failure"] < 0 if "failure" in own else None
         weights = {name: _weights(own[name], is_healthy) for name in seeded}
         try:
             with torch.set_grad_enabled(bool(seeded)):
@@ -139,7 +145,7 @@ class Check:
             )
             if seeded:  # Autograd makes NaN of any zero times infinity, where a kernel may not.
                 is_right |= expected.isnan()
-            elif self.has_kinks:
+            elif self.has_kinks and is_healthy is not None:
                 is_right = is_right[is_healthy]
             if not is_right.all():
                 return f'the {name} is {(found - expected).abs().max():.3g} from that of "loop"'

@@ -147,4 +147,4 @@ class TracedDensity(DensityLikelihood):
         )[0]
 
     def signal_row(self) -> Tensor:
-        return self.direction
+        return super().signal_row() if self.direction is None else self.direction

@@ -44,6 +44,7 @@ def _outputs(trace: Trace, keep: Keep) -> Tensors:
 class _FirstUse:
     def __init__(self, problem: Problem, keep: Keep, key: Hashable) -> None:
         self.parts, self.keep, self.key = Parts(problem), keep, key
+        self.parts.tensors.pop("direction", None)  # These kernels find it from the other tensors.
         self.check = checking.check_of(problem, self.reference, torch.float64)
         # The few series of the check should run the code that the whole call runs.
         self.copies = loading.copies.get() / (problem.batch * problem.steps)
