@@ -83,6 +83,7 @@ class Pass:
         unwritten = [
             k for k, array in kernel.outputs.items() if written[k] < math.prod(array.shape)
         ]
+        self.renewed = {k: k.removeprefix(NEW) for k in kernel.outputs if k.startswith(NEW)}
         self.cleared = {*self.summed, *unwritten}
 
     def _sized(self, loader: Loader, batch: int, like: tuple[int, int], job: Job) -> _Sized:
@@ -116,7 +117,7 @@ class Pass:
             batch, like = 1, (1, like[1])
         try:
             _, launcher, shares, shapes, written = self._sized(loader, batch, like, job)
-            prepared = launcher.prepare(*like, is_counted=job.like is None)
+            prepared = launcher.prepare(*like, job.like is None)
         except Exception as error:
             loader.give_up(error)
         tensors, strides, found = [], [], {}
@@ -125,7 +126,7 @@ class Pass:
             strides.append((*tensor.stride(), 0)[:2] if array.scope else (0, 0))
         for (name, array), shape in zip(self.kernel.outputs.items(), shapes, strict=True):
             make = torch.zeros if name in self.cleared else backend.empty
-            old = given.get(name.removeprefix(NEW)) if name.startswith(NEW) else None
+            old = given.get(self.renewed[name]) if name in self.renewed else None
             found[name] = make(shape, dtype=array.dtype, device=job.device) if old is None else old
         sizes, order = (shares, batch, job.steps), job.order if batch > 1 else None
         try:

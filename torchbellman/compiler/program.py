@@ -3,7 +3,6 @@
 import sys
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from itertools import compress
 from typing import Any
 
 import torch
@@ -18,6 +17,8 @@ from torchbellman.compiler.recursion import Recursion
 from torchbellman.compiler.tracing import unrolling
 from torchbellman.maths.derivatives import through_reference
 from torchbellman.maths.torch_internals import has_storage
+
+_NOTHING = frozenset[str]()
 
 
 class _Stage:
@@ -105,12 +106,6 @@ class Program:
             )
         return {name: found[name] for name in self.outputs}, kept
 
-    def _unchecked(self, given: Tensors, job: Job) -> Tensors:
-        if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in given.values()):
-            found = _Run.apply(self, job, list(given), *given.values())
-            return dict(zip(self.outputs, found, strict=True))
-        return self.forward(given, job, frozenset())[0]
-
     def check(
         self, given: Tensors, job: Job, wanted: frozenset[str], seeded: frozenset[str]
     ) -> None:
@@ -120,7 +115,7 @@ class Program:
         loader = BACKENDS[job.device.type]
         width = loader.load().lanes_for(job.batch, job.steps, self.stages[-1].size)
         key = loader, job.device, width, wanted, seeded
-        if job.check is None or key in self.checked or not self.outputs:
+        if key in self.checked or job.check is None or not self.outputs:
             return
         arrays = self.stages[0].inputs
 
@@ -128,7 +123,7 @@ class Program:
             batch = max(len(v) for name, v in small.items() if arrays[name].axes)
             steps = max(v.shape[1] for name, v in small.items() if arrays[name].axes == "bt")
             own = job._replace(batch=batch, steps=steps, order=None, check=None, like=job[:2])
-            return self._unchecked(small, own)
+            return self(small, own)
 
         try:
             job.check(run, given, arrays, wanted, seeded)
@@ -138,9 +133,14 @@ class Program:
         self.checked.add(key)
 
     def __call__(self, given: Tensors, job: Job) -> Tensors:
-        wanted = [name for name, tensor in given.items() if tensor.requires_grad]
-        self.check(given, job, frozenset(wanted if torch.is_grad_enabled() else ()), frozenset())
-        return self._unchecked(given, job)
+        wanted = _NOTHING
+        if torch.is_grad_enabled():
+            wanted = frozenset([name for name, tensor in given.items() if tensor.requires_grad])
+        self.check(given, job, wanted, _NOTHING)
+        if not wanted:
+            return self.forward(given, job, wanted)[0]
+        found = _Run.apply(self, job, wanted, list(given), *given.values())
+        return dict(zip(self.outputs, found, strict=True))
 
     def backward(
         self, stored: list[Tensors], found: Tensors, wanted: frozenset[str], job: Job
@@ -163,8 +163,14 @@ class GuardError(Exception):
 
 class _Run(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, program: Program, job: Job, names: list[str], *tensors: Tensor) -> Any:
-        wanted = frozenset(compress(names, ctx.needs_input_grad[3:]))
+    def forward(
+        ctx: Any,
+        program: Program,
+        job: Job,
+        wanted: frozenset[str],
+        names: list[str],
+        *tensors: Tensor,
+    ) -> Any:
         found, kept = program.forward(dict(zip(names, tensors, strict=True)), job, wanted)
         ctx.how = program, job, names, wanted, [list(own) for own in kept]
         ctx.set_materialize_grads(False)
@@ -184,15 +190,11 @@ class _Run(torch.autograd.Function):
                 gradients = program.backward(stored, found, wanted, job)
                 for name in wanted - gradients.keys():
                     gradients[name] = torch.zeros_like(inputs[name])
-                return None, None, None, *map(gradients.get, names)
+                return None, None, None, None, *map(gradients.get, names)
 
         def reference(tensors: list[Tensor]) -> list[Tensor]:
             again = job.reference(dict(zip(names, tensors, strict=True)))
             return [again[name][: len(cotangent)] for name, cotangent in found.items()]
 
-        return (
-            None,
-            None,
-            None,
-            *through_reference(reference, list(inputs.values()), list(found.values())),
-        )
+        again = through_reference(reference, list(inputs.values()), list(found.values()))
+        return None, None, None, None, *again

@@ -44,7 +44,7 @@ def _plain(value: Any) -> Hashable:
     elif kind not in (list, tuple):
         if not (_is_ours(kind) and isinstance(value, Constraint)):
             raise NotPlainError
-        return kind, _plain(vars(value))
+        return kind, *vars(value).values()
     return tuple([part if type(part) in _SIMPLE else _plain(part) for part in value])
 
 
@@ -76,7 +76,7 @@ class Fingerprint:
             value = own[name]
             if type(value) in _SIMPLE:
                 key += name, value
-            elif not isinstance(value, Tensor):
+            elif type(value) is not Tensor:
                 key += name, _plain(value)
             elif name == "start":  # A starting value, which `bind` does not read.
                 key += name, value.shape

@@ -31,9 +31,9 @@ def lowered(kernel: Kernel) -> Kernel:
 
 def lanes_for(batch: int, steps: int, size: int) -> int:
     """For a step of `size` operations. Nothing else may count: the order of sums depends on it."""
-    width = machine_code.host().width
     if batch < 3 or batch * steps < _VECTORS_FROM:
         return 1
+    width = machine_code.host().width
     return 2 * width if size < _SHORT_STEP and batch >= 8 * width else width
 
 

@@ -15,7 +15,8 @@ from torchbellman.compiler.graph import Node, Nodes
 from torchbellman.compiler.tracing import unrolling
 
 _IN_TORCH: dict[str, Callable[..., Tensor]] = {
-    **{name: function.in_torch for name, function in [*FUNCTIONS.items(), *PAIRS.items()]},
+    **{name: function.in_torch for name, function in FUNCTIONS.items()},
+    **{name: pair.in_torch for name, pair in PAIRS.items()},
     "add": operator.add,
     "subtract": operator.sub,
     "multiply": operator.mul,

@@ -144,8 +144,7 @@ class Replay:
                 else:
                     function = Tensor.double if function in _NARROWING else function
                     kwargs = {key: _widened(value) for key, value in kwargs.items()}
-                    found = function(*_widened(args), **kwargs)
-                    found = _widened(tensors_in(found))
+                    found = _widened(tensors_in(function(*_widened(args), **kwargs)))
             values.update(zip(step.results, found, strict=True))
         return [_widened(values[number]) for number in self.results]
 

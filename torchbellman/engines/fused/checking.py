@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -159,7 +160,11 @@ def model_of(problem: Problem) -> Hashable:
     return problem.mean.device.type, problem.dynamics.size, family, problem.estimate, *traces
 
 
-def check_of(problem: Problem, reference: Compute, dtype: torch.dtype) -> Check:
-    """For kernels that compute in `dtype`."""
-    tolerance = tolerance_for(dtype, problem.tolerance)
-    return Check(model_of(problem), reference, tolerance, traced.has_kinks(problem))
+def check_of(problem: Problem, reference: Compute, dtype: torch.dtype) -> Callable[..., None]:
+    """For kernels that compute in `dtype`. Most calls never need it, so it is made when called."""
+
+    def check(*arguments: Any) -> None:
+        tolerance = tolerance_for(dtype, problem.tolerance)
+        Check(model_of(problem), reference, tolerance, traced.has_kinks(problem))(*arguments)
+
+    return check

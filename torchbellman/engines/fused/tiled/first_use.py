@@ -60,8 +60,8 @@ class _FirstUse:
         return _outputs(trace, self.keep) | {"failure": failure}
 
     def hold(self, seeded: list[str]) -> None:
-        if self.check.model in checking.faults:
-            raise KernelError(checking.faults[self.check.model])
+        if fault := checking.faults.get(checking.model_of(self.parts.problem)):
+            raise KernelError(fault)
         if (self.key, bool(seeded)) not in _passed:
             given = self.parts.tensors
             wanted = [name for name, tensor in given.items() if tensor.requires_grad and seeded]
