@@ -65,7 +65,10 @@ class _FirstUse:
         if (self.key, bool(seeded)) not in _passed:
             given = self.parts.tensors
             wanted = [name for name, tensor in given.items() if tensor.requires_grad and seeded]
-            self.check(self._run, given, self.parts.arrays, wanted, seeded)
+            if getattr(self.parts.problem.likelihood, "normalised", False):
+                # These kernels count on a total being the sum of y; so neither can vary alone.
+                wanted = [name for name in wanted if name not in ("y", "observation first_shape")]
+            self.check(self._run, given, self.parts.arrays, wanted, seeded if wanted else [])
             _passed.add((self.key, bool(seeded)))
 
 
