@@ -219,7 +219,7 @@ def _run(model: Model, data: Arguments, keep: Keep) -> Tensors | None:
         """On all the call's tensors: `bind` needs even those that the kernel does not read."""
         dtypes = [v.dtype for v in own.tensors.values() if v.is_floating_point()]
         least = max(dtypes, key=lambda dtype: torch.finfo(dtype).eps)
-        tolerance = checking.tolerance_for(least, model.solver.tolerance)
+        tolerance = checking.tolerance_for(least, model.solver.tolerance, model.estimate)
         tensors = own.tensors | given
         checking.Check(None, reference, tolerance)(run, tensors, _arrays(own), *which)
 

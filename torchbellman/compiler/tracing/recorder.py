@@ -154,7 +154,7 @@ class Recorder(TorchFunctionMode):
             return Tensor, self.number_of(value)
         if isinstance(value, _PLAIN):
             # A number that may change has to be seen where it is used.
-            return None if type(value) is float and value not in _ROUND else repr(value)
+            return None if isinstance(value, float) and value not in _ROUND else repr(value)
         if id(value) in above:  # A transform and its inverse hold each other.
             return above.index(id(value))
         if isinstance(value, (list, tuple)):

@@ -30,6 +30,7 @@ from torchbellman.maths.torch_internals import outside_checkpoint
 Tensors = dict[str, Tensor]
 _CPU = torch.device("cpu")
 _MOST_ENTRIES = 100_000
+_NUDGE = 2**-10
 
 
 @dataclass(eq=False)
@@ -76,11 +77,13 @@ def _unrolled(replay: Replay, given: Tensors) -> Expression:
     numbers, probes = {}, {}
     for name, number in (replay.probes | replay.leaves).items():
         value, dtype = given[name], replay.dtypes[name]
-        if dtype is None:
-            values[number] = value.item() * (1 + 2**-10) + 2**-10 / (number + 1)
-            numbers[number] = graph.load(name, 0, 0)
+        if dtype is int:
+            value = value + (1 if value >= 0 else -1)
+        elif value.is_floating_point():
+            value = value * (1 + _NUDGE) + _NUDGE / (number + 1)
+        if dtype in (int, float):
+            values[number], numbers[number] = value.item(), graph.load(name, 0, 0)
         else:
-            value = value * (1 + 2**-10) + 2**-10 if dtype.is_floating_point else value
             values[number] = value.clone(memory_format=torch.contiguous_format)
 
     def around(step: Step, is_exact: bool) -> Any:
@@ -114,7 +117,10 @@ def _refuse_other_numbers(replay: Replay, values: list[Any]) -> None:
     for value in read + made:
         if not isinstance(value, Tensor):
             continue
-        if type(value) not in (Tensor, torch.nn.Parameter) or value.layout != torch.strided:
+        if (
+            type(value) not in (Tensor, torch.nn.Parameter, type(values[0]))
+            or value.layout != torch.strided
+        ):
             raise UntraceableError("it uses a sparse tensor, or a subclass")
         if value.is_complex():
             raise UntraceableError("it computes with complex numbers")

@@ -108,8 +108,9 @@ class Replay:
         self.leaves = {f"leaf{k}": k for k in sorted(read - fixed) if k >= len(probes)}
         self.constants = {k: _copy(values[k]) for k in fixed}
         named = self.probes | self.leaves
-        # Python's numbers have no dtype.
-        self.dtypes = {name: getattr(values[k], "dtype", None) for name, k in named.items()}
+        self.dtypes: dict[str, Any] = {
+            name: getattr(values[k], "dtype", type(values[k])) for name, k in named.items()
+        }
         self.shapes = {name: tuple(getattr(values[k], "shape", ())) for name, k in named.items()}
         self._refuse_lost_writes(values, [k for k in read if isinstance(values[k], Tensor)])
 
@@ -153,7 +154,7 @@ class Replay:
         values = {k: _copy(value, device) for k, value in self.constants.items()}
         for name, number in (self.probes | self.leaves).items():
             dtype = self.dtypes[name]
-            if dtype is None:
+            if dtype in (int, float):
                 values[number] = given[name].item()
             elif name not in given:  # No result depends on its values.
                 values[number] = torch.ones(self.shapes[name], dtype=dtype, device=device)

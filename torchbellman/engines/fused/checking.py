@@ -27,15 +27,17 @@ Compute = Callable[[Tensors], Mapping[str, Tensor]]
 SERIES, STEPS = 3, 4
 # As a share of the largest entry, for the least precision that either side computes in.
 _TOLERANCES = {torch.float64: 1e-5, torch.float32: 3e-3}
-_IN_HALF_PRECISION = 0.3
+_IN_HALF_PRECISION, _IN_QUADRATURE = 0.3, 3e-3
 _log = logging.getLogger(__name__)
 # Why each model that failed a check has no kernels.
 faults: dict[Hashable, str] = {}
 
 
-def tolerance_for(dtype: torch.dtype, search_tolerance: float | None) -> float:
-    """The kernels end a search by a rule of their own, so a loose one leaves them a way off."""
-    return max(_TOLERANCES.get(dtype, _IN_HALF_PRECISION), 100 * (search_tolerance or 0.0))
+def tolerance_for(dtype: torch.dtype, search_tolerance: float | None, estimate: str) -> float:
+    """The kernels end a search, and place the nodes of an integral, by rules of their own."""
+    of_the_method = _IN_QUADRATURE if estimate == "moments" else 0.0
+    of_the_search = 100 * (search_tolerance or 0.0)
+    return max(_TOLERANCES.get(dtype, _IN_HALF_PRECISION), of_the_search, of_the_method)
 
 
 def _window(given: Tensors, arrays: Mapping[str, Array], wanted: Collection[str]) -> Tensors:
@@ -164,7 +166,7 @@ def check_of(problem: Problem, reference: Compute, dtype: torch.dtype) -> Callab
     """For kernels that compute in `dtype`. Most calls never need it, so it is made when called."""
 
     def check(*arguments: Any) -> None:
-        tolerance = tolerance_for(dtype, problem.tolerance)
+        tolerance = tolerance_for(dtype, problem.tolerance, problem.estimate)
         Check(model_of(problem), reference, tolerance, traced.has_kinks(problem))(*arguments)
 
     return check
