@@ -44,9 +44,9 @@ def kernels_of(function):
     """Those that a GPU would run for a call of `function`, which is made on the CPU."""
     found, run = [], passes.Pass.__call__
 
-    def noting(self, *arguments):
-        found.append(self.kernel)
-        return run(self, *arguments)
+    def noting(self, given, job, is_common):
+        found.extend([] if job.like else [self.kernel])  # Not the check at a first use.
+        return run(self, given, job, is_common)
 
     with mock.patch.object(passes.Pass, "__call__", noting), as_on_a_gpu():
         function()

@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+from functools import partial
 
 import lightning
 import pytest
@@ -10,6 +11,7 @@ from lightning.pytorch.cli import LightningCLI
 from torch import nn
 from torch.autograd import forward_ad
 from torch.autograd.graph import saved_tensors_hooks
+from torch.utils import checkpoint
 
 import torchbellman as tb
 from tests.support.helpers import ROOT
@@ -72,6 +74,31 @@ def test_hooks_on_saved_tensors_are_suspended_and_come_back():
         assert packed == []
         x.sin()
     assert packed == [1]
+
+
+def test_a_selective_checkpoint_does_not_see_what_is_outside_it():
+    seen, x = [], torch.ones(2, requires_grad=True)
+
+    def policy(_, operator, *args, **kwargs):
+        seen.append(operator)
+        return checkpoint.CheckpointPolicy.PREFER_RECOMPUTE
+
+    def function(x):
+        with internals.outside_checkpoint():
+            x.cos()
+        return x.sin()
+
+    contexts = partial(checkpoint.create_selective_checkpoint_contexts, policy)
+    checkpoint.checkpoint(function, x, use_reentrant=False, context_fn=contexts)
+    assert torch.ops.aten.sin.default in seen and torch.ops.aten.cos.default not in seen
+
+
+def test_a_backward_pass_without_checks_has_a_graph():
+    x, unused = torch.tensor([0.0, 1.0], requires_grad=True), torch.ones(3, requires_grad=True)
+    slopes = internals.pulled_back(x**3, x, torch.tensor([1.0, 2.0]))
+    assert slopes.tolist() == [0, 6]
+    assert torch.autograd.grad(slopes.sum(), x)[0].tolist() == [0, 12]
+    assert internals.pulled_back(x**3, unused, torch.ones(2)).tolist() == [0, 0, 0]
 
 
 def test_a_module_keeps_its_parts_hooks_and_extra_state_where_we_look():

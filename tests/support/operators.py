@@ -86,6 +86,7 @@ OPERATORS = {
     **{name: (3, _along_the_last_axis(getattr(torch, name))) for name in _ALONG_AN_AXIS.split()},
     **{f"** {p}": (1, _with_a_number(torch.pow, p)) for p in (0, 3, -2, 0.5, -0.5, 1.5, 2.7, 40)},
     **{f"norm {p}": (3, lambda x, p=p: x.norm(p, -1)) for p in (1, 2, 3, math.inf, -math.inf)},
+    "** tensor": (1, lambda x: x ** torch.arange(5) + x ** torch.arange(5.0, dtype=x.dtype)),
     "number **": (1, lambda x: 1.7**x),
     "root squared": (1, lambda x: x.sqrt() ** 2),
     "zero times": (1, lambda x: torch.cat([0 * x.log(), x.sqrt() - x.sqrt()], -1)),

@@ -16,15 +16,19 @@ Result = TypeVar("Result")
 
 
 def power(input: Any, exponent: Any) -> Any:
-    """Torch loses the mixed derivatives where an exponent is 0, 1 or 2, as Weibull's starts."""
-    if not (isinstance(input, Tensor) and isinstance(exponent, Tensor)):
+    """Where a tensor's exponent is 0, 1 or 2, torch loses mixed derivatives, and has NaN at zero."""
+    are_tensors = isinstance(input, Tensor) and isinstance(exponent, Tensor)
+    if not (are_tensors and input.is_floating_point()) or exponent.is_complex():
         return torch.pow(input, exponent)
-    if not exponent.is_floating_point() or input.is_complex():
-        return torch.pow(input, exponent)
-    size = torch.where((input != 0) & input.isfinite(), input.abs(), 1)
-    change = (exponent - exponent.detach()).nan_to_num(0.0)
-    value = torch.pow(input, exponent.detach())
-    return value * (change * size.log()).exp().to(value.dtype)
+    fixed, is_zero = exponent.detach(), input == 0
+    is_low = is_zero & ((fixed == 0) | (fixed == 1) | (fixed == 2))
+    near = torch.where(is_low, input, 0)
+    low = torch.where(fixed == 0, 1, torch.where(fixed == 1, near, near * near))
+    value = torch.where(is_low, low, torch.pow(torch.where(is_low, 1, input), fixed))
+    if not exponent.is_floating_point():
+        return value
+    size = torch.where(~is_zero & input.isfinite(), input.abs(), 1)
+    return value * ((exponent - fixed).nan_to_num(0.0) * size.log()).exp().to(value.dtype)
 
 
 def layer_norm(

@@ -58,12 +58,10 @@ def _window(given: Tensors, arrays: Mapping[str, Array], wanted: Collection[str]
         own = own[rows] if axes and len(own) > 1 else own.clone()
         own = own - start if name in ("firsts", "lengths") else own
         small[name] = own.requires_grad_(name in wanted)
-        if (
-            "leaf" in name
-        ):  # A density and its information each have a copy, and share the gradient.
-            small[name] = alike.setdefault(
-                (own.shape, name in wanted, *own.flatten().tolist()), own
-            )
+        if "leaf" in name:
+            # A density and its information each have a copy, and may split the gradient any way.
+            key = own.shape, own.dtype, name in wanted, *own.flatten().tolist()
+            small[name] = alike.setdefault(key, own)
     return small
 
 
@@ -79,6 +77,8 @@ def _gradients(
 def _weights(like: Tensor, is_healthy: Tensor | None) -> Tensor:
     """Uneven ones, so that no errors cancel; and zero in the series that failed."""
     weights = torch.arange(like.numel(), device=like.device).reshape(like.shape).cos()
+    if like.ndim > 2 and like.shape[-1] == like.shape[-2]:
+        weights = weights + weights.mT  # Kernels compute one triangle of a symmetric matrix.
     return weights if is_healthy is None else select(is_healthy, weights, 0.0)
 
 
