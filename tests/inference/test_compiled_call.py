@@ -131,3 +131,13 @@ def test_a_diffuse_start_that_would_lose_digits_takes_the_ordinary_call(level, x
     layer = tb.BellmanFilterLayer(tb.Trend() + tb.Regression("x"), tb.Gaussian())
     data = layer_module.Arguments(level + torch.randn(3, 12, 1), {"x": x[None].double()})
     assert compiled_call.log_likelihood(layer._model(), data) is None
+
+
+def test_a_correlation_of_zero_has_its_gradient_under_a_diffuse_start():
+    layer = tb.BellmanFilterLayer(tb.Level(columns=2), tb.Gaussian(cov=[1.0, 1.0]))
+    y, parameters = torch.randn(1, 6, 2).cumsum(1), list(layer.parameters())
+    found = [
+        torch.autograd.grad(layer.log_likelihood(y), parameters)
+        for layer.engine in ("auto", "loop")
+    ]
+    all_close(*found, 1e-9)

@@ -16,7 +16,7 @@ Result = TypeVar("Result")
 
 
 def power(input: Any, exponent: Any) -> Any:
-    """Where a tensor's exponent is 0, 1 or 2, torch loses mixed derivatives, and has NaN at zero."""
+    """At a tensor exponent of 0, 1 or 2, torch loses mixed derivatives, and has NaN at zero."""
     are_tensors = isinstance(input, Tensor) and isinstance(exponent, Tensor)
     if not (are_tensors and input.is_floating_point()) or exponent.is_complex():
         return torch.pow(input, exponent)

@@ -39,7 +39,8 @@ from torchbellman.models.bound.transition import Linearised
 Moments = tuple[Tensor, Tensor]
 SMOOTHED = ("mean", "cov", "lag")
 SYMMETRIC = ("cov", "transition noise", "noise", "information", "observation cov", "previous cov")
-# What dies away is set to zero here, since subnormal numbers are a hundred times slower.
+# What dies away is set to zero here, since subnormal numbers are a hundred times slower. It
+# keeps its derivative: an entry may be zero only because a correlation starts there.
 _FADED = 1e-100
 
 
@@ -131,7 +132,7 @@ def augmented(problem: Problem, root: Tensor) -> Recursion:
         rows = design @ before
         weighted = update.information @ rows
         after = before - (design @ ahead).mT @ weighted
-        after = torch.where(after.abs() < _FADED, 0.0, after)
+        after = after - torch.where(after.abs() < _FADED, after, 0.0).detach()
         reach = design.abs() @ (linear.matrix.abs() @ loading.abs() + added.abs())
         terms = terms + (reach * reach * diagonal(update.information)[..., None]).sum(-2).detach()
         equations = as_tensor(right) + matvec(rows.mT, update.pull), rows.mT @ weighted

@@ -53,7 +53,7 @@ class _FirstUse:
         trace, failure = loop.run(self.parts.for_the_loop(given))
         return _outputs(trace, self.keep) | {"failure": failure}
 
-    def _run(self, given: Tensors) -> Tensors:
+    def _in_the_kernels(self, given: Tensors) -> Tensors:
         small = self.parts.together(symmetrised(given))
         with loading.copied(self.copies * small.batch * small.steps):
             trace, failure = _unchecked(small, self.keep)
@@ -68,7 +68,9 @@ class _FirstUse:
             if getattr(self.parts.problem.likelihood, "normalised", False):
                 # These kernels count on a total being the sum of y; so neither can vary alone.
                 wanted = [name for name in wanted if name not in ("y", "observation first_shape")]
-            self.check(self._run, given, self.parts.arrays, wanted, seeded if wanted else [])
+            self.check(
+                self._in_the_kernels, given, self.parts.arrays, wanted, seeded if wanted else []
+            )
             _passed.add((self.key, bool(seeded)))
 
 
