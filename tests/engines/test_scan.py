@@ -1,5 +1,7 @@
 """The engine that is parallel in time."""
 
+from types import SimpleNamespace
+
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -26,7 +28,7 @@ def stepped(monkeypatch):
         lengths.append(problem.steps)
         return run(problem)
 
-    monkeypatch.setattr(loop, "run", recording)
+    monkeypatch.setattr(scan, "loop", SimpleNamespace(run=recording))
     return lengths
 
 

@@ -162,7 +162,7 @@ def compare(layer, y, inputs=None, by_differences=True):
     is_defined = expected.isfinite()
     torch.testing.assert_close(slopes[is_defined], expected[is_defined], rtol=1e-5, atol=1e-6)
     facts = {found.engine, "failed" if found.failed.all() else "filtered"}
-    if by_differences and slopes.isfinite().all() and "filtered" in facts:
+    if by_differences and slopes.isfinite().all() and not found.failed.any():
         layer.engine = "auto" if found.engine == "fused" else "loop"
         direction = torch.arange(1.0, len(slopes) + 1).cos()
         slope = _slope_by_differences(layer, direction, y, inputs)
