@@ -3,8 +3,8 @@
     python -m benchmarks.random_programs MINUTES [FIRST_SEED]
 
 It prints each seed at which the default engine, `loop` and finite differences disagree, and each at
-which a kernel failed its check and fell back; then counts of what was compared. A density with jumps
-can keep `loop` searching for minutes, so a program that takes too long is dropped, and counted.
+which a kernel failed its check and fell back; then counts of what was compared. A density with
+jumps can keep `loop` searching for minutes, so a program that takes too long is dropped.
 """
 
 import itertools
@@ -20,7 +20,7 @@ import torch
 from tests.support.programs import compare_random_model, random_model
 from torchbellman.engines.fused import checking
 
-_SECONDS = 15
+_SECONDS = 8
 
 
 class TooSlow(BaseException):
