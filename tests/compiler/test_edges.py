@@ -21,6 +21,7 @@ EXTREME = [0.49999999999999994, 1.5, 2.5, -3.0, -7.25, 6.0, 20.0, -30.0, 1e-9, 2
 NO_NUMBERS = [math.inf, -math.inf, math.nan]
 # Of some infinities these give NaN, which flags the step, where torch gives a limit.
 NO_LIMITS = {"pow", "atan2", "remainder", "xlogy"}
+ROW_BY_ROW = {"mv, dot"}  # It takes no batch, so its grid must be small.
 GRIDS = {
     1: ORDINARY + EXTREME + NO_NUMBERS,
     2: ORDINARY + NO_NUMBERS,
@@ -73,7 +74,8 @@ def test_a_rule_equals_torch(name):
     def function(x):
         return operator(x).double().reshape(*x.shape[:2], -1)
 
-    x = torch.tensor(list(itertools.product(GRIDS[size], repeat=size)))[None]
+    grid = GRIDS[4 if name in ROW_BY_ROW else size]
+    x = torch.tensor(list(itertools.product(grid, repeat=size)))[None]
     x[0, 0] += torch.arange(size) / 5  # The probe, which may have to be regular.
     values, slopes = by_torch(function, x)
     found = in_a_kernel(function, x.clone().requires_grad_(), by_the_compiler).detach()

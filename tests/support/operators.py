@@ -121,7 +121,7 @@ OPERATORS = {
     "matmul": (4, lambda x: _square(x) @ _square(x)),
     "linear": (3, lambda x: F.linear(x, x.new_tensor([[1, 2, 3]]), x.new_ones(1)).sin()),
     "mm": (3, lambda x: (x @ x.new_tensor([[1], [2], [3]])).sin()),
-    "mv, dot": (4, lambda x: _rows(lambda row: _square(row).mv(row[:2]) * row.dot(row), x)),
+    "mv, dot": (2, lambda x: _rows(lambda row: row.outer(row).mv(row) * row.dot(row), x)),
     "inv": (4, lambda x: torch.linalg.inv(_regular(x))),
     "solve": (4, lambda x: torch.linalg.solve(_regular(x), _positive(x), left=False)),
     "solve for a vector": (3, lambda x: torch.linalg.solve_ex(_three_by_three(x), x)[0]),

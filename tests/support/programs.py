@@ -29,6 +29,13 @@ FORMS = {
     "{} - full(k)": lambda v, own: v - torch.full_like(v, own.count / 8),
 }
 MANY = 9
+# These have jumps or poles. In a density they give several modes, of which any may be found, so
+# they stand in transitions alone.
+_UNEVEN = """floor ceil trunc frac round sign sgn lt le gt ge eq ne remainder fmod atan2 where
+    masked_fill gather embedding writing digamma lgamma polygamma tan reciprocal div addcdiv pow
+    logical_not logical_and logical_or logical_xor"""
+BROKEN = {*_UNEVEN.split(), "% number", "//", "div, floor", "div, trunc", "** -2", "all, any"}
+BROKEN.add("sharp softplus")
 LAWS = {
     "Normal": lambda s, own: dist.Normal(s, own.weight[2].exp()),
     "Poisson": lambda s, own: dist.Poisson(s.exp()),
@@ -39,7 +46,7 @@ LAWS = {
 class Program(nn.Module):
     """A bounded function of the state, of parameters and of an input."""
 
-    def __init__(self, draw, states, length):
+    def __init__(self, draw, states, length, names):
         super().__init__()
 
         def value():
@@ -49,7 +56,7 @@ class Program(nn.Module):
         self.plain, self.count = torch.tensor(value()), draw.randint(1, 5)
         self.lines, known = [], states + 3
         for _ in range(length):
-            name = draw.choice(list(OPERATORS))
+            name = draw.choice(names)
             # The newest value is the likeliest, so that most lines count.
             picks = [
                 draw.choice([known - 1, draw.randrange(known)]) for _ in range(OPERATORS[name][0])
@@ -109,9 +116,11 @@ def random_model(seed):
     """A layer around a random program, and its data."""
     draw, generator = random.Random(seed), torch.Generator().manual_seed(seed)
     states = draw.choice([1, 1, 1, 2, 2, 3, 3, MANY])
-    program = Program(draw, 1 if states == MANY else states, draw.randint(1, 4))
+    moves = states < MANY and draw.random() < 0.5
+    names = [name for name in OPERATORS if moves or name not in BROKEN]
+    program = Program(draw, 1 if states == MANY else states, draw.randint(1, 4), names)
     start = tb.InitialState([draw.choice([0.0, 0.0, 1.0, 0.37]) for _ in range(states)], 0.2)
-    if states < MANY and draw.random() < 0.5:
+    if moves:
         parts = Moved(program), tb.Gaussian([[1.0, 0.5, -0.3][:states]], cov=0.3)
     else:
         parts = tb.LinearTransition([0.8] * states, 0.1), Seen(program, draw.choice(list(LAWS)))

@@ -28,6 +28,7 @@ SERIES, STEPS = 3, 4
 # As a share of the largest entry, for the least precision that either side computes in.
 _TOLERANCES = {torch.float64: 1e-5, torch.float32: 3e-3}
 _IN_HALF_PRECISION, _IN_QUADRATURE = 0.3, 3e-3
+_ROUNDING = 1e-13
 _log = logging.getLogger(__name__)
 # Why each model that failed a check has no kernels.
 faults: dict[Hashable, str] = {}
@@ -80,6 +81,11 @@ def _weights(like: Tensor, is_healthy: Tensor | None) -> Tensor:
     if like.ndim > 2 and like.shape[-1] == like.shape[-2]:
         weights = weights + weights.mT  # Kernels compute one triangle of a symmetric matrix.
     return weights if is_healthy is None else select(is_healthy, weights, 0.0)
+
+
+def _largest(tensors: list[Tensor]) -> float:
+    sizes = [own.detach().double().nan_to_num(0.0, 0.0, 0.0).abs() for own in tensors]
+    return max([own.max().item() for own in sizes if own.numel()], default=0.0)
 
 
 @contextmanager
@@ -140,9 +146,11 @@ class Check:
             return None
         if seeded:
             own = _gradients(own, weights, leaves)
+        # A result that should be zero is left with the rounding of the numbers that it came from.
+        rounding = _ROUNDING * _largest([*small.values(), *right.values()])
         for name in sorted(own.keys() & right.keys()):
             found, expected = own[name].detach().double(), right[name].detach().double()
-            slack = self.tolerance * (expected.nan_to_num(0.0, 0.0, 0.0).abs().max() + 1e-3)
+            slack = self.tolerance * (_largest([expected]) + 1e-3) + rounding
             is_right = ((found - expected).abs() <= slack) | ~(
                 found.isfinite() | expected.isfinite()
             )
