@@ -3,6 +3,7 @@
 import math
 import random
 
+import numpy as np
 import pytest
 import torch
 from torch import distributions as dist
@@ -156,7 +157,10 @@ def _slope_by_differences(layer, direction, y, inputs):
         figures.append(_figure(layer, y, inputs)[0].item())
     far_left, left, right, far_right, middle = figures
     slopes = (left - far_left, middle - left, right - middle, far_right - right)
-    is_smooth = max(slopes) - min(slopes) < 1e-8 * (1 + abs(right - left) / 2e-5)
+    size, bends = 1 + abs(right - left) / 2e-5, np.diff(slopes)
+    # A small kink shows as a bend in the middle that its neighbours lack.
+    kink = abs(bends[1] - (bends[0] + bends[2]) / 2)
+    is_smooth = np.ptp(slopes) < 1e-8 * size and kink < 1e-9 * size
     return (right - left) / 2e-5 if is_smooth else math.nan
 
 
