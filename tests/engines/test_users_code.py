@@ -107,6 +107,7 @@ COMPILED = {
     "data": lambda x, own, t: 0.5 * x + 0.2 * x.data.sin(),
     "power at zero": lambda x, own, t: 0.5 * x + (own.w[1] * (0 * x).exp().log().detach()) ** 1.5,
     "tensor exponent": lambda x, own, t: 0.5 * x + 0.1 * x ** torch.tensor(2.0),
+    "logcumsumexp": lambda x, own, t: 0.5 * x + 0.2 * x.logcumsumexp(-1)[..., :1],
     "polynomial": lambda x, own, t: (x[..., None] ** torch.arange(3) * own.w).sum(-1),
     "learned exponent": lambda x, own, t: (x + 3).sqrt() ** (own.w[2] - 0.01 + 1) - 1,
     "ties": lambda x, own, t: 0.3 * x + 0.2 * x.max(-1, True).values + 0.1 * x.amin(-1, True),
@@ -167,7 +168,7 @@ def test_a_solve_with_as_many_states_as_series(model, states, as_vector):
             close(layer(y).mean, right, 1e-7)
 
 
-@pytest.mark.parametrize("name", ["layer_norm", "learned exponent", "polynomial"])
+@pytest.mark.parametrize("name", ["layer_norm", "learned exponent", "polynomial", "logcumsumexp"])
 def test_the_loop_has_the_right_third_derivative(name):
     assert "differences" in compare(seeing(COMPILED[name]), Y)
 

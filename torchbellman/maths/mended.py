@@ -49,6 +49,13 @@ def _logit(input: Tensor, eps: float | None = None) -> Tensor:
     return torch.logit(input)
 
 
+def _logcumsumexp(input: Tensor, dim: int) -> Tensor:
+    """Torch's takes the log of a cotangent, so its second derivative is NaN where that is zero."""
+    terms = input.movedim(dim, -1)
+    is_so_far = torch.ones(terms.shape[-1:] * 2, dtype=torch.bool, device=input.device).tril()
+    return torch.where(is_so_far, terms[..., None, :], -torch.inf).logsumexp(-1).movedim(-1, dim)
+
+
 def _solve(A: Tensor, B: Tensor, *, left: bool = True) -> Tensor:
     """Under `vmap`, torch's derivative takes some stacks of columns for stacks of vectors."""
     is_vector = B.ndim == 1 or B.shape == A.shape[:-1]
@@ -62,6 +69,7 @@ def _solve(A: Tensor, B: Tensor, *, left: bool = True) -> Tensor:
 MENDED: dict[Any, Callable[..., Any]] = {
     **dict.fromkeys((torch.pow, Tensor.pow, Tensor.__pow__), power),
     **dict.fromkeys((torch.logit, Tensor.logit, torch.special.logit), _logit),
+    **dict.fromkeys((torch.logcumsumexp, Tensor.logcumsumexp), _logcumsumexp),
     functional.layer_norm: layer_norm,
     torch.linalg.solve: _solve,
     # Under `torch.func`, a gradient passes through `data`.
