@@ -1,6 +1,6 @@
 """The filter as a layer."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from dataclasses import replace
 from numbers import Real
@@ -14,12 +14,14 @@ from torchbellman.engines.failure import POLICIES
 from torchbellman.engines.solvers import GaussNewton, Newton, Solver
 from torchbellman.inference import (
     compiled_call,
+    edge_values,
     filtering,
     forecasting,
     importance,
     one_pass,
     whole_series,
 )
+from torchbellman.inference.adjustments import declined_by
 from torchbellman.inference.arguments import (
     Arguments,
     as_tensor,
@@ -114,6 +116,8 @@ class BellmanFilterLayer(Adapting):
             family with a decoder.
         draws: How many states a sampled likelihood draws at each step in training, at random.
         eval_draws: How many it takes after `eval()`, and in a fit. These are always the same.
+        adjust: Whether fits, reports and forecasts may adjust awkward data or the model, as
+            `Fit.adjustments` then lists. `{"zeros": False}` switches off one such rule.
 
     Example:
         >>> layer = tb.BellmanFilterLayer(tb.LinearTransition(0.9, 0.1, stable=True), tb.Poisson())
@@ -127,6 +131,7 @@ class BellmanFilterLayer(Adapting):
     parameter_draws: Tensor | None
     # For those that were pickled without them.
     likelihood, draws, eval_draws = "bellman", 8, 256
+    adjust: bool | dict[str, bool] = True
 
     def __init__(
         self,
@@ -143,6 +148,7 @@ class BellmanFilterLayer(Adapting):
         likelihood: Literal["bellman", "sampled"] | None = None,
         draws: int = 8,
         eval_draws: int = 256,
+        adjust: bool | Mapping[str, bool] = True,
     ) -> None:
         super().__init__()
         transition = Structural([transition]) if isinstance(transition, Component) else transition
@@ -166,6 +172,7 @@ class BellmanFilterLayer(Adapting):
         self.information, self.estimate, self.solver = information, estimate, solver
         self.likelihood, self.draws, self.eval_draws = likelihood, draws, eval_draws
         self.engine, self.on_failure, self.start = engine, on_failure, start
+        self.adjust = dict(adjust) if isinstance(adjust, Mapping) else adjust
         variance = wide_variance(transition, observation.signal_variance())
         variance = 1.0 if observation.has_decoder else variance  # A network's usual input.
         self.register_buffer("wide_sd", torch.tensor(variance**0.5, dtype=torch.float32))
@@ -226,6 +233,8 @@ class BellmanFilterLayer(Adapting):
             record,
             None if mean is None or root is None else (mean, root),
             sampling=sampling,
+            frees_driven=record.frees_driven or self.start == "diffuse",
+            declined=declined_by(self.adjust),
         )
 
     def _as_a_layer(self, model: Model) -> Model:
@@ -422,9 +431,9 @@ class BellmanFilterLayer(Adapting):
         """The exact mode of all states given all of y. It needs a linear transition."""
 
         def compute(bound: Bound) -> JointMode:
-            value, converged, *found = whole_series.solve(bound, "laplace", moments=True)
-            mean, cov, lag = bound.states_from(*[part for part in found if part is not None])
-            return convert(JointMode(mean, cov, lag, value, converged), bound.dtype)
+            path = whole_series.solve(bound, "laplace", moments=True)
+            mean, cov, lag = bound.states_from(*path.moments())
+            return convert(JointMode(mean, cov, lag, *path[:2]), bound.dtype)
 
         return self._whole(Arguments(y, inputs, mask, lengths, state), compute)
 
@@ -486,6 +495,9 @@ class BellmanFilterLayer(Adapting):
 
         def compute(model: Model, data: Arguments) -> Forecast:
             method = model.record.method
+            if method is not None:
+                data, adjusted = edge_values.with_readable_edges(model, data)
+                edge_values.warn_of(adjusted)
 
             def bound_to(own: Model) -> Bound:
                 if method is None or state is not None or not data.y.numel():
@@ -517,7 +529,7 @@ class BellmanFilterLayer(Adapting):
         """Draw `batch` series of y and their states from the model."""
         check_count(steps, "steps")
         check_count(batch, "batch")
-        model, device = self._model(), self.wide_sd.device
+        model, device = self._model()._replace(frees_driven=False), self.wide_sd.device
         with on_host(self, device), Drawing(seed):
             dtype = model.result_dtype(Arguments(None, inputs))
             call = Call(batch, steps, {}, dtype, self.wide_sd.device)

@@ -1,6 +1,7 @@
 """The `analyse` command: from a table to estimates, states, a forecast and plots."""
 
 import argparse
+from dataclasses import replace
 
 import fsspec
 
@@ -9,6 +10,7 @@ from torchbellman.command.options import Parser, add_table_options, reading_opti
 from torchbellman.command.specification import COMPONENTS, FAMILIES, Specification
 from torchbellman.fitting.estimates import as_text
 from torchbellman.fitting.fit import fit
+from torchbellman.inference.adjustments import RULES
 from torchbellman.inference.sampling import check_count, check_size
 from torchbellman.layer import BellmanFilterLayer
 from torchbellman.models.families.discrete import Multinomial
@@ -62,6 +64,18 @@ def _parser() -> argparse.ArgumentParser:
         default="auto",
         help="the prior of states that have no stationary law",
     )
+    model(
+        "--information",
+        choices=["fisher", "observed"],
+        help="what updates the filter's covariance (default: by the family)",
+    )
+    model(
+        "--no-adjust",
+        nargs="*",
+        choices=RULES,
+        metavar="RULE",
+        help=f"switch off adjustments: all, or some of {', '.join(RULES)}",
+    )
     model("--per-series", action="store_true", help="give each series its own parameters")
     model("--pooled", action="store_true", help="the same, but they borrow from each other")
     model(
@@ -108,7 +122,15 @@ def run(arguments: list[str]) -> None:
         inputs=specification.columns,
         **reading_options(options),
     )
-    layer = specification.build(table.y, estimate=options.estimate, start=options.start)
+    declined = options.no_adjust
+    layer = specification.build(
+        table.y,
+        estimate=options.estimate,
+        start=options.start,
+        information=options.information,
+        adjust=dict.fromkeys(declined, False) if declined else declined is None,
+    )
+    table = replace(table, adjustments=(*table.adjustments, *specification.adjustments))
 
     priors = dict(options.prior or ())
     if options.effect is not None:

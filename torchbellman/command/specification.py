@@ -8,6 +8,7 @@ from typing import Any, Generic, TypeVar
 
 import torch
 
+from torchbellman.inference.adjustments import Adjustment
 from torchbellman.layer import BellmanFilterLayer
 from torchbellman.models import components, families
 from torchbellman.models.components.arma import ARIMA
@@ -104,13 +105,17 @@ def _literal(node: ast.expr) -> Any:
 
 
 class Specification:
-    """A family and components. `columns` are the inputs that they name."""
+    """A family and components. `columns` are the inputs that they name.
+
+    `adjustments` are what `build` has added to them.
+    """
 
     def __init__(self, family: str, parts: list[str]) -> None:
         self.family = Term(family, FAMILIES, "family")
         self.components = [Term(text, COMPONENTS, "components") for text in parts]
         named = [self.family.columns, *[term.columns for term in self.components]]
         self.columns = list(dict.fromkeys(name for names in named for name in names))
+        self.adjustments: list[Adjustment] = []
 
     def build(self, y: torch.Tensor, **options: Any) -> BellmanFilterLayer:
         """The layer for these data."""
@@ -144,10 +149,14 @@ class Specification:
             )
         if signals > 1 and self.family.kind is families.Gaussian:
             defaults["cov"] = torch.ones(signals)
-        if self.family.kind.curve == "standard deviation":
-            options["information"] = (
-                "observed"  # Fisher's is thrown by a zero return under a vague start.
-            )
+        if "intercept" in defaults.keys() - self.family.arguments.keys():
+            why, switch = "no level carries the mean of each column", "the family's intercept=none"
+            self.adjustments.append(Adjustment("the family has an intercept", why, switch))
+        if self.family.kind.curve == "standard deviation" and options.get("information") is None:
+            options["information"] = "observed"
+            what = "the filter takes the observed information"
+            why = "Fisher's is thrown by a zero return under a vague start"
+            self.adjustments.append(Adjustment(what, why, "--information fisher"))
         return BellmanFilterLayer(
             Structural(parts), self.family.build(**defaults), **options
         ).double()

@@ -148,13 +148,21 @@ class Run(NamedTuple):
 
 
 class Path(NamedTuple):
-    """A whole-path method's answer. The smoothed moments are there only if they were asked for."""
+    """A whole-path method's answer. The smoothed moments are there only if they were asked for.
+
+    `power` is that at which EP has settled for each series, if it may be below one.
+    """
 
     log_likelihood: Tensor
     converged: Tensor
     mean: Tensor | None = None
     cov: Tensor | None = None
     lag_cov: Tensor | None = None
+    power: Tensor | None = None
+
+    def moments(self) -> list[Tensor]:
+        """All three, or none."""
+        return [part for part in (self.mean, self.cov, self.lag_cov) if part is not None]
 
 
 def first_failure(status: Tensor) -> Tensor:

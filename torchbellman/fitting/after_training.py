@@ -30,14 +30,14 @@ def standard_errors(
     if any(entry.value is None or entry.value.per_series for entry in entries):
         return None
     vector = Vector(entries, 1, table.y.device)
-    if not 0 < (free := vector.free()).sum() <= MAX_HESSIAN:
+    if not 0 < vector.free().sum() <= MAX_HESSIAN:
         return None
     objective, x = (
         Objective(layer, replace(table, y=table.y.double()), vector, method),
         vector.read(),
     )
     point = Point(x, *objective(x))
-    found = assess(objective, point, vector, free, _PRECISION)
+    found = assess(objective, point, _PRECISION)
     if not (point.value.isfinite() & (found.expected_rise < _NEAR_ENOUGH)).all():
         return None
     return vector.by_name(found.standard_error[0]), vector.by_name(found.on_boundary[0])

@@ -10,6 +10,7 @@ from torchbellman.engines.problem import LEAST_POWER
 from torchbellman.fitting.lbfgs import Point
 from torchbellman.fitting.maximisation import GOOD_ENOUGH, MAX_HESSIAN, best_of, maximise
 from torchbellman.fitting.objective import Objective
+from torchbellman.fitting.restarts import Explored, explore
 from torchbellman.fitting.uncertainty import typical_scale
 from torchbellman.inference import whole_series
 from torchbellman.inference.binding import Bound
@@ -36,6 +37,7 @@ class Maximum(NamedTuple):
     expected_rise: Tensor
     iterations: int
     eps: float
+    explored: Explored | None = None
 
 
 def is_regression(bound: Bound) -> bool:
@@ -61,8 +63,12 @@ def _agree(objective: Objective, x: Tensor, cheap: str, exact: str) -> bool:
     return bool(((own.mean - other.mean).abs() <= near).all())
 
 
+def _precision(objective: Objective, eps: float) -> float:
+    return max(eps, _EP_PRECISION) if objective.method == "ep" else eps
+
+
 def _maximise_from(objective: Objective, x: Tensor, eps: float, limit: int, bar: Any) -> Maximum:
-    eps = max(eps, _EP_PRECISION) if objective.method == "ep" else eps
+    eps = _precision(objective, eps)
     if objective.vector.free().any():
         return Maximum(*maximise(objective, x, eps, limit, bar), eps)
     return Maximum(Point(x, objective.value(x), torch.zeros_like(x)), x.new_zeros(len(x)), 0, eps)
@@ -70,18 +76,24 @@ def _maximise_from(objective: Objective, x: Tensor, eps: float, limit: int, bar:
 
 def _is_at_maximum(objective: Objective, maximum: Maximum, exact: str, tolerance: float) -> bool:
     """Whether the `exact` likelihood has its maximum within `tolerance` standard errors of here."""
-    vector, cheap, free = objective.vector, objective.method, objective.vector.free()
+    cheap, free = objective.method, objective.vector.free()
     if not free.any():
         return True
     if free.sum() > MAX_HESSIAN:
         return False
     scale, objective.method = (
-        typical_scale(objective, maximum.point, vector, free, maximum.eps),
+        typical_scale(objective, maximum.point, maximum.eps),
         exact,
     )
     value, gradient = objective(maximum.point.x)
     objective.method = cheap
     return bool(value.isfinite().all() and ((gradient * scale).abs() < tolerance).all())
+
+
+def _may_mislead(bound: Bound) -> bool:
+    """Whether the filter's likelihood is a built-in family's, for which there are better ones."""
+    is_built_in = isinstance(bound.problem.likelihood, SignalLikelihood)
+    return is_built_in and whole_series.methods_for(bound) != ["bellman"]
 
 
 def warn_if_contradicted(
@@ -90,12 +102,7 @@ def warn_if_contradicted(
     """For the filter's likelihood when it was asked for by name: it can peak at an absurd place."""
     with torch.no_grad():
         bound = objective.bind("bellman")
-    compiled = isinstance(bound.problem.likelihood, SignalLikelihood) and bound.y.is_cpu
-    if (
-        not compiled
-        or not maximum.point.x.numel()
-        or whole_series.methods_for(bound) == ["bellman"]
-    ):
+    if not (_may_mislead(bound) and bound.y.is_cpu and maximum.point.x.numel()):
         return
     # Laplace's is the cheaper judge, but is worse than the filter's under heavy tails.
     objective.method = (
@@ -116,8 +123,13 @@ def warn_if_contradicted(
         )
 
 
-def choose_and_maximise(objective: Objective, tried: list[Tensor], limit: int, bar: Any) -> Maximum:
-    """Maximise from the best of `tried`. If the objective's method is "auto", this settles it."""
+def choose_and_maximise(
+    objective: Objective, tried: list[Tensor], restarts: int | None, limit: int, bar: Any
+) -> Maximum:
+    """Maximise from the best of `tried`, and from `restarts` other points.
+
+    If the objective's method is "auto", this settles it.
+    """
     with torch.no_grad():
         bound = objective.bind("bellman")
     own = getattr(bound.problem.likelihood, "eps", 0.0)
@@ -125,33 +137,51 @@ def choose_and_maximise(objective: Objective, tried: list[Tensor], limit: int, b
     methods = whole_series.methods_for(bound) if objective.method == "auto" else [objective.method]
     if len(methods) > 1 and bound.model.start == "diffuse":
         methods.remove("bellman")
+    if restarts is None and methods == ["bellman"] and _may_mislead(bound):
+        restarts = 0  # They would find its false maxima.
 
-    if (rough := objective.roughly()) is not objective and objective.vector.free().any():
-        rough.method = methods[-1]
-        x, value = best_of(rough, tried)
-        tried = (
-            [_maximise_from(rough, x, 1e-3, limit, bar).point.x]
-            if value.isfinite().all()
-            else tried
-        )
+    rough = objective.roughly()
+    x = _judge_and_start(rough, methods, tried)
+    explored = explore(rough, [x, *tried[:0:-1]], restarts, _precision(rough, eps), limit, bar)
+    objective.method, x = rough.method, explored.x
+    if rough is not objective and objective.vector.free().any():
+        x = _maximise_from(rough, x, 1e-3, limit, bar).point.x
+        x = _judge_and_start(objective, methods, [x])
+    cheaper = methods[: methods.index(objective.method)]
+    maximum = _by_cheapest(objective, bound, cheaper, x, eps, limit - explored.iterations, bar)
+    return maximum._replace(iterations=maximum.iterations + explored.iterations, explored=explored)
 
-    # The most exact method that has an answer for every series is the judge.
+
+def _judge_and_start(objective: Objective, methods: list[str], tried: list[Tensor]) -> Tensor:
+    """Give the objective the most exact method that has an answer for every series."""
     starts = {}
     for objective.method in reversed(methods):
         starts[objective.method] = best_of(objective, tried)
         if starts[objective.method][1].isfinite().all():
             break
-    objective.method = exact = max(
-        starts, key=lambda method: int(starts[method][1].isfinite().sum())
-    )
-    x, value = starts[exact]
+    objective.method = max(starts, key=lambda method: int(starts[method][1].isfinite().sum()))
+    x, value = starts[objective.method]
     if value.isinf().all():
         raise ValueError(
             "the filter fails at every starting value, so there is nothing to maximise; "
             "call the layer on the data to see the series and step"
         )
+    return x
+
+
+def _by_cheapest(
+    objective: Objective,
+    bound: Bound,
+    methods: list[str],
+    x: Tensor,
+    eps: float,
+    limit: int,
+    bar: Any,
+) -> Maximum:
+    """By the first of `methods` that agrees with the objective's own, or else by that."""
+    exact = objective.method
     regression, spent, cheaper = is_regression(bound), 0, []
-    for cheap in reversed(methods[: methods.index(exact)]):
+    for cheap in reversed(methods):
         if not ((cheap == "laplace") if regression else _agree(objective, x, cheap, exact)):
             break
         cheaper.append(cheap)
@@ -170,7 +200,8 @@ def choose_and_maximise(objective: Objective, tried: list[Tensor], limit: int, b
         x = best_of(objective, [x, maximum.point.x])[0]
     maximum = _maximise_from(objective, x, eps, limit - spent, bar)
     # Where EP falls back on a lower power its likelihood jumps, and a search can end there.
-    while exact == "ep" and not getattr(bound.problem.likelihood, "concave", True):
+    may_soften = exact == "ep" and bound.model.allows("ep_power")
+    while may_soften and not getattr(bound.problem.likelihood, "concave", True):
         stuck, spent = ~(maximum.expected_rise < GOOD_ENOUGH), spent + maximum.iterations
         if not stuck.any() or spent >= limit or objective.power.min() / 2 < LEAST_POWER:
             return maximum._replace(iterations=spent)

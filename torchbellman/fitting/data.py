@@ -10,6 +10,8 @@ import pandas as pd
 import torch
 from torch import nn
 
+from torchbellman.inference import edge_values
+from torchbellman.inference.adjustments import Adjustment
 from torchbellman.inference.arguments import Arguments, as_tensor, blanked, with_all_axes
 from torchbellman.inference.binding import Bound, Model
 from torchbellman.inference.start_from_data import bind_whole
@@ -97,6 +99,14 @@ def model_for(layer: BellmanFilterLayer, table: Table) -> Model:
     return model._replace(
         rows=torch.tensor([places.get(name, len(places)) for name in names], device=table.y.device)
     )
+
+
+def readable(model: Model, table: Table) -> tuple[Table, list[Adjustment]]:
+    """With the values that the family cannot bear read as `edge_values` says, and a warning."""
+    with naming_places(table), torch.no_grad():
+        data, found = edge_values.with_readable_edges(model, as_data(table))
+    edge_values.warn_of(found, None if table.series is None else table.name_series)
+    return replace(table, y=data.y) if found else table, found
 
 
 def bind_table(layer: BellmanFilterLayer, table: Table, method: str = "bellman") -> Bound:

@@ -5,20 +5,19 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from functools import partial
 from typing import Any, Literal
 
 from tqdm.auto import tqdm
 
 from torchbellman.engines.failure import ConvergenceWarning
 from torchbellman.fitting import choice_of_method, pooling
+from torchbellman.fitting.account import adjustments_frame
 from torchbellman.fitting.conclusion import conclude, keep_draws
-from torchbellman.fitting.data import table_for
-from torchbellman.fitting.exact_zeros import without_exact_zeros
+from torchbellman.fitting.data import readable, table_for
 from torchbellman.fitting.maximisation import MAX_HESSIAN
 from torchbellman.fitting.parameters import Entry, learned_entries
 from torchbellman.fitting.posterior import draw_parameters
-from torchbellman.fitting.priors import GivenPriors, Priors
+from torchbellman.fitting.priors import GivenPriors
 from torchbellman.fitting.setting_up import (
     in_double,
     parameter_vector,
@@ -28,7 +27,9 @@ from torchbellman.fitting.setting_up import (
 )
 from torchbellman.fitting.summary import Fit
 from torchbellman.inference import whole_series
+from torchbellman.inference.adjustments import Adjustment
 from torchbellman.inference.record import Record
+from torchbellman.inference.sampling import check_count
 from torchbellman.layer import BellmanFilterLayer
 from torchbellman.models.call import Array, GivenInputs
 from torchbellman.models.components.dated import CommonSeasonal
@@ -36,6 +37,11 @@ from torchbellman.tables.table import Table
 
 # A fit with fewer values than this to spare has parameters too rough to be taken as known.
 _ENOUGH = 40
+_DRAWS = Adjustment(
+    "forecasts average over draws of the parameters, under a weak prior where you gave none",
+    f"the data have fewer than {_ENOUGH} values more than the fit estimates",
+    "uncertainty=False",
+)
 
 
 def _common_entries(layer: BellmanFilterLayer) -> list[Entry]:
@@ -82,6 +88,7 @@ def fit(
     priors: GivenPriors | None = None,
     uncertainty: bool | None = None,
     standard_errors: bool = True,
+    restarts: int | None = None,
     max_iterations: int = 1000,
     progress: bool = True,
 ) -> Fit:
@@ -108,6 +115,8 @@ def fit(
         uncertainty: Whether the layer keeps draws of its parameters, which its forecasts then
             allow for. By default it does if the data are short.
         standard_errors: Whether to compute them. Above 200 parameters they are left out.
+        restarts: From how many other starting points to search too. By default a few, and more if
+            those end at different maxima; with `start="current"` or `pooled`, none.
         max_iterations: The most iterations.
         progress: In a terminal or notebook, show a bar once the work has taken two seconds.
 
@@ -120,6 +129,10 @@ def fit(
         raise ValueError(f'method: expected "auto", "bellman", "laplace" or "ep", got {method!r}')
     if start not in ("data", "current"):
         raise ValueError(f'start: expected "data" or "current", got {start!r}')
+    if restarts is not None:
+        check_count(restarts, "restarts", 0)
+    elif start == "current":
+        restarts = 0
     before, per_series = copy.deepcopy(layer.state_dict()), per_series or pooled
     try:
         with (
@@ -128,8 +141,7 @@ def fit(
             ExitStack() as stack,
             tqdm(desc="fit", delay=2, leave=False, disable=None if progress else True) as bar,
         ):
-            table = table_for(layer, y, inputs, mask, lengths)
-            table = without_exact_zeros(table, layer.observation)
+            table, adjusted = readable(layer._model(), table_for(layer, y, inputs, mask, lengths))
             if doubled:
                 wider = {
                     key: value.double() if value.is_floating_point() else value
@@ -143,37 +155,40 @@ def fit(
             held = stack.enter_context(
                 _common_parts_first(layer, table, per_series, priors, method)
             )
-            vector = parameter_vector(layer, table, per_series)
-            warn_of_learned_zeros(vector)
-            objective, tried = prepare(layer, table, vector, method, start == "data", pooled)
             own = {k: v for k, v in (priors or {}).items() if k not in [e.name for e in held]}
-            given, typical = Priors(own, vector.entries), tried[-1]
-            if given.laws:
-                objective.log_prior = partial(given.at, vector)
-                tried += given.medians(vector, tried)
-            population = None
+            vector, given = parameter_vector(layer, table, per_series, own)
+            warn_of_learned_zeros(vector)
+            objective, tried, more = prepare(
+                layer, table, vector, given, method, start == "data", pooled
+            )
+            typical, population = tried[-1], None
+            tried += given.medians(vector, tried) if given.laws else []
             if pooled:
                 maximum, population = pooling.maximise_pooled(objective, tried, max_iterations, bar)
             else:
                 maximum = choice_of_method.choose_and_maximise(
-                    objective, tried, max_iterations, bar
+                    objective, tried, restarts, max_iterations, bar
                 )
             if method == "bellman" and not pooled:
                 choice_of_method.warn_if_contradicted(objective, maximum, tried, table)
-            result = conclude(
+            result, last = conclude(
                 layer, table, objective, maximum, standard_errors, per_series, population, held
             )
-            spare = layer._model().record.spare
-            is_wanted = (
-                min(spare, default=_ENOUGH) < _ENOUGH if uncertainty is None else uncertainty
-            )
-            if is_wanted and 0 < vector.free().sum() <= MAX_HESSIAN:
-                estimate, after = maximum.point.x, vector.read()
+            adjusted += more + last
+            is_short = min(layer._model().record.spare, default=_ENOUGH) < _ENOUGH
+            is_unasked = uncertainty is None and is_short and objective.model.allows("uncertainty")
+            if (uncertainty or is_unasked) and 0 < vector.free().sum() <= MAX_HESSIAN:
+                estimate, after = (
+                    maximum.point.x,
+                    vector.join([e.parameter for e in vector.entries]),
+                )
                 drawn = draw_parameters(
                     objective, None if pooled else given, estimate, typical, maximum.eps, bar
                 )
-                vector.write(after)
-                keep_draws(layer, vector, drawn - estimate)
+                vector.write_raw(after)
+                keep_draws(layer, vector, vector.raw(drawn) - vector.raw(estimate))
+                adjusted += [_DRAWS] * is_unasked
+            result.adjustments = adjustments_frame(table, [*table.adjustments, *adjusted])
     except BaseException:
         layer.load_state_dict(before)
         raise
@@ -181,4 +196,13 @@ def fit(
         lost = (~result.converged).flatten().nonzero()[:, 0].tolist()
         which = f" for {table.name_series(lost)}" if per_series else ""
         warnings.warn(f"the fit did not converge{which}", ConvergenceWarning, stacklevel=2)
+    if maximum.explored is not None and not maximum.explored.is_confirmed.all():
+        lone = (~maximum.explored.is_confirmed).nonzero()[:, 0].tolist()
+        which = f" for {table.name_series(lone)}" if per_series else ""
+        warnings.warn(
+            f"only one search has reached the highest maximum{which}, so a higher one may have "
+            "been missed; give more `restarts`, or simplify the model",
+            RuntimeWarning,
+            stacklevel=2,
+        )
     return result

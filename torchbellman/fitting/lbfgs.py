@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbellman.maths.linalg import dot, select
+from torchbellman.maths.linalg import dot, matvec, select
 
 Function = Callable[[Tensor], tuple[Tensor, Tensor]]
 _HISTORY = 30
@@ -37,7 +37,7 @@ def _direction(
     for step, change, rate in reversed(history):
         shares.append(rate * dot(step, gradient)[:, None])
         gradient = gradient - shares[-1] * change
-    direction = metric * gradient
+    direction = matvec(metric, gradient) if metric.ndim == 3 else metric * gradient
     for (step, change, rate), share in zip(history, reversed(shares), strict=True):
         direction = direction + (share - rate * dot(change, direction)[:, None]) * step
     return -direction
@@ -80,8 +80,8 @@ def _line_search(
 def minimise(
     objective: Function,
     start: Point,
-    scale: Tensor,
-    largest_move: Tensor,
+    metric: Tensor,
+    largest_move: Callable[[Tensor], Tensor],
     active: Tensor,
     eps: float,
     tolerance: float,
@@ -89,10 +89,11 @@ def minimise(
 ) -> tuple[Point, Tensor]:
     """The minima, and the fall that the next step still promises.
 
-    `scale` is a typical size for each coordinate, and `largest_move` limits one step of it.
+    `metric` is a first guess at the inverse Hessian, or at its diagonal. `largest_move` limits a
+    step of each coordinate.
     `keep_going` is asked before each iteration.
     """
-    point, metric = start, scale**2
+    point = start
     history: deque[tuple[Tensor, Tensor, Tensor]] = deque(maxlen=_HISTORY)
     idle, milestone, count = torch.zeros_like(start.value), start.value, 0
     while True:
@@ -101,7 +102,7 @@ def minimise(
         active = active & (promise > tolerance) & (idle < 5)
         if not active.any() or not keep_going(point):
             return point, promise
-        longest = (largest_move / direction.abs()).amin(1)
+        longest = (largest_move(point.x) / direction.abs()).amin(1)
         noise = 100 * eps * (1 + point.value.abs()) + 100 * tolerance
         new, found = _line_search(objective, point, direction, longest, active, noise)
         step, change = new.x - point.x, new.gradient - point.gradient

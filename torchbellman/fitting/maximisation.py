@@ -1,4 +1,4 @@
-"""Rounds of L-BFGS, each with new scales, and a way off the plateaus near a zero variance."""
+"""Rounds of L-BFGS, each from the curvature at its start, and a way off the plateaus at an edge."""
 
 from typing import Any
 
@@ -7,63 +7,112 @@ from torch import Tensor
 
 from torchbellman.fitting.lbfgs import Point, minimise
 from torchbellman.fitting.objective import Objective
-from torchbellman.fitting.uncertainty import typical_scale
+from torchbellman.fitting.uncertainty import rough_curvature, scale_from
+from torchbellman.maths.linalg import diagonal, eigen, identity_like, select, symmetrise
 
 # Beyond this many parameters a Hessian is not worth its passes.
 MAX_HESSIAN = 200
 # A fit has converged when a further step promises less than this much log-likelihood.
 GOOD_ENOUGH = 1e-3
-_ROUNDS = 4
+_ROUNDS = 8
+# The least eigenvalue of the scaled curvature that is believed: far from a maximum, and later.
+_AT_FIRST, _LATER = 0.2, 1e-4
+# The log-likelihood that a step off a plateau aims to gain, and the least that it must.
+_AIM, _LEAST_GAIN = 1e-2, 1e-5
 
 
 def best_of(objective: Objective, tried: list[Tensor]) -> tuple[Tensor, Tensor]:
-    """For each set, the best of these points and its value."""
-    values = objective.values(tried).nan_to_num(torch.inf, torch.inf)
+    """For each row, the best of these points and its value."""
+    values = objective.values(tried)
     return torch.stack(tried)[values.argmin(0), torch.arange(len(tried[0]))], values.amin(0)
 
 
-def _off_plateau(objective: Objective, point: Point, flat: Tensor) -> Point:
-    """A variance that should be larger can slide so near zero that its log feels no slope."""
+def _off_plateau(objective: Objective, point: Point, curvature: Tensor) -> Point | None:
+    """A variance that should be larger can slide so near zero that its log feels no slope.
+
+    The likelihood is then linear in the variance, so the slope that is left tells how far away it
+    will be felt again. The same holds at the edge of any other range.
+    """
+    slope, vector = point.gradient, objective.vector
+    flat = vector.constrained & (curvature < 0) & (curvature > -1) & (slope.abs() < _AIM)
     if not flat.any():
-        return point
-    direction = -point.gradient.sign() * flat
-    best, value = best_of(objective, [point.x + far * direction for far in (1, 2, 4, 6, 9, 13)])
-    better = value < point.value - GOOD_ENOUGH
-    best = torch.where(better[:, None], best, point.x)
-    return Point(best, *objective(best)) if better.any() else point
+        return None
+    # The raw value is the log of a standard deviation, or else of the distance to the edge itself.
+    reach = (_AIM / slope.abs().clamp(min=1e-300)).log()
+    steps = [(reach / rate + more).clamp(min=1) for rate in (2, 1) for more in (-3, -1, 0, 1, 3)]
+    tried = [
+        torch.where(vector.has_long_tail, point.x / 2 ** (k + 1), point.x - slope.sign() * step)
+        for k, step in enumerate(steps)
+    ]
+    is_flat = flat.any(1)
+    tried = [select(is_flat, torch.where(flat, x, point.x), torch.nan) for x in tried]
+    best, value = best_of(objective, tried)
+    if not (better := value < point.value - _LEAST_GAIN).any():
+        return None
+    return Point(best := select(better, best, point.x), *objective(best))
+
+
+def _metric(curvature: Tensor, scale: Tensor, least: float) -> Tensor:
+    """The inverse of the curvature, made positive, with the diagonal that `scale` stands for."""
+    eye = identity_like(curvature)
+    scaled = symmetrise(curvature * scale[..., None] * scale[..., None, :]).nan_to_num(0, 0, 0)
+    values, vectors = eigen(scaled.clamp(-1, 1) * (1 - eye) + eye)
+    root = scale[..., None] * vectors * values.abs().clamp(min=least).rsqrt()[..., None, :]
+    return root @ root.mT
+
+
+def _survey(
+    objective: Objective, point: Point, active: Tensor, eps: float, least: float
+) -> tuple[Point, Tensor]:
+    """The point from which a round begins, and its metric."""
+    vector, free = objective.vector, objective.vector.free()
+    if free.sum() > MAX_HESSIAN:
+        return point, free / (100 + 100 * point.gradient.norm(dim=1, keepdim=True))
+
+    def curvature_of(own: Point) -> Tensor:
+        return rough_curvature(objective, own._replace(x=select(active, own.x, torch.nan)), eps)
+
+    curvature = curvature_of(point)
+    if (moved := _off_plateau(objective, point, diagonal(curvature))) is not None:
+        point, curvature = moved, curvature_of(moved)
+    is_moving = ~vector.frozen.repeat(len(active) // vector.sets, 1)
+    return point, _metric(curvature, scale_from(curvature, point.x, vector) * is_moving, least)
 
 
 def maximise(
-    objective: Objective, x: Tensor, eps: float, limit: int, bar: Any
+    objective: Objective, x: Tensor, eps: float, limit: int, bar: Any, tolerance: float = 1e-10
 ) -> tuple[Point, Tensor, int]:
+    """Where each row ends, the rise that its next step promises, and the iterations taken.
+
+    `eps` is the relative precision of the values, and `tolerance` a rise not worth a step.
+    """
     vector, point, iterations = objective.vector, Point(x, *objective(x)), 0
-    free, active = vector.free(), point.value.isfinite()
-    largest_move = torch.where(vector.constrained, 2.0, torch.inf)
+    active, expected_rise = point.value.isfinite(), torch.zeros_like(point.value)
+    lowest = vector.lowest.repeat(len(x) // vector.sets, 1)
+
+    def largest_move(here: Tensor) -> Tensor:
+        return torch.where(vector.constrained, 2 + vector.has_long_tail * here.abs() / 2, torch.inf)
 
     def keep_going(current: Point) -> bool:
         nonlocal iterations
-        bar.set_postfix(log_likelihood=f"{-float(current.value.sum()):.3f}", refresh=False)
+        best = current.value.unflatten(0, (-1, vector.sets)).amin(0)
+        bar.set_postfix(log_likelihood=f"{-float(best.sum()):.3f}", refresh=False)
         bar.update()
         iterations += 1
         return iterations <= until
 
-    # Each round starts afresh with new scales, until one brings nothing.
+    # Each round starts afresh, until one brings nothing.
     for later in reversed(range(_ROUNDS)):
         # One slow series must not use up the iterations that the others' later rounds need.
-        until = limit - later * (limit // (2 * _ROUNDS)) * (len(x) > 1)
-        if free.sum() <= MAX_HESSIAN:
-            scale = typical_scale(objective, point, vector, free, eps)
-        else:
-            scale = (1 + point.gradient.norm(dim=1, keepdim=True)).rsqrt() * free / 10
-        before = point.value
-        point, expected_rise = minimise(
-            objective, point, scale, largest_move, active, eps, max(1e-10, eps), keep_going
+        until = limit - later * (limit // (_ROUNDS + 1))
+        before = point
+        point, metric = _survey(objective, point, active, eps, _LATER if iterations else _AT_FIRST)
+        point, promise = minimise(
+            objective, point, metric, largest_move, active, eps, max(tolerance, eps), keep_going
         )
-        flat = (
-            vector.constrained & (point.gradient.abs() < 1e-2) & (point.gradient < 0) & (scale >= 1)
-        )
-        point = _off_plateau(objective, point, flat)
-        active = active & (before - point.value > GOOD_ENOUGH)
+        point = point._replace(x=point.x.maximum(lowest))
+        expected_rise = torch.where(active, promise, expected_rise)
+        active = active & ((before.value - point.value > GOOD_ENOUGH) | (iterations > until))
         if not active.any() or iterations > limit:
             break
     return point, expected_rise, min(iterations, limit)

@@ -1,4 +1,4 @@
-"""The likelihood as a function of the raw parameters."""
+"""The likelihood as a function of the points of a search."""
 
 import copy
 from collections.abc import Callable, Iterator, Sequence
@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchbellman.engines.fused import engine as fused
-from torchbellman.engines.fused.tiled import loading, whole_path
+from torchbellman.engines.fused.tiled import loading
 from torchbellman.fitting.data import as_data, model_for
 from torchbellman.fitting.lbfgs import Point
 from torchbellman.fitting.parameters import Vector
@@ -30,15 +30,28 @@ from torchbellman.models.quantities.sources import Value
 from torchbellman.tables.table import Table
 
 # Up to this many steps in a call, Python's share of it outweighs the kernels'.
-_FEW_STEPS = 20_000
+FEW_STEPS = 20_000
 # The series that stand for a large panel.
 _SAMPLE = 200
 
 
-class Objective:
-    """The negative log-likelihood and its gradient, for each set of parameters.
+def _rows_of(value: Any, rows: Tensor) -> Any:
+    """A value that all series share stays as it is."""
+    return value if value is None or len(value) == 1 else value[rows]
 
-    If there is a `log_prior` of the raw points, it is taken off too.
+
+def _some_series(data: Arguments, rows: Tensor) -> Arguments:
+    inputs = {name: _rows_of(value, rows) for name, value in (data.inputs or {}).items()}
+    return Arguments(
+        data.y[rows], inputs, None, None if data.lengths is None else data.lengths[rows]
+    )
+
+
+class Objective:
+    """The negative log-likelihood and its gradient, less any `log_prior`.
+
+    Its points are rows: one for each set of parameters, or several such blocks below each other.
+    A row with NaN in it is not run, and has the value infinity.
     """
 
     log_prior: Callable[[Tensor], Tensor] | None = None
@@ -59,7 +72,7 @@ class Objective:
             bound = bind(self.model, self.data)
             self.data_start = read_start(bound) if starts_from_data(bound) and not learned else None
             self._bound = self.bind("bellman")
-        self._separable = filtering.is_memoryless(self.model) and vector.sets > 1
+        self.takes_copies = vector.sets == len(table.y) and _varies_by_series(self.model, vector)
         self._causal = _causal_equivalent(self._bound)
         self._last: tuple[str, Point] | None = None
         self._twin: tuple[Model, list[Value]] | None = None
@@ -69,14 +82,8 @@ class Objective:
         data, found = self.data, self.data_start
         model = model or (self.model if rows is None else self.model._replace(rows=rows))
         if rows is not None:
-
-            def own(value: Any) -> Any:
-                return value if value is None or len(value) == 1 else value[rows]
-
-            inputs = {name: own(value) for name, value in (data.inputs or {}).items()}
-            lengths = None if data.lengths is None else data.lengths[rows]
-            data = Arguments(data.y[rows], inputs, None, lengths)
-            found = found and DataStart._make([*map(own, found[:-1]), found.spanned])
+            data = _some_series(data, rows)
+            found = found and DataStart._make([*[_rows_of(v, rows) for v in found[:-1]], found[-1]])
         bound = bind_whole(model, data, method != "bellman", found)
         bound.problem.power = self.power if rows is None else self.power[rows]
         return bound
@@ -113,117 +120,132 @@ class Objective:
         finally:
             self.log_prior = before
 
-    def _with_prior(self, x: Tensor, value: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
-        """Where either is not finite, the value is infinity and the gradient zero."""
-        if self.log_prior is not None:
-            prior = self.log_prior(x := x.detach().requires_grad_())
-            value, gradient = value - prior.detach(), gradient - _gradient(prior, [x], x)
-        gradient = gradient.masked_fill(self.vector.frozen, 0.0)
-        sound = gradient.isfinite().all(-1) & value.isfinite()
-        return torch.where(sound, value, torch.inf), select(sound, gradient, 0.0)
-
-    def _of_series(self, bound: Bound) -> Tensor:
+    def _of_series(self, rows: Tensor | None, twin: Model | None = None) -> Tensor:
         """Infinity for a series that fails: skipped steps must not look good.
 
         A flat start counts as a very wide one, or a root would gain by leaving the unit circle.
         """
-        value, converged, *_ = whole_series.attempt(bound, self.method)
-        return torch.where(converged, bound.start.log_width - value, torch.inf)
+        if (value := self._in_one_kernel(rows, twin)) is not None:
+            return value
+        bound = self.bind(self.method, rows, twin)
+        path = whole_series.attempt(bound, self.method)
+        return torch.where(path.converged, bound.start.log_width - path.log_likelihood, torch.inf)
 
-    def _in_one_kernel(self) -> Tensor | None:
+    def _in_one_kernel(self, rows: Tensor | None, twin: Model | None) -> Tensor | None:
         if self._causal is None or not whole_series.is_one_pass(self._bound, self.method):
             return None
-        value = compiled_call.log_likelihood(*self._causal)
-        return None if value is None else self._bound.start.log_width - value
+        (model, data), log_width = self._causal, self._bound.start.log_width
+        if rows is not None and twin is not None:
+            start = model.fitted_start and tuple(_rows_of(v, rows) for v in model.fitted_start)
+            model, data = twin._replace(fitted_start=start), _some_series(data, rows)
+            log_width = _rows_of(log_width, rows) if isinstance(log_width, Tensor) else log_width
+        value = compiled_call.log_likelihood(model, data)
+        return None if value is None else log_width - value
 
-    def _negative(self, x: Tensor, rows: Tensor | None = None) -> Tensor:
-        self.vector.write(x)
+    def _in_place(self, raw: Tensor) -> tuple[Tensor, Tensor]:
+        """One block of rows, written into the layer."""
+        self.vector.write_raw(raw)
+        value = self._of_series(self.sample).reshape(len(raw), -1).sum(1)
         if self.sample is not None:
-            some = self._of_series(self.bind(self.method, self.sample))
-            return some.mean(0, keepdim=True) * self._bound.problem.batch
-        if (value := self._in_one_kernel()) is not None:
-            value = value if rows is None else value[rows]
-        else:
-            value = self._of_series(self.bind(self.method, rows))
-        return value.reshape(len(x) if rows is None else len(rows), -1).sum(1)
+            value = value * (self._bound.problem.batch / len(self.sample))
+        return _with_gradient(value, [entry.parameter for entry in self.vector.entries], raw)
 
-    @torch.no_grad()
-    def value(self, x: Tensor) -> Tensor:
-        return self.values([x])[0]
-
-    @torch.enable_grad()
-    def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        rows, last = None, self._last
-        if self._separable and last is not None and last[0] == self.method:
-            # Most series are done long before the slowest, and no longer move.
-            moved = (x != last[1].x).any(1).nonzero()[:, 0]
-            rows = moved if 0 < len(moved) < len(x) else None
-        value = self._negative(x, rows)
-        gradient = _gradient(value, [entry.parameter for entry in self.vector.entries], x)
-        value = value.detach()
-        if rows is not None and last is not None:
-            value = last[1].value.index_copy(0, rows, value)
-            gradient = last[1].gradient.index_copy(0, rows, gradient[rows])
-        self._last = self.method, Point(x, value, gradient)
-        return self._with_prior(x, value, gradient)
-
-    def _takes_copies(self, count: int) -> bool:
-        """Whether points are better run as one batch. Lanes would need a kernel of their own."""
-        problem, model = self._bound.problem, self.model
-        if whole_series.is_one_pass(self._bound, self.method):
-            is_tiled = problem.dynamics.size > fused.LARGEST["cpu"][0] and problem.mean.is_cpu
-        else:
-            is_tiled = whole_path.serves(problem)
-        learned = {id(entry.value) for entry in self.vector.entries}
-        values = [v for part in model.modules() for v in part.modules() if isinstance(v, Value)]
-        return (
-            is_tiled
-            and model.observation.likelihood_kind != "custom"
-            and filtering.is_memoryless(model)
-            and self.vector.sets == problem.batch
-            and 1 < count <= _FEW_STEPS / (problem.batch * problem.steps)
-            and all(id(value) in learned for value in values if value.per_series)
-        )
-
-    def _as_copies(self, points: Tensor) -> tuple[Tensor, list[Tensor]]:
-        """The values at `points`, each run on its own copy of the series; and their leaves."""
+    def _as_copies(self, raw: Tensor, series: Tensor) -> tuple[Tensor, Tensor]:
+        """Any rows in one call, each on its own copy of its series."""
+        problem, count = self._bound.problem, len(raw)
+        if count == 1 and problem.dynamics.size <= fused.LARGEST["cpu"][0]:
+            # A single series would need a kernel of its own.
+            raw, series = raw.repeat(2, 1), series.repeat(2)
         if self._twin is None:
             values = [entry.value for entry in self.vector.entries if entry.value is not None]
             start = self.model.fitted_start if self.model.record.pooled else None
             self._twin = copy.deepcopy((self.model._replace(fitted_start=start), values))
-        model, values = self._twin
-        for value, raw in zip(values, self.vector.split(points.flatten(0, 1)), strict=True):
-            value.raw = nn.Parameter(raw.to(value.raw))
-        rows = torch.arange(self.vector.sets, device=points.device).repeat(len(points))
-        found = self._of_series(self.bind(self.method, rows, model))
-        return found.reshape(points.shape[:2]), [value.raw for value in values]
+        twin, values = self._twin
+        for own, piece in zip(values, self.vector.split(raw), strict=True):
+            own.raw = nn.Parameter(piece.to(own.raw).contiguous())
+        with loading.copied(max(len(raw) / self.vector.sets, 1)):
+            found = self._of_series(series, twin)
+            value, gradient = _with_gradient(found, [own.raw for own in values], raw)
+        return value[:count], gradient[:count]
+
+    def _likelihood(self, raw: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
+        """Right in the `wanted` rows."""
+        sets, value = self.vector.sets, raw.new_full((len(raw),), torch.inf)
+        gradient, rows = torch.zeros_like(raw), wanted.nonzero()[:, 0]
+        if self.takes_copies:
+            at_once = max(sets, 5 * FEW_STEPS // self._bound.problem.steps)
+            for some in rows.split(at_once) if len(rows) else ():
+                value[some], gradient[some] = self._as_copies(raw[some], some % sets)
+        else:
+            for block in (rows // sets).unique().tolist():
+                own = slice(block * sets, (block + 1) * sets)
+                value[own], gradient[own] = self._in_place(raw[own].nan_to_num())
+        return value, gradient
+
+    def _evaluate(self, x: Tensor, last: Point | None) -> tuple[Point, Tensor, Tensor]:
+        """The likelihood at the raw parameters, to be reused; the value; and its gradient."""
+        vector, has_gradient = self.vector, torch.is_grad_enabled()
+        blocks = x.unflatten(0, (-1, vector.sets)).maximum(vector.lowest)
+        raw = vector.raw(blocks.requires_grad_(has_gradient))
+        rows = raw.detach().flatten(0, 1)
+        is_sound = ~rows.isnan().any(1)
+        # Most searches are done long before the slowest, and no longer move.
+        moved = is_sound if last is None else (rows != last.x).any(1) & is_sound
+        found = Point(rows, *self._likelihood(rows, moved))
+        found = found if last is None else found.where(moved, last)
+        value, gradient = found.value, found.gradient.view_as(blocks)
+        if has_gradient and raw is not blocks:
+            (gradient,) = torch.autograd.grad(raw, blocks, gradient)
+        if self.log_prior is not None:
+            prior, slope = _with_gradient(self.log_prior(blocks), [blocks], blocks)
+            value, gradient = value - prior.flatten(), gradient - slope
+        is_stuck = vector.frozen | ((blocks <= vector.lowest) & (gradient > 0))
+        gradient = gradient.masked_fill(is_stuck, 0.0).flatten(0, 1)
+        is_sound = is_sound & gradient.isfinite().all(-1) & value.isfinite()
+        return found, torch.where(is_sound, value, torch.inf), select(is_sound, gradient, 0.0)
+
+    @torch.enable_grad()
+    def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Where either is not finite, the value is infinity and the gradient zero."""
+        method, last = self._last or (None, None)
+        is_alike = method == self.method and last is not None and last.x.shape == x.shape
+        found, value, gradient = self._evaluate(x, last if is_alike else None)
+        self._last = self.method, found
+        return value, gradient
 
     @torch.no_grad()
+    def value(self, x: Tensor) -> Tensor:
+        return self._evaluate(x, None)[1]
+
     def values(self, points: Sequence[Tensor]) -> Tensor:
-        """At several points, as (points, sets)."""
-        stacked = torch.stack(list(points))
-        if self._takes_copies(len(points)):
-            with loading.copied(len(points)):
-                found = self._as_copies(stacked)[0]
-        else:
-            found = torch.stack([self._negative(x) for x in points])
-        return found if self.log_prior is None else found - self.log_prior(stacked)
+        """At several points, as (points, rows)."""
+        return self.value(torch.cat(list(points))).unflatten(0, (len(points), -1))
 
     @torch.enable_grad()
     def gradients(self, points: Sequence[Tensor]) -> Tensor:
-        """At several points, as (points, sets, count)."""
-        if not self._takes_copies(len(points)):
-            return torch.stack([self(x)[1] for x in points])
-        with loading.copied(len(points)):
-            value, leaves = self._as_copies(stacked := torch.stack(list(points)))
-            return self._with_prior(stacked, value.detach(), _gradient(value, leaves, stacked))[1]
+        """At several points, as (points, rows, count)."""
+        return self._evaluate(torch.cat(list(points)), None)[2].unflatten(0, (len(points), -1))
 
 
-def _gradient(value: Tensor, leaves: Sequence[Tensor], x: Tensor) -> Tensor:
+def _with_gradient(value: Tensor, leaves: Sequence[Tensor], like: Tensor) -> tuple[Tensor, Tensor]:
     if not value.requires_grad:
-        return torch.zeros_like(x)
+        return value.double(), torch.zeros_like(like)
     found = torch.autograd.grad(value.sum(), leaves, materialize_grads=True)
-    return torch.cat([part.reshape(*x.shape[:-1], -1).double() for part in found], -1)
+    gradient = torch.cat([part.reshape(*like.shape[:-1], -1).double() for part in found], -1)
+    return value.detach().double(), gradient
+
+
+def _varies_by_series(model: Model, vector: Vector) -> bool:
+    """Whether each series of a batch can be given its own point, which a user's module cannot."""
+    learned = [entry.value for entry in vector.entries]
+    values = [v for part in model.modules() for v in part.modules() if isinstance(v, Value)]
+    return (
+        bool(learned)
+        and all(value is not None and not value.is_tied for value in learned)
+        and all(value in learned for value in values if value.per_series)
+        and filtering.is_memoryless(model)
+        and model.sampling is None
+    )
 
 
 def _causal_equivalent(bound: Bound) -> tuple[Model, Arguments] | None:
@@ -236,7 +258,8 @@ def _causal_equivalent(bound: Bound) -> tuple[Model, Arguments] | None:
     is_settled = isinstance(model.transition, Structural) or (
         model.initial is not None or getattr(model.transition, "stable", False)
     )
-    if not is_settled or model.rows is not None or bound.y.shape[:2].numel() > 10 * _FEW_STEPS:
+    is_large = bound.y.shape[:2].numel() > 10 * FEW_STEPS
+    if not is_settled or model.frees_driven or model.rows is not None or is_large:
         return None
     if starts_from_data(bound):
         if start.diffuse is None:

@@ -3,28 +3,38 @@
 import functools
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from torchbellman.fitting.ranges import Range
 from torchbellman.maths.derivatives import gradients_of
 from torchbellman.maths.linalg import diagonal
 from torchbellman.models.components.component import Component
-from torchbellman.models.quantities.constraints import FINITE, LowerTriangular
+from torchbellman.models.quantities.constraints import (
+    FINITE,
+    Covariance,
+    Deviation,
+    LowerTriangular,
+)
 from torchbellman.models.quantities.entries import Entries
 from torchbellman.models.quantities.named import Quantities
 from torchbellman.models.quantities.sources import Value
 
 
 class Entry(NamedTuple):
-    """A learned parameter. `value` is its quantity, or `None` in a user's own `holder`."""
+    """A learned parameter. `value` is its quantity, or `None` in a user's own `holder`.
+
+    A search moves the raw parameter itself, unless a prior confines it to a `range`.
+    """
 
     name: str
     parameter: nn.Parameter
     value: Value | None
     holder: nn.Module
+    range: Range | None = None
 
     @property
     def shape(self) -> torch.Size:
@@ -38,10 +48,25 @@ class Entry(NamedTuple):
     @property
     def is_constrained(self) -> bool:
         constraint = FINITE if self.value is None else self.value.mapping
-        return type(constraint) not in (type(FINITE), LowerTriangular)
+        return self.range is not None or type(constraint) not in (type(FINITE), LowerTriangular)
 
-    def natural(self, raw: Tensor) -> Tensor:
+    @property
+    def has_long_tail(self) -> bool:
+        return self.range is None and self.value is not None and self.value.mapping.has_long_tail
+
+    def raw(self, x: Tensor) -> Tensor:
+        return x if self.range is None else self.range.raw(x)
+
+    def decode(self, raw: Tensor) -> Tensor:
         return raw if self.value is None else self.value.decode(raw)
+
+    def natural(self, x: Tensor) -> Tensor:
+        return self.decode(x) if self.range is None else self.range.natural(x)
+
+    def current(self) -> Tensor:
+        """Where the parameter is now, as a point of the search."""
+        raw = self.parameter.detach().double()
+        return raw if self.range is None else self.range.point(self.decode(raw))
 
     @torch.no_grad()
     def free(self) -> Tensor:
@@ -50,7 +75,7 @@ class Entry(NamedTuple):
             return self.value.free
         count, device = math.prod(self.shape), self.parameter.device
         probe = torch.linspace(0.1, 0.3, count, dtype=torch.float64, device=device)
-        return gradients_of(lambda raw: self.natural(raw).sum(), probe.reshape(self.shape))[0] != 0
+        return gradients_of(lambda raw: self.decode(raw).sum(), probe.reshape(self.shape))[0] != 0
 
     @property
     def is_symmetric(self) -> bool:
@@ -89,21 +114,39 @@ def learned_entries(network: nn.Module) -> list[Entry]:
 
 
 class Vector:
-    """Raw parameters as (sets, count): one set, or one for each series."""
+    """The points of a search, as (sets, count): one set of parameters, or one for each series.
+
+    Attributes:
+        constrained: Which entries go through a map onto some set.
+        held: Those that stay as they are; `frozen` are those that do in some sets only.
+        lowest: A bound below each entry of each set.
+    """
 
     def __init__(self, entries: list[Entry], sets: int, device: torch.device) -> None:
         self.entries, self.sets = entries, sets
         self.sizes = [math.prod(entry.shape) for entry in entries]
         self.empty = torch.zeros(sets, 0, dtype=torch.float64, device=device)
-        flags = [
-            entry.is_constrained
-            for entry, size in zip(entries, self.sizes, strict=True)
-            for _ in range(size)
-        ]
-        self.constrained = torch.tensor(flags, dtype=torch.bool, device=device)
+        self.constrained = self.where(lambda entry: entry.is_constrained)
+        self.has_long_tail = self.where(lambda entry: entry.has_long_tail)
         self.held = torch.zeros_like(self.constrained)
-        # Entries that only some sets must leave as they are.
         self.frozen = self.held.expand(sets, -1).clone()
+        self.lowest = self.empty.new_full(self.frozen.shape, -math.inf)
+
+    def where(self, holds: Callable[[Entry], bool]) -> Tensor:
+        """Flags all the entries of those parameters of which this `holds`."""
+        pairs = zip(self.entries, self.sizes, strict=True)
+        flags = [flag for entry, size in pairs for flag in [holds(entry)] * size]
+        return torch.tensor(flags, dtype=torch.bool, device=self.empty.device)
+
+    def is_log_sd(self) -> Tensor:
+        """Which entries are the logarithms of standard deviations."""
+        flags = self.where(lambda entry: entry.range is None)
+        for entry, own in zip(self.entries, self.split(flags), strict=True):
+            constraint = entry.value and entry.value.constraint
+            own &= isinstance(constraint, Deviation) or entry.name.endswith("observation.scale")
+            if isinstance(constraint, Covariance) and own.ndim == 2:
+                own &= torch.eye(len(own), dtype=torch.bool, device=own.device)
+        return flags
 
     def hold(self, value: Value, entries: Tensor) -> None:
         """Leave these entries of a quantity as they are, since others can do their work."""
@@ -118,7 +161,7 @@ class Vector:
         )
 
     def read(self) -> Tensor:
-        return self.join([entry.parameter for entry in self.entries])
+        return self.join([entry.current() for entry in self.entries])
 
     def split(self, vector: Tensor) -> list[Tensor]:
         pieces = zip(self.entries, vector.split(self.sizes, -1), strict=True)
@@ -128,9 +171,19 @@ class Vector:
         pieces = zip(self.entries, self.split(vector), strict=True)
         return {entry.name: piece for entry, piece in pieces}
 
-    @torch.no_grad()
+    def raw(self, vector: Tensor) -> Tensor:
+        """The parameters at these points, in the same shape."""
+        if all(entry.range is None for entry in self.entries):
+            return vector
+        pieces = zip(self.entries, self.split(vector), strict=True)
+        return torch.cat([e.raw(piece).reshape(*vector.shape[:-1], -1) for e, piece in pieces], -1)
+
     def write(self, vector: Tensor) -> None:
-        for entry, piece in zip(self.entries, self.split(vector), strict=True):
+        self.write_raw(self.raw(vector))
+
+    @torch.no_grad()
+    def write_raw(self, raw: Tensor) -> None:
+        for entry, piece in zip(self.entries, self.split(raw), strict=True):
             entry.parameter.copy_(piece.reshape(entry.parameter.shape))
 
     @torch.no_grad()

@@ -134,10 +134,10 @@ def maximise_pooled(
         return population.log_density(points) + (0.0 if given is None else given(points))
 
     objective.log_prior = log_prior
-    maximum = choice_of_method.choose_and_maximise(objective, [x], min(limit, 15), bar)
+    maximum = choice_of_method.choose_and_maximise(objective, [x], 0, min(limit, 15), bar)
     point, spent = maximum.point, maximum.iterations
     for later in reversed(range(_ROUNDS)):
-        curvature = curvature_at(objective, point, vector, vector.free(), maximum.eps)
+        curvature = curvature_at(objective, point, maximum.eps)
         population.learn(point.x, curvature, point.value.isfinite())
         vector.write(point.x)
         for _ in range(_START_STEPS * (start is not None)):

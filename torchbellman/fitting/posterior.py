@@ -82,7 +82,7 @@ def draw_parameters(
         inside = torch.where(is_open, estimate.clamp(typical - 2.5, typical + 2.5), estimate)
         start = best_of(objective, [estimate, inside])[0]
         point = maximise(objective, start, max(eps, 1e-6), 100, bar)[0]
-        curvature = curvature_at(objective, point, vector, free, eps)
+        curvature = curvature_at(objective, point, eps)
         sizes = diagonal(curvature)
         unit = torch.where(free & ~vector.frozen & (sizes > 0), sizes.rsqrt(), 0.0)
         values, vectors = eigen((curvature * unit[..., None] * unit[..., None, :]).nan_to_num())

@@ -10,6 +10,7 @@ from torch.distributions import Distribution
 from torch.distributions.constraints import Constraint
 
 from torchbellman.fitting.parameters import Entry, Vector
+from torchbellman.fitting.ranges import Range, range_of
 from torchbellman.inference.sampling import Drawing
 
 GivenPriors: TypeAlias = Mapping[str, Distribution | str]
@@ -78,6 +79,22 @@ class Priors:
         with Drawing(0):
             self.fillers = {name: law.sample() for name, law in self.laws.items()}
 
+    def _draws(self, entry: Entry) -> Tensor:
+        with Drawing(0):
+            return self.laws[entry.name].sample((101,)).to(entry.parameter.device, torch.float64)
+
+    def confined(self, entry: Entry) -> Entry:
+        """With its prior's support as its range, if that is narrower than its own."""
+        if entry.name not in self.laws:
+            return entry
+        how = self.free[entry.name], self.laws[entry.name], self._draws(entry), entry.is_symmetric
+        found = range_of(entry.value, *how)
+        if found is not None and not (found.lower < found.upper).all():
+            raise ValueError(
+                f"priors: the support of that of {entry.name} has no value it can take"
+            )
+        return entry._replace(range=found)
+
     def _of(self, entry: Entry, raw: Tensor) -> Tensor:
         """For each of `raw`'s leading entries. Outside the prior's support it is -inf."""
         law, value, free = self.laws[entry.name], entry.natural(raw), self.free[entry.name]
@@ -91,6 +108,27 @@ class Priors:
         terms = terms if events else torch.where(free.to(terms.device), terms, 0.0)
         return terms.reshape(*raw.shape[: raw.ndim - len(entry.shape)], -1).sum(-1)
 
+    def _ranges(self) -> list[tuple[Entry, Range]]:
+        return [(e, e.range) for e in map(self.confined, self.entries) if e.range is not None]
+
+    @torch.no_grad()
+    def confine_parameters(self) -> None:
+        """For an optimiser that knows no ranges: put back those that have left theirs."""
+        for entry, own in self._ranges():
+            natural = entry.decode(entry.parameter.double())
+            if not ((inside := own.clamped(natural)) == natural).all():
+                raw = own.encode(inside)
+                entry.parameter.copy_(raw.where(raw.isfinite(), entry.parameter))
+
+    @torch.no_grad()
+    def stop_at_edges(self) -> None:
+        """Drop the gradients that would take a parameter out again at once."""
+        for entry, own in self._ranges():
+            if (gradient := entry.parameter.grad) is not None:
+                raw = entry.parameter.double()
+                moved = entry.decode(raw - 1e-5 * (raw.abs() + own.margin()) * gradient.sign())
+                gradient.masked_fill_(own.clamped(moved) != moved, 0.0)
+
     def at_parameters(self) -> Tensor:
         terms = [self._of(entry, entry.parameter.double()).sum() for entry in self.entries]
         return torch.stack(terms).sum()
@@ -98,30 +136,30 @@ class Priors:
     def at(self, vector: Vector, x: Tensor, on_raw_scale: bool = False) -> Tensor:
         """At raw points (..., sets, count). As a density of those, it has their Jacobian too."""
         total, pieces = x.new_zeros(x.shape[:-1]), vector.by_name(x)
-        for entry in self.entries:
+        for entry in filter(lambda own: own.name in self.laws, vector.entries):
             total = total + self._of(entry, pieces[entry.name])
             if on_raw_scale:
                 total = total + _log_volume(entry, pieces[entry.name], self.free[entry.name])
         return total
 
     def medians(self, vector: Vector, points: list[Tensor]) -> list[Tensor]:
-        """The points with each scalar prior's median put in, since they may lie outside it."""
+        """The points with each scalar prior's median put in, since it may be far from them."""
         moved = torch.stack(points)
-        for entry in self.entries:
-            law, piece = self.laws[entry.name], vector.by_name(moved)[entry.name]
-            if not law.event_shape and not entry.is_symmetric:
-                with Drawing(0):
-                    middle = law.sample((101,)).median(0).values.to(piece).expand_as(piece)
-                raw = middle if entry.value is None else entry.value.encode(middle)
-                piece.copy_(torch.where(raw.isfinite() & self.free[entry.name], raw, piece))
+        for entry, piece in zip(vector.entries, vector.split(moved), strict=True):
+            law = self.laws.get(entry.name)
+            if law is None or law.event_shape or entry.is_symmetric:
+                continue
+            middle = self._draws(entry).median(0).values.expand_as(piece)
+            if entry.range is not None:
+                middle = entry.range.point(middle)
+            elif entry.value is not None:
+                middle = entry.value.encode(middle)
+            piece.copy_(torch.where(middle.isfinite() & self.free[entry.name], middle, piece))
         return list(moved)
 
     def covers(self, vector: Vector) -> Tensor:
         """Which raw entries have a prior."""
-        flags = torch.zeros_like(vector.constrained)
-        for name, piece in vector.by_name(flags).items():
-            piece.fill_(name in self.laws)
-        return flags
+        return vector.where(lambda entry: entry.name in self.laws)
 
 
 def _log_volume(entry: Entry, raw: Tensor, free: Tensor) -> Tensor:

@@ -1,9 +1,12 @@
 """What a fit does before its search: to the layer, its parameters and their starting values."""
 
 import inspect
+import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,15 +16,22 @@ from torchbellman.fitting.data import as_data, naming_places
 from torchbellman.fitting.identification import all_at_one_end
 from torchbellman.fitting.objective import Objective
 from torchbellman.fitting.parameters import Vector, learned_entries
+from torchbellman.fitting.priors import GivenPriors, Priors
+from torchbellman.fitting.suiting import suit_to_data
 from torchbellman.inference import whole_series
+from torchbellman.inference.adjustments import Adjustment
 from torchbellman.inference.binding import bind
 from torchbellman.inference.record import Record
 from torchbellman.inference.start_from_data import learned_intercept, read_start, starts_from_data
 from torchbellman.layer import BellmanFilterLayer
 from torchbellman.maths.devices import has_float64, on_host
+from torchbellman.models.components.structural import Structural
 from torchbellman.models.quantities.constraints import Deviation
 from torchbellman.models.quantities.sources import Value
 from torchbellman.tables.table import Table
+
+# No standard deviation goes below this share of its starting value, and of the data's changes.
+LEAST_NOISE = 1e-12
 
 
 @contextmanager
@@ -59,7 +69,9 @@ def where_float64_is(layer: BellmanFilterLayer) -> Iterator[None]:
         layer.to(device)
 
 
-def parameter_vector(layer: BellmanFilterLayer, table: Table, per_series: bool) -> Vector:
+def parameter_vector(
+    layer: BellmanFilterLayer, table: Table, per_series: bool, given: GivenPriors
+) -> tuple[Vector, Priors]:
     known = {name: row for row, name in enumerate(layer._model().record.series or ())}
     rows = [known.get(name) for name in table.names] if known and table.names else None
     for entry in learned_entries(layer):
@@ -77,7 +89,9 @@ def parameter_vector(layer: BellmanFilterLayer, table: Table, per_series: bool) 
             value.rearrange_series(rows)
     varies = any(isinstance(value, Value) and value.per_series for value in layer.modules())
     layer._remember(Record(series=table.names if varies else None))
-    return Vector(learned_entries(layer), len(table.y) if per_series else 1, table.y.device)
+    priors = Priors(given, entries := learned_entries(layer))
+    sets = len(table.y) if per_series else 1
+    return Vector([*map(priors.confined, entries)], sets, table.y.device), priors
 
 
 def warn_of_learned_zeros(vector: Vector) -> None:
@@ -97,7 +111,7 @@ def warn_of_learned_zeros(vector: Vector) -> None:
 @torch.no_grad()
 def _settle_intercept(
     layer: BellmanFilterLayer, table: Table, vector: Vector, pooled: bool
-) -> None:
+) -> list[Adjustment]:
     """Keep a learned intercept from competing with the states for the level of the data.
 
     Beside a level it is held. Beside regressors alone it becomes one more of their coefficients,
@@ -106,30 +120,50 @@ def _settle_intercept(
     model, intercept = layer._model(), learned_intercept(layer.observation)
     bound = bind(model, as_data(table))
     found = read_start(bound) if intercept is not None and starts_from_data(bound) else None
-    if intercept is None or found is None:
-        return
+    if intercept is None or found is None or not model.allows("intercept"):
+        return []
     alone, together, count = found.spanned[:-1], found.spanned[-1], intercept.start.numel()
+    if model.frees_driven and not isinstance(model.transition, Structural):
+        return []  # Such states forget their start, so they are no level.
     if together or (count > 1 and alone.any()):
         first = torch.arange(count, device=alone.device) == 0
-        vector.hold(intercept, alone if count > 1 and alone.any() else first)
-    elif found.basis is not None and count == 1 and vector.sets == len(table.y) and not pooled:
+        held = alone if count > 1 and alone.any() else first
+        vector.hold(intercept, held)
+        what = "the intercept" if held.all() else "a part of the intercept"
+        why = "the data cannot tell it from a level"
+        return [Adjustment.by_rule("intercept", f"{what} is left at its starting value", why)]
+    if found.basis is not None and count == 1 and vector.sets == len(table.y) and not pooled:
         vector.hold(intercept, ~together)
         layer._remember(model.record._replace(intercept_state=True))
+        what = "the intercept is a state, like the regression's coefficients"
+        why = "as a parameter it would tie them to the regressors' origins"
+        return [Adjustment.by_rule("intercept", what, why)]
+    return []
+
+
+class Prepared(NamedTuple):
+    """The likelihood, the points from which a search may start, and what was done on the way."""
+
+    objective: Objective
+    tried: list[Tensor]
+    adjustments: list[Adjustment]
 
 
 def prepare(
     layer: BellmanFilterLayer,
     table: Table,
     vector: Vector,
+    priors: Priors,
     method: str,
     from_data: bool,
     pooled: bool,
-) -> tuple[Objective, list[Tensor]]:
-    """The likelihood, and the points from which the search may start."""
+) -> Prepared:
     with naming_places(table), torch.no_grad():
         bound, tried = bind(layer._model(), as_data(table)), [vector.read()]
-    if bound.y.isnan().all():
-        raise ValueError("y: expected at least one observed value")
+        if bound.y.isnan().all():
+            raise ValueError("y: expected at least one observed value")
+        if adjusted := suit_to_data(layer, bound, table):
+            bound = bind(layer._model(), as_data(table))
     if (
         method == "bellman"
         and layer.start == "diffuse"
@@ -143,18 +177,37 @@ def prepare(
     if from_data:
         starting_values.scale_wide_prior(layer, bound)
         tried += [vector.read() for _ in starting_values.candidates(layer, bound, vector.sets)]
-    _settle_intercept(layer, table, vector, pooled)
-    if starts_from_data(bound) and not pooled:
-        tried = _without_noise(vector, tried, all_at_one_end(bound))
-    return Objective(layer, table, vector, method), tried
+    if "observation.intercept" not in priors.laws:
+        adjusted += _settle_intercept(layer, table, vector, pooled)
+    if bound.model.allows("exact_fit"):
+        _bound_noise_below(vector, tried[-1], bound.y)
+    if starts_from_data(bound) and not pooled and bound.model.allows("noiseless"):
+        tried = _without_noise(vector, tried, all_at_one_end(bound), priors.covers(vector))
+    objective = Objective(layer, table, vector, method)
+    if priors.laws:
+        objective.log_prior = partial(priors.at, vector)
+    return Prepared(objective, tried, adjusted)
 
 
-def _without_noise(vector: Vector, tried: list[Tensor], series: Tensor) -> list[Tensor]:
+def _bound_noise_below(vector: Vector, typical: Tensor, y: Tensor) -> None:
+    """If a model fits exactly, its likelihood rises until its variances underflow."""
+    change = y.diff(dim=1).abs().reshape(vector.sets, -1).nanmean(1, keepdim=True)
+    least = typical.minimum(torch.where(change > 0, change, torch.inf).log()) + math.log(
+        LEAST_NOISE
+    )
+    vector.lowest = torch.where(vector.is_log_sd(), least, -math.inf)
+
+
+def _without_noise(
+    vector: Vector, tried: list[Tensor], series: Tensor, has_prior: Tensor
+) -> list[Tensor]:
     """Freeze the sets that have only such `series`, with next to no noise in their states.
 
     Data that are all zeros grow ever more likely as a variance grows, or a dispersion.
     """
-    vector.frozen = series.reshape(vector.sets, -1).all(1, keepdim=True) & vector.constrained
+    is_at_one_end = series.reshape(vector.sets, -1).all(1, keepdim=True)
+    vector.frozen = is_at_one_end & vector.constrained & ~has_prior
+    vector.lowest = vector.lowest.masked_fill(vector.frozen, -math.inf)
     calm, pieces = tried[0].clone(), vector.split(vector.frozen)
     for entry, piece, frozen in zip(vector.entries, vector.split(calm), pieces, strict=True):
         value = entry.value

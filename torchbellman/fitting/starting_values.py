@@ -10,7 +10,8 @@ from torch import Tensor
 from torchbellman.inference.binding import Bound
 from torchbellman.inference.start_from_data import read_start, starts_from_data
 from torchbellman.layer import BellmanFilterLayer
-from torchbellman.maths.linalg import matvec, pseudo_inverse
+from torchbellman.maths.autoregression import least_squares
+from torchbellman.maths.linalg import diagonal, matvec, pseudo_inverse
 from torchbellman.models.call import Call
 from torchbellman.models.components.arma import ARIMA, ARMA
 from torchbellman.models.components.by_column import ByColumn
@@ -148,6 +149,15 @@ def _is_far_from_zero(values: Tensor) -> bool:
     return bool((is_far & (values.isfinite().sum(0) >= _FEWEST)).any())
 
 
+def _have_several_means(values: Tensor) -> bool:
+    """Whether two columns' means are further apart than their standard deviations."""
+    values = values.flatten(0, 1)
+    mean, is_long = values.nanmean(0), values.isfinite().sum(0) >= _FEWEST
+    sd = (values - mean).square().nanmean(0).sqrt()
+    is_apart = mean[:, None] - mean > sd[:, None].minimum(sd)
+    return bool((is_apart & is_long[:, None] & is_long).any())
+
+
 @torch.no_grad()
 def warn_if_meanless(layer: BellmanFilterLayer, bound: Bound) -> None:
     """The fit would stretch the model's noise or its roots to reach the data."""
@@ -162,13 +172,22 @@ def warn_if_meanless(layer: BellmanFilterLayer, bound: Bound) -> None:
         isinstance(family, Family) and isinstance(transition, Structural)
     ):
         return
-    if _learned(family, "intercept") or not all(map(_has_mean_zero, transition.parts())):
+    if not all(map(_has_mean_zero, transition.parts())):
         return
-    readings = family.readings(bound.y, bound.call)
-    if _is_far_from_zero(readings.signal - readings.intercept):
+    readings, learned = family.readings(bound.y, bound.call), _learned(family, "intercept")
+    left, count = readings.signal - readings.intercept, readings.signal.shape[2]
+    advice = f"`intercept={[0.0] * count if count <= 4 else f'[0.0] * {count}'}`"
+    if learned is None and _is_far_from_zero(left):
+        advice = advice if count > 1 else "`intercept=0.0`"
         warnings.warn(
             "every component has mean zero, and these data do not: add a Level, or give the "
-            "family `intercept=0.0` to learn",
+            f"family {advice} to learn",
+            stacklevel=4,
+        )
+    elif learned is not None and learned.ndim == 0 and _have_several_means(left):
+        warnings.warn(
+            "one intercept is one mean for all columns, and theirs differ: give the family "
+            f"{advice} to learn one for each",
             stacklevel=4,
         )
 
@@ -196,6 +215,10 @@ def candidates(layer: BellmanFilterLayer, bound: Bound, sets: int) -> Iterator[N
                 _start_noise(part, (share**0.25 if is_alone else share) * changes)
             if len(readings) == 1:
                 _start_means(layer, readings[0], bound)
+            if share == STARTS[-1][0]:
+                for part in layer.transition.modules():
+                    if isinstance(part, VAR) and len(readings) == 1:
+                        _start_var(part, readings[0], bound.start.free is not None)
         yield
 
 
@@ -233,6 +256,25 @@ def _set_units(part: VAR, changes: Tensor) -> None:
         before, units = value(), changes.log().mean(0).exp()
         value.pattern.copy_(units[:, None] / units.repeat(part.order))
         value.assign(before)
+
+
+def _start_var(part: VAR, reading: _Reading, is_beside_a_level: bool) -> None:
+    """By least squares, from which a search among stationary coefficients has not far to go."""
+    signal, sets = reading.signal - reading.level[:, None], len(reading.level)
+    if is_beside_a_level or signal.shape[2] != part.columns or signal.shape[1] <= part.order:
+        return
+    coefficients, cov = least_squares(signal / reading.change[:, None], part.order, sets)
+    units, sd = reading.change, diagonal(cov).sqrt()
+    found = {
+        "coefficients": coefficients * units[..., None] / units.repeat(1, part.order)[:, None],
+        "sd": sd * units,
+        "correlation": cov / (sd[..., None] * sd[:, None]),
+    }
+    for name, guess in found.items():
+        value = _learned(part, name)
+        is_alike = type(value) is Value and value.start.shape == guess.shape[1:]
+        if value is not None and is_alike and value.constraint.holds(guess, value.ndim).all():
+            value.assign(guess.reshape(value.raw.shape))
 
 
 def _start_means(layer: BellmanFilterLayer, reading: _Reading, bound: Bound) -> None:

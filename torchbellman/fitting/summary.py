@@ -1,10 +1,12 @@
 """The outcome of a fit."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import pandas as pd
 from torch import Tensor
 
+from torchbellman.fitting.account import COLUMNS, describe
 from torchbellman.fitting.estimates import HELD, as_text
 from torchbellman.inference.whole_series import Method
 
@@ -34,6 +36,9 @@ class Fit:
             which pin down the start. It is the one that ARIMA programs give.
         population: After a `pooled` fit, how each quantity is spread over the panel's series. The
             criteria then count a parameter by the share of it that its own series decides.
+        maxima: How many the searches have found within 10 of the highest log-likelihood.
+        adjustments: All that was done to the data or the model unasked, with the columns `series`,
+            `times`, `what`, `why` and `switch`. The first two are `None` where all are meant.
     """
 
     estimates: dict[str, Tensor]
@@ -50,6 +55,13 @@ class Fit:
     diffuse_log_likelihood: Tensor | None = None
     conditional_log_likelihood: Tensor | None = None
     population: pd.DataFrame | None = None
+    maxima: Tensor | None = None
+    adjustments: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=COLUMNS))
+    # Of what was maximised, with any priors. It compares between fits of one model.
+    _height: Tensor | None = field(default=None, repr=False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"adjustments": pd.DataFrame(columns=COLUMNS)} | state)
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each estimate, and for each fixed regression coefficient."""
@@ -86,6 +98,14 @@ class Fit:
                 "",
                 f"A coefficient that is {HELD} is larger by the data alone, and may have no bound.",
             ]
+        if self.maxima is not None and (several := int((self.maxima > 1).sum())):
+            which = f"For {several:,} series the" if count > 1 else "The"
+            lines += [
+                "",
+                f"{which} likelihood has several maxima. More `restarts` may find a higher one.",
+            ]
+        if len(self.adjustments):
+            lines += ["", "Adjustments:", describe(self.adjustments)]
         return "\n".join(lines)
 
     def __str__(self) -> str:

@@ -41,30 +41,40 @@ def hessian(
     return rows
 
 
-def typical_scale(
-    objective: Objective, point: Point, vector: Vector, free: Tensor, eps: float
-) -> Tensor:
-    """About one conditional standard error of each raw parameter."""
+def _size(x: Tensor, vector: Vector) -> Tensor:
+    """Of a change that should matter, before any curvature is known."""
+    bounded = 1 + vector.has_long_tail * x.abs() / 4
+    return torch.where(vector.constrained, bounded, x.abs().clamp(min=1e-2))
+
+
+def rough_curvature(objective: Objective, point: Point, eps: float) -> Tensor:
     if (rough := objective.roughly()) is not objective:
         objective, point = rough, Point(point.x, *rough(point.x))
-    size = torch.where(vector.constrained, 1.0, point.x.abs().clamp(min=1e-2))
-    curvature = diagonal(hessian(objective, point, max(1e-3, eps**0.25) * size, free, False)).abs()
-    scale = torch.where(curvature > 0, curvature.rsqrt(), size)
-    return torch.where(vector.constrained, scale.clamp(max=1 + point.x.abs() / 4), scale) * free
+    steps = max(1e-3, eps**0.25) * _size(point.x, objective.vector)
+    return hessian(objective, point, steps, objective.vector.free(), False)
 
 
-def curvature_at(
-    objective: Objective, point: Point, vector: Vector, free: Tensor, eps: float
-) -> Tensor:
-    steps = max(3e-3, 10 * eps**0.25) * typical_scale(objective, point, vector, free, eps)
+def scale_from(curvature: Tensor, x: Tensor, vector: Vector) -> Tensor:
+    """About one conditional standard error of each raw parameter."""
+    bend = diagonal(curvature).abs()
+    scale = torch.where(bend > 0, bend.rsqrt(), _size(x, vector))
+    return torch.where(vector.constrained, scale.minimum(1 + x.abs() / 4), scale) * vector.free()
+
+
+def typical_scale(objective: Objective, point: Point, eps: float) -> Tensor:
+    return scale_from(rough_curvature(objective, point, eps), point.x, objective.vector)
+
+
+def curvature_at(objective: Objective, point: Point, eps: float) -> Tensor:
+    steps = max(3e-3, 10 * eps**0.25) * typical_scale(objective, point, eps)
     # Within a standard error, a large panel's likelihood is as good as quadratic.
-    return symmetrise(hessian(objective, point, steps, free, objective.roughly() is objective))
+    is_central = objective.roughly() is objective
+    return symmetrise(hessian(objective, point, steps, objective.vector.free(), is_central))
 
 
-def assess(
-    objective: Objective, point: Point, vector: Vector, free: Tensor, eps: float
-) -> Uncertainty:
-    curvature = curvature_at(objective, point, vector, free, eps)
+def assess(objective: Objective, point: Point, eps: float) -> Uncertainty:
+    vector, free = objective.vector, objective.vector.free()
+    curvature = curvature_at(objective, point, eps)
     boundary = vector.constrained & free & (diagonal(curvature).abs() * (1 + point.x**2) < _FLAT)
     boundary = boundary & ~vector.frozen
     inside = free & ~boundary

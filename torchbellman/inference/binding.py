@@ -38,7 +38,7 @@ from torchbellman.models.quantities.shapes import as_square, as_vector, stated_s
 from torchbellman.models.quantities.sources import Value
 from torchbellman.models.transitions.initial import InitialState
 from torchbellman.models.transitions.linear import LinearTransition
-from torchbellman.models.transitions.transition import Transition
+from torchbellman.models.transitions.transition import Origin, Transition
 from torchbellman.results import DiffuseState
 
 STARTS = ("auto", "diffuse", "wide")
@@ -52,6 +52,7 @@ class Model(NamedTuple):
 
     `fitted_start` is the mean and root that a fit has read from its data. `rows` is as in `Call`.
     `sampling` is there if the likelihood is sampled. `may_narrow` lets the recursion be float32.
+    `declined` are the rules of adjustment that are switched off.
     """
 
     transition: Transition
@@ -71,6 +72,11 @@ class Model(NamedTuple):
     extra_states: int = 0
     sampling: Sampling | None = None
     may_narrow: bool = False
+    frees_driven: bool = False
+    declined: tuple[str, ...] = ()
+
+    def allows(self, rule: str) -> bool:
+        return rule not in self.declined
 
     def as_fitted(self) -> "Model":
         """With the state that the fit added for the family's intercept, if it did."""
@@ -154,7 +160,8 @@ class Model(NamedTuple):
     def starts_narrow(self) -> bool:
         """Whether the start is known to leave float32 enough digits, without reading a tensor."""
         if self.initial is None:
-            return self.observation.has_decoder or getattr(self.transition, "stable", False)
+            is_stationary = getattr(self.transition, "stable", False) and not self.frees_driven
+            return self.observation.has_decoder or is_stationary
         cov = self.initial.source("cov")
         return not isinstance(cov, Value) or cov.starts_small
 
@@ -223,8 +230,19 @@ class Bound:
         return [matvec(basis, mean), *[matmul(matmul(basis, cov), basis.mT) for cov in covs]]
 
 
-def default_start(model: Model, dynamics: Dynamics, call: Call) -> Start:
+def _origin(model: Model, dynamics: Dynamics, call: Call) -> Origin:
     mean, known, free = model.transition.default_start(dynamics, call)
+    driven = model.transition.driven_states(dynamics.size) if model.frees_driven else []
+    if not driven:
+        return mean, known, free
+    picked = torch.stack([call.eye(dynamics.size)[..., k] for k in driven], -1)
+    kept = 1 - picked.sum(-1)
+    free = picked if free is None or len(driven) == dynamics.size else torch.cat([free, picked], -1)
+    return mean * kept, known * kept[..., None] * kept[..., None, :], free
+
+
+def default_start(model: Model, dynamics: Dynamics, call: Call) -> Start:
+    mean, known, free = _origin(model, dynamics, call)
     if free is None:
         return Start(mean, known)
     observation, fitted = model.observation, model.fitted_start

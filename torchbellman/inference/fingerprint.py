@@ -56,7 +56,7 @@ class Fingerprint:
         self.arrays: dict[str, Array] = {}
         self.names: dict[int, str] = {}
         self.key: list[Any] = [model.weight, model.estimate, model.start, model.is_wide]
-        self.key.append(model.record.pooled)
+        self.key += model.record.pooled, model.frees_driven
         self.key += type(model.solver), _plain(vars(model.solver)), torch.get_default_dtype()
         self.by_series: list[Any] = list(model.fitted_start or ())
         self._hold((model.wide_sd, *(model.fitted_start or ())))
@@ -83,10 +83,10 @@ class Fingerprint:
             else:  # It has taken the place of a parameter.
                 key.append(name)
                 self._hold([value])
-        if tensors:
-            self._hold(tensors)
         if isinstance(module, Value) and module.per_series:
             self.by_series.append(module.raw)
+        if tensors:
+            self._hold(tensors)
         for name, child in children:
             key.append(name)
             self._module(child)
@@ -99,7 +99,9 @@ class Fingerprint:
             elif type(tensor) in (Tensor, nn.Parameter) and tensor.is_cpu:
                 self.names[id(tensor)] = name = f"held {len(self.names)}"
                 self.tensors[name] = tensor
-                self.key += tensor.shape, tensor.dtype
+                # One program serves any number of series.
+                is_by_series = self.by_series and any(tensor is own for own in self.by_series)
+                self.key += tensor.shape[1:] if is_by_series else tensor.shape, tensor.dtype
             else:
                 raise NotPlainError
 

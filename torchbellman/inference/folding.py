@@ -160,7 +160,7 @@ def _default_start(
 ) -> tuple[Start, bool]:
     """The whole model's, so that the result is as without folding; and whether it is stationary."""
     states, first = cut.states, mapped(dynamics, lambda value: value[:, :1])
-    if isinstance(model.transition, LinearTransition):
+    if isinstance(model.transition, LinearTransition) and not model.frees_driven:
         mean, known, free = model.transition.default_start(first, call)
         if free is None:
             return Start(mean, known), True

@@ -220,6 +220,18 @@ def _check_size(bound: Bound, request: Request) -> None:
     )
 
 
+def moments_ahead(
+    dynamics: Dynamics, mean: Tensor, cov: Tensor, steps: int
+) -> tuple[Tensor, Tensor]:
+    means, covs = [], []
+    for step in split_in_time(dynamics, [1] * steps):
+        linear = step.linearise(mean)
+        mean, cov = linear.mean, linear.cov_from(cov)
+        means.append(mean)
+        covs.append(cov)
+    return torch.cat(means, 1), torch.cat(covs, 1)
+
+
 def forecast(bound: Bound, request: Request, last: tuple[Tensor, Tensor] | None = None) -> Forecast:
     """`last` spares the search for the moments of the last state."""
     steps, future_inputs, draws, _, method, differentiable = request
@@ -233,14 +245,8 @@ def forecast(bound: Bound, request: Request, last: tuple[Tensor, Tensor] | None 
         )
     except AbsentInputError as error:
         raise ValueError(f"future_{error}") from None
-    start = mean, cov = last or whole_series.last_moments(bound, method)
-    means, covs = [], []
-    for step in split_in_time(dynamics, [1] * steps):
-        linear = step.linearise(mean)
-        mean, cov = linear.mean, linear.cov_from(cov)
-        means.append(mean)
-        covs.append(cov)
-    mean, cov = torch.cat(means, 1), torch.cat(covs, 1)
+    start = last or whole_series.last_moments(bound, method)
+    mean, cov = moments_ahead(dynamics, *start, steps)
     with torch.set_grad_enabled(differentiable and torch.is_grad_enabled()):
         states = draw_states(dynamics, start[0].expand(draws, -1, -1, -1), start[1], steps)
     paths, conditional = draw_y(law, states, differentiable)

@@ -45,8 +45,9 @@ class _MarkovChain:
 @torch.no_grad()
 def sample_posterior(bound: Bound, draws: int, keep_paths: bool) -> PosteriorSample:
     """In working precision."""
-    base, usable, *found = whole_series.solve(bound, "laplace", moments=True)
-    moments = [select(usable, moment, 0.0) for moment in found if moment is not None]
+    path = whole_series.solve(bound, "laplace", moments=True)
+    base, usable = path.log_likelihood, path.converged
+    moments = [select(usable, moment, 0.0) for moment in path.moments()]
     chain, likelihood = _MarkovChain(*moments), bound.problem.likelihood
     weighted = isinstance(likelihood, SmoothLikelihood) and bound.y.numel() > 0
 

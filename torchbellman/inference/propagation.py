@@ -170,11 +170,11 @@ def propagate(
     message = 'method="ep" has first derivatives only; "laplace" has second ones'
     value = refuse_second_derivative(path.log_likelihood(fit) + correction, message)
     if not moments:
-        return Path(value, converged)
+        return Path(value, converged, power=power)
     if is_transformed() or (torch.is_grad_enabled() and value.requires_grad):
         # The moments are not. Their derivatives settle over sweeps just as the sites did.
         for _ in range(sweeps + 2):
             sweep = problem.sweep(sites, *problem.marginals(smoothed))
             sites = sweep.sites.towards(sweep.targets, damping)
             smoothed = path.smooth(problem.filter(sites))
-    return Path(value, converged, *smoothed)
+    return Path(value, converged, *smoothed)._replace(power=power)

@@ -17,6 +17,9 @@ class Record(NamedTuple):
         spare: For each set of parameters, how many more values the fit had than it estimated.
         format_1: Whether the layer was stored by format 1, whose start was always the wide prior.
         pooled: Whether the series' parameters and starts come from one learned law.
+        frees_driven: Whether the states that inputs drive have a free start.
+        powers: For each set of parameters, the power at which EP begins; empty if all are one.
+        idle: The places, among all the layer's parameters, of those that the data did not feel.
     """
 
     method: str | None = None
@@ -25,6 +28,9 @@ class Record(NamedTuple):
     spare: tuple[int, ...] = ()
     format_1: bool = False
     pooled: bool = False
+    frees_driven: bool = False
+    powers: tuple[float, ...] = ()
+    idle: tuple[int, ...] = ()
 
     def encode(self, device: torch.device) -> Tensor:
         return torch.tensor(
@@ -37,9 +43,7 @@ class Record(NamedTuple):
             record = cls(**json.loads(bytes(stored.to(torch.uint8).tolist())))
         except (TypeError, ValueError) as error:
             raise ValueError(f"record: the layer's stored record is damaged ({error})") from None
-        return record._replace(
-            series=record.series and tuple(record.series), spare=tuple(record.spare)
-        )
+        return cls._make(tuple(own) if isinstance(own, list) else own for own in record)
 
 
 FORMAT_1 = Record("bellman", format_1=True)

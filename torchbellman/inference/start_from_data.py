@@ -19,6 +19,7 @@ from torchbellman.models.bound.built_in_family import SignalLikelihood
 from torchbellman.models.bound.custom_density import DensityLikelihood
 from torchbellman.models.bound.observation import GaussianLikelihood
 from torchbellman.models.bound.transition import LinearDynamics
+from torchbellman.models.call import Call
 from torchbellman.models.densities.formulas import LOG_2PI
 from torchbellman.models.families.family import BuiltIn, Readings
 from torchbellman.models.families.observation import Observation
@@ -197,6 +198,14 @@ def starts_from_data(bound: Bound) -> bool:
     )
 
 
+def _powers(model: Model, call: Call) -> Tensor:
+    """Those at which the fit began EP. A series that is new to a pool begins at one."""
+    powers = torch.tensor([*model.record.powers, 1.0], dtype=call.work, device=call.device)
+    if len(powers) == 2:
+        return powers[0].expand(call.batch)
+    return call.for_batch(powers[:-1] if call.rows is None else powers, "EP's power")
+
+
 def bind_whole(
     model: Model, data: Arguments, whole_path: bool = True, found: DataStart | None = None
 ) -> Bound:
@@ -205,6 +214,8 @@ def bind_whole(
     A `whole_path` method can take a flat start. One that was `found` earlier may be reused.
     """
     bound = bind(model, data)
+    if model.record.powers and model.allows("ep_power"):
+        bound.problem.power = _powers(model, bound.call)
     problem, start, free = bound.problem, bound.start, bound.start.free
     if free is None or not starts_from_data(bound):
         return bound

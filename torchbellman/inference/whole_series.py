@@ -91,6 +91,8 @@ def attempt(bound: Bound, method: str, moments: bool = False) -> Path:
         path = _by_filter(bound, moments)[0]
     else:
         path = _by_whole_path(bound, method, moments)
+    if path.power is not None and not bound.model.allows("ep_power"):
+        path = path._replace(converged=path.converged & (path.power == 1))
     return path._replace(log_likelihood=path.log_likelihood + bound.start.log_volume)
 
 
@@ -109,8 +111,8 @@ def solve(bound: Bound, method: str, moments: bool = False, fill: bool = True) -
             what = "expectation propagation" if method == "ep" else "the search for the joint mode"
             complain(f"{what} did not converge in series {lost}", bound.model.on_failure)
             moments_found = [
-                None if own is None or other is None else select(path.converged, own, other)
-                for own, other in zip(path[2:], stand_in[2:], strict=True)
+                select(path.converged, own, other)
+                for own, other in zip(path.moments(), stand_in.moments(), strict=True)
             ]
             value = select(path.converged, path.log_likelihood, stand_in.log_likelihood)
             path = Path(value, path.converged, *moments_found)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchbellman.maths.linalg import identity, identity_like, sandwich
+from torchbellman.maths.linalg import identity, identity_like, pseudo_inverse, sandwich
 from torchbellman.maths.stationary import stationary_cov
 
 
@@ -82,3 +82,23 @@ def to_unconstrained(coefficients: Tensor) -> Tensor:
 
     _whittle(eye, size // count, partial)
     return torch.cat(pieces, -1)
+
+
+def least_squares(values: Tensor, order: int, sets: int) -> tuple[Tensor, Tensor]:
+    """Coefficients and the innovations' covariance, for each series or for all as one set.
+
+    `values` are (series, time, k) about their mean, with NaN in gaps. Roots at or beyond the unit
+    circle are drawn inside it.
+    """
+    steps, count = values.shape[1:]
+    rows = torch.cat([values[:, order - lag : steps - lag] for lag in range(order + 1)], -1)
+    is_whole = ~rows.isnan().any(-1, keepdim=True)
+    rows = rows.where(is_whole, 0.0).reshape(sets, -1, rows.shape[-1])
+    now, past = rows[..., :count], rows[..., count:]
+    coefficients = now.mT @ past @ pseudo_inverse(past.mT @ past)
+    errors = now - past @ coefficients.mT
+    cov = errors.mT @ errors / is_whole.reshape(sets, -1, 1).sum(1, keepdim=True)
+    largest = torch.linalg.eigvals(companion(coefficients)).abs().amax(-1)
+    shrinking = ((1 - 0.1 / steps) / largest).clamp(max=1)[:, None, None]
+    lags = torch.arange(1, order + 1, device=values.device).repeat_interleave(count)
+    return coefficients * shrinking**lags, cov

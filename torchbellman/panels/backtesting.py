@@ -15,8 +15,9 @@ from tqdm.auto import tqdm
 from torchbellman.fitting.data import as_table, table_for
 from torchbellman.fitting.fit import fit
 from torchbellman.fitting.parameters import learned_entries
+from torchbellman.inference import edge_values
 from torchbellman.inference.arguments import Arguments, blanked
-from torchbellman.inference.binding import bind
+from torchbellman.inference.binding import Model, bind
 from torchbellman.inference.record import Record
 from torchbellman.inference.sampling import Drawing, check_count
 from torchbellman.layer import BellmanFilterLayer
@@ -29,6 +30,7 @@ from torchbellman.panels.processes import alone
 from torchbellman.panels.scores import Scored
 from torchbellman.panels.series import is_whole
 from torchbellman.panels.sources import as_panel
+from torchbellman.reports import determinacy
 from torchbellman.reports.diagnostics import predictive_log_density
 from torchbellman.reports.report import Report
 from torchbellman.tables.table import Table
@@ -48,6 +50,7 @@ class Backtest:
 
     Attributes:
         forecasts: A row for each model, origin, series, column and step that has a value of y.
+            `determined` is false where the data before the origin did not determine the forecast.
     """
 
     forecasts: pd.DataFrame
@@ -60,10 +63,13 @@ class Backtest:
 
         `quantile_loss` is twice the pinball loss at the nine deciles, over the sum of |y|. `mase`
         is that of the median. Coverage breaks ties at random. Only `log_score` is better if higher.
+        Both models are scored only where the forecast is `determined`, if it is anywhere.
         """
         if by not in (None, "origin", "series", "step", "column"):
             raise ValueError(f'by: expected "origin", "series", "step" or "column", got {by!r}')
         rows = self.forecasts.assign(size=self.forecasts["y"].abs())
+        if "determined" in rows and rows["determined"].any():
+            rows = rows[rows["determined"]]
         groups = rows.groupby(["model"] if by is None else [by, "model"], observed=True)
         found = groups[
             ["pinball", "crps", "log_score", "mase", "coverage_80", "coverage_90", "size"]
@@ -112,12 +118,23 @@ def _afresh(layer: BellmanFilterLayer) -> BellmanFilterLayer:
     return own
 
 
+def _with_readable_edges(
+    model: Model, before: Table, y: Tensor, future: dict[str, Tensor]
+) -> Tensor:
+    """The values that followed, read beside those before them."""
+    together = Arguments(torch.cat([before.y, y], 1), {k: v[:, :1] for k, v in future.items()})
+    read = edge_values.with_readable_edges(model, together)[0].y[:, -y.shape[1] :]
+    return read.where(~read.isnan(), y)
+
+
 @torch.no_grad()
 def _by_layer(
     layer: BellmanFilterLayer, before: Table, y: Tensor, future: dict[str, Tensor]
-) -> Scored:
+) -> tuple[Scored, Tensor]:
+    """And where the data determine the forecasts."""
     report, parts = Report(layer, before), []
     whole, states = report._ahead(y.shape[1], future), report._causal.problem.dynamics.size
+    y = _with_readable_edges(whole.model, before, y, future)
     for rows in whole.in_blocks(torch.arange(len(y), device=y.device), _DRAWS, states):
         ahead = (some := whole.take(rows)).draw(_DRAWS)
         if ahead.gaussian_sd is not None:
@@ -129,8 +146,13 @@ def _by_layer(
             moments = ahead.state_mean.to(bound.y), ahead.state_cov.to(bound.y)
             with Drawing(0):
                 densities.append(predictive_log_density(bound, *moments))
-        parts.append(scores.of_draws(ahead.paths, y[rows], torch.stack(densities, -1)))
-    return Scored(*map(torch.cat, zip(*parts, strict=True)))
+        paths = layer.observation.nearest_turn(ahead.paths, y[rows])
+        parts.append(scores.of_draws(paths, y[rows], torch.stack(densities, -1)))
+    found = Scored(*map(torch.cat, zip(*parts, strict=True)))
+    doubts = whole.doubts(*[found.deciles[..., k] for k in (4, 0, 8)])
+    doubts = [own._replace(where=own.where & ~y.isnan()) for own in doubts]
+    results = "forecasts, which `to_frame` does not score,"
+    return found, ~determinacy.warn_of(before, doubts, results, ahead=True)
 
 
 def _by_pool(learned: pool.Pool, before: Table, y: Tensor) -> Scored:
@@ -142,7 +164,9 @@ def _by_pool(learned: pool.Pool, before: Table, y: Tensor) -> Scored:
     return Scored(deciles, *mixture.chances_of(found, y), scores.pinball(grid, y, _GRID))
 
 
-def _rows(before: Table, y: Tensor, found: Scored, scale: Tensor) -> pd.DataFrame:
+def _rows(
+    before: Table, y: Tensor, found: Scored, scale: Tensor, is_determined: Tensor
+) -> pd.DataFrame:
     median = found.deciles[..., len(scores.DECILES) // 2]
     values = {
         "y": y,
@@ -165,6 +189,7 @@ def _rows(before: Table, y: Tensor, found: Scored, scale: Tensor) -> pd.DataFram
                 name: own.double().cpu().numpy()[series, step, column]
                 for name, own in values.items()
             },
+            "determined": is_determined.expand_as(y).cpu().numpy()[series, step, column],
         }
     )
 
@@ -264,18 +289,22 @@ def backtest(
         rows = (has_past & known).nonzero()[:, 0]
         before, y = past.take(rows), y[rows]
         if layer == "auto":
-            found = _by_pool(fitted, before, y)
+            found, is_determined = _by_pool(fitted, before, y), torch.tensor(True)
         else:
             future = {
                 name: whole.following(value, cut, horizon) for name, value in whole.inputs.items()
             }
             with on_host(fitted, fitted.wide_sd.device):
-                found = _by_layer(
+                found, is_determined = _by_layer(
                     fitted, before, y, {k: v if len(v) == 1 else v[rows] for k, v in future.items()}
                 )
         mean, sd, scale = scores.seasonal_naive(before.y, before.lengths, horizon, period)
         naive = scores.of_gaussian(mean, sd.nan_to_num(), y, is_whole(before.y)[:, None])
+        # A series that has never changed gives the naive forecast no spread, and so no density.
+        naive = naive._replace(log_score=naive.log_score.where(sd > 0, torch.nan))
         for name, own in zip(_MODELS, (found, naive), strict=True):
-            frames.append(_rows(before, y, own, scale).assign(model=name, origin=label))
+            frames.append(
+                _rows(before, y, own, scale, is_determined).assign(model=name, origin=label)
+            )
     rows = pd.concat(frames, ignore_index=True)
     return Backtest(rows[["model", "origin", *rows.columns[:-2]]], whole)

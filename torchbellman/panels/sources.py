@@ -13,7 +13,7 @@ import torch
 from torchbellman.fitting.data import as_table
 from torchbellman.panels.series import lots
 from torchbellman.tables.clock import Clock, Rows
-from torchbellman.tables.reading import LONG_LAYOUT, columns_to_series, read_table
+from torchbellman.tables.reading import LONG_LAYOUT, columns_to_series, long_layout, read_table
 from torchbellman.tables.table import Table
 
 # The rows that are read at a time, and those of the series that the models are learned on.
@@ -59,7 +59,7 @@ def with_rows(table: Table, new: Table) -> Table:
         y[own[series], (part.starts - starts[own])[series] + step] = part.y.numpy()[series, step]
     whole = {"y": torch.from_numpy(y), "lengths": torch.from_numpy(ends - starts), "starts": starts}
     series_names = None if table.series is None else list(names.values())
-    return replace(table, **whole, series=series_names, inputs={}, clock=new.clock)  # type: ignore[arg-type]
+    return replace(table, **whole, series=series_names, inputs={}, clock=new.clock, adjustments=())  # type: ignore[arg-type]
 
 
 class Partitions:
@@ -70,8 +70,9 @@ class Partitions:
 
         self.folder, self.options = Path(folder).resolve(), dict(options)
         self.data = pyarrow.dataset.dataset(self.folder, format="parquet", partitioning="hive")
-        roles = zip(("series", "time", "values"), LONG_LAYOUT, strict=True)
-        self.roles = {role: options.get(role) or usual for role, usual in roles}
+        typed = long_layout(self.data.schema.names)
+        roles = zip(("series", "time", "values"), typed, LONG_LAYOUT, strict=True)
+        self.roles = {role: options.get(role) or own or usual for role, own, usual in roles}
         if not self.data.files:
             raise ValueError(f"{folder}: expected Parquet files in this folder")
         for role, name in self.roles.items():

@@ -9,14 +9,22 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from torchbellman.fitting.data import as_data
-from torchbellman.inference import counting
+from torchbellman.inference import counting, whole_series
 from torchbellman.inference.arguments import as_tensor
 from torchbellman.inference.binding import Bound, Model
-from torchbellman.inference.forecasting import Request, as_counts, future_call, over_draws
+from torchbellman.inference.forecasting import (
+    Request,
+    as_counts,
+    future_call,
+    moments_ahead,
+    over_draws,
+)
 from torchbellman.inference.sampling import MAX_VALUES, Drawing
 from torchbellman.inference.start_from_data import bind_whole
 from torchbellman.models.bound.transition import LinearDynamics
 from torchbellman.models.call import GivenInputs
+from torchbellman.reports import determinacy
+from torchbellman.reports.curves import Curves, curves_of
 from torchbellman.results import Forecast
 from torchbellman.tables.table import Table
 
@@ -97,3 +105,22 @@ class Ahead(NamedTuple):
             ahead = self.take(rows).draw(_DRAWS)
             found[:, rows] = torch.stack([ahead.mean, *map(ahead.quantile, levels)])
         return found
+
+    def _curves(self, bound: Bound, last: tuple[Tensor, Tensor] | None = None) -> Curves:
+        call = future_call(bound, self.steps, self.future)
+        dynamics = bound.model.transition.bind(call, bound.problem.dynamics.size)
+        quiet = replace(bound, model=bound.model._replace(on_failure="ignore"))
+        last = last or whole_series.last_moments(quiet, self.method)
+        moments = moments_ahead(dynamics, *last, self.steps)
+        return curves_of(bound.model.observation, call, *moments, 0.9)
+
+    @torch.no_grad()
+    def doubts(self, centre: Tensor, lower: Tensor, upper: Tensor) -> list[determinacy.Doubt]:
+        """About these medians and intervals of the forecasts."""
+        bound, width = self._bind(self.model), upper - lower
+        found = self._curves(bound, self.last)
+        return [
+            *determinacy.of_the_model(bound, found, self._curves, self._bind, width),
+            *determinacy.of_the_width(bound.y, width, centre),
+            *determinacy.of_an_exact_fit(bound, lower, upper),
+        ]

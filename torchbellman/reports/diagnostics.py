@@ -7,15 +7,16 @@ import torch
 from torch import Tensor
 
 from torchbellman.engines.problem import CONVERGED, FAILED, Keep
-from torchbellman.fitting.data import bind_table, table_for
+from torchbellman.fitting.data import bind_table, model_for, readable, table_for
 from torchbellman.fitting.identification import identify
-from torchbellman.inference import counting, filtering, whole_series
+from torchbellman.inference import counting, edge_values, filtering, whole_series
 from torchbellman.inference.binding import Bound
 from torchbellman.inference.forecasting import as_counts, draw_y
+from torchbellman.inference.outliers import skipped_by_diagnostics
 from torchbellman.inference.sampling import MAX_VALUES, Drawing, check_count, check_size
 from torchbellman.layer import BellmanFilterLayer
 from torchbellman.maths.devices import on_host
-from torchbellman.maths.evidence import project, project_mean
+from torchbellman.maths.evidence import project
 from torchbellman.maths.linalg import (
     diagonal,
     dot,
@@ -36,8 +37,6 @@ from torchbellman.results import sent
 from torchbellman.tables.table import Table
 
 _VALUES_AT_ONCE = 2**21
-# An observation with less than this share of its full weight is an outlier.
-_IGNORED = 0.01
 
 
 @dataclass
@@ -84,10 +83,11 @@ def diagnose(
     check_count(draws, "draws", 2)
     device = layer.wide_sd.device
     with on_host(layer, device):
-        bound = bind_table(layer, table_for(layer, y, inputs, mask, lengths))
+        table = table_for(layer, y, inputs, mask, lengths)
+        bound = bind_table(layer, readable(model_for(layer, table), table)[0])
         problem, size = bound.problem, bound.problem.dynamics.size
         check_size(max_values, series=problem.batch, steps=problem.steps, covariances=size**2)
-        found = check_predictions(bound, *one_step_filter(bound), draws, seed)
+        found = check_predictions(bound, *one_step_filter(bound, table), draws, seed)
     return sent(found, device)
 
 
@@ -100,19 +100,17 @@ def _first_steps(bound: Bound) -> Tensor:
 
 
 @torch.no_grad()
-def one_step_filter(bound: Bound) -> tuple[filtering.Filtered, Tensor]:
+def one_step_filter(bound: Bound, table: Table) -> tuple[filtering.Filtered, Tensor]:
     """The one-pass filter that goes with the fit's method, since a whole-path one would see ahead;
     and the steps that it cannot predict."""
     unpredicted = _first_steps(bound)
     method, likelihood = bound.model.record.method, bound.problem.likelihood
     if method == "bellman" or len(whole_series.methods_for(bound)) == 1:
         return filtering.run_filter(bound, Keep.MOMENTS), unpredicted
-    if isinstance(likelihood, SignalLikelihood) and likelihood.redescending:
-        # One pass would believe an outlier that comes before any other news of a state.
-        mode = whole_series.attempt(bound, "laplace", moments=True)
-        assert mode.mean is not None
-        share = likelihood.trust(project_mean(mode.mean, likelihood.loading))[2]
-        ignored = (share < _IGNORED) & mode.converged[:, None, None]
+    if (outliers := skipped_by_diagnostics(bound)) is not None:
+        assert isinstance(likelihood, SignalLikelihood)
+        ignored, account = outliers
+        edge_values.warn_of([account], None if table.series is None else table.name_series)
         kept = replace(likelihood, y=likelihood.y.masked_fill(ignored, math.nan))
         bound = replace(bound, problem=replace(bound.problem, likelihood=kept))
         unpredicted = unpredicted | _first_steps(bound)
@@ -223,7 +221,8 @@ def _simulated(bound: Bound, mean: Tensor, cov: Tensor, draws: int) -> tuple[Ten
     below, ties, crps = torch.zeros(3, *y.shape, dtype=y.dtype, device=y.device)
     rounds = _rounds(draws, torch.cat([mean, y], -1))
     for count in rounds:
-        sample = draw_y(law, draw_gaussian(mean.expand(count, *mean.shape), cov))[0].sort(0).values
+        sample = draw_y(law, draw_gaussian(mean.expand(count, *mean.shape), cov))[0]
+        sample = bound.model.observation.nearest_turn(sample, y).sort(0).values
         below, ties = below + (sample < y).sum(0), ties + (sample == y).sum(0)
         # Half the mean distance between two draws, from their order.
         weights = (2 * torch.arange(count, device=y.device) - count + 1).to(y)[

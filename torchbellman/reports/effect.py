@@ -13,12 +13,13 @@ from torchbellman.fitting.fit import fit
 from torchbellman.fitting.priors import GivenPriors
 from torchbellman.fitting.summary import Fit
 from torchbellman.inference.arguments import blanked
+from torchbellman.inference.binding import Model
 from torchbellman.inference.sampling import check_count
 from torchbellman.layer import BellmanFilterLayer
 from torchbellman.maths.devices import on_host
 from torchbellman.models.call import Array, GivenInputs
 from torchbellman.models.components.dated import Time
-from torchbellman.reports import unbounded
+from torchbellman.reports import determinacy
 from torchbellman.reports.report import Band, Report, as_columns, canvas_for, check_level
 from torchbellman.results import Forecast
 from torchbellman.tables.table import Table
@@ -118,14 +119,12 @@ def _refuse_unknown(before: Report, whole: Table) -> None:
         )
 
 
-def _expected(ahead: Forecast, level: float, table: Table) -> Tensor:
+def _expected(model: Model, ahead: Forecast, level: float, before: Table) -> Tensor:
     """The means, unless they would put an effect far outside its own interval."""
     sums = ahead.paths.cumsum(2).sort(0).values
-    upper = sums[int((1 + level) / 2 * (len(sums) - 1))] + unbounded.data_range(table.y).to(sums)
+    upper = sums[int((1 + level) / 2 * (len(sums) - 1))] + determinacy.data_range(before.y).to(sums)
     astray = ~(ahead.mean.cumsum(1) <= upper).all(1, keepdim=True)
-    what = "a far tail makes up the expected values' means, so their medians are given instead"
-    unbounded.say_unbounded(table, astray.flatten(1).any(1), what)
-    return torch.where(astray, ahead.quantile(0.5), ahead.mean)
+    return determinacy.means_or_medians(model, before, astray, ahead.mean, ahead.quantile(0.5))
 
 
 def estimate_effect(
@@ -186,10 +185,11 @@ def estimate_effect(
     report = Report(layer, before)
     with on_host(layer, layer.wide_sd.device):
         _refuse_unknown(report, table)
-        ahead = report._ahead(steps, future).draw(draws, seed)
-    expected = _expected(ahead, level, table)
-    effect = Effect(found, observed, expected, ahead.paths, level, before, lengths)
-    lower, upper = ahead.interval(level)
-    absurd = unbounded.is_absurd(upper - lower, unbounded.data_range(table.y)).flatten(1).any(1)
-    unbounded.say_unbounded(table, absurd, "the expected values are far wider than the data")
-    return effect
+        source = report._ahead(steps, future)
+        ahead = source.draw(draws, seed)
+        doubts = source.doubts(ahead.quantile(0.5), *ahead.interval(level))
+    doubts = [own._replace(where=own.where & ~observed.isnan()) for own in doubts]
+    determinacy.warn_of(before, doubts, "expected values", ahead=True)
+    expected = _expected(source.model, ahead, level, before)
+    observed = layer.observation.nearest_turn(observed, expected)
+    return Effect(found, observed, expected, ahead.paths, level, before, lengths)

@@ -11,26 +11,24 @@ from torch import Tensor
 
 from torchbellman.engines.problem import Path
 from torchbellman.fitting.choice_of_method import is_regression
-from torchbellman.fitting.data import bind_table, table_for
+from torchbellman.fitting.data import as_data, bind_table, model_for, readable, table_for
 from torchbellman.fitting.estimates import coefficients, estimates_frame, natural_values
-from torchbellman.fitting.exact_zeros import without_exact_zeros
 from torchbellman.fitting.identification import Identification, identify
 from torchbellman.fitting.parameters import learned_entries
 from torchbellman.inference import whole_series
 from torchbellman.inference.arguments import as_tensor
-from torchbellman.inference.binding import Bound
+from torchbellman.inference.binding import Bound, Model
 from torchbellman.inference.filtering import Filtered
-from torchbellman.inference.forecasting import draw_y
-from torchbellman.inference.sampling import Drawing, check_count
+from torchbellman.inference.sampling import check_count
+from torchbellman.inference.start_from_data import bind_whole
 from torchbellman.layer import BellmanFilterLayer
 from torchbellman.maths.devices import on_host
 from torchbellman.maths.linalg import diagonal, matvec, sandwich
 from torchbellman.models.call import Array, GivenInputs
 from torchbellman.models.components.structural import Structural
-from torchbellman.models.densities.distributions import draw_gaussian
-from torchbellman.models.families.family import Family
-from torchbellman.reports import sharing, unbounded
+from torchbellman.reports import determinacy, sharing
 from torchbellman.reports.ahead import Ahead
+from torchbellman.reports.curves import Curves, curves_of, normal_quantile
 from torchbellman.reports.diagnostics import (
     Diagnostics,
     check_predictions,
@@ -45,8 +43,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from torchbellman.reports.plots import Canvas
-
-_DRAWS = 500
 
 
 class Band(NamedTuple):
@@ -102,8 +98,8 @@ def _hosted(method: Method) -> Method:
 class Report:
     """Frames and plots of a layer on data, at the parameters that it has when first asked.
 
-    It uses the method that the layer was fitted by, or with no fit the most exact one. Where a
-    mean or a band would be absurd, it warns and names the series.
+    It uses the method that the layer was fitted by, or with no fit the most exact one. Where the
+    data do not determine a result, it warns and names the series.
 
     Frames are indexed by time, and by series first if there are several. Plots are matplotlib
     figures of one series, chosen by its position or name.
@@ -135,11 +131,10 @@ class Report:
         check_level(level)
         self.layer, self.level = layer, level
         self._last_forecast: tuple[object, Bands] | None = None
-        self._z = float(torch.special.ndtri(torch.tensor((1 + level) / 2, dtype=torch.float64)))
+        self._z = normal_quantile(level)
         with torch.no_grad(), on_host(layer, layer.wide_sd.device):
             given = table_for(layer, y, inputs, mask, lengths)
-            self.table = without_exact_zeros(given, layer.observation)
-            self._was_zero = (given.y == 0) & (self.table.y != 0)
+            self.table, self._given_y = readable(model_for(layer, given), given)[0], given.y
             bind_table(layer, self.table)  # Bad input is refused at once.
 
     @cached_property
@@ -162,20 +157,20 @@ class Report:
 
     @cached_property
     def _smoothed(self) -> list[Tensor]:
-        _, bound, (_, _, mean, cov, _) = self._solved
-        assert mean is not None and cov is not None
+        _, bound, path = self._solved
+        mean, cov, _ = path.moments()
         unknown, names = (
             self._pinned.unknown,
             self.layer.transition.state_names(self._pinned.unknown.shape[1]),
         )
         which = [name for name, flag in zip(names, unknown.any(0), strict=True) if flag]
         shown = ", ".join(which[:4]) + (" and others" if len(which) > 4 else "")
-        unbounded.say_unbounded(self.table, unknown.any(1), f"they do not determine {shown}")
+        determinacy.say_unbounded(self.table, unknown.any(1), f"they do not determine {shown}")
         return [part.to(bound.dtype) for part in bound.states_from(mean, cov)]
 
     @cached_property
     def _one_step(self) -> tuple[Filtered, Tensor]:
-        return one_step_filter(self._causal)
+        return one_step_filter(self._causal, self.table)
 
     @cached_property
     def _filtered(self) -> list[Tensor]:
@@ -189,15 +184,15 @@ class Report:
 
     @cached_property
     def _range(self) -> Tensor:
-        return unbounded.data_range(self._causal.y)
+        return determinacy.data_range(self._causal.y)
 
     @cached_property
     def _diagnostics(self) -> Diagnostics:
         found = check_predictions(self._causal, *self._one_step)
-        absurd = unbounded.is_absurd(found.crps, self._range) & ~found.residuals.isnan()
-        what = "some one-step predictions are far wider than the data, and so is their CRPS"
-        unbounded.say_unbounded(self.table, absurd.flatten(1).any(1), what)
-        return replace(found, crps=unbounded.without_overflow(found.crps, self._range))
+        crps = found.crps.masked_fill(found.residuals.isnan(), 0.0)
+        doubts = determinacy.of_the_width(self._causal.y, crps)
+        determinacy.warn_of(self.table, doubts, "one-step predictions, and so their CRPS,")
+        return replace(found, crps=determinacy.without_overflow(found.crps, self._range))
 
     def _bands(self, names: list[str], mean: Tensor, cov: Tensor) -> Bands:
         margin = self._z * diagonal(cov).clamp(min=0).sqrt()
@@ -231,38 +226,26 @@ class Report:
     @cached_property
     @torch.no_grad()
     def _fitted_bands(self) -> Bands:
-        _, bound, (_, _, mean, cov, _) = self._solved
-        assert mean is not None and cov is not None
-        observation, call, columns = self.layer.observation, bound.call, self.table.columns
-        curves = (
-            observation.curves(call, mean, cov, self._z)
-            if isinstance(observation, Family)
-            else None
-        )
-        if curves is None:
-            with Drawing(0):
-                means = (
-                    draw_y(
-                        observation.law(call),
-                        draw_gaussian(mean.expand(_DRAWS, *mean.shape), cov),
-                    )[1]
-                    .sort(0)
-                    .values
-                )
-            curves = [
-                means[int(_DRAWS * share)]
-                for share in (0.5, (1 - self.level) / 2, (1 + self.level) / 2)
-            ]
-        every = len(columns) // curves[0].shape[-1]
-        scale, padding = (
-            self._range[..., ::every],
-            torch.arange(mean.shape[1], device=mean.device) >= self.table.lengths[:, None],
-        )
-        absurd = unbounded.is_absurd(curves[2] - curves[1], scale).any(-1) & ~padding
-        unbounded.say_unbounded(
-            self.table, absurd.any(1), "some fitted bands are far wider than the data"
-        )
-        curves = [unbounded.without_overflow(curve, scale) for curve in curves]
+        method, bound, path = self._solved
+
+        def smoothed(own: Bound, path: Path | None = None) -> Curves:
+            quiet = replace(own, model=own.model._replace(on_failure="ignore"))
+            mean, cov, _ = (path or whole_series.solve(quiet, method, moments=True)).moments()
+            return curves_of(own.model.observation, own.call, mean, cov, self.level)
+
+        def bind(model: Model) -> Bound:
+            return bind_whole(model, as_data(self.table), method != "bellman")
+
+        found, columns = smoothed(bound, path), self.table.columns
+        every = len(columns) // found.centre.shape[-1]
+        width = (found.upper - found.lower).repeat_interleave(every, -1)
+        doubts = determinacy.of_the_model(bound, found, smoothed, bind)
+        doubts += determinacy.of_the_width(bound.y, width)
+        is_real = torch.arange(width.shape[1], device=width.device) < self.table.lengths[:, None]
+        doubts = [own._replace(where=own.where & is_real[..., None]) for own in doubts]
+        determinacy.warn_of(self.table, doubts, "fitted bands")
+        scale = self._range[..., ::every]
+        curves = [determinacy.without_overflow(curve, scale) for curve in found[:3]]
         names = [
             "/".join(columns[start : start + every]) for start in range(0, len(columns), every)
         ]
@@ -271,7 +254,8 @@ class Report:
         }
 
     def _observed(self) -> dict[str, Tensor]:
-        y = self._causal.y.masked_fill(self._was_zero, 0.0)
+        y, given = self._causal.y, self._given_y
+        y = torch.where((given != self.table.y) & ~given.isnan(), given.to(y), y)
         return dict(zip(self.table.columns, y.unbind(-1), strict=True))
 
     def _forecast_bands(self, steps: int, future: Future) -> Bands:
@@ -305,23 +289,10 @@ class Report:
                 assert path.mean is not None and path.cov is not None
                 ahead = ahead._replace(last=(path.mean[:, -1:], path.cov[:, -1:]))
         mean, median, lower, upper = ahead.marginals(levels)
-        # Growth may take a forecast beyond the data, and its band with it.
-        growth = (median - bound.y.nanmean(1, keepdim=True)).abs().nan_to_num(0.0, 0.0)
-        scale = self._range.maximum(growth).to(mean)
-        astray = ~mean.isfinite() | ((mean > upper) & (mean - median > scale))
-        wide = (
-            unbounded.is_absurd(upper - lower, scale)
-            | unbounded.without_overflow(upper, self._range).isnan()
-        )
-        what = "a far tail makes up some forecasts' means, so their medians are given instead"
-        unbounded.say_unbounded(table, astray.flatten(1).any(1), what)
-        unbounded.say_unbounded(
-            table, wide.flatten(1).any(1), "some forecasts' intervals are far wider than the data"
-        )
-        parts = [
-            unbounded.without_overflow(part, self._range)
-            for part in (torch.where(astray, median, mean), lower, upper)
-        ]
+        determinacy.warn_of(table, ahead.doubts(median, lower, upper), "forecasts", ahead=True)
+        astray = determinacy.is_astray(bound.y, mean, median, upper)
+        centre = determinacy.means_or_medians(bound.model, table, astray, mean, median)
+        parts = [determinacy.without_overflow(part, self._range) for part in (centre, lower, upper)]
         return {
             name: Band(*[part[..., index] for part in parts])
             for index, name in enumerate(table.columns)

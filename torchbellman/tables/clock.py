@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pandas.tseries import offsets
 
-from torchbellman.tables import frequencies
+from torchbellman.tables import former_clock, frequencies
 from torchbellman.tables.calendars import DAY, Calendar, Even, Monthly, Offset, Weekly, into_day
 from torchbellman.tables.frequencies import Frequency
 from torchbellman.tables.numbers import place
@@ -34,6 +34,12 @@ class Clock:
     shown: Any = None
     own: pd.Series | None = None
     series: int = 1
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "unit" in state:
+            self.__class__ = Rows if state["unit"] == "row" else Clock
+            state = vars(type(self)(**former_clock.fields_from(**state)))
+        vars(self).update(state)
 
     def labels(self, periods: np.ndarray, series: Any = 0) -> pd.Index:
         times = self.calendar.labels(periods)

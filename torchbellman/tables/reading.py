@@ -1,6 +1,7 @@
 """From a frame or a file to a `Table`."""
 
 import os
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Literal, TypeAlias
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from torchbellman.inference.adjustments import Adjustment
 from torchbellman.models.call import CLOCK_LAG
 from torchbellman.tables.clock import Clock, place_in_time
 from torchbellman.tables.dates import dated_columns, to_times
@@ -44,6 +46,7 @@ def read_table(
     timezone: str | None = None,
     duplicates: Literal["sum", "mean", "first", "last"] | None = None,
     missing_inputs: Literal["previous", "interpolate", "zero", "skip"] | None = None,
+    exact_names: bool = False,
     dayfirst: bool | None = None,
     date_format: str | None = None,
     decimal: str | None = None,
@@ -74,6 +77,7 @@ def read_table(
         duplicates: How to merge rows with the same series and time. By default they are refused.
         missing_inputs: For an empty input beside an observation: take the `"previous"` value,
             `"interpolate"`, take `"zero"`, or `"skip"` the observation. By default it is refused.
+        exact_names: Keep series apart whose names differ only in case or spaces.
         dayfirst: Whether 01/02/2024 is the first of February.
         date_format: A `strptime` format, for dates that are not recognised; or `"spreadsheet"`
             or `"spreadsheet-1904"` for serial numbers.
@@ -98,9 +102,10 @@ def read_table(
     if isinstance(source, str | os.PathLike):
         named = [str(name) for name in (time, series, *(values or ()), *inputs) if name]
         source, separator = read_file(Path(source), named, encoding, separator)
-    if series is None and set(LONG_LAYOUT) <= set(getattr(source, "columns", ())):
-        series, values = LONG_LAYOUT[0], [LONG_LAYOUT[2]] if values is None else values
-        time = LONG_LAYOUT[1] if time is None else time
+    layout = long_layout(getattr(source, "columns", ()))
+    if series is None and None not in layout:
+        series, values = layout[0], [layout[2]] if values is None else values
+        time = layout[1] if time is None else time
     inputs, values = flat_names(source, inputs), values and flat_names(source, values)
     frame, time, series, levels, own_frequency = as_plain(source, time, series)
     roles = [_find(frame, name) for name in (series, *inputs, *(values or ())) if name is not None]
@@ -132,7 +137,7 @@ def read_table(
         clock, periods = place_in_time(
             times, own_frequency if frequency is None else frequency, zone, labels
         )
-    codes, names = _series_codes(labels, periods, len(frame))
+    codes, names = _series_codes(labels, periods, len(frame), exact_names)
     if periods is not None:
         clock.keep(times, codes, periods)
     periods = pd.Series(codes).groupby(codes).cumcount().to_numpy() if periods is None else periods
@@ -164,11 +169,40 @@ def read_table(
             "missing_inputs": None if missing_inputs == "skip" else missing_inputs,
         },
     )
+    table.options |= {"exact_names": True} if exact_names else {}
+    is_filled = np.isnan(grid[..., len(observed) :]).any(-1) & (missing_inputs is None)
+    is_filled &= np.arange(grid.shape[1]) < lengths[:, None]
+    table.adjustments = _adjustments(labels, codes, is_filled)
     if (lag := table.clock_lag()) is not None:
         table.inputs.setdefault(CLOCK_LAG, lag)
     if columns_as_series:
         columns_to_series(table, lowest_names(source, table.columns))
     return table
+
+
+def _adjustments(
+    labels: pd.Series | None, codes: np.ndarray, is_filled: np.ndarray
+) -> tuple[Adjustment, ...]:
+    found = []
+    if labels is not None and labels.nunique() > len(is_filled):
+        what, why = "several spellings are one series", "they differ only in case or spaces"
+        is_merged = torch.tensor(labels.groupby(codes).nunique().to_numpy() > 1)
+        found.append(Adjustment(what, why, "read_table(exact_names=True)", is_merged))
+    if is_filled.any():
+        what, why = "inputs take their previous value", "they are missing, and so is y"
+        found.append(
+            Adjustment(what, why, "read_table(missing_inputs=...)", torch.tensor(is_filled))
+        )
+    return tuple(found)
+
+
+def long_layout(columns: Sequence[Any]) -> list[Any]:
+    """The columns that stand for those of `LONG_LAYOUT`, however they are typed; or `None`."""
+    by_letters = {re.sub(r"[ -]", "", name_key(column)): column for column in columns}
+    return [
+        name if name in list(columns) else by_letters.get(name.replace("_", ""))
+        for name in LONG_LAYOUT
+    ]
 
 
 def _listed(names: Names) -> list[str]:
@@ -221,7 +255,7 @@ def _settle_inputs(columns: list[pd.Series], numbers: np.ndarray, how: str | Non
 
 
 def _series_codes(
-    labels: pd.Series | None, periods: np.ndarray | None, count: int
+    labels: pd.Series | None, periods: np.ndarray | None, count: int, exact: bool
 ) -> tuple[np.ndarray, list[Any] | None]:
     if labels is None:
         return np.zeros(count, np.int64), None
@@ -229,7 +263,7 @@ def _series_codes(
     if blank.any():
         raise ValueError(f"{place(labels, blank)}; expected the name of a series in every row")
     codes, names = pd.factorize(labels, sort=True)
-    if not pd.api.types.is_string_dtype(names):
+    if exact or not pd.api.types.is_string_dtype(names):
         return codes, list(names)
     # Spellings that differ only in case are one series, unless they overlap in time.
     for key in (lambda name: tidy(name).casefold(), tidy):
@@ -302,4 +336,5 @@ def columns_to_series(table: Table, names: list[str]) -> None:
         names,
         ["value"],
     )
+    table.adjustments = tuple(own.at(torch.zeros(count).long()) for own in table.adjustments)
     table.lengths, table.starts = table.lengths.repeat(count), table.starts.repeat(count)

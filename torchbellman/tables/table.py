@@ -8,6 +8,7 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
+from torchbellman.inference.adjustments import Adjustment
 from torchbellman.models.components.dated import FromCalendar
 from torchbellman.tables.clock import Clock
 from torchbellman.tables.periods import Periods
@@ -29,6 +30,7 @@ class Table:
         time_name: The name of the time column.
         series_name: The name of the series column.
         options: Those of `read_table` that read future inputs in the same way.
+        adjustments: What reading has done to the data unasked, which a `Fit` lists with its own.
     """
 
     y: Tensor
@@ -41,6 +43,7 @@ class Table:
     time_name: str = "time"
     series_name: str = "series"
     options: dict[str, Any] = field(default_factory=dict, repr=False)
+    adjustments: tuple[Adjustment, ...] = field(default=(), repr=False)
 
     @property
     def is_named(self) -> bool:
@@ -102,7 +105,8 @@ class Table:
         times = torch.arange(steps, device=lengths.device)
         y = self.y[:, :steps].masked_fill((times >= lengths[:, None])[..., None], torch.nan)
         inputs = {name: value[:, :steps] for name, value in self.inputs.items()}
-        return replace(self, y=y, inputs=inputs, lengths=lengths)
+        adjusted = tuple(own.at(slice(None), slice(steps)) for own in self.adjustments)
+        return replace(self, y=y, inputs=inputs, lengths=lengths, adjustments=adjusted)
 
     def take(self, rows: Tensor) -> "Table":
         """Some of the series."""
@@ -114,6 +118,7 @@ class Table:
             lengths=self.lengths[rows],
             series=self.series and [self.series[row] for row in rows.tolist()],
             starts=self.starts[rows.cpu().numpy()],
+            adjustments=tuple(own.at(rows.cpu()) for own in self.adjustments),
             clock=self.clock if len(rows) == len(self.y) else self.clock.without_own_times(),
         )
 

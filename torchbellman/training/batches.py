@@ -7,10 +7,11 @@ from torch import Tensor
 
 from torchbellman.inference.arguments import blanked
 
+# y, its inputs, any mask and lengths, and which steps are scored.
+Unpacked = tuple[Tensor, Mapping[str, Tensor] | None, dict[str, Any], Tensor | None]
 
-def unpack(
-    batch: Any,
-) -> tuple[Tensor, Mapping[str, Tensor] | None, dict[str, Any], Tensor | None]:
+
+def unpack(batch: Any) -> Unpacked:
     if isinstance(batch, Tensor):
         batch = {"y": batch}
     elif isinstance(batch, tuple | list) and 1 <= len(batch) <= 2:

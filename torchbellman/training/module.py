@@ -16,12 +16,15 @@ from lightning_utilities import apply_to_collection
 from torch import Tensor, nn
 
 from torchbellman.engines.failure import ConvergenceWarning
+from torchbellman.fitting.account import adjustments_frame, describe
 from torchbellman.fitting.data import model_for, naming_places, with_calendar
 from torchbellman.fitting.parameters import learned_entries
 from torchbellman.fitting.priors import GivenPriors, Priors, as_text
 from torchbellman.fitting.starting_values import start_for_filter
-from torchbellman.inference import whole_series
-from torchbellman.inference.arguments import Arguments, blanked
+from torchbellman.fitting.suiting import suit_to_data
+from torchbellman.inference import edge_values, whole_series
+from torchbellman.inference.adjustments import Adjustment
+from torchbellman.inference.arguments import Arguments, blanked, with_all_axes
 from torchbellman.inference.binding import bind
 from torchbellman.layer import BellmanFilterLayer
 from torchbellman.maths.devices import has_float64, on_host, send
@@ -29,8 +32,9 @@ from torchbellman.models.call import CLOCK_LAG
 from torchbellman.models.quantities.sources import Value
 from torchbellman.results import FilterResult
 from torchbellman.storage import checkpoints
+from torchbellman.tables.table import Table
 from torchbellman.training import randomness, scores
-from torchbellman.training.batches import seen_at_each_step, unpack
+from torchbellman.training.batches import Unpacked, seen_at_each_step, unpack
 from torchbellman.training.checkpoint_io import SafeCheckpointIO
 from torchbellman.training.data import SeriesDataModule, data_of
 from torchbellman.training.lightning_internals import trainer_of
@@ -65,6 +69,7 @@ class BellmanModule(LightningModule):
 
     _accumulated: Sequence[Any] = ()
     _held_out_sums: Sequence[Any] = ()
+    _has_warned = _has_stepped = False
     priors: dict[str, Any] | None = None
 
     def __init__(
@@ -150,7 +155,7 @@ class BellmanModule(LightningModule):
 
     def _by_series(self, batch: Any) -> tuple[Tensor, Tensor, Tensor]:
         """Each one's negative log-likelihood, its number of values, and whether it failed."""
-        y, inputs, options, scored = unpack(batch)
+        y, inputs, options, scored = self._unpack(batch)
         if self.method != "bellman" and scored is None:
             data = Arguments(*self._in_own_dtype(y, inputs), **options)
             values, converged = self.layer._whole_path_likelihood(data, self.method)
@@ -209,7 +214,7 @@ class BellmanModule(LightningModule):
     def on_fit_start(self) -> None:
         """As after `fit`, the layer keeps its method, and a start in the units of the data."""
         source, model = self._data(), self.layer._model()
-        start = model.fitted_start
+        start, self._has_warned = model.fitted_start, False
         if source is not None and start is None:
             table, ends = source.table, source.train_end
             with torch.no_grad(), naming_places(table), on_host(self.layer, self.device):
@@ -218,9 +223,29 @@ class BellmanModule(LightningModule):
                 data = Arguments(
                     *self._in_own_dtype(table.y.to(device), inputs), None, ends.to(device)
                 )
-                start = start_for_filter(bind(model, data), False)
-        record = model.record._replace(method=self.method, intercept_state=False, spare=())
+                data = edge_values.with_readable_edges(model, data)[0]
+                if not model.record.format_1:
+                    self._tell(suit_to_data(self.layer, bind(model, data), table), table)
+                start = start_for_filter(bind(model := self.layer._model(), data), False)
+        record = model.record._replace(method=self.method, intercept_state=False, spare=(), idle=())
         self.layer._remember(model.record if model.record.format_1 else record, start)
+
+    def _tell(self, adjusted: list[Adjustment], table: Table) -> None:
+        if adjusted and self.trainer.is_global_zero:
+            text = describe(adjustments_frame(table, adjusted))
+            warnings.warn(
+                f"the model is adjusted to its data:\n{text}", RuntimeWarning, stacklevel=2
+            )
+
+    def _unpack(self, batch: Any) -> Unpacked:
+        """For a bare layer, values at the edge of the family's range are read as by `fit`."""
+        y, inputs, options, scored = unpack(batch)
+        if self.network is self.layer and edge_values.apply_to(model := self.layer._model()):
+            data = with_all_axes(Arguments(y, inputs, **options), None)[0]
+            data, adjusted = edge_values.with_readable_edges(model, data)
+            edge_values.warn_of([] if self._has_warned else adjusted)
+            y, self._has_warned = data.y.reshape(y.shape), self._has_warned or bool(adjusted)
+        return y, inputs, options, scored
 
     def on_train_start(self) -> None:
         batches = self.trainer.num_training_batches
@@ -256,6 +281,7 @@ class BellmanModule(LightningModule):
 
     def _loss(self, totals: Callable[[], tuple[Tensor, Tensor, Tensor]]) -> Tensor:
         trainer = trainer_of(self)
+        self._confine()
         is_trial = self._before_step is not None  # L-BFGS comes back here in its line search.
         # A line search needs the same draws at each of its points.
         steady = scores.layers_in(self) if self.optimizer == "lbfgs" else []
@@ -280,9 +306,27 @@ class BellmanModule(LightningModule):
         share = total * (processes / count)
         return overall + (share - share.detach()) - self._log_prior(count)
 
+    def _priors(self) -> Priors | None:
+        if not self.priors or self.network is None:
+            return None
+        return Priors(self.priors, learned_entries(self.network))
+
+    def _confine(self) -> None:
+        """A step may have left a prior's support, whose edge is as far as the parameter can go."""
+        if (priors := self._priors()) is not None and self._has_stepped:
+            priors.confine_parameters()
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        self._has_stepped = True
+        if (priors := self._priors()) is not None:
+            priors.stop_at_edges()
+
+    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
+        self._confine()
+
     def _log_prior(self, count: Tensor) -> Tensor | float:
         """For each observed value of an epoch, of which this step has `count`."""
-        if not self.priors or self.network is None:
+        if (priors := self._priors()) is None:
             return 0.0
         trainer, steps = trainer_of(self), 1.0
         if trainer is not None:
@@ -290,10 +334,10 @@ class BellmanModule(LightningModule):
                 raise ValueError("priors: expected training data whose length is known")
             group = trainer.accumulate_grad_batches if self.optimizer == "lbfgs" else 1
             steps = math.ceil(trainer.num_training_batches / group)
-        value = Priors(self.priors, learned_entries(self.network)).at_parameters()
+        value = priors.at_parameters()
         if value.isinf() and self._before_step is None:
             raise ValueError(
-                f"priors: one of {sorted(self.priors)} lies outside its prior's support"
+                f"priors: one of {sorted(priors.laws)} lies outside its prior's support"
             )
         return value.clamp(min=-1e10).to(count.device) / (count * steps)
 
@@ -311,7 +355,7 @@ class BellmanModule(LightningModule):
 
     def _sampled(self, batch: Any) -> tuple[Tensor, int]:
         """The total by the sampled likelihood, and the number of steps in it."""
-        y, inputs, options, scored = unpack(batch)
+        y, inputs, options, scored = self._unpack(batch)
         with scores.with_settings(
             scores.layers_in(self), likelihood="sampled", on_failure="ignore"
         ):
@@ -350,7 +394,7 @@ class BellmanModule(LightningModule):
         self._evaluate(batch, "test")
 
     def predict_step(self, batch: Any, batch_idx: int = 0) -> FilterResult:
-        y, inputs, options, _ = unpack(batch)
+        y, inputs, options, _ = self._unpack(batch)
         return self(y, inputs, **options)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:

@@ -77,7 +77,8 @@ def _tiled_obstacle(problem: Problem) -> str | None:
     return (is_custom and custom.obstacle(problem)) or loading.obstacle()
 
 
-def workload_of(series: int, steps: int) -> Workload:
+def workload_of(batch: int, steps: int) -> Workload:
+    series = batch / loading.copies.get()
     if series * steps < WORK_FROM:
         return "short"
     return "batch" if series >= BATCH_FROM else "long"

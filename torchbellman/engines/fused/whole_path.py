@@ -38,9 +38,11 @@ def solve(
             rest = tiled.solve(
                 few, (theirs(known[0]), theirs(known[1])), propagate, False, in_torch
             )
+            assert rest.power is not None
             path = Path(
                 path.log_likelihood.index_copy(0, left, rest.log_likelihood),
                 path.converged.index_copy(0, left, rest.converged),
+                power=rest.power.new_ones(problem.batch).index_copy(0, left, rest.power),
             )
     offset = getattr(problem.likelihood, "offset", None)
     if offset is None:

@@ -76,6 +76,10 @@ class Block(Component):
     def has_intercept(self) -> bool:
         return "intercept" in self.quantities
 
+    @property
+    def is_driven(self) -> bool:
+        return self.follows_inputs("intercept")
+
     def links(self, signals: int) -> tuple[np.ndarray, np.ndarray]:
         among, seen = super().links(signals)
         matrix, cov, design = [self.source(key) for key in ("matrix", "cov", "design")]

@@ -124,6 +124,11 @@ class Component(Quantities):
     def has_intercept(self) -> bool:
         return False
 
+    @property
+    def is_driven(self) -> bool:
+        """Whether inputs give its states an intercept, which they then remember."""
+        return False
+
     def roles(self) -> Roles:
         """Counted from this component's first state."""
         return Roles([], [], [], [])

@@ -2,6 +2,7 @@
 
 import datetime
 import math
+import warnings
 from typing import Any, Literal, Protocol, get_args
 
 import numpy as np
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torchbellman.maths.checks import whole_number
+from torchbellman.maths.torch_internals import Adapting
 from torchbellman.models.call import AbsentInputError, Call, absent_input
 from torchbellman.models.components.by_column import Noise
 from torchbellman.models.components.component import Component, Matrices
@@ -20,6 +22,7 @@ from torchbellman.models.quantities.shapes import as_vector
 
 Kind = Literal["step", "pulse", "ramp"]
 Time = str | int | float | datetime.date
+_A_MONDAY = np.datetime64("2001-01-01")
 
 
 class Periods(Protocol):
@@ -164,8 +167,10 @@ class Intervention(_Dated):
         return [(now >= first) & (now <= (first if self.kind == "pulse" else last))]
 
 
-class Holidays(_Dated):
+class Holidays(_Dated, Adapting):
     """The effect of public holidays, from the `holidays` package. A period counts those it holds.
+
+    In daily or finer data, a fit finds out whether they matter at a weekend too.
 
     Args:
         country: Its ISO code, such as `"DE"`; or a market, such as `"NYSE"`.
@@ -180,6 +185,9 @@ class Holidays(_Dated):
         >>> tb.Holidays("US", apart=["Christmas Day"], after=1).state_names()
         ['holiday', 'Christmas Day', 'holiday_after']
     """
+
+    # For each regressor, the days of the week on which a fit has found it to have no effect.
+    spared: Tensor | None
 
     def __init__(
         self,
@@ -212,6 +220,54 @@ class Holidays(_Dated):
         super().__init__(names, sd, coefficients=coefficients, name=name, fixed=fixed, **shared)
         self.country, self.subdivision, self.apart = country, subdivision, apart
         self.before, self.after = near.values()
+        self.register_buffer("spared", None)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if not hasattr(self, "spared"):
+            self.register_buffer("spared", None)
+
+    def _adapt_to(self, state_dict: dict[str, Any], prefix: str) -> None:
+        if prefix + "regressor_size" in state_dict:
+            stored = state_dict.get(prefix + "spared")
+            self.spared = None if stored is None else stored.to(self.regressor_size.device).clone()
+
+    @property
+    def weekday_input(self) -> str:
+        return f"{self.name}_weekday"
+
+    def weekend(self) -> list[int]:
+        """Its days, counted from Monday."""
+        return sorted(_calendar(self.country, self.subdivision, range(0)).weekend)
+
+    def inputs_in(self, periods: Periods) -> dict[str, np.ndarray]:
+        first, beyond = periods.days()
+        if (beyond > first + 1).any():
+            return super().inputs_in(periods)
+        return super().inputs_in(periods) | {
+            self.weekday_input: (first - _A_MONDAY).astype(int) % 7
+        }
+
+    def own_loadings(self, call: Call) -> Tensor:
+        loadings = super().own_loadings(call)
+        if self.spared is None:
+            return loadings
+        if self.weekday_input not in call.inputs:
+            raise _absent(absent_input(self.weekday_input, call.inputs), self)
+        weekday = call.inputs[self.weekday_input][..., None, None]
+        is_day = (weekday == torch.arange(7, device=call.device)).to(loadings)
+        return loadings * (1 - is_day @ self.spared.T.to(loadings))
+
+    def _warn_of_unknown_years(self, years: range, days: set[datetime.date]) -> None:
+        if unknown := sorted(set(years) - {day.year for day in days}):
+            which = f"{unknown[0]} to {unknown[-1]}" if len(unknown) > 1 else unknown[0]
+            warnings.warn(
+                f"{self.name}: the holidays package has none for {self.country} in {which}, so "
+                "those count as ordinary days. Leave that time out, or mark them yourself in a "
+                "Regression",
+                RuntimeWarning,
+                stacklevel=2,
+            )
 
     def values_in(self, periods: Periods) -> list[np.ndarray]:
         first, beyond = periods.days()
@@ -220,6 +276,7 @@ class Holidays(_Dated):
         if not known:
             raise ValueError(f"{self.name}: none is known for {self.country} in these years")
         every = set().union(*known.values())
+        self._warn_of_unknown_years(range(years[1], (beyond[-1] - 1).item().year + 1), every)
         days = {key: known.get(key, set()) for key in self.apart}
         days[self.name] = every.difference(*days.values())
         for side, sign, count in (("before", -1, self.before), ("after", 1, self.after)):
@@ -229,17 +286,21 @@ class Holidays(_Dated):
         return [own.searchsorted(beyond) - own.searchsorted(first) for own in ordered]
 
 
-def _days_by_name(
-    country: str, subdivision: str | None, years: range
-) -> dict[str, set[datetime.date]]:
-    """A day off in the place of a holiday counts as that holiday."""
+def _calendar(country: str, subdivision: str | None, years: range) -> Any:
     import holidays
 
     try:
         # Unless told, it would name them in the language of this machine.
-        calendar = holidays.country_holidays(country, subdivision, years, language="en_US")
+        return holidays.country_holidays(country, subdivision, years, language="en_US")
     except NotImplementedError as error:
         raise ValueError(f"country and subdivision: {error}") from None
+
+
+def _days_by_name(
+    country: str, subdivision: str | None, years: range
+) -> dict[str, set[datetime.date]]:
+    """A day off in the place of a holiday counts as that holiday."""
+    calendar = _calendar(country, subdivision, years)
     found: dict[str, set[datetime.date]] = {}
     for day in calendar:
         for name in calendar.get_list(day):

@@ -75,6 +75,10 @@ class Structural(GaussianTransition):
         free = [eye[..., index] for index, flag in enumerate(flags) if not flag]
         return mean, cov, torch.stack(free, -1) if free else None
 
+    def driven_states(self, size: int) -> list[int]:
+        flags = [part.is_driven and own for part in self.parts() for own in part.stationary()]
+        return [index for index, flag in enumerate(flags) if flag]
+
     def links(self, signals: int) -> tuple[np.ndarray, np.ndarray]:
         """As `Component.links`."""
         from scipy.linalg import block_diag

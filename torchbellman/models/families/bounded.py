@@ -26,6 +26,7 @@ class Beta(Family):
     formula = "beta"
     shapes = ("concentration",)
     support = "numbers strictly between 0 and 1"
+    remedy = " (tb.fit reads 0 and 1 as rounded; here, clamp them, as to 0.9975 for two digits)"
 
     def __init__(
         self,

@@ -30,6 +30,7 @@ class Exponential(Family):
 class _ScaleAndShape(Family):
     shapes = ("concentration",)
     support = "numbers above 0"
+    remedy = " (give a zero that was rounded a quarter of the last digit, and mask a true one)"
 
     def __init__(
         self,

@@ -90,6 +90,7 @@ class Family(BuiltIn):
     formula: str
     shapes: ClassVar[tuple[str, ...]] = ()
     support: ClassVar[str] = "finite numbers"
+    remedy: ClassVar[str] = ""
     columns_per_signal: ClassVar[int] = 1
     curve: ClassVar[str] = "mean"
     # Whether each signal gives one count; and whether any count is possible.
@@ -265,7 +266,7 @@ class Family(BuiltIn):
         shapes = self.shape_values(call, signals)
         valid = self.in_support(y, *shapes)
         if valid is not None:
-            require(valid, y, "y", f"{self.support} for {type(self).__name__}, or NaN")
+            require(valid, y, "y", f"{self.support} for {type(self).__name__}, or NaN{self.remedy}")
         zeros = call.zeros(signals)
         weight = zeros + (self.safe_weight(*shapes) if call.weight is None else call.weight)
         y, *slots = self.arrange(y, signals, *shapes)

@@ -72,6 +72,10 @@ class Observation(Quantities):
         """The mean of y under a Gaussian state, if it can be had without simulation."""
         return None
 
+    def nearest_turn(self, values: Tensor, near: Tensor) -> Tensor:
+        """Values of y, with any angles moved by whole turns to where they are nearest to `near`."""
+        return values
+
     def future_defaults(self) -> dict[str, float]:
         """What a forecast takes for inputs whose future is not given."""
         return {}

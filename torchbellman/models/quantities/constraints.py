@@ -16,6 +16,12 @@ class Constraint:
     """Any finite numbers. In every method, the last `ndim` axes hold one value."""
 
     expected = "finite numbers"
+    # Whether the map nears the edge of the set as a power of the raw value, and not exponentially.
+    has_long_tail = False
+
+    def bounds(self, shape: torch.Size) -> tuple[float, float]:
+        """Between which every entry lies."""
+        return -math.inf, math.inf
 
     def holds(self, value: Tensor, ndim: int) -> Tensor:
         return value.isfinite()
@@ -54,6 +60,9 @@ class Above(Constraint):
         self.bound = bound
         self.expected = f"finite numbers above {bound:g}"
 
+    def bounds(self, shape: torch.Size) -> tuple[float, float]:
+        return self.bound, math.inf
+
     def holds(self, value: Tensor, ndim: int) -> Tensor:
         return value.isfinite() & (value > self.bound)
 
@@ -66,6 +75,9 @@ class Above(Constraint):
 
 class Fraction(Constraint):
     expected = "numbers strictly between 0 and 1"
+
+    def bounds(self, shape: torch.Size) -> tuple[float, float]:
+        return 0.0, 1.0
 
     def holds(self, value: Tensor, ndim: int) -> Tensor:
         return (value > 0) & (value < 1)
@@ -89,6 +101,9 @@ class Deviation(Constraint):
 
     expected = "finite standard deviations from 0 up"
 
+    def bounds(self, shape: torch.Size) -> tuple[float, float]:
+        return 0.0, math.inf
+
     def holds(self, value: Tensor, ndim: int) -> Tensor:
         return value.isfinite() & (value >= 0)
 
@@ -111,6 +126,9 @@ class Covariance(Deviation):
     """Variances, or a matrix L D L' with unit triangular L. The rank stays as it starts."""
 
     expected = "a covariance (finite, symmetric and positive semi-definite)"
+
+    def bounds(self, shape: torch.Size) -> tuple[float, float]:
+        return -math.inf if len(shape) == 2 and shape[0] > 1 else 0.0, math.inf
 
     def holds(self, value: Tensor, ndim: int) -> Tensor:
         if ndim < 2:
@@ -144,6 +162,9 @@ class Correlation(Constraint):
     """A correlation matrix, by the partial correlations of Cholesky's steps."""
 
     expected = "a correlation matrix (symmetric and positive definite, with ones on the diagonal)"
+
+    def bounds(self, shape: torch.Size) -> tuple[float, float]:
+        return -1.0, 1.0
 
     def holds(self, value: Tensor, ndim: int) -> Tensor:
         if ndim != 2 or value.shape[-1] != value.shape[-2]:
@@ -199,6 +220,10 @@ class Stable(Constraint):
     """
 
     expected = "a stationary matrix, with all eigenvalues inside the unit circle (stable=True)"
+    has_long_tail = True
+
+    def bounds(self, shape: torch.Size) -> tuple[float, float]:
+        return (-1.0, 1.0) if len(shape) < 2 or shape[0] == 1 else (-math.inf, math.inf)
 
     def holds(self, value: Tensor, ndim: int) -> Tensor:
         return value.abs() < 1 if ndim < 2 else is_stationary(value)
@@ -228,6 +253,7 @@ class Autoregressive(Constraint):
     """The matrices of a stationary VAR, side by side. The pattern holds ratios of units."""
 
     expected = "the coefficients of a stationary vector autoregression"
+    has_long_tail = True
 
     def holds(self, value: Tensor, ndim: int) -> Tensor:
         if ndim != 2 or value.shape[-1] % value.shape[-2]:
@@ -259,9 +285,14 @@ class LagPolynomial(Constraint):
     They are learned as partial autocorrelations, by the Durbin-Levinson recursion.
     """
 
+    has_long_tail = True
+
     def __init__(self, sign: int) -> None:
         self.sign = sign
         self.expected = "stationary coefficients" if sign > 0 else "invertible coefficients"
+
+    def bounds(self, shape: torch.Size) -> tuple[float, float]:
+        return (-1.0, 1.0) if shape.numel() == 1 else (-math.inf, math.inf)
 
     def holds(self, value: Tensor, ndim: int) -> Tensor:
         return self.encode(value, ndim).isfinite()

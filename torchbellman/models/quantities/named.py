@@ -70,6 +70,10 @@ class Quantities(nn.Module):
     def source(self, name: str) -> nn.Module | None:
         return self.quantities[name] if name in self.quantities else None  # noqa: SIM401
 
+    def follows_inputs(self, name: str) -> bool:
+        source = self.source(name)
+        return source is not None and not isinstance(source, Value)
+
     def resolve(self, name: str, call: Call) -> Tensor | None:
         """A quantity as (batch or 1, time or 1, ...), or `None` if it was left out."""
         if call.resolved is None:

@@ -69,6 +69,9 @@ class LinearTransition(GaussianTransition):
             size > 1 and _is_diagonal(matrix),
         )
 
+    def driven_states(self, size: int) -> list[int]:
+        return list(range(size)) if self.follows_inputs("intercept") else []
+
     def default_start(self, dynamics: Dynamics, call: Call) -> Origin:
         assert isinstance(dynamics, LinearDynamics)
         first = dynamics.matrix[:, :1], dynamics.intercept[:, :1], dynamics.noise[:, :1]

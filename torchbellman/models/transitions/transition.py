@@ -64,6 +64,10 @@ class Transition(Quantities):
         size = dynamics.size
         return call.zeros(size), call.zeros(size, size), call.eye(size)
 
+    def driven_states(self, size: int) -> list[int]:
+        """Those that may start as stationary, although their intercept comes from inputs."""
+        return []
+
     def roles(self, size: int) -> Roles:
         return Roles(list(range(size)), [], [], [])
 

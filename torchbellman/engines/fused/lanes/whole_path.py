@@ -21,6 +21,7 @@ from torchbellman.engines.fused.lanes.engine import program_for
 from torchbellman.engines.fused.lanes.parts import Parts, symmetrised
 from torchbellman.engines.fused.lanes.sites import Steps
 from torchbellman.engines.fused.lanes.stand_ins import tracing_a_step
+from torchbellman.engines.fused.tiled import loading
 from torchbellman.engines.problem import LEAST_DAMPING, SWEEP_TOLERANCE, Path, Problem
 from torchbellman.models.bound.built_in_family import SignalLikelihood
 
@@ -38,13 +39,13 @@ _NEAR_ENOUGH_FOR_EP, _AT_THE_MODE = 0.1, 1e-7
 
 
 def serves(problem: Problem) -> bool:
-    seen = problem.likelihood
+    seen, series = problem.likelihood, problem.batch / loading.copies.get()
     return (
         isinstance(seen, SignalLikelihood)
         and seen.concave
         and not seen.normalised
-        and problem.batch >= BATCH_FROM
-        and problem.batch * problem.steps >= FROM_STEPS
+        and series >= BATCH_FROM
+        and series * problem.steps >= FROM_STEPS
         and problem.dynamics.size <= TILTED[0]
         and seen.signals <= TILTED[1]
         and BACKENDS["cpu"].obstacle() is None

@@ -46,7 +46,7 @@ class Launcher:
             options.concave and not (options.normalised or options.correct_mean)
         )
         least = SPECIALISE_FROM * (_RELUCTANCE if options.moments or slots.SITES in arrays else 1)
-        is_large = batch * steps >= least * loading.copies.get()
+        is_large = batch * steps >= least * loading.copies.get() and not loading.is_general.get()
         self.variant = (m, p, bool(common_case), d) if small and is_large else ()
         widest = max(m, d + 2, p if layout.is_gaussian else 0)
         self.stack = 8 * (80 * widest**2 + 40 * p * (m + 8))

@@ -1,7 +1,7 @@
 """Numba and the kernels load on first use."""
 
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from contextvars import ContextVar
 
 from torchbellman.compiler.loading import Loader
@@ -28,6 +28,14 @@ def copied(count: float) -> Iterator[None]:
         copies.reset(token)
 
 
-def in_general() -> AbstractContextManager[None]:
+is_general = ContextVar("is_general", default=False)
+
+
+@contextmanager
+def in_general() -> Iterator[None]:
     """For many sizes that are each run briefly, whose own kernels would never repay compiling."""
-    return copied(2**40)
+    token = is_general.set(True)
+    try:
+        yield
+    finally:
+        is_general.reset(token)

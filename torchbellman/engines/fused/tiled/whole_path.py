@@ -36,13 +36,16 @@ class _Solve(torch.autograd.Function):
         given = dict(enumerate(inputs)) | ctx.found
         found = passes.unfold_path(ctx.layout, ctx.spans, given, _MOMENTS, None) if moments else []
         converged = ctx.found[slots.STATUS].flatten() > 0
-        ctx.mark_non_differentiable(converged)
+        power = ctx.found[slots.POWER].flatten().clone()
+        ctx.mark_non_differentiable(converged, power)
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(*inputs)
-        return converged, ctx.found[slots.LOG_LIKELIHOOD].flatten().clone(), *found
+        return converged, power, ctx.found[slots.LOG_LIKELIHOOD].flatten().clone(), *found
 
     @staticmethod
-    def backward(ctx: Any, _: None, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
+    def backward(
+        ctx: Any, _: None, __: None, *cotangents: Tensor | None
+    ) -> tuple[Tensor | None, ...]:
         inputs, weight = list(ctx.saved_tensors), cotangents[0]
         healthy, value = ctx.found[slots.STATUS] > 0, ctx.found[slots.LOG_LIKELIHOOD].flatten()
         with_moments = any(cotangent is not None for cotangent in cotangents[1:])
@@ -101,12 +104,12 @@ def solve(
         again = with_tensors(problem, shaped)
         again.likelihood = again.likelihood.without(~healthy[:, None])
         path = in_torch(again, with_moments)
-        return [path.log_likelihood, *[part.flatten(2) for part in path[2:] if part is not None]]
+        return [path.log_likelihood, *[part.flatten(2) for part in path.moments()]]
 
     layout = Layout(inputs, encode_blocks(seen.blocks), options)
     how = reference, layout, spans_of(problem), start, problem.power, moments
-    converged, value, *found = _Solve.apply(how, *inputs)
+    converged, power, value, *found = _Solve.apply(how, *inputs)
     if not moments:
-        return Path(value, converged)
+        return Path(value, converged, power=power)
     mean, cov, lag = found
-    return Path(value, converged, mean, cov.unflatten(2, (m, m)), lag.unflatten(2, (m, m)))
+    return Path(value, converged, mean, cov.unflatten(2, (m, m)), lag.unflatten(2, (m, m)), power)
