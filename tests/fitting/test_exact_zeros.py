@@ -7,7 +7,7 @@ import torch
 
 import torchbellman as tb
 from tests.support.helpers import close
-from torchbellman.fitting.exact_zeros import without_exact_zeros
+from torchbellman.fitting.data import readable
 
 STEPS = np.arange(400)
 
@@ -21,6 +21,10 @@ def draw(family):
     return np.exp(state / 2) * rng.normal(size=len(STEPS)), rng
 
 
+def as_read_by(family, table):
+    return readable(tb.BellmanFilterLayer(tb.Level(), family)._model(), table)[0]
+
+
 def fitted(family, y):
     layer = tb.BellmanFilterLayer(tb.ARMA(), family(intercept=0.0)).double()
     return layer, tb.fit(layer, y, standard_errors=False)
@@ -32,7 +36,7 @@ def fitted(family, y):
 def test_zeros_from_no_trading_are_gaps_and_frames_still_show_them(family, cause):
     y, rng = draw(family)
     is_idle = abs(STEPS - 200) < 30 if cause == "halt" else rng.random(len(y)) < 0.3
-    with pytest.warns(RuntimeWarning, match=f"takes {is_idle.sum()} as gaps"):
+    with pytest.warns(RuntimeWarning, match=f"at {is_idle.sum()} steps, zeros are taken as gaps"):
         layer, fit = fitted(family, y * ~is_idle)
         frame = tb.Report(layer, y * ~is_idle).fitted()
     other, expected = fitted(family, masked := np.where(is_idle, np.nan, y))
@@ -61,9 +65,9 @@ def test_only_series_with_many_zeros_change_whatever_their_units_and_lengths():
     }
     frame = pd.DataFrame(columns).rename_axis("t").reset_index().melt("t", var_name="stock")
     table = tb.read_table(frame.dropna(), values="value", series="stock", time="t")
-    with pytest.warns(RuntimeWarning, match="in stock 'idle' are exactly zero"):
-        found = without_exact_zeros(table, tb.StudentTVolatility())
+    with pytest.warns(RuntimeWarning, match="in stock 'idle', zeros are taken as gaps"):
+        found = as_read_by(tb.StudentTVolatility(), table)
     expected, row = table.y.clone(), table.series.index("idle")
     expected[row] = expected[row].where(expected[row] != 0, torch.nan)
     torch.testing.assert_close(found.y, expected, rtol=0, atol=0, equal_nan=True)
-    assert without_exact_zeros(table, tb.Poisson()) is table
+    assert as_read_by(tb.Poisson(), table) is table

@@ -24,10 +24,10 @@ def objective_of(transition, family, y, method):
 def test_one_kernel_equals_the_start_that_is_read_from_the_data():
     y = 1e6 + torch.randn(2, 40, 1)
     objective, x = objective_of(tb.Trend() + tb.ARMA(), tb.Gaussian(), y, "bellman")
-    assert objective._in_one_kernel() is not None
+    assert objective._in_one_kernel(None, None) is not None
     found = objective(x)
     with mock.patch.object(objective, "_causal", None):
-        all_close(found, objective(x))
+        all_close(found, (objective.value(x), objective.gradients([x])[0]))
 
 
 @pytest.mark.parametrize(("family", "method"), [(tb.Gaussian, "bellman"), (tb.Poisson, "laplace")])
@@ -35,7 +35,8 @@ def test_points_as_copies_of_the_series_equal_them_one_by_one(family, method):
     parts, y = tb.Level() + tb.Seasonal(9) + tb.Regression("x"), torch.randint(9, (2, 40, 1)) * 1.0
     objective, x = objective_of(parts, family(), y, method)
     points = [x + torch.randn_like(x) / 3 for _ in range(3)]
-    assert objective._takes_copies(3)
-    values, gradients = map(torch.stack, zip(*map(objective, points), strict=True))
+    assert objective.takes_copies
+    with mock.patch.object(objective, "takes_copies", False):
+        values, gradients = map(torch.stack, zip(*map(objective, points), strict=True))
     close(objective.values(points), values)
     close(objective.gradients(points), gradients, 1e-6)

@@ -27,27 +27,31 @@ def best_of(objective: Objective, tried: list[Tensor]) -> tuple[Tensor, Tensor]:
     return torch.stack(tried)[values.argmin(0), torch.arange(len(tried[0]))], values.amin(0)
 
 
-def _off_plateau(objective: Objective, point: Point, curvature: Tensor) -> Point | None:
-    """A variance that should be larger can slide so near zero that its log feels no slope.
+def _across_plateau(
+    objective: Objective, point: Point, curvature: Tensor, tolerance: float
+) -> Point | None:
+    """Near zero, a variance's log feels hardly any slope, and steps of the usual size get nowhere.
 
-    The likelihood is then linear in the variance, so the slope that is left tells how far away it
-    will be felt again. The same holds at the edge of any other range.
+    The likelihood is there linear in the variance, so the slope that is left tells how far it is to
+    the edge, or back to where it is felt. The same holds at the edge of any other range.
     """
     slope, vector = point.gradient, objective.vector
-    flat = vector.constrained & (curvature < 0) & (curvature > -1) & (slope.abs() < _AIM)
-    if not flat.any():
+    size, is_flat = slope.abs().clamp(min=1e-300), vector.constrained & (slope.abs() < _AIM)
+    # It is 2 for the log of a standard deviation, and 1 for that of a distance to the edge.
+    rate = curvature / size
+    goes_back = is_flat & (curvature < 0) & (curvature > -1)
+    goes_on = is_flat & (rate > 0.9) & (rate < 2.1) & (size > tolerance) & ~vector.has_long_tail
+    if not (goes_back | goes_on).any():
         return None
-    # The raw value is the log of a standard deviation, or else of the distance to the edge itself.
-    reach = (_AIM / slope.abs().clamp(min=1e-300)).log()
-    steps = [(reach / rate + more).clamp(min=1) for rate in (2, 1) for more in (-3, -1, 0, 1, 3)]
-    tried = [
-        torch.where(vector.has_long_tail, point.x / 2 ** (k + 1), point.x - slope.sign() * step)
-        for k, step in enumerate(steps)
-    ]
-    is_flat = flat.any(1)
-    tried = [select(is_flat, torch.where(flat, x, point.x), torch.nan) for x in tried]
+    on = torch.where(goes_on, (10 * size / tolerance).log() / rate, 0.0)
+    reach = (_AIM / size).log()
+    back = [(reach / own + more).clamp(min=1) for own in (2, 1) for more in (-3, -1, 0, 1, 3)]
+    tried = [select(goes_on.any(1), point.x - slope.sign() * on, torch.nan)]
+    for k, step in enumerate(back):
+        x = torch.where(vector.has_long_tail, point.x / 2 ** (k + 1), point.x - slope.sign() * step)
+        tried.append(select(goes_back.any(1), torch.where(goes_back, x, point.x), torch.nan))
     best, value = best_of(objective, tried)
-    if not (better := value < point.value - _LEAST_GAIN).any():
+    if not (better := value < point.value - min(tolerance, _LEAST_GAIN)).any():
         return None
     return Point(best := select(better, best, point.x), *objective(best))
 
@@ -62,7 +66,7 @@ def _metric(curvature: Tensor, scale: Tensor, least: float) -> Tensor:
 
 
 def _survey(
-    objective: Objective, point: Point, active: Tensor, eps: float, least: float
+    objective: Objective, point: Point, active: Tensor, eps: float, tolerance: float, least: float
 ) -> tuple[Point, Tensor]:
     """The point from which a round begins, and its metric."""
     vector, free = objective.vector, objective.vector.free()
@@ -73,7 +77,7 @@ def _survey(
         return rough_curvature(objective, own._replace(x=select(active, own.x, torch.nan)), eps)
 
     curvature = curvature_of(point)
-    if (moved := _off_plateau(objective, point, diagonal(curvature))) is not None:
+    if (moved := _across_plateau(objective, point, diagonal(curvature), tolerance)) is not None:
         point, curvature = moved, curvature_of(moved)
     is_moving = ~vector.frozen.repeat(len(active) // vector.sets, 1)
     return point, _metric(curvature, scale_from(curvature, point.x, vector) * is_moving, least)
@@ -88,6 +92,7 @@ def maximise(
     """
     vector, point, iterations = objective.vector, Point(x, *objective(x)), 0
     active, expected_rise = point.value.isfinite(), torch.zeros_like(point.value)
+    tolerance = max(tolerance, eps)
     lowest = vector.lowest.repeat(len(x) // vector.sets, 1)
 
     def largest_move(here: Tensor) -> Tensor:
@@ -106,9 +111,10 @@ def maximise(
         # One slow series must not use up the iterations that the others' later rounds need.
         until = limit - later * (limit // (_ROUNDS + 1))
         before = point
-        point, metric = _survey(objective, point, active, eps, _LATER if iterations else _AT_FIRST)
+        least = _LATER if iterations else _AT_FIRST
+        point, metric = _survey(objective, point, active, eps, tolerance, least)
         point, promise = minimise(
-            objective, point, metric, largest_move, active, eps, max(tolerance, eps), keep_going
+            objective, point, metric, largest_move, active, eps, tolerance, keep_going
         )
         point = point._replace(x=point.x.maximum(lowest))
         expected_rise = torch.where(active, promise, expected_rise)

@@ -30,7 +30,7 @@ from torchbellman.models.quantities.sources import Value
 from torchbellman.tables.table import Table
 
 # Up to this many steps in a call, Python's share of it outweighs the kernels'.
-FEW_STEPS = 20_000
+_FEW_STEPS = 20_000
 # The series that stand for a large panel.
 _SAMPLE = 200
 
@@ -98,6 +98,12 @@ class Objective:
         own.sample = torch.linspace(0, count - 1, _SAMPLE, device=self.power.device).long()
         own._causal = own._last = None
         return own
+
+    @property
+    def is_small(self) -> bool:
+        """Whether several copies of the data take little longer than one."""
+        problem = self._bound.problem
+        return problem.batch * problem.steps * problem.dynamics.size**2 <= _FEW_STEPS
 
     def soften(self, sets: Tensor) -> None:
         """Halve the power at which EP begins, in these sets' series."""
@@ -173,7 +179,7 @@ class Objective:
         sets, value = self.vector.sets, raw.new_full((len(raw),), torch.inf)
         gradient, rows = torch.zeros_like(raw), wanted.nonzero()[:, 0]
         if self.takes_copies:
-            at_once = max(sets, 5 * FEW_STEPS // self._bound.problem.steps)
+            at_once = max(sets, 5 * _FEW_STEPS // self._bound.problem.steps)
             for some in rows.split(at_once) if len(rows) else ():
                 value[some], gradient[some] = self._as_copies(raw[some], some % sets)
         else:
@@ -258,7 +264,7 @@ def _causal_equivalent(bound: Bound) -> tuple[Model, Arguments] | None:
     is_settled = isinstance(model.transition, Structural) or (
         model.initial is not None or getattr(model.transition, "stable", False)
     )
-    is_large = bound.y.shape[:2].numel() > 10 * FEW_STEPS
+    is_large = bound.y.shape[:2].numel() > 10 * _FEW_STEPS
     if not is_settled or model.frees_driven or model.rows is not None or is_large:
         return None
     if starts_from_data(bound):

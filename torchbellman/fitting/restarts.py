@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchbellman.fitting.lbfgs import Point
 from torchbellman.fitting.maximisation import MAX_HESSIAN, maximise
-from torchbellman.fitting.objective import FEW_STEPS, Objective
+from torchbellman.fitting.objective import Objective
 from torchbellman.fitting.uncertainty import typical_scale
 from torchbellman.maths.linalg import select
 
@@ -16,7 +16,7 @@ _CHEAP, _DEAR = 8, 4
 # Where those end at different maxima, this many times as many follow.
 _MORE = 3
 # Searches end once a step promises less than this.
-_ROUGHLY = 1e-4
+_ROUGHLY = 1e-3
 # Two log-likelihoods this near are one maximum. One this far below the best is no rival of it.
 _SAME, _NO_RIVAL = 0.05, 10.0
 # How far the starts are spread: in raw units, and for entries that have units in standard errors.
@@ -52,7 +52,7 @@ def _judged(points: Tensor, values: Tensor, iterations: int) -> Explored:
     gaps = (values - values.amin(0)).nan_to_num(torch.inf, torch.inf)
     ordered = gaps.sort(0).values
     rivals = (ordered.diff(dim=0) > _SAME) & (ordered[1:] < _NO_RIVAL)
-    chosen = (gaps < 10 * _ROUGHLY).int().argmax(0)
+    chosen = (gaps < 5 * _ROUGHLY).int().argmax(0)
     best = points[chosen, torch.arange(len(chosen), device=chosen.device)]
     return Explored(best, 1 + rivals.sum(0), (gaps < _SAME).sum(0) > 1, iterations)
 
@@ -66,11 +66,13 @@ def explore(
     bar: Any,
 ) -> Explored:
     """From the first of `tried`, and from `restarts` other points; or as many as seem needed."""
-    vector, (series, steps, _) = objective.vector, objective.data.y.shape
-    free, ones = int(vector.free().sum()), torch.ones_like(tried[0][:, 0], dtype=torch.long)
+    free, ones = (
+        int(objective.vector.free().sum()),
+        torch.ones_like(tried[0][:, 0], dtype=torch.long),
+    )
     if restarts == 0 or not free or (restarts is None and not 1 < free <= MAX_HESSIAN):
         return Explored(tried[0], ones, ones.bool(), 0)
-    is_cheap = objective.takes_copies and series * steps <= FEW_STEPS
+    is_cheap = objective.takes_copies and objective.is_small
     first = (_CHEAP if is_cheap else _DEAR) if restarts is None else restarts + 1
     waves = [first, _MORE * first] if restarts is None else [first]
     starts = tried[:1] + _scattered(objective, tried, sum(waves) - 1, eps)
