@@ -8,6 +8,7 @@ nav:
   - models.md
   - components.md
   - workflow.md
+  - adjustments.md
   - panels.md
   - methods.md
   - start.md

@@ -113,6 +113,7 @@ def test_kernels_the_choice_between_them(states, series, steps, in_lanes):
 
 
 def test_engines_long_calls_get_kernels_of_their_own_size(tiled, monkeypatch):
+    scalar_layer().log_likelihood(torch.ones(9))  # A first use has a launch for its check.
     asked, general = [], compiler.kernel
     monkeypatch.setattr(launch, "SPECIALISE_FROM", 100)
     monkeypatch.setattr(compiler, "kernel", lambda name, *size: asked.append(size) or general(name))

@@ -5,9 +5,11 @@ what `numbers` gave. Run this module to store those of the current format.
 """
 
 import io
+import pickle
 import tempfile
 from pathlib import Path
 
+import pandas as pd
 import pytest
 import torch
 
@@ -91,6 +93,24 @@ def test_a_damaged_record_is_named():
     weights = stored(FORMAT, "counts")["state_dict"]
     with pytest.raises(ValueError, match="record is damaged"):
         build("counts").load_state_dict(weights | {"record": weights["record"][:-3]})
+
+
+TABLES = pickle.loads((ROOT / "tests" / "fixtures" / "format_1_tables.pickle").read_bytes())
+
+
+@pytest.mark.parametrize("name", TABLES)
+def test_a_table_that_was_pickled_before_calendars_has_its_times_and_forecasts(name):
+    table, entry = pickle.loads(TABLES[name]["table"]), TABLES[name]
+    for same in (table, pickle.loads(pickle.dumps(table))):
+        assert list(map(str, same.times(1))) == entry["times"]
+        assert list(map(str, same.times(1, 3))) == entry["ahead"]
+    layer = tb.BellmanFilterLayer(tb.Level() + tb.Regression("x"), tb.Gaussian())
+    future = {"x": torch.ones(1, 3)}
+    expected = layer.forecast(table.y, 3, table.inputs, lengths=table.lengths, future_inputs=future)
+    if name != "rows":
+        future = pd.DataFrame({"time": table.times(1, 3), "x": 1.0})
+        assert table.steps_before(table.times(1)[4], "time").tolist() == [6, 4]
+    close(tb.Report(layer, table).forecast(3, future)["y"], expected.mean.flatten())
 
 
 def store(name, folder):

@@ -19,6 +19,7 @@ def marked(table, part, ahead=None):
     return {
         name: {str(time)[:10]: v for time, v in zip(times, values[0].tolist(), strict=True) if v}
         for name, values in table.calendar(part, ahead).items()
+        if name in part.regressors
     }
 
 

@@ -264,3 +264,12 @@ def test_a_stray_date_is_refused_by_a_limit_that_can_be_raised(tmp_path):
     with pytest.raises(ValueError, match="max_cells"):
         read(tmp_path, minutes, max_cells=4)
     assert torch.equal(read(tmp_path, minutes, max_cells=5).y, torch.ones(1, 5, 1))
+
+
+@pytest.mark.parametrize("header", ["UNIQUE_ID,DS,Y", "Unique Id, ds ,y", "uniqueID,Ds,y"])
+def test_the_long_layout_however_it_is_typed(header, tmp_path):
+    rows = "a,2024-01-01,1\na,2024-01-02,2\nb,2024-01-01,3\nb,2024-01-02,4\n"
+    (path := tmp_path / "rows.csv").write_text(f"{header}\n{rows}")
+    for source in (path, pd.read_csv(path)):
+        table = tb.read_table(source)
+        assert table.series == ["a", "b"] and table.y.flatten().tolist() == [1, 2, 3, 4]

@@ -9,7 +9,6 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 
 from torchbellman.command.outputs import write_report
 from torchbellman.fitting.after_training import standard_errors
-from torchbellman.fitting.data import bind_table
 from torchbellman.fitting.estimates import as_text
 from torchbellman.reports.report import Report
 from torchbellman.tables.table import Table
@@ -21,6 +20,9 @@ from torchbellman.training.module import BellmanModule
 @torch.no_grad()
 def _as_the_layer_sees(module: BellmanModule, table: Table) -> Table:
     """The table with the y and inputs that the network hands to its layer."""
+    if module.network is module.layer:
+        y, inputs = module._in_own_dtype(table.y, table.inputs)
+        return replace(table, y=y, inputs=inputs)
     seen: dict[str, Any] = {}
 
     def capture(_: Any, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> None:
@@ -62,9 +64,7 @@ class Outputs(Callback):
         table = _data(trainer).table
         if module.network is module.layer and module.device.type == "cpu":
             # Here a fault is named by its own series and date, not by its place in some batch.
-            y, inputs = module._in_own_dtype(table.y, table.inputs)
-            with torch.no_grad():
-                bind_table(module.layer, replace(table, y=y, inputs=inputs))
+            Report(module.layer, _as_the_layer_sees(module, table))
 
     def teardown(self, trainer: Trainer, module: LightningModule, stage: str) -> None:
         if stage not in ("fit", "predict") or not trainer.is_global_zero:

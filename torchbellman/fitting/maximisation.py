@@ -16,7 +16,7 @@ MAX_HESSIAN = 200
 GOOD_ENOUGH = 1e-3
 _ROUNDS = 8
 # The least eigenvalue of the scaled curvature that is believed: far from a maximum, and later.
-_AT_FIRST, _LATER = 0.2, 1e-4
+_AT_FIRST, _LATER = 0.2, 1e-6
 # The log-likelihood that a step off a plateau aims to gain, and the least that it must.
 _AIM, _LEAST_GAIN = 1e-2, 1e-5
 
@@ -56,7 +56,7 @@ def _across_plateau(
     return Point(best := select(better, best, point.x), *objective(best))
 
 
-def _metric(curvature: Tensor, scale: Tensor, least: float) -> Tensor:
+def positive_inverse(curvature: Tensor, scale: Tensor, least: float) -> Tensor:
     """The inverse of the curvature, made positive, with the diagonal that `scale` stands for."""
     eye = identity_like(curvature)
     scaled = symmetrise(curvature * scale[..., None] * scale[..., None, :]).nan_to_num(0, 0, 0)
@@ -80,7 +80,9 @@ def _survey(
     if (moved := _across_plateau(objective, point, diagonal(curvature), tolerance)) is not None:
         point, curvature = moved, curvature_of(moved)
     is_moving = ~vector.frozen.repeat(len(active) // vector.sets, 1)
-    return point, _metric(curvature, scale_from(curvature, point.x, vector) * is_moving, least)
+    return point, positive_inverse(
+        curvature, scale_from(curvature, point.x, vector) * is_moving, least
+    )
 
 
 def maximise(

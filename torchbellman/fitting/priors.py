@@ -121,13 +121,16 @@ class Priors:
                 entry.parameter.copy_(raw.where(raw.isfinite(), entry.parameter))
 
     @torch.no_grad()
-    def stop_at_edges(self) -> None:
-        """Drop the gradients that would take a parameter out again at once."""
+    def stop_at_edges(self) -> list[bool]:
+        """Drop the gradients that would take a parameter out again at once, and say which."""
+        stopped = []
         for entry, own in self._ranges():
             if (gradient := entry.parameter.grad) is not None:
                 raw = entry.parameter.double()
                 moved = entry.decode(raw - 1e-5 * (raw.abs() + own.margin()) * gradient.sign())
-                gradient.masked_fill_(own.clamped(moved) != moved, 0.0)
+                gradient.masked_fill_(leaves := own.clamped(moved) != moved, 0.0)
+                stopped += leaves.flatten().tolist()
+        return stopped
 
     def at_parameters(self) -> Tensor:
         terms = [self._of(entry, entry.parameter.double()).sum() for entry in self.entries]

@@ -6,15 +6,21 @@ import torch
 from torch import Tensor
 
 from torchbellman.fitting.lbfgs import Point
-from torchbellman.fitting.maximisation import MAX_HESSIAN, maximise
+from torchbellman.fitting.maximisation import MAX_HESSIAN, maximise, positive_inverse
 from torchbellman.fitting.objective import Objective
-from torchbellman.fitting.uncertainty import typical_scale
-from torchbellman.maths.linalg import select
+from torchbellman.fitting.parameters import Entry
+from torchbellman.fitting.uncertainty import (
+    rough_curvature,
+    scale_from,
+    typical_scale,
+    usual_change,
+)
+from torchbellman.maths.linalg import diagonal, select
 
-# The starts that come first: where they cost little more than one, and elsewhere.
-_CHEAP, _DEAR = 8, 4
-# Where those end at different maxima, this many times as many follow.
-_MORE = 3
+# How many searches run at a time. Each wave is for the sets that are still in doubt.
+_WHERE_CHEAP, _OF_ANY_KIND, _IF_IN_DOUBT = [8, 24], [4, 12], [1, 3, 12]
+# The standard error of a raw entry, such as a log sd, at a maximum that one search is enough for.
+_SHARP = 0.4
 # Searches end once a step promises less than this.
 _ROUGHLY = 1e-3
 # Two log-likelihoods this near are one maximum. One this far below the best is no rival of it.
@@ -24,8 +30,8 @@ _SPREAD, _STANDARD_ERRORS = 1.5, 3.0
 
 
 class Explored(NamedTuple):
-    """For each set: the best point, the number of rival maxima with it, and whether several
-    searches have reached it."""
+    """For each set: the best point, the number of rival maxima with it, and whether there is
+    no more doubt of it, as when several searches have reached it."""
 
     x: Tensor
     maxima: Tensor
@@ -54,7 +60,24 @@ def _judged(points: Tensor, values: Tensor, iterations: int) -> Explored:
     rivals = (ordered.diff(dim=0) > _SAME) & (ordered[1:] < _NO_RIVAL)
     chosen = (gaps < 5 * _ROUGHLY).int().argmax(0)
     best = points[chosen, torch.arange(len(chosen), device=chosen.device)]
-    return Explored(best, 1 + rivals.sum(0), (gaps < _SAME).sum(0) > 1, iterations)
+    return Explored(best, 1 + rivals.sum(0), (gaps < _SAME).sum(0) != 1, iterations)
+
+
+def _has_rivals_by_nature(entry: Entry) -> bool:
+    """Periods and lag polynomials fit one rhythm or another, and a user's module may do so."""
+    if entry.value is None or entry.name.endswith(("period", ".ma", "_ma")):
+        return True
+    return entry.value.constraint.has_long_tail and entry.shape.numel() > 1
+
+
+def _is_clear(objective: Objective, point: Point, eps: float) -> Tensor:
+    """The sets whose data leave no doubt about this maximum: it is far from every edge."""
+    vector = objective.vector
+    curvature = rough_curvature(objective, point, eps)
+    scale = scale_from(curvature, point.x, vector) * ~vector.frozen
+    errors = diagonal(positive_inverse(curvature, scale, 1e-6)).sqrt()
+    is_sharp = ~vector.constrained | (errors < _SHARP * usual_change(point.x, vector))
+    return is_sharp.all(1) & point.value.isfinite()
 
 
 def explore(
@@ -66,23 +89,26 @@ def explore(
     bar: Any,
 ) -> Explored:
     """From the first of `tried`, and from `restarts` other points; or as many as seem needed."""
-    free, ones = (
-        int(objective.vector.free().sum()),
-        torch.ones_like(tried[0][:, 0], dtype=torch.long),
-    )
+    vector, free = objective.vector, int(objective.vector.free().sum())
+    is_open = torch.ones(vector.sets, dtype=torch.bool, device=tried[0].device)
     if restarts == 0 or not free or (restarts is None and not 1 < free <= MAX_HESSIAN):
-        return Explored(tried[0], ones, ones.bool(), 0)
-    is_cheap = objective.takes_copies and objective.is_small
-    first = (_CHEAP if is_cheap else _DEAR) if restarts is None else restarts + 1
-    waves = [first, _MORE * first] if restarts is None else [first]
+        return Explored(tried[0], is_open.long(), is_open, 0)
+    if restarts is not None:
+        waves = [restarts + 1]
+    elif objective.takes_copies and objective.is_small:
+        waves = _WHERE_CHEAP
+    else:
+        waves = _OF_ANY_KIND if any(map(_has_rivals_by_nature, vector.entries)) else _IF_IN_DOUBT
     starts = tried[:1] + _scattered(objective, tried, sum(waves) - 1, eps)
-    points, values, spent, is_open = [], [], 0, ones.bool()
+    points, values, spent, is_clear = [], [], 0, ~is_open
     for count in waves:
         wave, starts = [select(is_open, x, torch.nan) for x in starts[:count]], starts[count:]
-        point, _, iterations = maximise(objective, torch.cat(wave), eps, limit // 3, bar, _ROUGHLY)
+        point, _, iterations = maximise(objective, torch.cat(wave), eps, limit // 4, bar, _ROUGHLY)
         points.append(point.x.unflatten(0, (count, -1)))
         values.append(point.value.unflatten(0, (count, -1)))
+        is_clear = _is_clear(objective, point, eps) if count == 1 else is_clear
         found = _judged(torch.cat(points), torch.cat(values), spent := spent + iterations)
+        found = found._replace(is_confirmed=found.is_confirmed | is_clear)
         if not (is_open := (found.maxima > 1) | ~found.is_confirmed).any():
             break
     return found

@@ -41,8 +41,8 @@ def hessian(
     return rows
 
 
-def _size(x: Tensor, vector: Vector) -> Tensor:
-    """Of a change that should matter, before any curvature is known."""
+def usual_change(x: Tensor, vector: Vector) -> Tensor:
+    """One that should matter, before any curvature is known."""
     bounded = 1 + vector.has_long_tail * x.abs() / 4
     return torch.where(vector.constrained, bounded, x.abs().clamp(min=1e-2))
 
@@ -50,14 +50,14 @@ def _size(x: Tensor, vector: Vector) -> Tensor:
 def rough_curvature(objective: Objective, point: Point, eps: float) -> Tensor:
     if (rough := objective.roughly()) is not objective:
         objective, point = rough, Point(point.x, *rough(point.x))
-    steps = max(1e-3, eps**0.25) * _size(point.x, objective.vector)
+    steps = max(1e-5, eps ** (1 / 3)) * usual_change(point.x, objective.vector)
     return hessian(objective, point, steps, objective.vector.free(), False)
 
 
 def scale_from(curvature: Tensor, x: Tensor, vector: Vector) -> Tensor:
     """About one conditional standard error of each raw parameter."""
     bend = diagonal(curvature).abs()
-    scale = torch.where(bend > 0, bend.rsqrt(), _size(x, vector))
+    scale = torch.where(bend > 0, bend.rsqrt(), usual_change(x, vector))
     return torch.where(vector.constrained, scale.minimum(1 + x.abs() / 4), scale) * vector.free()
 
 

@@ -132,11 +132,12 @@ def _by_layer(
     layer: BellmanFilterLayer, before: Table, y: Tensor, future: dict[str, Tensor]
 ) -> tuple[Scored, Tensor]:
     """And where the data determine the forecasts."""
-    report, parts = Report(layer, before), []
+    report, parts, bands = Report(layer, before), [], []
     whole, states = report._ahead(y.shape[1], future), report._causal.problem.dynamics.size
     y = _with_readable_edges(whole.model, before, y, future)
     for rows in whole.in_blocks(torch.arange(len(y), device=y.device), _DRAWS, states):
         ahead = (some := whole.take(rows)).draw(_DRAWS)
+        bands.append(torch.stack([ahead.quantile(0.5), *ahead.interval(0.9)]))
         if ahead.gaussian_sd is not None:
             parts.append(scores.of_gaussian(ahead.mean, ahead.gaussian_sd, y[rows]))
             continue
@@ -149,7 +150,7 @@ def _by_layer(
         paths = layer.observation.nearest_turn(ahead.paths, y[rows])
         parts.append(scores.of_draws(paths, y[rows], torch.stack(densities, -1)))
     found = Scored(*map(torch.cat, zip(*parts, strict=True)))
-    doubts = whole.doubts(*[found.deciles[..., k] for k in (4, 0, 8)])
+    doubts = whole.doubts(*torch.cat(bands, 1))
     doubts = [own._replace(where=own.where & ~y.isnan()) for own in doubts]
     results = "forecasts, which `to_frame` does not score,"
     return found, ~determinacy.warn_of(before, doubts, results, ahead=True)

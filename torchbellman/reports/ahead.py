@@ -120,7 +120,7 @@ class Ahead(NamedTuple):
         bound, width = self._bind(self.model), upper - lower
         found = self._curves(bound, self.last)
         return [
+            *determinacy.of_the_fit(bound, lower, upper),
             *determinacy.of_the_model(bound, found, self._curves, self._bind, width),
             *determinacy.of_the_width(bound.y, width, centre),
-            *determinacy.of_an_exact_fit(bound, lower, upper),
         ]

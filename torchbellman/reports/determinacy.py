@@ -102,12 +102,20 @@ def of_the_width(y: Tensor, width: Tensor, centre: Tensor | None = None) -> list
     return [Doubt("are far wider than the data", ~(width <= _ABSURD * allowed))]
 
 
-def of_an_exact_fit(bound: Bound, lower: Tensor, upper: Tensor) -> list[Doubt]:
-    """The intervals of counts may rightly have no width."""
+def of_the_fit(bound: Bound, lower: Tensor, upper: Tensor) -> list[Doubt]:
+    """For intervals from a fit that has left no noise, or had no values to learn it from."""
     model, scale = bound.model, data_range(bound.y).maximum(1e-4 * upper.abs())
+    if not model.record.spare:
+        return []
     is_count = (lower == upper) & (lower.frac() == 0) & (not model.observation.is_located)
-    is_thin = (upper - lower < _VANISHING * scale) & ~is_count & bool(model.record.spare)
-    return [Doubt("have no width, since the model fits the data exactly", is_thin)]
+    is_thin = (upper - lower < _VANISHING * scale) & ~is_count
+    doubts = [Doubt("have no width, since the model fits the data exactly", is_thin)]
+    if min(model.record.spare) < 0 and not model.record.pooled:
+        spare = torch.tensor(model.record.spare, device=lower.device)
+        spare = spare if len(spare) == 1 else bound.call.for_batch(spare, "the layer")
+        is_short = (spare < 0)[:, None, None].expand_as(lower)
+        doubts.insert(0, Doubt("rest on more estimates than there were values", is_short))
+    return doubts
 
 
 def is_astray(y: Tensor, mean: Tensor, median: Tensor, upper: Tensor) -> Tensor:

@@ -69,7 +69,9 @@ class BellmanModule(LightningModule):
 
     _accumulated: Sequence[Any] = ()
     _held_out_sums: Sequence[Any] = ()
-    _has_warned = _has_stepped = False
+    # Which parameters were held at an edge of their priors, at each evaluation of the last step.
+    _at_edges: Sequence[list[bool]] = ()
+    _has_warned = False
     priors: dict[str, Any] | None = None
 
     def __init__(
@@ -313,16 +315,19 @@ class BellmanModule(LightningModule):
 
     def _confine(self) -> None:
         """A step may have left a prior's support, whose edge is as far as the parameter can go."""
-        if (priors := self._priors()) is not None and self._has_stepped:
+        if (priors := self._priors()) is not None and self._at_edges:
             priors.confine_parameters()
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        self._has_stepped = True
         if (priors := self._priors()) is not None:
-            priors.stop_at_edges()
+            self._at_edges = [*self._at_edges, priors.stop_at_edges()]
 
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
         self._confine()
+        if self.optimizer == "lbfgs" and len(set(map(tuple, self._at_edges))) > 1:
+            # Its memory would go on moving the parameters that have since met an edge.
+            self.trainer.optimizers[0].state.clear()
+        self._at_edges = self._at_edges[-1:]
 
     def _log_prior(self, count: Tensor) -> Tensor | float:
         """For each observed value of an epoch, of which this step has `count`."""
