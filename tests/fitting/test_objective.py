@@ -36,7 +36,7 @@ def test_points_as_copies_of_the_series_equal_them_one_by_one(family, method):
     objective, x = objective_of(parts, family(), y, method)
     points = [x + torch.randn_like(x) / 3 for _ in range(3)]
     assert objective.takes_copies
-    with mock.patch.object(objective, "takes_copies", False):
+    with mock.patch.multiple(objective, takes_copies=False, _last={}):
         values, gradients = map(torch.stack, zip(*map(objective, points), strict=True))
     close(objective.values(points), values)
     close(objective.gradients(points), gradients, 1e-6)

@@ -15,8 +15,8 @@ MAX_HESSIAN = 200
 # A fit has converged when a further step promises less than this much log-likelihood.
 GOOD_ENOUGH = 1e-3
 _ROUNDS = 8
-# The least eigenvalue of the scaled curvature that is believed: far from a maximum, and later.
-_AT_FIRST, _LATER = 0.2, 1e-6
+# The least eigenvalue of the scaled curvature that is believed: far from a maximum, and near one.
+_WHEN_FAR, _WHEN_NEAR = 0.2, 1e-6
 # The log-likelihood that a step off a plateau aims to gain, and the least that it must.
 _AIM, _LEAST_GAIN = 1e-2, 1e-5
 
@@ -56,17 +56,17 @@ def _across_plateau(
     return Point(best := select(better, best, point.x), *objective(best))
 
 
-def positive_inverse(curvature: Tensor, scale: Tensor, least: float) -> Tensor:
+def positive_inverse(curvature: Tensor, scale: Tensor, least: Tensor) -> Tensor:
     """The inverse of the curvature, made positive, with the diagonal that `scale` stands for."""
     eye = identity_like(curvature)
     scaled = symmetrise(curvature * scale[..., None] * scale[..., None, :]).nan_to_num(0, 0, 0)
     values, vectors = eigen(scaled.clamp(-1, 1) * (1 - eye) + eye)
-    root = scale[..., None] * vectors * values.abs().clamp(min=least).rsqrt()[..., None, :]
+    root = scale[..., None] * vectors * values.abs().maximum(least.to(values)).rsqrt()[..., None, :]
     return root @ root.mT
 
 
 def _survey(
-    objective: Objective, point: Point, active: Tensor, eps: float, tolerance: float, least: float
+    objective: Objective, point: Point, active: Tensor, eps: float, tolerance: float, is_first: bool
 ) -> tuple[Point, Tensor]:
     """The point from which a round begins, and its metric."""
     vector, free = objective.vector, objective.vector.free()
@@ -80,9 +80,9 @@ def _survey(
     if (moved := _across_plateau(objective, point, diagonal(curvature), tolerance)) is not None:
         point, curvature = moved, curvature_of(moved)
     is_moving = ~vector.frozen.repeat(len(active) // vector.sets, 1)
-    return point, positive_inverse(
-        curvature, scale_from(curvature, point.x, vector) * is_moving, least
-    )
+    scale = scale_from(curvature, point.x, vector) * is_moving
+    is_far = ((point.gradient * scale).abs() > 1).any(1, keepdim=True) & is_first
+    return point, positive_inverse(curvature, scale, torch.where(is_far, _WHEN_FAR, _WHEN_NEAR))
 
 
 def maximise(
@@ -113,8 +113,7 @@ def maximise(
         # One slow series must not use up the iterations that the others' later rounds need.
         until = limit - later * (limit // (_ROUNDS + 1))
         before = point
-        least = _LATER if iterations else _AT_FIRST
-        point, metric = _survey(objective, point, active, eps, tolerance, least)
+        point, metric = _survey(objective, point, active, eps, tolerance, not iterations)
         point, promise = minimise(
             objective, point, metric, largest_move, active, eps, tolerance, keep_going
         )

@@ -74,7 +74,8 @@ class Objective:
             self._bound = self.bind("bellman")
         self.takes_copies = vector.sets == len(table.y) and _varies_by_series(self.model, vector)
         self._causal = _causal_equivalent(self._bound)
-        self._last: tuple[str, Point] | None = None
+        # The latest likelihoods, by their method and by what asked for them.
+        self._last: dict[tuple[str, str], Point] = {}
         self._twin: tuple[Model, list[Value]] | None = None
 
     def bind(self, method: str, rows: Tensor | None = None, model: Model | None = None) -> Bound:
@@ -96,7 +97,7 @@ class Objective:
             return self
         own = copy.copy(self)
         own.sample = torch.linspace(0, count - 1, _SAMPLE, device=self.power.device).long()
-        own._causal = own._last = None
+        own._causal, own._last = None, {}
         return own
 
     @property
@@ -107,14 +108,14 @@ class Objective:
 
     def soften(self, sets: Tensor) -> None:
         """Halve the power at which EP begins, in these sets' series."""
-        self.power, self._last = torch.where(sets, self.power / 2, self.power), None
+        self.power, self._last = torch.where(sets, self.power / 2, self.power), {}
 
     @torch.no_grad()
     def use_start(self, mean: Tensor, root: Tensor) -> None:
         """One law that all series start from."""
         record = self.model.record._replace(pooled=True)
         self.model = self.model._replace(fitted_start=(mean, root), record=record)
-        self.data_start = self._last = self._twin = None
+        self.data_start, self._last, self._twin = None, {}, None
         self._bound = self.bind("bellman")
         self._causal = _causal_equivalent(self._bound)
 
@@ -188,9 +189,11 @@ class Objective:
                 value[own], gradient[own] = self._in_place(raw[own].nan_to_num())
         return value, gradient
 
-    def _evaluate(self, x: Tensor, last: Point | None) -> tuple[Point, Tensor, Tensor]:
-        """The likelihood at the raw parameters, to be reused; the value; and its gradient."""
+    def _evaluate(self, x: Tensor, purpose: str) -> tuple[Tensor, Tensor]:
+        """Rows that are as they were when last asked for this `purpose` are not run again."""
         vector, has_gradient = self.vector, torch.is_grad_enabled()
+        last = self._last.get((self.method, purpose))
+        last = last if last is not None and last.x.shape == x.shape else None
         blocks = x.unflatten(0, (-1, vector.sets)).maximum(vector.lowest)
         raw = vector.raw(blocks.requires_grad_(has_gradient))
         rows = raw.detach().flatten(0, 1)
@@ -199,6 +202,7 @@ class Objective:
         moved = is_sound if last is None else (rows != last.x).any(1) & is_sound
         found = Point(rows, *self._likelihood(rows, moved))
         found = found if last is None else found.where(moved, last)
+        self._last[self.method, purpose] = found
         value, gradient = found.value, found.gradient.view_as(blocks)
         if has_gradient and raw is not blocks:
             (gradient,) = torch.autograd.grad(raw, blocks, gradient)
@@ -208,20 +212,16 @@ class Objective:
         is_stuck = vector.frozen | ((blocks <= vector.lowest) & (gradient > 0))
         gradient = gradient.masked_fill(is_stuck, 0.0).flatten(0, 1)
         is_sound = is_sound & gradient.isfinite().all(-1) & value.isfinite()
-        return found, torch.where(is_sound, value, torch.inf), select(is_sound, gradient, 0.0)
+        return torch.where(is_sound, value, torch.inf), select(is_sound, gradient, 0.0)
 
     @torch.enable_grad()
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Where either is not finite, the value is infinity and the gradient zero."""
-        method, last = self._last or (None, None)
-        is_alike = method == self.method and last is not None and last.x.shape == x.shape
-        found, value, gradient = self._evaluate(x, last if is_alike else None)
-        self._last = self.method, found
-        return value, gradient
+        return self._evaluate(x, "a search")
 
     @torch.no_grad()
     def value(self, x: Tensor) -> Tensor:
-        return self._evaluate(x, None)[1]
+        return self._evaluate(x, "values")[0]
 
     def values(self, points: Sequence[Tensor]) -> Tensor:
         """At several points, as (points, rows)."""
@@ -230,7 +230,9 @@ class Objective:
     @torch.enable_grad()
     def gradients(self, points: Sequence[Tensor]) -> Tensor:
         """At several points, as (points, rows, count)."""
-        return self._evaluate(torch.cat(list(points)), None)[2].unflatten(0, (len(points), -1))
+        return self._evaluate(torch.cat(list(points)), "a Hessian")[1].unflatten(
+            0, (len(points), -1)
+        )
 
 
 def _with_gradient(value: Tensor, leaves: Sequence[Tensor], like: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,5 +1,7 @@
 """Searches from several starting points at once, since a likelihood may have several maxima."""
 
+import itertools
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import torch
@@ -39,9 +41,10 @@ class Explored(NamedTuple):
     iterations: int
 
 
-def _scattered(objective: Objective, centres: list[Tensor], count: int, eps: float) -> list[Tensor]:
-    """Evenly spread about the `centres`, in the same way for every series."""
-    vector, first = objective.vector, centres[0]
+def _starts(objective: Objective, centres: list[Tensor], eps: float) -> Iterator[Tensor]:
+    """The first centre; then points evenly spread about them, in the same way for every series."""
+    yield (first := centres[0])
+    vector = objective.vector
     has_units = ~vector.constrained & vector.where(lambda entry: entry.value is not None)
     spread = torch.full_like(first, _SPREAD)
     if has_units.any():
@@ -49,8 +52,9 @@ def _scattered(objective: Objective, centres: list[Tensor], count: int, eps: flo
         spread = torch.where(has_units, _STANDARD_ERRORS * scale, spread)
     spread = spread * (vector.free() & ~vector.frozen)
     engine = torch.quasirandom.SobolEngine(first.shape[1], scramble=True, seed=0)
-    normal = torch.special.ndtri(engine.draw(count, dtype=torch.float64).clamp(0.01, 0.99))
-    return [centres[k % len(centres)] + spread * own.to(first) for k, own in enumerate(normal)]
+    for centre in itertools.cycle(centres):
+        uniform = engine.draw(1, dtype=torch.float64).clamp(0.01, 0.99).to(first)
+        yield centre + spread * torch.special.ndtri(uniform)
 
 
 def _judged(points: Tensor, values: Tensor, iterations: int) -> Explored:
@@ -67,7 +71,8 @@ def _has_rivals_by_nature(entry: Entry) -> bool:
     """Periods and lag polynomials fit one rhythm or another, and a user's module may do so."""
     if entry.value is None or entry.name.endswith(("period", ".ma", "_ma")):
         return True
-    return entry.value.constraint.has_long_tail and entry.shape.numel() > 1
+    own, count = entry.value.constraint, entry.shape.numel()
+    return own.has_long_tail and count > 1 and not own.is_entrywise(len(entry.shape))
 
 
 def _is_clear(objective: Objective, point: Point, eps: float) -> Tensor:
@@ -75,7 +80,7 @@ def _is_clear(objective: Objective, point: Point, eps: float) -> Tensor:
     vector = objective.vector
     curvature = rough_curvature(objective, point, eps)
     scale = scale_from(curvature, point.x, vector) * ~vector.frozen
-    errors = diagonal(positive_inverse(curvature, scale, 1e-6)).sqrt()
+    errors = diagonal(positive_inverse(curvature, scale, scale.new_tensor(1e-6))).sqrt()
     is_sharp = ~vector.constrained | (errors < _SHARP * usual_change(point.x, vector))
     return is_sharp.all(1) & point.value.isfinite()
 
@@ -99,10 +104,10 @@ def explore(
         waves = _WHERE_CHEAP
     else:
         waves = _OF_ANY_KIND if any(map(_has_rivals_by_nature, vector.entries)) else _IF_IN_DOUBT
-    starts = tried[:1] + _scattered(objective, tried, sum(waves) - 1, eps)
+    starts = _starts(objective, tried, eps)
     points, values, spent, is_clear = [], [], 0, ~is_open
     for count in waves:
-        wave, starts = [select(is_open, x, torch.nan) for x in starts[:count]], starts[count:]
+        wave = [select(is_open, x, torch.nan) for x in itertools.islice(starts, count)]
         point, _, iterations = maximise(objective, torch.cat(wave), eps, limit // 4, bar, _ROUGHLY)
         points.append(point.x.unflatten(0, (count, -1)))
         values.append(point.value.unflatten(0, (count, -1)))
