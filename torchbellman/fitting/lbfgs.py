@@ -95,6 +95,8 @@ def minimise(
     step of each coordinate. `keep_going` is asked whenever the foremost problem has taken a step.
     No problem waits for another's line search: each call of the objective serves them all.
     """
+    if not start.x.shape[1]:
+        return start, torch.zeros_like(start.value)
     history: deque[tuple[Tensor, Tensor, Tensor]] = deque(maxlen=_HISTORY)
 
     def search_from(point: Point) -> _LineSearch:
