@@ -31,6 +31,10 @@ def _parser() -> argparse.ArgumentParser:
         nargs="+",
         help="its steps, or 1 for none (default: by the calendar)",
     )
+    add("--inputs", nargs="+", default=(), help="the columns that are regressors, such as prices")
+    add("--future", metavar="FILE", help="their values at the steps to forecast")
+    add("--holidays", metavar="CODE", help="a country such as DE, or DE-BY with a state")
+    add("--no-screen", action="store_true", help="set no value aside, and find no running totals")
     add("--save", metavar="FILE", help="keep the forecaster, to give it as the table later")
     add("--update", metavar="ROWS", help="new rows for a saved forecaster, which is not refitted")
     add("--processes", type=int, default=1, help="how many share the work on each machine")
@@ -54,7 +58,9 @@ def run(arguments: list[str]) -> None:
         fabric.launch()
     reading = {name: value for name, value in reading_options(options).items() if value is not None}
     if Path(options.table).is_file() and zipfile.is_zipfile(options.table):
-        forecaster = Forecaster.load(options.table, fabric=fabric)
+        if options.inputs or options.holidays or options.no_screen:
+            raise ValueError("--inputs, --holidays and --no-screen: a saved forecaster has its own")
+        forecaster = Forecaster.load(options.table, fabric=fabric, max_cells=options.max_cells)
         if options.update is not None:
             forecaster.update(options.update, **reading)
     elif options.update is not None:
@@ -63,9 +69,11 @@ def run(arguments: list[str]) -> None:
         )
     else:
         settings = {"horizon": options.steps, "season": options.season, "fabric": fabric}
+        settings |= {"inputs": options.inputs, "holidays": options.holidays}
+        settings["screen"] = not options.no_screen
         forecaster = auto_fit(options.table, **settings, **reading)
     if options.save is not None:
         forecaster.save(options.save)
-    forecaster.write(options.out, options.steps, options.quantiles)
+    forecaster.write(options.out, options.steps, options.quantiles, future=options.future)
     if fabric is None or fabric.is_global_zero:
         print(f"{forecaster.summary()}\n\nWrote the forecasts to {options.out}")

@@ -1,17 +1,15 @@
 """What was chosen for a panel and why, in words."""
 
-import warnings
-
 import numpy as np
-import torch
 
+from torchbellman.fitting.account import adjustments_frame, describe
 from torchbellman.panels import seasons
 from torchbellman.panels.candidates import Candidate, candidate_at
-from torchbellman.panels.filters import Population
-from torchbellman.panels.pool import Pool, regressors_of
-from torchbellman.panels.screening import Screened
-from torchbellman.panels.series import Kind, by_kind, cut
-from torchbellman.tables.table import Table
+from torchbellman.panels.effects import calendar_columns
+from torchbellman.panels.pool import Panel
+from torchbellman.panels.rules import adjustments_of
+from torchbellman.panels.series import Kind
+from torchbellman.panels.sources import input_names
 
 _WHY = {
     "counts": "of small whole numbers from 0 up: negative binomial, with a log link",
@@ -20,8 +18,27 @@ _WHY = {
 }
 
 
-def _of_kind(kind: Kind, population: Population, pool: Pool, pattern: torch.Tensor) -> list[str]:
-    models = [candidate_at(point, kind, bool(pool.seasons)) for point in population.points]
+def _of_effects(kind: Kind, panel: Panel) -> list[str]:
+    effects, names = panel.pool.populations[kind].effects, input_names(panel.table)
+    lines = []
+    if effects.shared:
+        pattern = calendar_columns(panel.regressors.groups, effects.shared)[:, -1]
+        lines.append(f"They share a pattern in the calendar, of sd {pattern.std():.2g}.")
+    if names:
+        block = panel.block(kind, panel.kinds[kind], 0)
+        slopes = block.effects[kind != "real"].inputs.numpy()
+        for name, (low, middle, high) in zip(
+            names, np.quantile(slopes, [0.1, 0.5, 0.9], 0).T, strict=True
+        ):
+            scale = "y" if kind == "real" else "log y"
+            spread = f", or from {low:.3g} to {high:.3g} by series" if len(slopes) > 1 else ""
+            lines.append(f"One more of {name!r} adds {middle:.3g} to {scale}{spread}.")
+    return lines
+
+
+def _of_kind(kind: Kind, panel: Panel) -> list[str]:
+    population, periods = panel.pool.populations[kind], panel.pool.terms.periods
+    models = [candidate_at(point, kind, bool(periods)) for point in population.points]
     weights, fields = (
         np.mean(population.weights, 0),
         dict(zip(Candidate._fields, np.array(models).T, strict=True)),
@@ -48,59 +65,29 @@ def _of_kind(kind: Kind, population: Population, pool: Pool, pattern: torch.Tens
         )
     if kind == "positive":
         lines.append(f"Logarithms have {share('is_log')} of the weight.")
-    if kind != "counts":
-        lines.append(
-            f"Intervals are {population.width:.2f} times as wide, by how they covered before."
-        )
-    if pool.seasons:
-        size = "none" if not pattern.any() else f"one of sd {pattern.std():.2g}"
-        lines.append(f"Seasonal patterns: they share {size}; their own have {share('seasonal')}.")
-    return [f"  {line}" for line in lines]
+    if population.growth:
+        lines.append(f"The panel's growth of {population.growth:.2%} a step has {share('drift')}.")
+    if periods:
+        lines.append(f"Seasonal patterns that change have {share('seasonal')}.")
+    return [f"  {line}" for line in lines + _of_effects(kind, panel)]
 
 
-def _spikes(table: Table, found: Screened, chosen: torch.Tensor) -> str:
-    places, first = chosen.nonzero().tolist(), (found.ends - chosen.shape[1]).tolist()
-    named = "; ".join(table.place(row, first[row] + step) for row, step in places[:3])
-    return named + (f"; and {len(places) - 3:,} more" if len(places) > 3 else "")
-
-
-def warn_of_doubts(table: Table, found: Screened) -> None:
-    if empty := (found.ends == 0).nonzero()[:, 0].tolist():
-        warnings.warn(f"no data, and so no forecast: {table.name_series(empty)}", stacklevel=3)
-    if found.is_spike[:, -1].any():
-        is_last = torch.arange(found.y.shape[1]) == found.y.shape[1] - 1
-        warnings.warn(
-            "a last value is left out as an outlier, though it could begin a new level: "
-            + _spikes(table, found, found.is_spike & is_last),
-            stacklevel=3,
-        )
-
-
-def account_of(table: Table, pool: Pool, total: int) -> str:
-    """`table` may be a sample of the `total` series."""
+def account_of(panel: Panel, total: int) -> str:
+    """`panel` may be a sample of the `total` series."""
+    table, terms = panel.table, panel.pool.terms
     part = f", of which {len(table.y):,} were read to choose" if total > len(table.y) else ""
-    periods = " and ".join(f"{period:.4g}" for period, _ in pool.seasons)
+    periods = " and ".join(f"{period:.4g}" for period in terms.periods)
     source = "from the calendar" if seasons.calendar_cycles(table) else "from the data, or as given"
     lines = [
         f"{total:,} series{part}, of up to {int(table.lengths.max()):,} steps.",
         f"Seasons of {periods} steps, {source}." if periods else "No seasons.",
     ]
-    if table.lengths.max() > pool.memory:
-        lines.append(f"Only the last {pool.memory:,} steps of each are used.")
-    if table.inputs.keys() - {"clock_lag"}:
-        lines.append("Its inputs are not used; for regressors, give `fit` a `Regression`.")
-    found = pool.screen(table)
-    if idle := found.is_idle.any(1).nonzero()[:, 0].tolist():
-        lines.append(f"Zeros are forecast apart, by their frequency: {table.name_series(idle)}.")
-    if found.is_spike.any():
-        lines.append(f"Left out as outliers: {_spikes(table, found, found.is_spike)}.")
-    kinds, regressors = by_kind(cut(found)), regressors_of(table, pool, 0)
-    for kind, series in kinds.items():
-        population = pool.populations[kind]
-        lines += ["", f"{len(series.y):,} series {_WHY[kind]}."]
-        lines += _of_kind(
-            kind, population, pool, regressors @ regressors.new_tensor(population.pattern)
-        )
-    if empty := (found.ends == 0).nonzero()[:, 0].tolist():
+    if terms.holidays:
+        place = "-".join(filter(None, map(terms.holidays.get, ("country", "subdivision"))))
+        lines.append(f"Holidays of {place}.")
+    for kind, series in panel.kinds.items():
+        lines += ["", f"{len(series.y):,} series {_WHY[kind]}.", *_of_kind(kind, panel)]
+    if empty := (panel.screened.ends == 0).nonzero()[:, 0].tolist():
         lines += ["", f"No data, and so no forecast: {table.name_series(empty)}."]
+    lines += ["", "Adjustments:", describe(adjustments_frame(table, adjustments_of(panel)))]
     return "\n".join(lines)

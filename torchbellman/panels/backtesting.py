@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from torchbellman.fitting.data import as_table, table_for
+from torchbellman.fitting.data import table_for
 from torchbellman.fitting.fit import fit
 from torchbellman.fitting.parameters import learned_entries
 from torchbellman.inference import edge_values
@@ -22,14 +22,15 @@ from torchbellman.inference.record import Record
 from torchbellman.inference.sampling import Drawing, check_count
 from torchbellman.layer import BellmanFilterLayer
 from torchbellman.maths.devices import on_host
-from torchbellman.models.call import Array, GivenInputs
+from torchbellman.models.call import Array
 from torchbellman.models.components.regression import Regression
 from torchbellman.models.transitions.initial import wide_variance
-from torchbellman.panels import mixture, pool, scores, seasons
+from torchbellman.panels import mixture, pool, rules, scores, seasons
+from torchbellman.panels.future import inputs_ahead
 from torchbellman.panels.processes import alone
 from torchbellman.panels.scores import Scored
 from torchbellman.panels.series import is_whole
-from torchbellman.panels.sources import as_panel
+from torchbellman.panels.sources import as_panel, input_names
 from torchbellman.reports import determinacy
 from torchbellman.reports.diagnostics import predictive_log_density
 from torchbellman.reports.report import Report
@@ -156,10 +157,12 @@ def _by_layer(
     return found, ~determinacy.warn_of(before, doubts, results, ahead=True)
 
 
-def _by_pool(learned: pool.Pool, before: Table, y: Tensor) -> Scored:
-    screened = learned.screen(before)
-    own = pool.with_kinds_of(before, screened, learned, alone)
-    found = pool.mixtures(before, screened, own, y.shape[1], alone)
+def _by_pool(learned: pool.Pool, before: Table, y: Tensor, future: dict[str, Tensor]) -> Scored:
+    ahead = {name: future[name].expand(-1, y.shape[1]) for name in input_names(before)}
+    panel = pool.Panel(before, learned, inputs_ahead(before, ahead or None, y.shape[1]))
+    panel.learn(alone)
+    rules.warn_of_doubts(panel)
+    found = panel.mixtures(alone)
     quantiles = mixture.quantiles_of(found, scores.DECILES + _GRID)[:, :, None]
     deciles, grid = quantiles.split([len(scores.DECILES), len(_GRID)], -1)
     return Scored(deciles, *mixture.chances_of(found, y), scores.pinball(grid, y, _GRID))
@@ -198,7 +201,7 @@ def _rows(
 def backtest(
     layer: BellmanFilterLayer | Literal["auto"],
     table: Array | Table,
-    inputs: GivenInputs | None = None,
+    inputs: Any = None,
     *,
     horizon: int,
     windows: int,
@@ -217,14 +220,15 @@ def backtest(
         layer: The model, or `"auto"` for that of `auto_fit`. A copy of it is fitted from its
             starting values, so what it has learned before does not count.
         table: As y for `fit`.
-        inputs: As for `fit`.
+        inputs: As for `fit`, or with `"auto"` as for `auto_fit`.
         horizon: The steps of each forecast.
         windows: The number of origins.
         stride: The steps between origins; by default `horizon`.
         refit: Whether to fit at each origin. If not, the fit at the first serves them all.
         season: That of the naive forecast, MASE and `"auto"`. By default the calendar's.
         progress: As for `fit`.
-        **options: Those of `fit`, such as `per_series` and `priors`.
+        **options: Those of `fit`, such as `per_series` and `priors`; or with `"auto"`,
+            `holidays` and `screen`.
 
     Example:
         >>> layer = tb.BellmanFilterLayer(tb.Level(), tb.Gaussian())
@@ -242,10 +246,15 @@ def backtest(
         with on_host(layer, layer.wide_sd.device):
             whole, fresh = table_for(layer, table, inputs), _afresh(layer)
             Report(fresh, whole)  # Bad input is refused at once.
-    elif layer != "auto" or options:
-        raise ValueError('layer: expected a BellmanFilterLayer, or "auto" with no options of `fit`')
+    elif layer != "auto" or options.keys() - {"holidays", "screen"}:
+        raise ValueError(
+            'layer: expected a BellmanFilterLayer, or "auto" with no options but `holidays` and '
+            "`screen`"
+        )
     else:
-        whole = as_panel(table if inputs is None else as_table(table, inputs, None, None))
+        whole = as_panel(table, **{} if inputs is None else {"inputs": inputs})
+        if inputs is None and not isinstance(table, Table):
+            rules.warn_of_unused(whole)
     starts, end = (
         torch.tensor(whole.starts).to(whole.lengths),
         int((whole.starts + whole.lengths.cpu().numpy()).max()),
@@ -272,7 +281,7 @@ def backtest(
         if fitted is None or refit:
             some = past.take(has_past.nonzero()[:, 0])
             if layer == "auto":
-                fitted = pool.learn(some, horizon, season, alone)
+                fitted = pool.learn(some, horizon, alone, season, **options)
             else:
                 fit(
                     fitted := copy.deepcopy(fresh),
@@ -289,16 +298,13 @@ def backtest(
             )
         rows = (has_past & known).nonzero()[:, 0]
         before, y = past.take(rows), y[rows]
+        future = {k: whole.following(v, cut, horizon) for k, v in whole.inputs.items()}
+        future = {k: v if len(v) == 1 else v[rows] for k, v in future.items()}
         if layer == "auto":
-            found, is_determined = _by_pool(fitted, before, y), torch.tensor(True)
+            found, is_determined = _by_pool(fitted, before, y, future), torch.tensor(True)
         else:
-            future = {
-                name: whole.following(value, cut, horizon) for name, value in whole.inputs.items()
-            }
             with on_host(fitted, fitted.wide_sd.device):
-                found, is_determined = _by_layer(
-                    fitted, before, y, {k: v if len(v) == 1 else v[rows] for k, v in future.items()}
-                )
+                found, is_determined = _by_layer(fitted, before, y, future)
         mean, sd, scale = scores.seasonal_naive(before.y, before.lengths, horizon, period)
         naive = scores.of_gaussian(mean, sd.nan_to_num(), y, is_whole(before.y)[:, None])
         # A series that has never changed gives the naive forecast no spread, and so no density.

@@ -1,8 +1,8 @@
 """The models that a series may follow. Each is a point of a cube, so that they can be searched.
 
-The signal is a level, a damped slope, a passing AR(1), the panel's seasonal pattern and the
-series' own departure from it. For counts the standard deviations are on the log scale. For other
-values they are relative to the noise of y, whose size each series has for itself.
+The signal is a level, a damped slope, a passing AR(1) and seasonal waves, on top of the `effects`.
+For counts the standard deviations are on the log scale. For other values they are relative to the
+noise of y, whose size each series has for itself.
 """
 
 import math
@@ -12,11 +12,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchbellman.models.components import ARMA, Block, Fourier, Structural, Trend
+from torchbellman.models.components.component import Component
 from torchbellman.panels.series import Kind
+from torchbellman.panels.terms import SHORT
 
 SIDES = 12
-# A period, and how many of its harmonics a series' own pattern has.
-Season = tuple[float, int]
+# In a long season only so many waves change with time. The effects hold the rest.
+_CHANGING_WAVES = 2
 
 
 class Candidate(NamedTuple):
@@ -28,12 +31,13 @@ class Candidate(NamedTuple):
         passing: That of the AR(1), which keeps the share `persistence`.
         seasonal: That of the series' own pattern, which changes by the share `change` in a period
             and whose harmonics fall off by the power `smoothness`.
-        shared: The multiple of the panel's pattern.
         concentration: For counts, the negative binomial's.
         reversion: For counts, the share of the way to `target` that the level goes in a step.
         target: In standard deviations of the panel's levels from their mean.
-        is_log: For other values, whether the model is of their logarithms.
-        memory: For those, the share of what is known of the noise's size that a step keeps.
+        is_log: Whether the signal is a logarithm, as it always is for counts.
+        memory: For other values, the share of what is known of the noise's size that a step keeps.
+        power: For positive values, the variance on their scale goes with this power of y.
+        drift: For those, the multiple of the panel's usual growth that they have besides.
     """
 
     level: float
@@ -44,12 +48,13 @@ class Candidate(NamedTuple):
     seasonal: float
     change: float
     smoothness: float
-    shared: float
     concentration: float = 0.0
     reversion: float = 0.0
     target: float = 0.0
     is_log: bool = False
     memory: float = 1.0
+    power: float = 0.0
+    drift: float = 0.0
 
 
 def _between(u: float, low: float, high: float, absent: float = 0.0) -> float:
@@ -75,42 +80,58 @@ def candidate_at(point: Sequence[float], kind: Kind, is_seasonal: bool) -> Candi
         seasonal=seasonal * is_seasonal,
         change=_between(u[6], 0.02, 0.5),
         smoothness=1.2 * u[7],
-        shared=_between(u[8], 0.5, 1.6, 0.15),
     )
     if is_count:
         return own._replace(
+            is_log=True,
             concentration=_between(u[9], 0.2, 1500.0),
             reversion=_between(u[10], 0.005, 0.15, 0.4),
-            target=3 * u[11] - 2.5,
+            target=3 * u[8] - 2.5,
         )
-    return own._replace(
-        is_log=kind == "positive" and u[9] < 0.7, memory=1 - _between(u[10], 0.01, 0.1, 0.4)
-    )
+    own = own._replace(memory=1 - _between(u[10], 0.01, 0.1, 0.4))
+    if kind == "real":
+        return own
+    own = own._replace(drift=min(max(2.5 * u[11] - 0.75, 0.0), 1.0))
+    if u[9] < 0.5:
+        return own._replace(is_log=True, power=min(0.5 - 1.5 * u[8], 0.0))
+    return own._replace(power=min(max(3 * u[8] - 0.5, 0.0), 2.0))
 
 
-class System(NamedTuple):
-    """x_t = `matrix` x_{t-1} + `intercept` + noise. `noise` and `start` are variances."""
-
-    matrix: Tensor
-    intercept: Tensor
-    noise: Tensor
-    design: Tensor
-    start: Tensor
+def _exact(*values: object) -> list[Tensor]:
+    return [torch.tensor(own, dtype=torch.float64) for own in values]
 
 
-def system_of(own: Candidate, seasons: Sequence[Season], spread: float) -> System:
-    """`spread` is the standard deviation of the first level."""
-    blocks = [[[1 - own.reversion, 1.0], [0.0, own.damping]], [[own.persistence]]]
-    start, design = [spread**2, own.slope**2, own.passing**2], [1.0, 0.0, 1.0]
-    noise = [own.level**2, start[1] * (1 - own.damping**2), start[2] * (1 - own.persistence**2)]
-    for period, harmonics in seasons if own.seasonal else ():
-        shares = [(k + 1) ** (-2 * own.smoothness) for k in range(harmonics)]
-        for k, share in enumerate(shares):
-            cos, sin = [wave(2 * math.pi * (k + 1) / period) for wave in (math.cos, math.sin)]
-            blocks.append([[-1.0]] if 2 * (k + 1) == period else [[cos, sin], [-sin, cos]])
-            size, variance = len(blocks[-1]), own.seasonal**2 * share / sum(shares)
-            start, design = start + [variance] * size, design + [1.0, 0.0][:size]
-            noise += [variance * own.change**2 / max(period, 12)] * size
-    intercept = [own.reversion * own.target * spread] + [0.0] * (len(start) - 1)
-    matrix = torch.block_diag(*[torch.tensor(block, dtype=torch.float64) for block in blocks])
-    return System(matrix, *[matrix.new_tensor(v) for v in (intercept, noise, design, start)])
+def transition_of(
+    own: Candidate, periods: Sequence[float], spread: float, unit: float = 1.0, drift: float = 0.0
+) -> tuple[Structural, Tensor]:
+    """And the variances of its first states. `spread` is the level's standard deviation there.
+
+    That and the candidate's are in units of `unit`. The level rises by `drift` in each step.
+    """
+    level, slope, passing, seasonal = [
+        unit * sd for sd in (own.level, own.slope, own.passing, own.seasonal)
+    ]
+    slope_sd = slope * math.sqrt(1 - own.damping**2)
+    parts: list[Component] = []
+    if own.reversion or drift:
+        matrix, cov, pull = _exact(
+            [[1 - own.reversion, 1.0], [0.0, own.damping]],
+            [level**2, slope_sd**2],
+            [own.reversion * own.target * spread + drift, 0.0],
+        )
+        names = ["trend", "trend_slope"]
+        parts.append(Block(matrix, cov, intercept=pull, states=names, name="trend"))
+    else:
+        sd, of_slope, damping = _exact(level, slope_sd, own.damping)
+        parts.append(Trend(sd, of_slope, damping=damping))
+    ar, sd = _exact([own.persistence], passing * math.sqrt(1 - own.persistence**2))
+    parts.append(ARMA(ar, sd=sd, name="passing"))  # type: ignore[arg-type]
+    start = [(unit * spread) ** 2, slope**2, passing**2]
+    for period in periods[:1] if seasonal else ():
+        count = int(period // 2) if period <= SHORT else _CHANGING_WAVES
+        (sd,) = _exact(seasonal * own.change / math.sqrt(count * max(period, 12)))
+        parts.append(waves := Fourier(period, count, sd, name="seasonal"))
+        shares = [(k + 1) ** (-2 * own.smoothness) for k in range(count)]
+        each = [seasonal**2 * share / sum(shares) for share in shares for _ in range(2)]
+        start += each[: len(waves.state_names())]
+    return Structural(parts), _exact(start)[0]

@@ -9,24 +9,28 @@ from scipy.signal import lfilter
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchbellman.compiler.loading import choosing_again
-from torchbellman.engines import choice
 from torchbellman.engines.fused.tiled import loading
-from torchbellman.engines.problem import Keep, Problem, Run, unexpanded
-from torchbellman.engines.solvers import Newton
-from torchbellman.models.bound.built_in_family import SignalLikelihood
-from torchbellman.models.bound.observation import GaussianLikelihood, Likelihood
+from torchbellman.engines.problem import Keep, Trace, unexpanded
+from torchbellman.inference.arguments import Arguments
+from torchbellman.inference.binding import Bound, bind
+from torchbellman.inference.filtering import Filtered, run_filter
+from torchbellman.inference.forecasting import moments_ahead
+from torchbellman.layer import BellmanFilterLayer
 from torchbellman.models.bound.transition import LinearDynamics
-from torchbellman.panels.candidates import Candidate, Season, System, system_of
-from torchbellman.panels.seasons import spread_of
-from torchbellman.panels.series import Kind, Series
+from torchbellman.models.families import Gaussian, NegativeBinomial
+from torchbellman.models.families.observation import Observation
+from torchbellman.models.quantities import Input
+from torchbellman.models.transitions import InitialState
+from torchbellman.panels.candidates import Candidate, transition_of
+from torchbellman.panels.effects import Effect, Effects
+from torchbellman.panels.series import Kind, Series, size_of
 
 # The first level of values that are not counts is this vague, in units of their noise.
-_VAGUE = 1e3
+VAGUE = 1e3
 # A block holds about this many numbers for each of a filter's outputs.
 _NUMBERS = 2**21
 # No squared error adds more than this many typical ones to what is known of the noise.
-_MOST_SURPRISE = 16.0
+MOST_SURPRISE = 16.0
 
 
 class Population(NamedTuple):
@@ -37,95 +41,118 @@ class Population(NamedTuple):
             typical change, relative to the series' size and less `slope` times the log of that.
         spread: The standard deviation about it.
         slope: See `centre`.
-        pattern: The coefficients of the shared pattern.
+        effects: Those of the calendar and the inputs.
+        growth: For positive values, the median of their mean changes in the logarithm.
         points: The candidates, as points of their cube.
         weights: For each band of sizes, the share of its series that follows each candidate.
         edges: The sizes between those bands.
-        width: For values that are not counts, what the width of a forecast is multiplied by.
+        widths: What the spread of a forecast is multiplied by, at each step of the horizon.
     """
 
     centre: float
     spread: float
     slope: float
-    pattern: list[float]
-    points: list[list[float]]
-    weights: list[list[float]]
-    edges: list[float]
-    width: float = 1.0
+    effects: Effects
+    growth: float = 0.0
+    points: Sequence[list[float]] = ()
+    weights: Sequence[list[float]] = ()
+    edges: Sequence[float] = ()
+    widths: Sequence[float] = (1.0,)
 
 
 class Block(NamedTuple):
-    """`pattern` is the shared one at each step of each series, up to the last that is forecast."""
+    """`effects` are by whether their scale is the logarithm."""
 
     kind: Kind
     series: Series
-    pattern: Tensor
+    effects: dict[bool, Effect]
     population: Population
-    seasons: Sequence[Season]
+    periods: Sequence[float]
+    horizon: int = 1
+
+    def take(self, rows: Tensor) -> "Block":
+        effects = {is_log: own.take(rows) for is_log, own in self.effects.items()}
+        return self._replace(series=self.series.take(rows), effects=effects)
 
 
 class Outcome(NamedTuple):
-    """One candidate's account of each series, up to its last observation.
+    """One candidate's account of each series, up to its end.
 
-    The signal is `offset` plus the state's part. For values that are not counts, `cov` and the
-    system's noise are in units of `variance`, which is known with `df` degrees of freedom.
+    The signal is `first`, the effects and the state's part times `unit`. For values that are not
+    counts, `cov` and the states' noise are in units of `variance`, which is known with `df` degrees
+    of freedom.
     """
 
     log_likelihood: Tensor
-    system: System
+    dynamics: LinearDynamics
+    design: Tensor
     mean: Tensor
     cov: Tensor
-    offset: Tensor
+    first: Tensor
+    unit: Tensor
     variance: Tensor
     df: Tensor
 
 
-def size_of(y: Tensor) -> Tensor:
-    size = y.abs().nanmean(1)
-    return torch.where(size > 0, size, 1.0)
-
-
-def in_blocks(kind: Kind, series: Series, seasons: Sequence[Season]) -> Iterator[Series]:
+def in_blocks(kind: Kind, series: Series, periods: Sequence[float]) -> Iterator[Series]:
     """Those without gaps are kept apart, since they share their covariances."""
-    states, has_gaps = 3 + 2 * sum(count for _, count in seasons), series.has_gaps
+    states, has_gaps = 3 + int(min([*periods[:1], 12]) if periods else 0), series.has_gaps
     for gaps in (False, True):
         rows = (has_gaps == gaps).nonzero()[:, 0]
-        rows = rows[series.spans[rows].argsort(descending=True, stable=True)]
+        rows = rows[series.lengths[rows].argsort(descending=True, stable=True)]
         width = 16 if kind == "counts" else states * (states if gaps else 2)
         while len(rows):
-            count = max(_NUMBERS // (width * int(series.spans[rows[0]])), 1)
+            count = max(_NUMBERS // (width * int(series.lengths[rows[0]])), 1)
             yield series.take(rows[:count])
             rows = rows[count:]
 
 
-@choosing_again
 def _run(
-    system: System, seen: Likelihood, spans: Tensor | None, shape: torch.Size, keep: Keep
-) -> Run:
-    matrix, intercept, noise, _, start = [part[None, None] for part in system]
-    dynamics = LinearDynamics(matrix, intercept, noise.diag_embed())
-    first = dynamics, seen, 0 * start, start.diag_embed(), spans
-    problem = Problem(*first, shape[0], shape[1], Newton(), "moments", torch.float64)
+    own: Candidate, block: Block, spread: float, family: Observation, data: Arguments, keep: Keep
+) -> tuple[Bound, Filtered]:
+    transition, start = transition_of(own, block.periods, spread)
+    layer = BellmanFilterLayer(transition, family, InitialState(0.0, start), estimate="moments")
     with loading.in_general():
-        return choice.run(choice.choose("auto", problem), problem, keep)
+        bound = bind(layer._model(), data)
+        return bound, run_filter(bound, keep, quiet=True)
+
+
+def _system(bound: Bound) -> tuple[LinearDynamics, Tensor]:
+    dynamics, design = bound.problem.dynamics, bound.model.transition.default_design(bound.call, 1)
+    assert isinstance(dynamics, LinearDynamics) and design is not None
+    return dynamics, design[0, 0, 0]
+
+
+def drift_of(own: Candidate, block: Block) -> Tensor:
+    """Of each series' signal in a step."""
+    size = size_of(block.series.y)
+    return own.drift * block.population.growth * (torch.ones_like(size) if own.is_log else size)
+
+
+def offset_of(own: Candidate, block: Block) -> Tensor:
+    """What the effects and the drift add to the signal, up to the last step that is forecast."""
+    offset = block.effects[own.is_log].offset
+    return offset + drift_of(own, block)[:, None] * torch.arange(offset.shape[1])
 
 
 def _counts(own: Candidate, block: Block) -> Outcome:
-    y, population = block.series.y[..., None], block.population
-    system, one = system_of(own, block.seasons, population.spread), y.new_ones(1, 1, 1)
-    offset = population.centre + own.shared * block.pattern
-    data = offset[:, : y.shape[1], None], y, own.concentration * one, one, one
-    seen = SignalLikelihood((("negative_binomial", 1),), system.design[None, None, None], *data)
-    trace, failure = _run(system, seen, block.series.spans, y.shape, Keep.LIKELIHOOD)
-    value = trace.log_likelihood.sum(1).masked_fill(failure >= 0, -math.inf)
-    unit = torch.ones_like(value)
-    return Outcome(value, system, trace.mean[:, -1], trace.cov[:, -1], offset, unit, unit)
+    y, population = block.series.y, block.population
+    offset = population.centre + block.effects[True].offset[:, : y.shape[1]]
+    family = NegativeBinomial(
+        intercept=Input("offset"), concentration=y.new_tensor(own.concentration)
+    )
+    data = Arguments(y[..., None], {"offset": offset}, lengths=block.series.lengths)
+    bound, run = _run(own, block, population.spread, family, data, Keep.LIKELIHOOD)
+    value = run.trace.log_likelihood.sum(1).masked_fill(run.failure >= 0, -math.inf)
+    last, one = (run.trace.mean[:, -1], run.trace.cov[:, -1]), torch.ones_like(value)
+    return Outcome(value, *_system(bound), *last, population.centre * one, one, one, one)
 
 
-def _typical_change(system: System) -> Tensor:
+def _typical_change(bound: Bound) -> Tensor:
     """The variance of a change in y, in units of its noise."""
-    moved = system.design @ system.matrix - system.design
-    return 2 + moved**2 @ system.start + system.design**2 @ system.noise
+    dynamics, design = _system(bound)
+    moved = design @ dynamics.matrix[0, 0] - design
+    return 2 + moved @ bound.start.known[0, 0] @ moved + design @ dynamics.noise[0, 0] @ design
 
 
 def remembered(values: Tensor, memory: float) -> Tensor:
@@ -134,51 +161,71 @@ def remembered(values: Tensor, memory: float) -> Tensor:
     return pad(sums, (0, 0) * (values.ndim - 2) + (1, 0))
 
 
+def _from_each_origin(bound: Bound, trace: Trace, lead: int) -> tuple[Tensor, Tensor]:
+    """The forecasts of y `lead` steps ahead, and their variances in units of the noise's."""
+    (dynamics, design), count = _system(bound), bound.y.shape[1] - lead + 1
+    rows = [design]  # Row k is what the signal sees of the state k steps before.
+    for _ in range(lead - 1):
+        rows.append(rows[-1] @ dynamics.matrix[0, 0])
+    between, row = torch.stack(rows)[:-1], rows[-1]
+    spreads = 1 + (unexpanded(trace.predicted_cov) @ row @ row)[:, :count]
+    spreads = spreads + (between @ dynamics.noise[0, 0] * between).sum()
+    return (trace.predicted_mean @ row)[:, :count], spreads
+
+
+def unrest(own: Candidate, y: Tensor, signal: Tensor) -> Tensor:
+    """What variances are multiplied by where this signal is expected, within the range of y."""
+    if not own.power:
+        return signal.new_ones(1, 1)
+    low, high = y.nan_to_num(math.inf).amin(1, keepdim=True), y.nan_to_num().amax(1, keepdim=True)
+    level = (signal.exp() if own.is_log else signal).clamp(low, high)
+    return (level / size_of(y)[:, None]) ** own.power
+
+
+def _leads(horizon: int, steps: int) -> dict[int, float]:
+    """Those at which a candidate is scored, and their weights. Long ones overlap, so count less."""
+    leads = sorted(lead for lead in {1, (horizon + 1) // 2, horizon} if lead < max(steps, 2))
+    return {lead: lead**-0.5 / sum(own**-0.5 for own in leads) for lead in leads}
+
+
 def _values(own: Candidate, block: Block) -> Outcome:
     """The size of the noise is integrated out, as by West and Harrison, so y is Student's t."""
     series, population, size = block.series, block.population, size_of(block.series.y)
-    y, system = series.y.log() if own.is_log else series.y, system_of(own, block.seasons, _VAGUE)
-    seen, steps = ~y.isnan(), y.shape[1]
+    y, effect = series.y.log() if own.is_log else series.y, block.effects[own.is_log]
     unit = torch.ones_like(size) if own.is_log else size
-    amplitude = spread_of(y) if block.kind == "real" else unit
-    offset = own.shared * amplitude[:, None] * block.pattern
-    offset = offset + (y - offset[:, :steps])[:, :1]
-    centred = (y - offset[:, :steps]) / unit[:, None]
-    centred = centred if series.has_gaps.any() else centred.nan_to_num()
-    one, design = y.new_ones(1, 1, 1), system.design
-    likelihood = GaussianLikelihood(
-        design[None, None, None], 0 * one, one[None], centred[..., None]
-    )
-    trace = _run(system, likelihood, None, y.shape, Keep.MOMENTS).trace
-    spreads = 1 + unexpanded(trace.predicted_cov) @ design @ design
-    squares = ((centred - trace.predicted_mean @ design) ** 2 / spreads).masked_fill(~seen, 0.0)
+    left = y - offset_of(own, block)[:, : y.shape[1]]
+    centred = (left - left[:, :1]) / unit[:, None]
+    given = centred if series.has_gaps.any() else centred.nan_to_num()
+    bound, run = _run(own, block, VAGUE, Gaussian(), Arguments(given[..., None]), Keep.MOMENTS)
+    leads, errors = _leads(block.horizon, y.shape[1]), []
+    for lead in leads:
+        mean, spreads = _from_each_origin(bound, run.trace, lead)
+        error = centred[:, lead - 1 :] - mean
+        spreads = spreads * unrest(own, series.y, y[:, lead - 1 :] - unit[:, None] * error)
+        errors.append((error**2 / spreads, spreads))
 
-    counted, df = seen.clone(), 1 / (2 * population.spread**2) + 1
-    counted[:, 0] = False  # The first value only places the level.
-    least = (
-        df
-        * (2 * (population.centre + population.slope * size.log())).exp()[:, None]
-        / _typical_change(system)
-    )
-    dfs, news = df + remembered(counted.double(), own.memory), squares * counted
+    news, df = errors[0][0].clone(), 1 / (2 * population.spread**2) + 1
+    news[:, 0] = math.nan  # The first value only places the level.
+    change = (population.centre + population.slope * size.log()).exp()[:, None]
+    least = df * change**2 / _typical_change(bound)
+    dfs, news = df + remembered((~news.isnan()).double(), own.memory), news.nan_to_num()
     typical = (least + remembered(news, own.memory)) / dfs
-    totals = least + remembered(news.minimum(_MOST_SURPRISE * typical[:, :-1]), own.memory)
-    sums, counts = totals[:, :-1], dfs[:, :-1]
-    terms = (
-        ((counts + 1) / 2).lgamma() - (counts / 2).lgamma() - (math.pi * sums * spreads).log() / 2
-    )
-    terms = (
-        terms
-        - (counts + 1) / 2 * (squares / sums).log1p()
-        - (y if own.is_log else unit.log()[:, None])
-    )
-    last, after = [(torch.arange(len(y)), series.spans - back) for back in (1, 0)]
-    mean, variance = (
-        trace.mean[last] * unit[:, None],
-        (totals / dfs)[after] * (population.width * unit) ** 2,
-    )
-    value = terms.masked_fill(~counted, 0.0).sum(1).nan_to_num(-math.inf, -math.inf, -math.inf)
-    return Outcome(value, system, mean, trace.cov[last], offset, variance, dfs[after])
+    totals = least + remembered(news.minimum(MOST_SURPRISE * typical[:, :-1]), own.memory)
+    constant = ((dfs + 1) / 2).lgamma() - (dfs / 2).lgamma() - (math.pi * totals).log() / 2
+    stretch = y if own.is_log else unit.log()[:, None].expand_as(y)
+    value = -effect.used  # The effects were fitted to these values, which so look too good.
+    for lead, (squares, spreads) in zip(leads, errors, strict=True):
+        origins = slice(squares.shape[1])
+        misfit = (dfs[:, origins] + 1) / 2 * (squares / totals[:, origins]).log1p()
+        terms = constant[:, origins] - spreads.log() / 2 - misfit - stretch[:, lead - 1 :]
+        value = value + terms.masked_fill(y[:, lead - 1 :].isnan(), 0.0)[:, 1:].sum(1) * leads[lead]
+
+    last, after = [(torch.arange(len(y)), at) for at in (series.lengths - 1, series.spans)]
+    count = (~y.isnan()).sum(1)
+    variance = (totals / dfs)[after] * count / (count - effect.used).clamp(min=count / 4)
+    value = value.nan_to_num(-math.inf, -math.inf, -math.inf)
+    moments = run.trace.mean[last], run.trace.cov[last]
+    return Outcome(value, *_system(bound), *moments, left[:, 0], unit, variance, dfs[after])
 
 
 @torch.no_grad()
@@ -186,24 +233,20 @@ def outcome_of(own: Candidate, block: Block) -> Outcome:
     return (_counts if block.kind == "counts" else _values)(own, block)
 
 
-def signals_ahead(
-    found: Outcome, series: Series, steps: int, jointly: bool = False
-) -> tuple[Tensor, Tensor]:
-    """The signal's means (series, steps), and its variances or its whole covariance."""
-    system, waits = found.system, series.lengths - series.spans
-    rows = [system.design]
-    for _ in range(int(waits.max()) + steps):
-        rows.append(rows[-1] @ system.matrix)
-    # Row k is what the signal sees of the state k steps before.
-    seen, ahead = torch.stack(rows), waits[:, None] + torch.arange(steps)
-    later, times = seen[1:][ahead], series.spans[:, None] + ahead
-    mean = (later * found.mean[:, None]).sum(-1) + (seen @ system.intercept).cumsum(0)[ahead]
-    mean = mean + found.offset.gather(1, times)
-    if not jointly:
-        return mean, ((later @ found.cov) * later).sum(-1) + (seen**2 @ system.noise).cumsum(0)[
-            ahead
-        ]
-    shared = (seen * system.noise) @ seen.T
-    for k in range(1, len(shared)):
-        shared[k, 1:] += shared[k - 1, :-1]
-    return mean, later @ found.cov @ later.mT + shared[ahead[..., None], ahead[:, None]]
+def effect_ahead(own: Candidate, block: Block) -> tuple[Tensor, Tensor]:
+    """Its means and variances, as (series, steps)."""
+    effect = block.effects[own.is_log]
+    ahead = block.series.lengths[:, None] + torch.arange(effect.doubt.shape[1])
+    return offset_of(own, block).gather(1, ahead), effect.doubt
+
+
+def signals_ahead(own: Candidate, block: Block, found: Outcome) -> tuple[Tensor, Tensor]:
+    """Their means and variances, as (series, steps). But for counts, y's noise is among them."""
+    offset, doubt = effect_ahead(own, block)
+    mean, cov = moments_ahead(
+        found.dynamics, found.mean[:, None], found.cov[:, None], doubt.shape[1]
+    )
+    variance = cov @ found.design @ found.design + (block.kind != "counts")
+    centre = found.first[:, None] + offset + found.unit[:, None] * (mean @ found.design)
+    variance = variance * (found.variance * found.unit**2)[:, None]
+    return centre, variance * unrest(own, block.series.y, centre) + doubt

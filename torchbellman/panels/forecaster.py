@@ -1,119 +1,190 @@
 """`auto_fit`, and what it returns."""
 
-import io
-import json
+import copy
 import os
-import zipfile
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import fsspec
 import pandas as pd
 import torch
 
+from torchbellman.fitting.account import adjustments_frame
 from torchbellman.inference.sampling import MAX_VALUES, check_count, check_size
-from torchbellman.models.call import Array
+from torchbellman.layer import BellmanFilterLayer
+from torchbellman.models.call import Array, GivenInputs
+from torchbellman.models.components import Holidays
 from torchbellman.panels import pool as pooling
-from torchbellman.panels.account import account_of, warn_of_doubts
-from torchbellman.panels.filters import Population
+from torchbellman.panels import rules, saved
+from torchbellman.panels.account import account_of
+from torchbellman.panels.chosen import chosen_for
+from torchbellman.panels.folders import Partitions
+from torchbellman.panels.future import inputs_ahead
+from torchbellman.panels.learning import Sharing
 from torchbellman.panels.mixture import Mixture, MixtureForecast, mean_of, quantiles_of
-from torchbellman.panels.pool import Pool
+from torchbellman.panels.pool import Panel, Pool
 from torchbellman.panels.processes import Team, alone
-from torchbellman.panels.sources import Partitions, as_panel, clock_for_more, with_rows
+from torchbellman.panels.sources import as_panel, with_rows
+from torchbellman.reports.report import Report
 from torchbellman.results import Forecast
-from torchbellman.tables.reading import Source
+from torchbellman.tables.future import Future
+from torchbellman.tables.reading import MAX_CELLS, Names, Source, listed
 from torchbellman.tables.table import Table
-from torchbellman.tables.writing import replacing, write_parts
+from torchbellman.tables.writing import write_parts
 
 if TYPE_CHECKING:
     from lightning import Fabric
 
 QUANTILES = (0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
-# A saved model is points of the cube of `candidates`, so a change to that needs a new number too.
-FORMAT = 1
-_WAYS_TO_READ = ("dayfirst", "date_format", "decimal", "timezone")
 
 
 class Forecaster:
-    """The models that `auto_fit` has learned on a panel, with the panel's data."""
+    """The models that `auto_fit` has learned on a panel, with the panel's data.
+
+    `future` holds the inputs of the steps to forecast: a frame, file or `Table` with the panel's
+    columns of series and time, or a mapping from names to (series, steps). A series for which some
+    are missing gets their usual values, wider intervals and a warning.
+    """
 
     def __init__(self, data: Table | Partitions, pool: Pool, team: Team) -> None:
         self._data, self._pool, self.horizon, self._team = data, pool, pool.horizon, team
+        self._steps_and_future: tuple[int, Future] | None = None
+
+    def _panel(self, table: Table, ahead: tuple[int, Future] | None, share: Sharing) -> Panel:
+        future = None if ahead is None else inputs_ahead(table, ahead[1], ahead[0])
+        panel = Panel(table, self._pool, future)
+        panel.learn(share)
+        return panel
+
+    def _of_each_part(self, finish: Callable[[Panel, Sharing], Any]) -> Iterator[Any]:
+        data, ahead = self._data, self._steps_and_future
+        if isinstance(data, Table):
+            return iter([finish(self._panel(data, ahead, self._team), self._team)])
+        return self._team.in_turn(
+            lambda names: finish(self._panel(data.read(names), ahead, alone), alone), data.parts()
+        )
 
     def summary(self) -> str:
-        """What was chosen, and why."""
+        """What was chosen and why, and the `adjustments`."""
         data = self._data
-        if isinstance(data, Table):
-            return account_of(data, self._pool, len(data.y))
-        return account_of(data.sample(), self._pool, len(data.names))
+        table = data if isinstance(data, Table) else data.sample()
+        total = len(data.y if isinstance(data, Table) else data.names)
+        return account_of(self._panel(table, self._steps_and_future, alone), total)
 
     def __str__(self) -> str:
         return self.summary()
 
-    def _of_each_part(self, steps: int, finish: Any) -> Iterator[Any]:
-        check_count(steps, "steps")
-        data, pool = self._data, self._pool
+    @property
+    def adjustments(self) -> pd.DataFrame:
+        """All that was done unasked, in the fit and in the last forecast, as in `Fit`."""
+        parts = self._of_each_part(
+            lambda panel, _: adjustments_frame(panel.table, rules.adjustments_of(panel))
+        )
+        found = pd.concat(parts, ignore_index=True)
+        return found[~found.astype(str).duplicated()].reset_index(drop=True)
 
-        def forecast(table: Table, share: Any) -> Any:
-            warn_of_doubts(table, found := pool.screen(table))
-            own = pooling.with_kinds_of(table, found, pool, share)
-            return finish(table, own, pooling.mixtures(table, found, own, steps, share))
+    def _forecasts(
+        self, steps: int | None, future: Future, finish: Callable[[Table, Mixture], Any]
+    ) -> Iterator[Any]:
+        check_count(steps := self.horizon if steps is None else steps, "steps")
+        if isinstance(future, Mapping) and not isinstance(self._data, Table):
+            raise ValueError("future: for a folder, expected a frame or a file")
 
-        if isinstance(data, Table):
-            return iter([forecast(data, self._team)])
-        return self._team.in_turn(lambda names: forecast(data.read(names), alone), data.parts())
+        def of_part(panel: Panel, share: Sharing) -> Any:
+            rules.warn_of_doubts(panel)
+            return finish(panel.table, panel.mixtures(share))
+
+        before, self._steps_and_future = self._steps_and_future, (steps, future)
+        try:
+            yield from self._of_each_part(of_part)
+        except ValueError:
+            self._steps_and_future = before
+            raise
 
     def forecast(
-        self, steps: int | None = None, *, draws: int = 1000, seed: int | None = 0
+        self,
+        steps: int | None = None,
+        *,
+        draws: int = 1000,
+        seed: int | None = 0,
+        future: Future = None,
     ) -> Forecast:
         """The law of the steps after each series' last; by default `horizon` of them.
 
         Its quantiles are computed, and its `paths` are drawn only if they are asked for.
         """
         check_count(draws, "draws")
-        steps, data = self.horizon if steps is None else steps, self._data
-        parts = list(self._of_each_part(steps, lambda _, pool, found: (pool, found)))
-        whole = Mixture(*map(torch.cat, zip(*[found for _, found in parts], strict=True)))
+        parts = self._forecasts(steps, future, lambda _, found: found)
+        whole, as_now = Mixture(*map(torch.cat, zip(*parts, strict=True))), copy.copy(self)
+        as_now._team = Team(None, self._team.progress)
 
         def draw() -> torch.Tensor:
-            check_size(MAX_VALUES, "none", draws=draws, series=len(whole.centre), steps=steps)
-            tables = [data] if isinstance(data, Table) else map(data.read, data.parts())
-            pairs = zip(tables, parts, strict=True)
-            return torch.cat(
-                [pooling.paths(table, own, found, draws, seed) for table, (own, found) in pairs], 1
-            )
+            series, steps, _ = whole.centre.shape
+            check_size(MAX_VALUES, "none", draws=draws, series=series, steps=steps)
+            return torch.cat(list(as_now._of_each_part(lambda own, _: own.paths(draws, seed))), 1)
 
         return MixtureForecast(whole, draw)
 
-    def _frames(self, steps: int | None, quantiles: Sequence[float]) -> Iterator[pd.DataFrame]:
+    def _frames(
+        self, steps: int | None, quantiles: Sequence[float], future: Future
+    ) -> Iterator[pd.DataFrame]:
         if not quantiles or not all(0 < level < 1 for level in quantiles):
             raise ValueError(f"quantiles: expected numbers between 0 and 1, got {quantiles}")
 
-        def frame(table: Table, _: Pool, found: Mixture) -> pd.DataFrame:
+        def frame(table: Table, found: Mixture) -> pd.DataFrame:
             values = torch.cat([mean_of(found), quantiles_of(found, quantiles)], -1).unbind(-1)
             names = ["mean", *[f"q{100 * level:g}" for level in quantiles]]
             return table.frame(dict(zip(names, values, strict=True)), ahead=True).reset_index()
 
-        return self._of_each_part(self.horizon if steps is None else steps, frame)
+        return self._forecasts(steps, future, frame)
 
     def to_frame(
-        self, steps: int | None = None, quantiles: Sequence[float] = QUANTILES
+        self,
+        steps: int | None = None,
+        quantiles: Sequence[float] = QUANTILES,
+        *,
+        future: Future = None,
     ) -> pd.DataFrame:
         """A row for each series and step ahead, with the mean and quantiles such as `q10`."""
-        return pd.concat(self._frames(steps, quantiles), ignore_index=True)
+        return pd.concat(self._frames(steps, quantiles, future), ignore_index=True)
 
     def write(
-        self, path: str | Path, steps: int | None = None, quantiles: Sequence[float] = QUANTILES
+        self,
+        path: str | Path,
+        steps: int | None = None,
+        quantiles: Sequence[float] = QUANTILES,
+        *,
+        future: Future = None,
     ) -> None:
         """That frame as a CSV or Parquet file, a part at a time. Only the first process writes."""
-        frames = self._frames(steps, quantiles)
+        frames = self._frames(steps, quantiles, future)
         if self._team.rank:
             for _ in frames:
                 continue
         else:
             write_parts(frames, path)
+
+    def _chosen(self, series: Any) -> tuple[BellmanFilterLayer, Table]:
+        data = self._data
+        names = (data.series or [None]) if isinstance(data, Table) else data.names
+        rows = [k for k, name in enumerate(names) if series is None or str(name) == str(series)]
+        if len(rows) != 1:
+            raise ValueError(f"series: expected a name such as {names[0]!r}, got {series!r}")
+        table = (
+            data.take(torch.tensor(rows))
+            if isinstance(data, Table)
+            else data.read([names[rows[0]]])
+        )
+        return chosen_for(self._panel(table, None, alone))
+
+    def layer(self, series: Any = None) -> BellmanFilterLayer:
+        """The model that has most weight in the series of this name, in the series' own units."""
+        return self._chosen(series)[0]
+
+    def report(self, series: Any = None) -> Report:
+        """The `Report` of that layer, on what the model saw: a running total's are increases."""
+        return Report(*self._chosen(series))
 
     def update(self, rows: Source | Array, **options: Any) -> "Forecaster":
         """Take in new rows, in place and without a refit. Options are those of `read_table`.
@@ -121,102 +192,37 @@ class Forecaster:
         A row for a known time replaces its value, and a new series borrows from the panel.
         Plain arrays, (series, steps, 1), follow each series' last step.
         """
-        table = self._data
-        if not isinstance(table, Table):
+        if not isinstance(self._data, Table):
             raise ValueError("rows: put them in the panel's folder, and load the forecaster again")
-        if isinstance(rows, str | os.PathLike | pd.DataFrame | pd.Series) and table.is_named:
-            own = {key: table.options.get(key) for key in ("series", *_WAYS_TO_READ)}
-            own |= {"values": table.columns} if own["series"] or table.series is None else {}
-            own |= (
-                {"time": table.time_name} if table.time_name in getattr(rows, "columns", ()) else {}
-            )
-            new = as_panel(rows, **own | options | {"frequency": clock_for_more(table)})
-            if new.series is None and table.series is not None and not own["series"]:
-                new.series = new.columns
-        else:
-            new = as_panel(rows, **options)
-            if len(new.y) != len(table.y) or (new.names and new.names != table.names):
-                raise ValueError(
-                    f"rows: without times, expected the {len(table.y)} series in order"
-                )
-            new = replace(
-                new,
-                series=table.series,
-                starts=table.starts + table.lengths.numpy(),
-                clock=table.clock,
-            )
-        whole = with_rows(table, new)
-        pool = pooling.with_kinds_of(whole, self._pool.screen(whole), self._pool, self._team)
-        self._data, self._pool = whole, pool
+        panel = self._panel(with_rows(self._data, rows, options), None, self._team)
+        self._data, self._pool, self._steps_and_future = panel.table, panel.pool, None
         return self
 
     def save(self, path: str | Path) -> None:
         """One file, of JSON and Parquet. Of a folder of partitions it holds the path alone."""
-        data, pool, content = self._data, self._pool, io.BytesIO()
-        about: dict[str, Any] = {"format": FORMAT, "pool": pool}
-        if isinstance(data, Partitions):
-            about |= {
-                "folder": str(data.folder),
-                "options": data.options,
-                "first": str(data.whole.times()[0]),
-            }
-        else:
-            frame = data.frame({"": data.y[..., 0]}).reset_index(allow_duplicates=True)
-            frame.set_axis(["series", "time", "value"][-frame.shape[1] :], axis=1).to_parquet(
-                content
-            )
-            about |= {
-                "pool": pool._replace(phase=pool.phase + int(data.starts.min())),
-                "options": data.options,
-            }
-            about["names"] = data.columns, data.time_name, data.series_name
         if not self._team.rank:
-            with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
-                archive.writestr("forecaster.json", json.dumps(about, default=str))
-                archive.writestr("data.parquet", content.getvalue())
+            saved.write(path, self._data, self._pool)
 
     @classmethod
     def load(
-        cls, path: str | Path, *, fabric: "Fabric | None" = None, progress: bool = True
+        cls,
+        path: str | Path,
+        *,
+        fabric: "Fabric | None" = None,
+        progress: bool = True,
+        max_cells: int = MAX_CELLS,
     ) -> "Forecaster":
-        """From what `save` wrote. Nothing in the file is run."""
-        try:
-            with fsspec.open(str(path), "rb") as file, zipfile.ZipFile(file) as archive:
-                about, content = (
-                    json.loads(archive.read("forecaster.json")),
-                    archive.read("data.parquet"),
-                )
-            if about["format"] != FORMAT:
-                raise ValueError(f"it has format {about['format']!r}; upgrade torchbellman")
-            seasons, horizon, memory, populations, phase = about["pool"]
-            populations = {kind: Population(*own) for kind, own in populations.items()}
-            pool = Pool([tuple(own) for own in seasons], horizon, memory, populations, phase)
-        except (KeyError, TypeError, ValueError, zipfile.BadZipFile) as error:
-            raise ValueError(f"{path} cannot be read as a saved forecaster ({error})") from None
-        if "folder" in about:
-            data: Table | Partitions = Partitions(about["folder"], **about["options"])
-            assert isinstance(data, Partitions)
-            pool = pool._replace(
-                phase=phase - data.whole.periods()[0].number_of(about["first"], "first")
+        """From what `save` wrote. Nothing in it is run, and `max_cells` limits its table."""
+        (data, pool), team = saved.read(path, max_cells), Team(fabric, progress)
+        if isinstance(pool, saved.Outdated):
+            warnings.warn(
+                f"{path} holds the models of an earlier release, so they are fitted again to its "
+                "data, and forecasts may differ; save it again to spare that time",
+                stacklevel=2,
             )
-        else:
-            data = _stored_table(pd.read_parquet(io.BytesIO(content)), about)
-        return cls(data, pool, Team(fabric, progress))
-
-
-def _stored_table(frame: pd.DataFrame, about: dict[str, Any]) -> Table:
-    """Every period has its row there, so a calendar that finds gaps is not the one that it had."""
-    is_long = "series" in frame
-    codes, names = pd.factorize(frame["series"]) if is_long else (0, None)
-    frame, roles = frame.assign(series=codes), {"series": "series", "time": "time"}
-    try:
-        table = as_panel(frame, **roles)
-    except ValueError:
-        table = None
-    if table is None or table.lengths.sum() != len(frame):
-        table = as_panel(frame, **roles, frequency="rows")
-    table.columns, table.time_name, table.series_name = about["names"]
-    return replace(table, series=None if names is None else list(names), options=about["options"])
+            table = data if isinstance(data, Table) else data.sample()
+            pool = pooling.learn(table, pool.horizon, team, pool.periods)
+        return cls(data, pool, team)
 
 
 def auto_fit(
@@ -224,6 +230,9 @@ def auto_fit(
     *,
     horizon: int,
     season: float | Sequence[float] | None = None,
+    inputs: Names | GivenInputs = (),
+    holidays: str | Holidays | None = None,
+    screen: bool = True,
     fabric: "Fabric | None" = None,
     progress: bool = True,
     **options: Any,
@@ -233,8 +242,13 @@ def auto_fit(
     Args:
         table: A `Table`, a frame, a file, or y as for the layer; or a folder of Parquet files,
             which is read in parts. The columns of a wide table are its series.
-        horizon: The steps that will be forecast, over which the intervals are calibrated.
+        horizon: The steps that will be forecast, for which the models are chosen.
         season: The steps in a season, or in two; 1 for none. By default from the calendar.
+        inputs: The columns that are regressors, such as prices. Those of a `Table` are its own,
+            and beside a plain y they are a mapping from names to (series, time).
+        holidays: A country's code such as `"DE"`, or `"DE-BY"` with a state's. A `Holidays` can
+            say how many days before and after count, which is otherwise one.
+        screen: Whether launches, idle zeros and outliers are set aside, and running totals found.
         fabric: A launched `lightning.Fabric`, whose processes share the work. Each must make the
             same calls.
         progress: In a terminal or notebook, show a bar once the work has taken two seconds.
@@ -247,8 +261,11 @@ def auto_fit(
     """
     check_count(horizon, "horizon")
     team = Team(fabric, progress)
-    if isinstance(table, str | os.PathLike) and Path(table).is_dir():
-        folder = Partitions(table, **options)
-        return Forecaster(folder, pooling.learn(folder.sample(), horizon, season, team), team)
-    whole = as_panel(table, **options)
-    return Forecaster(whole, pooling.learn(whole, horizon, season, team), team)
+    if inputs is not None and (inputs if isinstance(inputs, Mapping) else listed(inputs)):
+        options["inputs"] = inputs if isinstance(inputs, Mapping) else listed(inputs)
+    is_folder = isinstance(table, str | os.PathLike) and Path(table).is_dir()
+    data = Partitions(str(table), **options) if is_folder else as_panel(table, **options)
+    sample = data if isinstance(data, Table) else data.sample()
+    if not (isinstance(table, Table) or options.keys() & {"values", "inputs"}):
+        rules.warn_of_unused(sample)
+    return Forecaster(data, pooling.learn(sample, horizon, team, season, holidays, screen), team)

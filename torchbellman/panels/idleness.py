@@ -1,7 +1,7 @@
 """The chance of the zeros that screening left out.
 
-It is their frequency, overall or at the same step of a season, with a long memory or a short one.
-Each of those has the weight that it earned at forecasting as far ahead in the past.
+It is their frequency, overall or at the same step of a season, with a long memory or a short one;
+or they come in runs, as a Markov chain. Each of those has the weight that its likelihood earns.
 """
 
 from collections.abc import Sequence
@@ -16,6 +16,8 @@ from torchbellman.panels.screening import Screened, folded
 _MEMORIES = (0.5, 0.8, 0.95, 0.99, 1.0)
 # The series' overall frequency counts as this many values at first, and as this share of them all.
 _IMAGINED, _DOUBT = 0.5, 0.002
+# In the chain each kind of step counts as seen this often at first.
+_IMAGINED_RUN = 0.2
 
 
 def _frequencies(cycles: Tensor, memory: float) -> Tensor:
@@ -26,9 +28,22 @@ def _frequencies(cycles: Tensor, memory: float) -> Tensor:
     return (idle + imagined * cycles.nanmean((1, 2), keepdim=True)) / (count + imagined + 1e-300)
 
 
-def _log_likelihood(cycles: Tensor, frequencies: Tensor, back: int) -> Tensor:
-    chance = frequencies[:, (torch.arange(cycles.shape[1]) - back).clamp(min=0)]
-    return (1 - (cycles - chance).abs()).clamp(min=1e-6).log().nansum((1, 2))
+def _log_likelihood(idle: Tensor, chance: Tensor) -> Tensor:
+    return (1 - (idle - chance).abs()).clamp(min=1e-6).log().flatten(1).nansum(1)
+
+
+def _in_runs(idle: Tensor, ahead: Tensor) -> tuple[Tensor, Tensor]:
+    """The chain's log-likelihood, and its chances at the steps `ahead` of the last."""
+    before = pad(idle, (1, 0), value=torch.nan)[:, :-1]
+    after = []  # The chance of a zero after another value, and after a zero.
+    for state in (0, 1):
+        zeros, others = [remembered(((before == state) & (idle == k)).double(), 1) for k in (1, 0)]
+        after.append((zeros + _IMAGINED_RUN) / (zeros + others + 2 * _IMAGINED_RUN))
+    chance = torch.where(before == 1, after[1][:, :-1], after[0][:, :-1])
+    begins, lasts = after[0][:, -1:], after[1][:, -1:]
+    usual = begins / (begins + 1 - lasts)
+    last = idle[:, -1:].where(idle[:, -1:].isfinite(), usual)
+    return _log_likelihood(idle, chance), usual + (last - usual) * (lasts - begins) ** (ahead + 1)
 
 
 def chances(found: Screened, periods: Sequence[int], steps: int) -> Tensor:
@@ -38,15 +53,14 @@ def chances(found: Screened, periods: Sequence[int], steps: int) -> Tensor:
         return whole
     idle = found.is_idle.double().masked_fill(found.y.isnan() & ~found.is_idle, torch.nan)[rows]
     ahead = (found.lengths - found.ends)[rows, None] + torch.arange(steps)
-    # Leads within a factor of two share their weights.
-    leads, places = (2 ** (ahead + 1).log2().floor()).long().unique(return_inverse=True)
-    values, forecasts = [], []
+    models = [_in_runs(idle, ahead)]
     for period in (1, *periods):
         cycles = folded(idle, period)
         for memory in _MEMORIES:
             own = _frequencies(cycles, memory)
-            each = [_log_likelihood(cycles, own, (lead - 1) // period) for lead in leads.tolist()]
-            values.append(torch.stack(each, 1).gather(1, places))
-            forecasts.append(own[:, -1].gather(1, ahead % period))
-    whole[rows] = (torch.stack(values).softmax(0) * torch.stack(forecasts)).sum(0)
+            models.append(
+                (_log_likelihood(cycles, own[:, :-1]), own[:, -1].gather(1, ahead % period))
+            )
+    values, forecasts = map(torch.stack, zip(*models, strict=True))
+    whole[rows] = (values.softmax(0)[..., None] * forecasts).sum(0)
     return whole

@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from torchbellman.panels.candidates import SIDES, candidate_at
-from torchbellman.panels.filters import Block, Population, outcome_of, size_of
-from torchbellman.panels.series import Kind, Series
+from torchbellman.panels.effects import Effects
+from torchbellman.panels.filters import Block, Population, outcome_of
+from torchbellman.panels.series import Kind, Series, size_of
 
 # Applies a function to each item, maybe in several processes.
 Sharing = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]
@@ -21,15 +22,37 @@ _ROUNDS = {"counts": (48, 24, 16), "positive": (128, 64, 48), "real": (128, 64, 
 # With fewer series the later rounds would fit their noise.
 _FEWEST_TO_REFINE = 20
 # The even distribution over the first round counts as this many series.
-_IMAGINED, _KEPT = 4.0, 0.98
+_IMAGINED = 4.0
+# At most so many candidates are kept.
+_MARKS = 80
 # Large series move unlike small ones, so bands of this many by size have weights of their own. The
 # common weights count as this many series there.
 _BAND, _MOST_BANDS, _BORROWED = 100, 4, 10.0
+# A panel's growth must have lasted for so many horizons.
+_LASTED = 2
 # A likelihood is trusted to this power. Gaussian ones make too much of a few outliers.
 TRUST = {"counts": 1.0, "positive": 0.3, "real": 0.3}
 
 
-def first_population(kind: Kind, series: Series) -> Population:
+def _growth(series: Series, lag: int, horizon: int) -> float:
+    """That which has lasted: the least of that in all the data and in each of the last horizons.
+
+    It is measured over a season of `lag` steps. No growth counts as a few more series.
+    """
+    y = series.y
+    changes = (y[:, lag:] / y[:, : max(y.shape[1] - lag, 0)]).log() / lag
+    window = (series.spans[:, None] - 1 - lag - torch.arange(changes.shape[1])) // horizon
+    parts = [changes, *[changes.masked_fill(window != k, torch.nan) for k in range(_LASTED)]]
+    each = torch.stack([own.nanmean(1) for own in parts])
+    found = each.nanmedian(1).values.nan_to_num()
+    count = int(each[0].isfinite().sum())
+    lasting = float(found.min().clamp(min=0) + found.max().clamp(max=0))
+    return lasting * count / (count + _BORROWED) if count > 2 else 0.0
+
+
+def first_population(
+    kind: Kind, series: Series, effects: Effects, lag: int, horizon: int
+) -> Population:
     """What is common to the series besides their models. One more, imagined, keeps it vague."""
     y, count = series.y, len(series.y)
     if kind == "counts":
@@ -38,26 +61,20 @@ def first_population(kind: Kind, series: Series) -> Population:
         mean = (early.nansum() + 0.5) / seen.sum()
         excess = (early.nanmean(1) ** 2 - early.nanmean(1) / seen).mean() / mean**2
         variance = (count * excess.clamp(min=1.05).log() + 2) / (count + 1)
-        return Population(
-            float(mean.log() - variance / 2 * count / (count + 1)),
-            float(variance.sqrt()),
-            0.0,
-            [],
-            [],
-            [],
-            [],
-        )
+        centre = mean.log() - variance / 2 * count / (count + 1)
+        return Population(float(centre), float(variance.sqrt()), 0.0, effects)
     size, changes = size_of(y), y.diff(dim=1)
     found, seen = (changes.square().nanmean(1).sqrt() / size).log(), (~changes.isnan()).sum(1)
     is_known = found.isfinite()
     if not is_known.any():  # Constant series are expected to stay so, and single values are not.
-        return Population(-9.0 if seen.any() else -1.5, 0.5, 0.0, [], [], [], [])
+        return Population(-9.0 if seen.any() else -1.5, 0.5, 0.0, effects)
     found, logs, count = found[is_known], size[is_known].log(), int(is_known.sum())
     gaps = logs - logs.mean()
     slope = (gaps @ found / (gaps @ gaps + 20)).clamp(-1, 0)
     left = found - slope * logs
     spread = (((left - left.median()).square().sum() + 2) / (count + 1)).sqrt().clamp(min=0.25)
-    return Population(float(left.median()), float(spread), float(slope), [], [], [], [])
+    growth = _growth(series, lag, horizon) if kind == "positive" else 0.0
+    return Population(float(left.median()), float(spread), float(slope), effects, growth)
 
 
 def _weights(likelihoods: Tensor, imagined: Tensor) -> Tensor:
@@ -79,7 +96,7 @@ def spread_over(weights: Tensor, count: int) -> Tensor:
 
 def learn(blocks: list[Block], share: Sharing) -> Population:
     """The `blocks` are of one kind, and have its population as far as it is known."""
-    kind, population, is_seasonal = blocks[0].kind, blocks[0].population, bool(blocks[0].seasons)
+    kind, population, is_seasonal = blocks[0].kind, blocks[0].population, bool(blocks[0].periods)
 
     def likelihoods_at(point: list[float]) -> Tensor:
         own = candidate_at(point, kind, is_seasonal)
@@ -119,9 +136,11 @@ def learn(blocks: list[Block], share: Sharing) -> Population:
             [likelihoods, torch.stack(share(likelihoods_at, new.tolist()), 1)], 1
         )
     weights = weights_by_band()
-    shares, order = weights.mean(0).sort(descending=True, stable=True)
-    kept = order[: int((shares.cumsum(0) < _KEPT).sum()) + 1]
-    weights = weights[:, kept] / weights[:, kept].sum(1, keepdim=True)
+    # The kept ones stand for the whole distribution, each with the share of the marks that hit it.
+    shares = weights.mean(0)
+    kept, hits = spread_over(shares, _MARKS).unique(return_counts=True)
+    weights = weights[:, kept] * hits / shares[kept]
+    weights = weights / weights.sum(1, keepdim=True)
     return population._replace(
         points=points[kept].tolist(), weights=weights.tolist(), edges=edges.tolist()
     )

@@ -1,164 +1,175 @@
 """What is learned on a panel, and how it is applied to any of its tables."""
 
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchbellman.inference.sampling import Drawing
-from torchbellman.panels import idleness, learning, mixture, seasons
-from torchbellman.panels.candidates import Season
+from torchbellman.panels import (
+    effects,
+    idleness,
+    learning,
+    mixture,
+    screening,
+    seasons,
+    terms,
+    widths,
+)
+from torchbellman.panels.effects import Regressors
 from torchbellman.panels.filters import Block, Population, in_blocks
 from torchbellman.panels.learning import Sharing
 from torchbellman.panels.mixture import Mixture
-from torchbellman.panels.scores import covered
-from torchbellman.panels.screening import Screened, screen
 from torchbellman.panels.series import Kind, Series, by_kind, cut, lots
+from torchbellman.panels.sources import input_names
+from torchbellman.panels.terms import Terms
 from torchbellman.tables.table import Table
 
 # The populations are learned on about this many values of each kind.
 SAMPLE = {"counts": 50_000, "positive": 100_000, "real": 100_000}
 # Gaussian series with gaps cannot share their covariances, and so count as this many.
 _WITH_GAPS = 4
-_WINDOWS, _WIDTHS = 4, (0.7, 0.85, 1.0, 1.2, 1.5)
+# So many paths make up the forecast of a running total.
+_DRAWS = 1024
 
 
 class Pool(NamedTuple):
     """`memory` is the most steps of a series that are looked at.
 
-    The shared patterns are functions of a period's number plus `phase`.
+    `screens` is whether values may be set aside, and `of_totals` whether most series are totals.
     """
 
-    seasons: list[Season]
+    terms: Terms
     horizon: int
     memory: int
     populations: dict[Kind, Population]
-    phase: int = 0
-
-    @property
-    def periods(self) -> list[int]:
-        return [round(period) for period, _ in self.seasons]
-
-    def screen(self, table: Table) -> Screened:
-        return screen(table, self.memory, self.periods)
+    screens: bool = True
+    of_totals: bool = False
 
 
-def regressors_of(table: Table, pool: Pool, steps: int) -> Tensor:
-    """A row for each of the table's periods, and for the `steps` after them."""
-    return seasons.shared_regressors(table.periods(steps)[0], pool.phase, pool.seasons)
+class Panel:
+    """A table as a pool takes it. `future` is (series, steps to forecast, inputs)."""
 
-
-def _places(table: Table, series: Series, steps: int) -> Tensor:
-    """Of each step from the series' first on, among the table's periods and those ahead."""
-    firsts = torch.from_numpy(table.starts - table.starts.min())[series.rows] + series.firsts
-    return firsts[:, None] + torch.arange(steps).minimum(
-        series.lengths[:, None] + (steps - int(series.lengths.max())) - 1
-    )
-
-
-def _blocks(table: Table, pool: Pool, kind: Kind, series: Series, steps: int) -> Iterator[Block]:
-    population = pool.populations[kind]
-    regressors = regressors_of(table, pool, steps)
-    pattern = regressors @ regressors.new_tensor(population.pattern)
-    for own in in_blocks(kind, series, pool.seasons):
-        places = _places(table, own, int(own.lengths.max()) + steps)
-        yield Block(kind, own, pattern[places], population, pool.seasons)
-
-
-def _sample(table: Table, kind: Kind, series: Series) -> Series:
-    drawn = lots([str((table.series or [""])[row]) for row in series.rows.tolist()])
-    order = torch.tensor(sorted(range(len(drawn)), key=drawn.__getitem__))
-    spans = (series.spans * torch.where(series.has_gaps & (kind != "counts"), _WITH_GAPS, 1))[order]
-    return series.take(order[spans.cumsum(0) - spans < SAMPLE[kind]])
-
-
-def _width(blocks: list[Block], horizon: int, share: Sharing) -> float:
-    """That under which intervals would have covered in the last few windows, shrunk towards one."""
-    tasks = [
-        (block, back, rows)
-        for back in range(horizon, _WINDOWS * horizon + 1, horizon)
-        for block in blocks
-        if (rows := block.series.spans - back >= (2 * block.series.spans // 3).clamp(min=8)).any()
-    ]
-
-    def coverage(task: tuple[Block, int, Tensor]) -> Tensor:
-        block, back, rows = task
-        whole = block.series.take(rows)
-        y = whole.y.gather(1, (whole.spans - back)[:, None] + torch.arange(horizon))
-        found = mixture.mixture_of(
-            block._replace(series=whole.earlier(back), pattern=block.pattern[rows]), horizon
+    def __init__(self, table: Table, pool: Pool, future: Tensor | None = None) -> None:
+        names, (count, length) = input_names(table), table.y.shape[:2]
+        self.table, self.pool = table, pool._replace(populations=dict(pool.populations))
+        self.steps = 0 if future is None else future.shape[1]
+        inputs = torch.full((count, length + self.steps, len(names)), torch.nan).double()
+        for place, name in enumerate(names):
+            inputs[:, :length, place] = table.inputs[name]
+        if future is not None:
+            ahead = table.lengths[:, None] + torch.arange(self.steps)
+            inputs[torch.arange(count)[:, None], ahead] = future
+        groups = terms.groups_of(table.periods(self.steps)[0], pool.terms)
+        starts = torch.from_numpy(table.starts - table.starts.min())
+        self.regressors = Regressors(groups, starts, inputs)
+        self.screened = screening.screen(
+            table,
+            pool.memory,
+            terms.recurrences(pool.terms, groups),
+            self.regressors.are_unusual(length),
+            pool.screens,
+            pool.of_totals,
         )
-        shares = []
-        for width in _WIDTHS:
-            less, at_most, _ = mixture.chances_of(
-                found._replace(scale=width * found.scale), y[..., None]
+        self.kinds = by_kind(cut(self.screened))
+
+    def block(self, kind: Kind, series: Series, steps: int) -> Block:
+        population = self.pool.populations[kind]
+        scales = {"counts": [True], "positive": [True, False], "real": [False]}[kind]
+        found = {
+            is_log: effects.effect_on(
+                kind, series, self.regressors, population.effects, is_log, steps
             )
-            shares.append(
-                covered(less, at_most, 0.85)[..., 0].masked_fill(y.isnan(), torch.nan).nanmean(1)
+            for is_log in scales
+        }
+        return Block(kind, series, found, population, self.pool.terms.periods, self.pool.horizon)
+
+    def _parts(self) -> list[tuple[Kind, Series]]:
+        periods = self.pool.terms.periods
+        return [(k, own) for k, whole in self.kinds.items() for own in in_blocks(k, whole, periods)]
+
+    def _shuffled(self, series: Series) -> Series:
+        drawn = lots([str((self.table.series or [""])[row]) for row in series.rows.tolist()])
+        return series.take(torch.tensor(sorted(range(len(drawn)), key=drawn.__getitem__)))
+
+    def learn(self, share: Sharing) -> Pool:
+        """Adds a population for each kind of series in the table that had none."""
+        populations, lag = self.pool.populations, round(max(self.pool.terms.periods, default=1))
+        for kind in [kind for kind in self.kinds if kind not in populations]:
+            series = self._shuffled(self.kinds[kind])
+            found = effects.learn(kind, series, self.regressors)
+            populations[kind] = learning.first_population(
+                kind, series, found, lag, self.pool.horizon
             )
-        return torch.stack(shares, 1)
-
-    found = torch.cat([torch.zeros(0, len(_WIDTHS)), *share(coverage, tasks)])
-    if not (count := int(found[:, 0].isfinite().sum())):
-        return 1.0
-    # Series move together, so few windows say little however many series they have.
-    windows = len({back for _, back, _ in tasks})
-    best = np.interp(0.85, found.nanmean(0).cummax(0).values, np.log(_WIDTHS))
-    return float(np.exp(best * count / (count + 20) * windows / (windows + 1)))
-
-
-def with_kinds_of(table: Table, found: Screened, pool: Pool, share: Sharing) -> Pool:
-    """With a population for each kind of series in the table that had none."""
-    pool = pool._replace(populations=dict(pool.populations))
-    for kind, series in by_kind(cut(found)).items():
-        if kind not in pool.populations:
-            regressors = regressors_of(table, pool, 0)
-            places = _places(table, series, int(series.lengths.max()))[:, : series.y.shape[1]]
-            pattern = seasons.shared_pattern(kind, series, places, regressors, pool.seasons)
-            first = learning.first_population(kind, series)
-            pool.populations[kind] = first._replace(pattern=pattern.tolist())
-            blocks = list(_blocks(table, pool, kind, _sample(table, kind, series), 0))
-            pool.populations[kind] = learned = learning.learn(blocks, share)
+            costs = series.spans * torch.where(series.has_gaps & (kind != "counts"), _WITH_GAPS, 1)
+            sample = series.take(costs.cumsum(0) - costs < SAMPLE[kind])
+            parts = list(in_blocks(kind, sample, self.pool.terms.periods))
+            populations[kind] = learning.learn([self.block(kind, own, 0) for own in parts], share)
             if kind != "counts":
-                blocks = [block._replace(population=learned) for block in blocks]
-                pool.populations[kind] = learned._replace(width=_width(blocks, pool.horizon, share))
-    return pool
+                scales = widths.learn(kind, parts, self.block, self.pool.horizon, share)
+                populations[kind] = populations[kind]._replace(widths=scales)
+        return self.pool
+
+    def _of_steps(self, kind: Kind, series: Series, idle: Tensor) -> tuple[Block, Mixture]:
+        """For a running total, it is that of the increases."""
+        block = self.block(kind, series, self.steps)
+        return block, mixture.mixture_of(block)._replace(idle=idle[series.rows, :, None])
+
+    def _paths(self, block: Block, own: Mixture, draws: int) -> Tensor:
+        """For a running total, of what it has gained since its last value."""
+        found, rows = mixture.paths_of(block, own, draws), block.series.rows
+        unseen = (self.screened.lengths - self.screened.ends)[rows, None]
+        gains = found.cumsum(-1) + unseen * found[..., :1]
+        return torch.where(self.screened.is_total[rows, None], gains, found)
+
+    def _idle(self) -> Tensor:
+        periods = [round(own) for own in self.pool.terms.periods]
+        return idleness.chances(self.screened, periods, self.steps)
+
+    def mixtures(self, share: Sharing) -> Mixture:
+        """NaN for a series without data."""
+        idle, parts, screened = self._idle(), self._parts(), self.screened
+
+        def of_part(part: tuple[Kind, Series]) -> Mixture:
+            block, own = self._of_steps(*part, idle)
+            for rows in screened.is_total[block.series.rows].nonzero()[:, 0].split(64):
+                if len(rows):
+                    with Drawing(0):
+                        gains = self._paths(block.take(rows), own.take(rows), _DRAWS)
+                    base = screened.base[block.series.rows[rows]]
+                    own.put(rows, mixture.of_totals(own.take(rows), gains, base))
+            return own
+
+        whole = mixture.unknown(len(self.table.y), self.steps)
+        for (_, series), own in zip(parts, share(of_part, parts), strict=True):
+            whole.put(series.rows, own)
+        return whole
+
+    def paths(self, draws: int, seed: int | None) -> Tensor:
+        found = torch.full((draws, len(self.table.y), self.steps), torch.nan, dtype=torch.float64)
+        idle = self._idle()
+        with Drawing(seed):
+            for kind, series in self._parts():
+                found[:, series.rows] = self._paths(*self._of_steps(kind, series, idle), draws)
+        return (found + self.screened.base[:, None])[..., None]
 
 
 def learn(
-    table: Table, horizon: int, season: float | Sequence[float] | None, share: Sharing
+    table: Table,
+    horizon: int,
+    share: Sharing,
+    season: float | Sequence[float] | None = None,
+    holidays: Any = None,
+    screen: bool = True,
 ) -> Pool:
-    found = seasons.seasons_of(table, season)
-    memory = int(max(500, 10 * horizon, *[4 * period for period, _ in found]))
-    pool = Pool(found, horizon, memory, {})
-    return with_kinds_of(table, pool.screen(table), pool, share)
-
-
-def blocks_of(table: Table, found: Screened, pool: Pool, steps: int) -> list[Block]:
-    kinds = by_kind(cut(found)).items()
-    return [block for kind, series in kinds for block in _blocks(table, pool, kind, series, steps)]
-
-
-def mixtures(table: Table, found: Screened, pool: Pool, steps: int, share: Sharing) -> Mixture:
-    """NaN for a series without data."""
-    blocks = blocks_of(table, found, pool, steps)
-    whole = mixture.joined(
-        share(lambda block: mixture.mixture_of(block, steps), blocks),
-        [b.series.rows for b in blocks],
-        len(table.y),
-        steps,
-    )
-    idle = idleness.chances(found, pool.periods, steps)
-    return whole._replace(idle=idle[..., None])
-
-
-def paths(table: Table, pool: Pool, whole: Mixture, draws: int, seed: int | None) -> Tensor:
-    steps = whole.centre.shape[1]
-    found = torch.full((draws, len(table.y), steps, 1), torch.nan, dtype=torch.float64)
-    with Drawing(seed):
-        for block in blocks_of(table, pool.screen(table), pool, steps):
-            rows = block.series.rows
-            found[:, rows, :, 0] = mixture.paths_of(block, whole.take(rows), draws)
-    return found
+    if not isinstance(screen, bool):
+        raise ValueError(f"screen: expected True or False, got {screen!r}")
+    periods = seasons.seasons_of(table, season)
+    year = (seasons.calendar_cycles(table) or [0])[-1]
+    memory = max(500, 10 * horizon, *[(4 if own == year else 10) * own for own in periods])
+    pool = Pool(Terms(periods, terms.holidays_from(holidays)), horizon, int(memory), {}, screen)
+    found = Panel(table, pool).screened
+    moving = int((found.y.nan_to_num() != 0).any(1).sum())
+    of_totals = int(found.is_total.sum()) > max(moving / 2, 2)
+    return Panel(table, pool._replace(of_totals=of_totals)).learn(share)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool1d, pad
 
+from torchbellman.panels.totals import are_backlogs, are_totals, increases
 from torchbellman.tables.table import Table
 
 # Counts with a larger mean have laws as smooth as those of any other numbers, unless they
@@ -31,9 +32,13 @@ class Screened(NamedTuple):
     """The last steps of each series, up to its last observation, as (series, steps).
 
     Attributes:
-        y: With NaN for what is left out.
+        y: With NaN for what is left out. Of a running total, its increases.
         is_idle: The zeros that are left out, and forecast by their frequency.
         is_spike: The outliers that are left out.
+        is_early: The zeros before a launch, which are left out.
+        is_fall: The falls of a running total, likewise.
+        is_total: Whether each series is one.
+        base: If so its last value, and else zero.
         ends: The step of the table that follows these.
         lengths: The step from which it is forecast.
     """
@@ -41,6 +46,10 @@ class Screened(NamedTuple):
     y: Tensor
     is_idle: Tensor
     is_spike: Tensor
+    is_early: Tensor
+    is_fall: Tensor
+    is_total: Tensor
+    base: Tensor
     ends: Tensor
     lengths: Tensor
 
@@ -130,15 +139,38 @@ def _spikes(y: Tensor, periods: Sequence[int]) -> Tensor:
     return is_long & _stand_out(y, least, periods) & _stand_out(even, least, periods)
 
 
-def screen(table: Table, memory: int, periods: Sequence[int]) -> Screened:
+def screen(
+    table: Table,
+    memory: int,
+    periods: Sequence[int],
+    is_spared: Tensor | None = None,
+    is_on: bool = True,
+    among_totals: bool = False,
+) -> Screened:
+    """`is_spared` marks the steps of the table at which no value counts as a spike."""
     y, steps = table.y[..., 0].double().cpu(), torch.arange(table.y.shape[1])
     lengths = table.lengths.cpu()
     y = y.masked_fill(steps >= lengths[:, None], torch.nan)
     ends = (~y.isnan() * (steps + 1)).amax(1)
     times = ends[:, None] + torch.arange(-min(memory, len(steps)), 0)
-    y = y.masked_fill(_before_launch(y), torch.nan).gather(1, times.clamp(min=0))
-    y = y.masked_fill(times < 0, torch.nan)
+
+    def last(values: Tensor, before: float | bool = False) -> Tensor:
+        return values.gather(1, times.clamp(min=0)).masked_fill(times < 0, before)
+
+    if not is_on:
+        none = torch.zeros_like(times, dtype=torch.bool)
+        flags = none, none, none, none, none[:, 0]
+        return Screened(last(y, math.nan), *flags, y.new_zeros(len(y)), ends, lengths)
+    is_total = are_totals(y, is_whole(y), among_totals)
+    base = last(y, math.nan)[:, -1].where(is_total, 0.0)
+    y = torch.where(is_total[:, None], increases(y), y)
+    is_fall = is_total[:, None] & (y < 0)
+    is_early = _before_launch(y := y.masked_fill(is_fall, math.nan)) & (y == 0)
+    y = last(y.masked_fill(is_early, math.nan), math.nan)
     # Beside idle zeros any value would look like a spike, and a spike can make zeros look idle.
-    is_spike = _spikes(y.masked_fill(_idle(y, periods), torch.nan), periods)
-    is_idle = _idle(y.masked_fill(is_spike, torch.nan), periods)
-    return Screened(y.masked_fill(is_idle | is_spike, torch.nan), is_idle, is_spike, ends, lengths)
+    is_spike = _spikes(y.masked_fill(_idle(y, periods[:2]), math.nan), periods)
+    is_spike |= is_total[:, None] & are_backlogs(y, _STEADY * is_whole(y)[:, None].to(y))
+    is_spike &= True if is_spared is None else ~last(is_spared)
+    is_idle = _idle(y.masked_fill(is_spike, math.nan), periods[:2])
+    flags = is_idle, is_spike, last(is_early), last(is_fall), is_total
+    return Screened(y.masked_fill(is_idle | is_spike, math.nan), *flags, base, ends, lengths)

@@ -34,18 +34,18 @@ class Series(NamedTuple):
 
     def take(self, chosen: Tensor) -> "Series":
         rows, y, firsts, spans, lengths = [part[chosen] for part in self]
-        return Series(rows, y[:, : int(spans.max()) if len(rows) else 0], firsts, spans, lengths)
+        return Series(rows, y[:, : int(lengths.max()) if len(rows) else 0], firsts, spans, lengths)
 
     def earlier(self, steps: int) -> "Series":
         """As they were this many steps before their last observations, which they must outlast."""
         times = torch.arange(self.y.shape[1])
         y = self.y.masked_fill(times >= (self.spans - steps)[:, None], torch.nan)
-        spans = (~y.isnan() * (times + 1)).amax(1)
-        return self._replace(y=y[:, : int(spans.max())], spans=spans, lengths=self.spans - steps)
+        spans, lengths = (~y.isnan() * (times + 1)).amax(1), self.spans - steps
+        return self._replace(y=y[:, : int(lengths.max())], spans=spans, lengths=lengths)
 
     @property
     def has_gaps(self) -> Tensor:
-        return (~self.y.isnan()).sum(1) < self.spans
+        return (~self.y.isnan()).sum(1) < self.lengths
 
 
 def cut(found: Screened) -> Series:
@@ -56,7 +56,14 @@ def cut(found: Screened) -> Series:
         1, (skipped[:, None] + steps).clamp(max=len(steps))
     )
     firsts, spans = found.ends - len(steps) + skipped, (~y.isnan() * (steps + 1)).amax(1)
-    return Series(torch.arange(len(y)), y, firsts, spans, found.lengths - firsts).take(spans > 0)
+    lengths = (found.lengths - firsts) * (spans > 0)
+    y = pad(y, (0, max(int(lengths.max()) - y.shape[1], 0)), value=torch.nan)
+    return Series(torch.arange(len(y)), y, firsts, spans, lengths).take(spans > 0)
+
+
+def size_of(y: Tensor) -> Tensor:
+    size = y.abs().nanmean(1)
+    return torch.where(size > 0, size, 1.0)
 
 
 def by_kind(series: Series) -> dict[Kind, Series]:

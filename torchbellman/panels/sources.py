@@ -1,9 +1,8 @@
-"""Where a panel's series come from: one table, or Parquet files that are read in parts."""
+"""A panel as one table, and further rows for it."""
 
 import os
-from collections import Counter, defaultdict
+from collections.abc import Mapping
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,22 +10,27 @@ import pandas as pd
 import torch
 
 from torchbellman.fitting.data import as_table
-from torchbellman.panels.series import lots
+from torchbellman.models.call import CLOCK_LAG
 from torchbellman.tables.clock import Clock, Rows
-from torchbellman.tables.reading import LONG_LAYOUT, columns_to_series, long_layout, read_table
+from torchbellman.tables.reading import AbsentColumnError, columns_to_series, read_more, read_table
 from torchbellman.tables.table import Table
 
-# The rows that are read at a time, and those of the series that the models are learned on.
-ROWS = 300_000
+_WAYS_TO_READ = ("dayfirst", "date_format", "decimal", "timezone", "missing_inputs", "exact_names")
+
+
+def input_names(table: Table) -> list[str]:
+    """Those that hold one number for each step."""
+    return [name for name, own in table.inputs.items() if name != CLOCK_LAG and own.ndim == 2]
 
 
 def as_panel(source: Any, **options: Any) -> Table:
     """With one column. Those of a wide table are its series."""
+    given = options.pop("inputs") if isinstance(options.get("inputs"), Mapping) else None
     if isinstance(source, str | os.PathLike | pd.DataFrame | pd.Series):
         source = read_table(source, **options)
     elif options:
         raise ValueError(f"{', '.join(options)}: these are for reading a file or a frame")
-    table = replace(as_table(source, None, None, None, torch.device("cpu")))
+    table = replace(as_table(source, given, None, None, torch.device("cpu")))
     if len(table.columns) > 1 and table.series is not None:
         raise ValueError(f"values: expected one column to forecast, got {table.columns}")
     if len(table.columns) > 1:
@@ -41,8 +45,34 @@ def as_panel(source: Any, **options: Any) -> Table:
     return table
 
 
-def with_rows(table: Table, new: Table) -> Table:
-    """Its series, and then those that only `new` has. Both are on the clock of `new`."""
+def _read_like(table: Table, rows: Any, options: dict[str, Any]) -> Table:
+    """On its clock. They may lack its inputs."""
+    if not (isinstance(rows, str | os.PathLike | pd.DataFrame | pd.Series) and table.is_named):
+        new = as_panel(rows, **options)
+        if len(new.y) != len(table.y) or (new.names and new.names != table.names):
+            raise ValueError(f"rows: without times, expected the {len(table.y)} series in order")
+        starts = table.starts + table.lengths.numpy()
+        return replace(new, series=table.series, starts=starts, clock=table.clock)
+    own = {key: table.options[key] for key in _WAYS_TO_READ if key in table.options}
+    own |= {"series": table.options.get("series"), "inputs": table.options.get("inputs", ())}
+    own |= {"values": table.columns} if own["series"] or table.series is None else {}
+    own |= {"time": table.time_name} if table.time_name in getattr(rows, "columns", ()) else {}
+    own |= options | {"frequency": clock_for_more(table)}
+    try:
+        new = as_panel(read_more(table, rows, **own))
+    except AbsentColumnError as error:
+        if error.name not in own["inputs"]:
+            raise
+        rest = [name for name in own["inputs"] if name != error.name]
+        return _read_like(table, rows, options | {"inputs": rest})
+    if new.series is None and table.series is not None and not own["series"]:
+        new.series = new.columns
+    return new
+
+
+def with_rows(table: Table, source: Any, options: dict[str, Any]) -> Table:
+    """Its series, and then those that only `source` has. An input that it lacks is NaN."""
+    new = _read_like(table, source, options)
     if (table.series is None) != (new.series is None):
         raise ValueError(f"rows: expected the layout of the first table, by {table.series_name}")
     names = {str(name): name for name in table.series or [""]}
@@ -53,78 +83,24 @@ def with_rows(table: Table, new: Table) -> Table:
     for part, own in zip((table, new), rows, strict=True):
         starts[own] = np.minimum(starts[own], part.starts)
         ends[own] = np.maximum(ends[own], part.starts + part.lengths.numpy())
-    y = np.full((len(names), (ends - starts).max(), 1), np.nan)
+    keys = input_names(table)
+    grid = torch.full((1 + len(keys), len(names), (ends - starts).max()), torch.nan).double()
     for part, own in zip((table, new), rows, strict=True):
         series, step = np.nonzero(~np.isnan(part.y[..., 0].numpy()))
-        y[own[series], (part.starts - starts[own])[series] + step] = part.y.numpy()[series, step]
-    whole = {"y": torch.from_numpy(y), "lengths": torch.from_numpy(ends - starts), "starts": starts}
-    series_names = None if table.series is None else list(names.values())
-    return replace(table, **whole, series=series_names, inputs={}, clock=new.clock, adjustments=())  # type: ignore[arg-type]
-
-
-class Partitions:
-    """A long table in Parquet files, split in any way. Only its names and times are kept."""
-
-    def __init__(self, folder: str | os.PathLike[str], **options: Any) -> None:
-        import pyarrow.dataset
-
-        self.folder, self.options = Path(folder).resolve(), dict(options)
-        self.data = pyarrow.dataset.dataset(self.folder, format="parquet", partitioning="hive")
-        typed = long_layout(self.data.schema.names)
-        roles = zip(("series", "time", "values"), typed, LONG_LAYOUT, strict=True)
-        self.roles = {role: options.get(role) or own or usual for role, own, usual in roles}
-        if not self.data.files:
-            raise ValueError(f"{folder}: expected Parquet files in this folder")
-        for role, name in self.roles.items():
-            if name not in self.data.schema.names:
-                raise ValueError(
-                    f"{role}: no column is named {name!r}; the columns are {self.data.schema.names}"
-                )
-        self.counts: Counter[Any] = Counter()
-        self.files: dict[Any, list[int]] = defaultdict(list)
-        self.fragments, times = list(self.data.get_fragments()), set()
-        series, time = self.roles["series"], self.roles["time"]
-        for place, fragment in enumerate(self.fragments):
-            for batch in fragment.to_batches(
-                self.data.schema, columns=[series, time], batch_size=ROWS
-            ):
-                if batch[series].null_count:
-                    raise ValueError(f"{fragment.path}: expected the name of a series in every row")
-                for name, count in batch[series].to_pandas().value_counts(sort=False).items():
-                    self.counts[name] += count
-                    if count and place not in self.files[name][-1:]:
-                        self.files[name].append(place)
-                times.update(batch[time].unique().to_pylist())
-        self.names = sorted(name for name, count in self.counts.items() if count)
-        every = pd.DataFrame({time: sorted(times, key=str), "value": 0})
-        reading = {key: value for key, value in options.items() if key not in self.roles}
-        self.whole = read_table(every, time=time, **reading | {"duplicates": "first"})
-
-    def _groups(self, names: list[Any]) -> list[list[Any]]:
-        sizes = np.array([self.counts[name] for name in names])
-        groups = pd.Series(names, dtype=object).groupby((sizes.cumsum() - sizes) // ROWS)
-        return [group.tolist() for _, group in groups]
-
-    def parts(self) -> list[list[Any]]:
-        return self._groups(self.names)
-
-    def sample(self) -> Table:
-        order = dict(zip(self.names, lots(list(map(str, self.names))), strict=True))
-        return self.read(self._groups(sorted(self.names, key=order.__getitem__))[0])
-
-    def read(self, names: list[Any]) -> Table:
-        import pyarrow.compute
-
-        wanted, columns = (
-            pyarrow.compute.field(self.roles["series"]).isin(names),
-            list(self.roles.values()),
-        )
-        pieces = [
-            self.fragments[place].to_table(self.data.schema, columns=columns, filter=wanted)
-            for place in sorted({place for name in names for place in self.files[name]})
-        ]
-        frame = pyarrow.concat_tables(pieces).to_pandas()
-        return as_panel(frame, **self.options | self.roles | {"frequency": self.whole.clock})
+        cells = own[series], (part.starts - starts[own])[series] + step
+        for target, values in zip(grid, [part.y[..., 0], *map(part.inputs.get, keys)], strict=True):
+            if values is not None:
+                target[cells] = values.expand(part.y.shape[:2]).double()[series, step]
+    return replace(
+        table,
+        y=grid[0, ..., None],
+        inputs=dict(zip(keys, grid[1:], strict=True)),
+        lengths=torch.from_numpy(ends - starts),
+        starts=starts,
+        series=None if table.series is None else list(names.values()),
+        clock=new.clock,
+        adjustments=(),
+    )
 
 
 def clock_for_more(table: Table) -> Clock:

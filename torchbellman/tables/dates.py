@@ -22,6 +22,10 @@ _DATE_NAMES = {"date", "datetime", "timestamp", "ds"}
 _DURATION = r"-?\d+ days?(?:,? \+?\d+:\d\d:\d\d(?:\.\d+)?)?|\d+:\d\d:\d\d(?:\.\d+)?"
 
 
+class UnclearOrderError(ValueError):
+    """Day and month cannot be told apart."""
+
+
 def _in_numpy(cells: pd.Series) -> pd.Series:
     """Times from Arrow, from categories or from Python's objects, in pandas' own types."""
     if isinstance(cells.dtype, pd.CategoricalDtype):
@@ -81,6 +85,16 @@ def to_times(cells: pd.Series, date_format: str | None, dayfirst: bool | None) -
     if text.str.fullmatch(_DURATION).all():
         return pd.to_timedelta(text)
     return _parse(cells, text, dayfirst)
+
+
+def day_comes_first(cells: pd.Series, times: pd.Series) -> bool | None:
+    """In the `cells` that gave these `times`, if they show it."""
+    if times.dtype.kind != "M" or cells.dtype.kind != "O":
+        return None
+    is_telling = (times.dt.day != times.dt.month).to_numpy()
+    first = cells[is_telling].head(1).astype(str)
+    written = re.match(r"\D*(\d\d?)[-/. ]+\d\d?[-/. ]+\d", first.iloc[0]) if len(first) else None
+    return written and int(written[1]) == times[is_telling].iloc[0].day
 
 
 def _as_numbers(cells: pd.Series) -> pd.Series:
@@ -194,7 +208,7 @@ def _parse(cells: pd.Series, text: pd.Series, dayfirst: bool | None) -> pd.Serie
             "mend or remove that row, or set `date_format`, such as %d.%m.%Y"
         )
     if readings[-1].notna().all() and (readings[-1] != best).any():
-        raise ValueError(
+        raise UnclearOrderError(
             f"{place(cells, readings[-1] != best)}, where day and month cannot be told apart; "
             "set `dayfirst` to true or false"
         )

@@ -41,6 +41,10 @@ class Periods:
             return labels + DAY - step, labels + DAY
         return labels, labels + step
 
+    def beginnings(self) -> pd.Index:
+        """The local time at which each begins."""
+        return self._edges(self.numbers)[0]
+
     def _local(self, times: Any) -> Any:
         if times.tz is not None and self.clock.zone is not None:
             times = times.tz_convert(self.clock.zone)

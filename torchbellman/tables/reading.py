@@ -13,11 +13,11 @@ import torch
 from torchbellman.inference.adjustments import Adjustment
 from torchbellman.models.call import CLOCK_LAG
 from torchbellman.tables.clock import Clock, place_in_time
-from torchbellman.tables.dates import dated_columns, to_times
+from torchbellman.tables.dates import UnclearOrderError, dated_columns, day_comes_first, to_times
 from torchbellman.tables.files import TIME_NAMES, name_key, read_file, tidy
 from torchbellman.tables.frames import as_plain, flat_names, lowest_names
 from torchbellman.tables.frequencies import Frequency
-from torchbellman.tables.numbers import place, to_numbers
+from torchbellman.tables.numbers import looks_numeric, place, to_numbers
 from torchbellman.tables.table import Table
 from torchbellman.tables.zones import in_zone, zone_of_offsets
 
@@ -98,7 +98,7 @@ def read_table(
     ):
         if choice not in (None, *choices):
             raise ValueError(f"{name}: expected one of {choices}, got {choice!r}")
-    inputs, values = _listed(inputs), None if values is None else _listed(values)
+    inputs, values = listed(inputs), None if values is None else listed(values)
     if isinstance(source, str | os.PathLike):
         named = [str(name) for name in (time, series, *(values or ()), *inputs) if name]
         source, separator = read_file(Path(source), named, encoding, separator)
@@ -108,18 +108,29 @@ def read_table(
         time = layout[1] if time is None else time
     inputs, values = flat_names(source, inputs), values and flat_names(source, values)
     frame, time, series, levels, own_frequency = as_plain(source, time, series)
-    roles = [_find(frame, name) for name in (series, *inputs, *(values or ())) if name is not None]
+    roles = [
+        find_column(frame.columns, name)
+        for name in (series, *inputs, *(values or ()))
+        if name is not None
+    ]
     at = (
-        _guess_time(frame, roles) if time is None else None if time is False else _find(frame, time)
+        _guess_time(frame, roles)
+        if time is None
+        else None
+        if time is False
+        else find_column(frame.columns, time)
     )
     unused = ["", *[name for name in levels if frame[name].dtype.kind in "mM"]]
     others = [i for i, n in enumerate(frame.columns) if i not in (*roles, at) and n not in unused]
-    observed = others if values is None else [_find(frame, name) for name in values]
+    observed = others if values is None else [find_column(frame.columns, name) for name in values]
     if frame.empty or not (observed or (inputs and values == [])):
         raise ValueError(
             f"the table has no rows or no column of values; its columns are {list(frame.columns)}"
         )
-    used = [frame.iloc[:, index] for index in (*observed, *[_find(frame, name) for name in inputs])]
+    used = [
+        frame.iloc[:, index]
+        for index in (*observed, *[find_column(frame.columns, name) for name in inputs])
+    ]
     numbers = np.stack(to_numbers(used, decimal, separator), 1)
     _settle_inputs(used[len(observed) :], numbers, missing_inputs)
 
@@ -128,7 +139,7 @@ def read_table(
             f"the columns {[str(cells.name) for cells in used[: len(observed)]]} hold no values"
         )
 
-    labels = None if series is None else frame.iloc[:, _find(frame, series)]
+    labels = None if series is None else frame.iloc[:, find_column(frame.columns, series)]
     clock, periods = Clock(), None
     if at is not None:
         times = to_times(frame.iloc[:, at], date_format, dayfirst)
@@ -170,6 +181,9 @@ def read_table(
         },
     )
     table.options |= {"exact_names": True} if exact_names else {}
+    table._was_dayfirst = None if at is None else day_comes_first(frame.iloc[:, at], times)
+    spare = [frame.iloc[:100, index] for index in sorted(set(others) - set(observed))[:50]]
+    table._unused = tuple(str(cells.name) for cells in spare if _holds_numbers(cells))
     is_filled = np.isnan(grid[..., len(observed) :]).any(-1) & (missing_inputs is None)
     is_filled &= np.arange(grid.shape[1]) < lengths[:, None]
     table.adjustments = _adjustments(labels, codes, is_filled)
@@ -178,6 +192,18 @@ def read_table(
     if columns_as_series:
         columns_to_series(table, lowest_names(source, table.columns))
     return table
+
+
+def read_more(table: Table, source: Source, **options: Any) -> Table:
+    """Further rows. Where day and month cannot be told apart, they are in the table's order."""
+    try:
+        return read_table(source, **options)
+    except UnclearOrderError:
+        return read_table(source, **options | {"dayfirst": table._was_dayfirst})
+
+
+def _holds_numbers(cells: pd.Series) -> bool:
+    return cells.dtype.kind in "biuf" or (cells.dtype.kind == "O" and looks_numeric(cells))
 
 
 def _adjustments(
@@ -205,20 +231,16 @@ def long_layout(columns: Sequence[Any]) -> list[Any]:
     ]
 
 
-def _listed(names: Names) -> list[str]:
+def listed(names: Names) -> list[str]:
     return [names] if isinstance(names, str | int) else list(names)
 
 
-def _find(frame: pd.DataFrame, name: Any) -> int:
-    exact = [index for index, column in enumerate(frame.columns) if column == name]
-    found = exact or [
-        i for i, column in enumerate(frame.columns) if name_key(column) == name_key(name)
-    ]
+def find_column(columns: Sequence[Any], name: Any) -> int:
+    exact = [index for index, column in enumerate(columns) if column == name]
+    found = exact or [i for i, column in enumerate(columns) if name_key(column) == name_key(name)]
     if len(found) != 1:
         problem = "several columns are" if found else "no column is"
-        error = AbsentColumnError(
-            f"{problem} named {name!r}; the columns are {list(frame.columns)}"
-        )
+        error = AbsentColumnError(f"{problem} named {name!r}; the columns are {list(columns)}")
         error.name = None if found else name
         raise error
     return found[0]

@@ -44,6 +44,10 @@ class Table:
     series_name: str = "series"
     options: dict[str, Any] = field(default_factory=dict, repr=False)
     adjustments: tuple[Adjustment, ...] = field(default=(), repr=False)
+    # The source's columns of numbers that were given no role.
+    _unused: tuple[str, ...] = field(default=(), repr=False)
+    # Whether its dates had the day before the month, if they showed that.
+    _was_dayfirst: bool | None = field(default=None, repr=False)
 
     @property
     def is_named(self) -> bool:

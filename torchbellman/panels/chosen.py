@@ -1,0 +1,94 @@
+"""The model that has most weight in one series, as a layer in the series' own units."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from torchbellman.layer import BellmanFilterLayer
+from torchbellman.models.components import Regression
+from torchbellman.models.components.dated import FromCalendar
+from torchbellman.models.families import Gaussian, LogNormal, NegativeBinomial
+from torchbellman.models.families.observation import Observation
+from torchbellman.models.transitions import InitialState
+from torchbellman.panels import filters, mixture
+from torchbellman.panels.candidates import transition_of
+from torchbellman.panels.pool import Panel
+from torchbellman.panels.sources import input_names
+from torchbellman.panels.terms import Terms, groups_of
+from torchbellman.tables.periods import Periods
+from torchbellman.tables.table import Table
+
+
+class Pattern(Regression, FromCalendar):
+    """The sum of the calendar's columns by their `weights`, as one regressor with coefficient 1."""
+
+    def __init__(self, name: str, terms: Terms, weights: dict[str, list[float]]) -> None:
+        super().__init__(name, coefficients=1.0, name=name)
+        self.terms, self.weights = terms, weights
+
+    def inputs_in(self, periods: Periods) -> dict[str, np.ndarray]:  # type: ignore[override]
+        groups = [own for own in groups_of(periods, self.terms) if own.name in self.weights]
+        return {self.name: np.sum([own.values @ self.weights[own.name] for own in groups], 0)}
+
+
+def _patterns(panel: Panel, shared: list[float], own: list[float]) -> list[Pattern]:
+    """`own` are a series' coefficients, as in `Effect.calendar`."""
+    found: dict[str, dict[str, list[float]]] = {}
+    of_panel, of_series = iter(own[-1] * value for value in shared), iter(own)
+    for group in panel.regressors.groups:
+        found.setdefault("holiday" if group.name.startswith("holiday") else "calendar", {})[
+            group.name
+        ] = [
+            next(of_panel, 0.0) + (next(of_series) if group.is_own else 0.0) for _ in group.values.T
+        ]
+    return [
+        Pattern(name, panel.pool.terms, weights)
+        for name, weights in found.items()
+        if any(map(any, weights.values()))
+    ]
+
+
+def chosen_for(panel: Panel) -> tuple[BellmanFilterLayer, Table]:
+    """For a panel of one series; with the table that the model saw."""
+    if not panel.kinds:
+        raise ValueError(f"no data, and so no model: {panel.table.name_series([0])}")
+    ((kind, series),) = panel.kinds.items()
+    block, names = panel.block(kind, series, 0), input_names(panel.table)
+    candidates, population = mixture.candidates_of(block), block.population
+    outcomes = [filters.outcome_of(own, block) for own in candidates]
+    best = int(mixture.shares_of(block, [own.log_likelihood for own in outcomes]).argmax())
+    own, found = candidates[best], outcomes[best]
+    effect, drift = block.effects[own.is_log], float(filters.drift_of(own, block))
+    intercept = found.first[0] - drift - effect.inputs[0] @ effect.centres[0]
+    level = series.y[:, series.spans - 1]
+    unrest = filters.unrest(own, series.y, level.log() if own.is_log else level)
+    sd = found.unit[0] * (found.variance[0] * unrest[0, 0]).sqrt()
+    family: Observation
+    if kind == "counts":
+        family = NegativeBinomial(
+            intercept=intercept, concentration=sd.new_tensor(own.concentration)
+        )
+    elif own.is_log:
+        family = LogNormal(intercept=intercept, scale=sd)
+    else:
+        family = Gaussian(intercept=intercept, cov=sd**2)
+    spread = population.spread if kind == "counts" else filters.VAGUE
+    transition, start = transition_of(own, block.periods, spread, float(sd), drift)
+    for pattern in _patterns(panel, population.effects.shared, effect.calendar[0].tolist()):
+        transition += pattern
+    if names:
+        transition += Regression(names, coefficients=effect.inputs[0], name="inputs")
+    start = torch.cat([start, start.new_zeros(len(transition.state_names()) - len(start))])
+    initial = InitialState(0.0, start, fixed=True)
+    inputs = panel.regressors.inputs_of(series, series.y.shape[1])
+    inputs = torch.where(inputs.isnan(), effect.centres[:, None], inputs)
+    table = replace(
+        panel.table,
+        y=series.y[..., None],
+        inputs=dict(zip(names, inputs.unbind(-1), strict=True)),
+        lengths=series.lengths,
+        starts=panel.table.starts + series.firsts.numpy(),
+        adjustments=(),
+    )
+    return BellmanFilterLayer(transition, family, initial, estimate="moments").double(), table

@@ -1,0 +1,270 @@
+"""What the calendar and the inputs add to each series' signal.
+
+A panel's mean departure from its levels is regressed on the calendar as if it were one series, so
+that a shock which all felt once is not mistaken for a season. Each series then has a multiple of
+that shared pattern, a pattern of its own, and coefficients on its inputs.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbellman.panels.regression import Posterior, Prior, regress
+from torchbellman.panels.series import Kind, Series, size_of
+from torchbellman.panels.terms import Group, any_holiday
+
+_FEWEST_TO_SHARE = 4
+_WALKS = (1e-4, 1e-3, 1e-2, 0.1, 1.0, 10.0)
+# The regressors of so many series are held at a time as make up this many numbers.
+_NUMBERS = 2**20
+# The prior is learned on this many times that.
+_LEARNED_ON = 4
+# Where the search for the variances starts. A series' drift has the wide one.
+_START, _WIDE = 0.05, 1.0
+
+
+class Effects(NamedTuple):
+    """What is learned on a panel.
+
+    Attributes:
+        shared: The shared pattern's coefficient on each column of the calendar.
+        units: Of each input: its standard deviation within a series, or zero if it never varies.
+        mean: As in `Prior`, like the others.
+    """
+
+    shared: list[float]
+    units: list[float]
+    mean: list[float]
+    variance: list[float]
+    walk: float
+
+
+class Regressors(NamedTuple):
+    """Those of one table.
+
+    Attributes:
+        groups: The calendar's, at the table's periods and those ahead.
+        starts: The place among those periods at which each series of the table begins.
+        inputs: (series, steps of the table and those ahead, inputs), with NaN where unknown.
+    """
+
+    groups: list[Group]
+    starts: Tensor
+    inputs: Tensor
+
+    def places(self, series: Series, steps: int) -> Tensor:
+        """Of the first `steps` of each series."""
+        places = (self.starts[series.rows] + series.firsts)[:, None] + torch.arange(steps)
+        return places.clamp(max=len(self.groups[0].values) - 1) if self.groups else places
+
+    def inputs_of(self, series: Series, steps: int) -> Tensor:
+        times = (series.firsts[:, None] + torch.arange(steps)).clamp(max=self.inputs.shape[1] - 1)
+        return self.inputs[series.rows[:, None], times]
+
+    def are_unusual(self, steps: int) -> Tensor:
+        """(series, steps): where a holiday or an input could explain an unusual value."""
+        inputs = self.inputs[:, :steps]
+        away = (inputs - inputs.nanmedian(1, keepdim=True).values).abs()
+        found = (away > 2 * away.square().nanmean(1, keepdim=True).sqrt()).any(-1)
+        holidays = torch.from_numpy(any_holiday(self.groups, int(self.starts.max()) + steps))
+        return (
+            found
+            | holidays[(self.starts[:, None] + torch.arange(steps)).clamp(max=len(holidays) - 1)]
+        )
+
+
+class Effect(NamedTuple):
+    """On the scale of a signal, for each series.
+
+    Attributes:
+        offset: At each step, up to the last that is forecast.
+        doubt: Its variance at the steps that are forecast.
+        used: The effective number of coefficients.
+        calendar: The coefficients of the calendar's own columns, and last of the shared pattern.
+        inputs: Those of the inputs, in their own units.
+        centres: The inputs' means, at which they add nothing.
+    """
+
+    offset: Tensor
+    doubt: Tensor
+    used: Tensor
+    calendar: Tensor
+    inputs: Tensor
+    centres: Tensor
+
+    def take(self, rows: Tensor) -> "Effect":
+        return Effect(*[part[rows] for part in self])
+
+
+def stacked(groups: list[Group]) -> Tensor:
+    return torch.from_numpy(np.concatenate([own.values for own in groups], 1).astype(float))
+
+
+def calendar_columns(groups: list[Group], shared: list[float]) -> Tensor:
+    """Those that a series has of its own, and then any shared pattern."""
+    own = [group for group in groups if group.is_own]
+    if shared:
+        own.append(Group("shared", (stacked(groups).numpy() @ shared)[:, None]))
+    return stacked(own) if own else torch.zeros(len(groups[0].values) if groups else 0, 0).double()
+
+
+def _prior(groups: list[Group], singles: int, effects: Effects | None = None) -> Prior:
+    """The columns are those of the `groups`, `singles` that are pooled, and last a drift."""
+    sizes = torch.tensor([own.values.shape[1] for own in groups] + [1] * (singles + 1))
+    group = torch.arange(len(sizes)).repeat_interleave(sizes)
+    is_pooled = (len(groups) <= group) & (group < len(sizes) - 1)
+    if effects is not None:
+        mean, variance = torch.tensor([effects.mean, effects.variance], dtype=torch.float64)
+        return Prior(group, is_pooled, mean, variance, effects.walk)
+    variance = (_START / sizes[group].double().sqrt()).masked_fill(group == group[-1], _WIDE)
+    return Prior(group, is_pooled, 0 * variance, variance, 1.0)
+
+
+def _with_drift(x: Tensor) -> Tensor:
+    drift = torch.arange(x.shape[1], dtype=x.dtype) / 100
+    return torch.cat([x, drift[:, None].expand(len(x), -1, 1)], -1)
+
+
+def _learned(y: Tensor, x: Tensor, prior: Prior, is_count: bool) -> Posterior:
+    """With the level's variance under which the first few series are likeliest."""
+    few = max(_NUMBERS // x[0].numel() // 2, 1)
+
+    def evidence(walk: float) -> float:
+        found = regress(y[:few], x[:few], prior._replace(walk=walk), is_count, True, rounds=1)
+        return float(found.evidence.sum())
+
+    return regress(y, x, prior._replace(walk=max(_WALKS, key=evidence)), is_count, learns=True)
+
+
+def _on_scale(kind: Kind, y: Tensor, is_log: bool) -> tuple[Tensor, Tensor]:
+    """y as it is regressed, in which effects are relative; and the unit of that."""
+    if is_log:
+        return y if kind == "counts" else y.log(), y.new_ones(len(y), 1)
+    spread = (y - y.nanmean(1, keepdim=True)).square().nanmean(1).sqrt()
+    unit = (spread.where(spread > 0, 1.0) if kind == "real" else size_of(y))[:, None]
+    return y / unit, unit
+
+
+def _mean_departure(values: Tensor, weights: Tensor, places: Tensor, is_ratio: bool) -> Tensor:
+    """The effect of each period, in a model with one for each series too. NaN if none is seen."""
+    totals = weights.new_zeros(int(places.max()) + 1)
+    index, weights = totals + is_ratio, weights * ~values.isnan()
+    values, flat = values.nan_to_num(), places.flatten()
+    for _ in range(8):
+        own = index.nan_to_num()[places]
+        above, below = (values, own) if is_ratio else (values - own, 1.0)
+        level = ((weights * above).sum(1) / (weights * below).sum(1))[:, None].nan_to_num()
+        above, below = (values, level) if is_ratio else (values - level, 1.0)
+        sums = [totals.index_add(0, flat, (weights * part).flatten()) for part in (above, below)]
+        index = sums[0] / sums[1]
+    return index
+
+
+def _shared(kind: Kind, series: Series, regressors: Regressors, units: Tensor) -> list[float]:
+    if not regressors.groups or len(series.y) < _FEWEST_TO_SHARE:
+        return []
+    y, steps = _on_scale(kind, series.y, kind != "real")[0], series.y.shape[1]
+    if kind == "counts":
+        weights = 1 / (1 + y.nanmean(1, keepdim=True) / 4)
+    else:
+        typical = y.diff(dim=1).square().nanmean(1, keepdim=True)
+        weights = (1 / (typical + typical.nanmedian())).nan_to_num(0.0, 0.0)
+    weights, places = weights * ~y.isnan(), regressors.places(series, steps)
+    first = int(places.min())
+    index = _mean_departure(y, weights, places - first, kind == "counts")
+    index = index.clamp(min=0.01).log() if kind == "counts" else index
+    if index.isfinite().sum() < _FEWEST_TO_SHARE:
+        return []
+    inputs = _standardised(regressors.inputs_of(series, steps), series, units)[0]
+    means = [_mean_departure(own, weights, places - first, False) for own in inputs.unbind(-1)]
+    calendar = stacked(regressors.groups)[first : first + len(index)]
+    x = torch.cat([calendar, *[own.nan_to_num()[:, None] for own in means]], 1)
+    prior = _prior(regressors.groups, len(means))
+    prior = prior._replace(is_pooled=torch.zeros_like(prior.is_pooled))
+    return (
+        _learned(index[None], _with_drift(x[None]), prior, False)
+        .mean[0]
+        .tolist()[: calendar.shape[1]]
+    )
+
+
+def _standardised(inputs: Tensor, series: Series, units: Tensor) -> tuple[Tensor, Tensor]:
+    """And their means beside the series' values."""
+    past = inputs[:, : series.y.shape[1]].masked_fill(series.y.isnan()[..., None], torch.nan)
+    centres = past.nanmean(1, keepdim=True).nan_to_num()
+    return (inputs - centres) * (1 / units).nan_to_num(posinf=0.0), centres[:, 0]
+
+
+def _columns(series: Series, regressors: Regressors, calendar: Tensor, inputs: Tensor) -> Tensor:
+    if calendar.shape[1]:
+        inputs = torch.cat([calendar[regressors.places(series, inputs.shape[1])], inputs], -1)
+    return _with_drift(inputs.nan_to_num())
+
+
+def _in_lots(series: Series, columns: int, numbers: int) -> Iterator[Tensor]:
+    count = max(numbers // ((columns + 1) * max(series.y.shape[1], columns)), 1)
+    return iter(torch.arange(len(series.y)).split(count))
+
+
+def learn(kind: Kind, series: Series, regressors: Regressors) -> Effects:
+    """The `series` are in a random order, since the first few stand for them all."""
+    given = regressors.inputs_of(series, series.y.shape[1])
+    given = given.masked_fill(series.y.isnan()[..., None], torch.nan)
+    units = (given - given.nanmean(1, keepdim=True)).square().nanmean((0, 1)).sqrt().nan_to_num()
+    units = units * (units > 1e-9 * given.abs().nanmean((0, 1)))
+    shared = _shared(kind, series, regressors, units)
+    calendar = calendar_columns(regressors.groups, shared)
+    own = [group for group in regressors.groups if group.is_own]
+    prior = _prior(own, bool(shared) + len(units))
+    if shared:
+        prior.mean[calendar.shape[1] - 1] = 1.0
+    if len(series.y) < _FEWEST_TO_SHARE:
+        prior = prior._replace(is_pooled=torch.zeros_like(prior.is_pooled))
+    if len(prior.mean) > 1:
+        some = series.take(next(_in_lots(series, len(prior.mean), _LEARNED_ON * _NUMBERS)))
+        inputs = _standardised(regressors.inputs_of(some, some.y.shape[1]), some, units)[0]
+        y, x = (
+            _on_scale(kind, some.y, kind != "real")[0],
+            _columns(some, regressors, calendar, inputs),
+        )
+        prior = _learned(y, x, prior, kind == "counts").prior
+    return Effects(shared, units.tolist(), prior.mean.tolist(), prior.variance.tolist(), prior.walk)
+
+
+def effect_on(
+    kind: Kind, series: Series, regressors: Regressors, effects: Effects, is_log: bool, steps: int
+) -> Effect:
+    """An input that is not known ahead is taken at its usual value, with its usual doubt."""
+    calendar, units = (
+        calendar_columns(regressors.groups, effects.shared),
+        series.y.new_tensor(effects.units),
+    )
+    own = [group for group in regressors.groups if group.is_own]
+    prior = _prior(own, bool(effects.shared) + len(units), effects)
+    length, split = series.y.shape[1], [calendar.shape[1], len(units), 1]
+
+    def of_lot(rows: Tensor) -> Effect:
+        some = Series(*[part[rows] for part in series])
+        y, unit = _on_scale(kind, some.y, is_log)
+        inputs, centres = _standardised(regressors.inputs_of(some, length + steps), some, units)
+        x = _columns(some, regressors, calendar, inputs)
+        found = regress(y, x[:, :length], prior, kind == "counts")
+        of_calendar, of_inputs, _ = (unit * found.mean).split(split, 1)
+        ahead = torch.arange(len(y))[:, None], some.lengths[:, None] + torch.arange(steps)
+        change = (x[ahead] - found.absorbed[:, None])[..., :-1]
+        doubt = unit**2 * ((change @ found.cov[:, :-1, :-1]) * change).sum(-1)
+        usual = inputs[:, :length].masked_fill(y.isnan()[..., None], torch.nan).nan_to_num()
+        unknown = inputs[ahead].isnan() * of_inputs[:, None]
+        doubt += ((unknown @ (usual.mT @ usual)) * unknown).sum(-1) / (~y.isnan()).sum(1)[:, None]
+        offset = unit * (x[..., :-1] @ found.mean[:, :-1, None])[..., 0]
+        of_inputs = of_inputs * (1 / units).nan_to_num(posinf=0.0)
+        return Effect(offset, doubt, found.used, of_calendar, of_inputs, centres)
+
+    if len(prior.mean) == 1:
+        shapes = (length + steps,), (steps,), (), (0,), (0,), (0,)
+        return Effect(*[series.y.new_zeros(len(series.y), *shape) for shape in shapes])
+    parts = map(of_lot, _in_lots(series, len(prior.mean), _NUMBERS))
+    return Effect(*map(torch.cat, zip(*parts, strict=True)))

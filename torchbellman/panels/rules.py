@@ -1,0 +1,119 @@
+"""All that is done to a panel or its models unasked, and the warnings among that."""
+
+import warnings
+
+import torch
+from torch import Tensor
+
+from torchbellman.inference.adjustments import Adjustment
+from torchbellman.panels.filters import MOST_SURPRISE
+from torchbellman.panels.learning import TRUST
+from torchbellman.panels.mixture import FAR
+from torchbellman.panels.pool import Panel
+from torchbellman.panels.series import Kind
+from torchbellman.panels.sources import input_names
+from torchbellman.tables.table import Table
+
+_SCREEN, _OWN_MODEL = "screen=False", "a model of your own, such as `layer()`"
+
+
+def _in_table(panel: Panel, flags: Tensor) -> Tensor:
+    """From the screened steps to the table's."""
+    rows, steps = flags.nonzero().T
+    found = torch.zeros(panel.table.y.shape[:2], dtype=torch.bool)
+    found[rows, steps + panel.screened.ends[rows] - flags.shape[1]] = True
+    return found
+
+
+def _of_values(panel: Panel) -> list[Adjustment]:
+    found, memory = panel.screened, panel.pool.memory
+    rules = [
+        ("zeros are left out", "they come before a launch", found.is_early),
+        ("zeros are forecast apart", "the other values leave them no chance", found.is_idle),
+        ("outliers are left out", "they stand out alone, and do not recur", found.is_spike),
+        ("falls are left out", "they correct a running total", found.is_fall),
+    ]
+    what = "increases are forecast, so it cannot fall"
+    return [
+        Adjustment(what, "it is a running total", _SCREEN, found.is_total),
+        *[Adjustment(what, why, _SCREEN, _in_table(panel, flags)) for what, why, flags in rules],
+        Adjustment(
+            f"only the last {memory:,} steps are used",
+            "earlier ones cost time and say little",
+            _OWN_MODEL,
+            found.ends > memory,
+        ),
+    ]
+
+
+def _unused_columns(table: Table) -> list[Adjustment]:
+    if not (names := list(table._unused)):
+        return []
+    what = f"the columns {names} are not used"
+    return [Adjustment(what, "they were given no role", f"inputs={names}, and then future=")]
+
+
+def _of_inputs(panel: Panel) -> list[Adjustment]:
+    """Those that bear on the forecast."""
+    found, names, count = [], input_names(panel.table), len(panel.table.y)
+    ahead = panel.table.lengths[:, None] + torch.arange(panel.steps)
+    future = panel.regressors.inputs[torch.arange(count)[:, None], ahead]
+    for place, name in enumerate(names):
+        is_unseen = torch.zeros(count, dtype=torch.bool)
+        for kind, series in panel.kinds.items():
+            is_unseen[series.rows] = not panel.pool.populations[kind].effects.units[place]
+        what, why = f"the input {name!r} has no effect", "it had not varied at the fit"
+        found.append(Adjustment(what, why, "fit again once it has", is_unseen))
+    what = "inputs are taken at their usual values, with wider intervals"
+    is_absent = future.isnan().flatten(1).any(1) & (panel.screened.ends > 0)
+    return [*found, Adjustment(what, "some of their future is not given", "future=", is_absent)]
+
+
+def _of_models(panel: Panel) -> list[Adjustment]:
+    populations = {kind: panel.pool.populations[kind] for kind in panel.kinds}
+    others: list[Kind] = [kind for kind in populations if kind != "counts"]
+    rules = [(f"a mean leaves out {FAR:.2%} of each tail", "a far tail could make it up")]
+    if populations.keys() - {"real"}:
+        what = "above its recent values, a series grows linearly"
+        rules.append((what, "a logarithm would compound a trend"))
+    if others:
+        what = (
+            f"likelihoods count to the power {TRUST[others[0]]:g}, errors up to "
+            f"{MOST_SURPRISE**0.5:g} sd, and outliers less in the effects"
+        )
+        rules.append((what, "Gaussian models make too much of outliers"))
+    for kind in others:
+        widths = populations[kind].widths
+        if set(widths) != {1.0}:
+            what = (
+                f"intervals of {kind} series are {widths[0]:.2f} to {widths[-1]:.2f} times as wide"
+            )
+            rules.append((what, "so they would have covered in the last windows"))
+    return [Adjustment(what, why, _OWN_MODEL) for what, why in rules]
+
+
+def adjustments_of(panel: Panel) -> list[Adjustment]:
+    found = [*panel.table.adjustments, *_unused_columns(panel.table), *_of_values(panel)]
+    found += _of_inputs(panel) + _of_models(panel)
+    return [own for own in found if own.where is None or own.where.any()]
+
+
+def warn_of_unused(table: Table) -> None:
+    for own in _unused_columns(table):
+        warnings.warn(f"{own.what}; for regressors, give {own.switch}", stacklevel=3)
+
+
+def warn_of_doubts(panel: Panel) -> None:
+    table, found = panel.table, panel.screened
+    doubts = [
+        ("no data, and so no forecast", found.ends == 0),
+        (
+            "a last value is left out as an outlier, though it could begin a new level",
+            found.is_spike[:, -1],
+        ),
+        *[(f"{own.what}, since {own.why} ({own.switch})", own.where) for own in _of_inputs(panel)],
+    ]
+    for words, where in doubts:
+        if where is not None and (rows := where.nonzero()[:, 0].tolist()):
+            named = "" if table.series is None else f": {table.name_series(rows)}"
+            warnings.warn(words + named, stacklevel=3)
