@@ -115,7 +115,10 @@ def score(quantiles, past, future, task):
 def contend(folder, name, contender, earlier):
     """Prints the means over the windows: of the score, the coverages and the CPU seconds."""
     warnings.simplefilter("ignore")
-    rows, task, found = read(folder, name).sort_values(["unique_id", "ds"]), TASKS[name], []
+    rows, task, found = read(folder, name), TASKS[name], []
+    # As numbers, the series have one order in pandas and in every contender.
+    rows["unique_id"] = pd.factorize(rows["unique_id"], sort=True)[0]
+    rows = rows.sort_values(["unique_id", "ds"])
     for past, future in windows_of(rows, task, earlier):
         began = time.process_time()
         if contender.startswith("auto_fit"):

@@ -9,20 +9,31 @@ from scipy import stats
 import torchbellman as tb
 from tests.support.helpers import array, close
 from tests.support.panels import STEPS, long_panel
-from torchbellman.panels import filters, mixture, pool, screening, series, sources
-from torchbellman.panels.candidates import Candidate, system_of
+from torchbellman.panels import (
+    effects,
+    filters,
+    folders,
+    mixture,
+    pool,
+    scores,
+    screening,
+    series,
+    sources,
+)
+from torchbellman.panels.candidates import Candidate, transition_of
 
-CANDIDATE = Candidate(0.3, 0.1, 0.9, 0.5, 0.6, 0.7, 0.2, 0.5, 0.0)
+CANDIDATE = Candidate(0.3, 0.1, 0.9, 0.5, 0.6, 0.7, 0.2, 0.5)
 
 
 def cut(table):
     return series.cut(screening.screen(table, 500, []))
 
 
-def block_of(y, kind):
-    table = sources.as_panel(y)
-    population = filters.Population(-1.0, 0.5, 0.0, [], [], [], [])
-    return filters.Block(kind, cut(table), torch.zeros(len(y), 30), population, [(4, 2)])
+def block_of(y, kind, horizon=1):
+    none = effects.Effect(*[torch.zeros(len(y), *n) for n in ([30], [3], [], [0], [0], [0])])
+    population = filters.Population(-1.0, 0.5, 0.0, None)
+    own = cut(sources.as_panel(y))
+    return filters.Block(kind, own, {kind == "counts": none}, population, [4], horizon)
 
 
 def test_values_have_the_multivariate_t_of_a_dense_model():
@@ -30,48 +41,62 @@ def test_values_have_the_multivariate_t_of_a_dense_model():
     y[0, [4, 11]] = torch.nan
     block = block_of(y, "real")
     found = filters.outcome_of(CANDIDATE, block)
-    matrix, _, noise, design, start = map(array, found.system)
+    matrix, design = array(found.dynamics.matrix[0, 0]), array(found.design)
+    noise = array(found.dynamics.noise[0, 0].diagonal())
+    start = array(transition_of(CANDIDATE, [4], filters.VAGUE)[1])
+    close(noise[:3], [0.3**2, 0.1**2 * (1 - 0.9**2), 0.5**2 * (1 - 0.6**2)])
     powers = np.array([design @ np.linalg.matrix_power(matrix, k) for k in range(16)])
     cov = np.eye(15) + (powers[1:] * start) @ powers[1:].T
     for t in range(15):
         cov[t:, t:] += (powers[: 15 - t] * noise) @ powers[: 15 - t].T
     seen, df = [t for t in range(1, 11) if t != 4], 1 / (2 * 0.5**2) + 1
     cov = cov - np.outer(cov[0], cov[0]) / cov[0, 0]  # Given the first value.
-    errors, known = array(y[0, seen, 0] - y[0, 0, 0]), cov[np.ix_(seen, seen)]
-    scale = (np.exp(-1.0) * filters.size_of(y[..., 0]).item()) ** 2 / filters._typical_change(
-        found.system
-    ).item()
-    close(
-        found.log_likelihood,
-        [stats.multivariate_t(shape=scale * known, df=df).logpdf(errors)],
-        1e-7,
-    )
-    gain = np.linalg.solve(known, cov[seen, 12:]).T
-    mean, joint = filters.signals_ahead(found, block.series, 3, jointly=True)
-    close(mean[0], y[0, 0, 0].item() + gain @ errors, 1e-7)
-    close(joint[0] + torch.eye(3), cov[12:, 12:] - gain @ cov[seen, 12:], 1e-6)
-    close(joint[0].diagonal(), filters.signals_ahead(found, block.series, 3)[1][0])
-    close(found.variance, [(df * scale + errors @ np.linalg.solve(known, errors)) / (df + 9)], 1e-7)
+    errors = array(y[0, :, 0] - y[0, 0, 0])
+    change = 2 + (powers[1] - design) ** 2 @ start + design**2 @ noise
+    scale = (np.exp(-1.0) * series.size_of(y[..., 0]).item()) ** 2 / change
+
+    def law(steps, given):
+        """The t of y at `steps`, as its centre, squared scale and degrees of freedom."""
+        inverse = np.linalg.inv(cov[np.ix_(given, given)])
+        gain, total = cov[np.ix_(steps, given)] @ inverse, df + len(given)
+        size = (df * scale + errors[given] @ inverse @ errors[given]) / total
+        left = cov[np.ix_(steps, steps)] - gain @ cov[np.ix_(given, steps)]
+        return gain @ errors[given], size * left, total
+
+    one_step = stats.multivariate_t(*law(seen, [])).logpdf(errors[seen])
+    close(found.log_likelihood, [one_step], 1e-7)
+    centre, spread, total = law([12, 13, 14], seen)
+    mean, variance = filters.signals_ahead(CANDIDATE, block, found)
+    close(mean[0], y[0, 0, 0].item() + centre, 1e-7)
+    close(variance[0], spread.diagonal(), 1e-6)
+    assert found.df == total
+    draws = mixture._signals(CANDIDATE, block, torch.zeros(1).long(), 100_000)[:, 0]
+    close(array(draws.T.cov()) / (spread * total / (total - 2)), np.ones((3, 3)), 0.05)
+
+    two_steps = 0
+    for t in seen[1:]:
+        centre, spread, total = law([t], [k for k in seen if k < t - 1])
+        two_steps += stats.t(total, centre[0], spread[0, 0] ** 0.5).logpdf(errors[t])
+    both = filters.outcome_of(CANDIDATE, block_of(y, "real", 2)).log_likelihood
+    close(both, [(one_step + 0.5**0.5 * two_steps) / (1 + 0.5**0.5)], 1e-7)
 
 
 def test_counts_have_the_likelihood_and_forecast_of_the_layer():
-    y, own = (
-        torch.poisson(torch.full((2, 12, 1), 2.0)),
-        CANDIDATE._replace(concentration=3.0, reversion=0.1, target=-1.0),
-    )
-    matrix, intercept, noise, design, start = system_of(own, [(4, 2)], 0.5)
-    family = tb.NegativeBinomial(design, intercept=-1.0, concentration=3.0)
+    y = torch.poisson(torch.full((2, 12, 1), 2.0))
+    own = CANDIDATE._replace(concentration=3.0, reversion=0.1, target=-1.0, is_log=True)
+    transition, start = transition_of(own, [4], 0.5)
+    family = tb.NegativeBinomial(intercept=-1.0, concentration=3.0)
     layer = tb.BellmanFilterLayer(
-        tb.LinearTransition(matrix, noise, intercept=intercept),
-        family,
-        tb.InitialState(0.0, start),
-        estimate="moments",
+        transition, family, tb.InitialState(0.0, start), estimate="moments"
     )
     found, ahead = filters.outcome_of(own, block := block_of(y, "counts")), layer.forecast(y, 3)
     close(found.log_likelihood, layer.log_likelihood(y))
-    mean, variance = filters.signals_ahead(found, block.series, 3)
-    close(mean, ahead.state_mean @ design - 1)
-    close(variance, ahead.state_cov @ design @ design)
+    mean, variance = filters.signals_ahead(own, block, found)
+    close(mean, ahead.state_mean @ found.design - 1)
+    close(variance, ahead.state_cov @ found.design @ found.design)
+    draws = mixture._signals(own, block, torch.arange(2), 50_000)
+    close(draws.mean(0), mean, 0.02)
+    close(draws.var(0), variance, 0.03)
 
 
 @pytest.fixture(scope="module")
@@ -92,7 +117,7 @@ def test_intervals_cover_the_naive_forecast_loses_and_paths_agree_with_quantiles
     frame = frame.merge(panel, on=["unique_id", "ds"])
     y = torch.tensor(frame["y"].to_numpy()).reshape(90, 6, 1)
     less, at_most, _ = mixture.chances_of(ahead.mixture, y)
-    for kind in pool.covered(less, at_most, 0.8).reshape(3, -1).mean(1):
+    for kind in scores.covered(less, at_most, 0.8).reshape(3, -1).mean(1):
         assert 0.72 < kind < 0.88
     quantile = ahead.quantile(0.9)
     close(frame["q90"], quantile.flatten(), 1e-6)
@@ -135,7 +160,7 @@ def test_saved_updated_and_streamed_forecasters_agree(panel, tmp_path, monkeypat
     streamed = tb.auto_fit(tmp_path / "parts", horizon=3)
     streamed.save(tmp_path / "model")
     panel[is_new].assign(year=9999).to_parquet(tmp_path / "parts", partition_cols=["year"])
-    monkeypatch.setattr(sources, "ROWS", 400)
+    monkeypatch.setattr(folders, "ROWS", 400)
     streamed = tb.Forecaster.load(tmp_path / "model")
     assert len(streamed._data.parts()) > 2
     streamed.write(tmp_path / "out.parquet")
@@ -188,7 +213,7 @@ def test_tables_of_zeros_and_of_one_row(y, low, high):
 def test_seasons_come_from_the_calendar_or_else_the_data(times, expected):
     y = np.random.default_rng(0).normal(size=len(times)) + 4 * (np.arange(len(times)) % 12 == 3)
     found = pool.seasons.seasons_of(tb.read_table(pd.DataFrame({"time": times, "y": y})), None)
-    close([period for period, _ in found], expected)
+    close(found, expected)
 
 
 def test_mistakes_are_named(tmp_path):
@@ -198,6 +223,9 @@ def test_mistakes_are_named(tmp_path):
         (lambda: tb.auto_fit([1.0, np.inf], horizon=1), "has inf"),
         (lambda: tb.auto_fit([1.0], horizon=0), "horizon: expected"),
         (lambda: tb.auto_fit([1.0], horizon=1, season=0.5), "season: expected"),
+        (lambda: tb.auto_fit([1.0], horizon=1, screen="no"), "screen: expected"),
+        (lambda: tb.auto_fit([1.0], horizon=1, holidays="XX"), "country and subdivision"),
+        (lambda: tb.auto_fit([1.0], horizon=1, holidays="DE"), "times are dates"),
         (lambda: tb.Forecaster.load(tmp_path / "junk"), "cannot be read as a saved forecaster"),
     ):
         with pytest.raises(ValueError, match=message):

@@ -88,7 +88,7 @@ def test_forecasts_of_closed_days_lumps_flags_and_slips(rng):
         pd.date_range("2024-01-01", periods=140, name="day"),
     ).astype(float)
     forecaster = tb.auto_fit(frame, horizon=7)
-    assert "outliers: series 'slip', day 2024-05-19" in forecaster.summary()
+    assert "outliers are left out (series slip; at 2024-05-19)" in forecaster.summary()
     with pytest.warns(UserWarning, match="could begin a new level: series 'slip'"):
         ahead, own = forecaster.forecast(draws=4000), forecaster.to_frame().set_index("series")
     for name, rate in (("small", 3), ("large", 200)):
@@ -115,3 +115,82 @@ def test_a_far_tail_does_not_make_up_a_mean():
     ahead = tb.auto_fit(frame, horizon=12).forecast()
     assert ahead.mean[0].min() > 3 and ahead.mean[0].max() < 20
     assert ahead.mean[1].max() < 5 * rare.mean()
+
+
+def test_a_pause_lasts_as_pauses_have(rng):
+    sizes = rng.gamma(4, 5, 140)
+    found = screened(sizes * (DAYS < 114), sizes * ((DAYS + 3) % 23 > 4), periods=[])
+    chances = idleness.chances(found, [], 40)
+    assert chances[0].min() > 0.8
+    assert chances[1, 0] > 0.6 and abs(chances[1, -1] - 5 / 23) < 0.08
+
+
+def test_running_totals_are_told_from_series_that_merely_grow(rng):
+    corrected = rng.poisson(9.0, 140).cumsum()
+    corrected[100:] -= 30
+    totals = (DAYS > 120) * 1, rng.poisson(0.1, 140).cumsum(), rng.gamma(2, 3, 140).cumsum()
+    found = screened(*totals, corrected)
+    assert found.is_total.all() and found.is_fall.nonzero().tolist() == [[3, 100]]
+    assert found.base[3] == corrected[-1]
+    others = (
+        *rng.poisson(0.01, (200, 140)),
+        *rng.normal(1, 1, (20, 140)).cumsum(1).round() + 50,
+        np.r_[np.zeros(134), 10, 14, 15, 19, 22, 30],
+        np.r_[np.full(110, np.nan), 1.03 ** DAYS[:30]],
+        np.full(140, 7),
+    )
+    assert not screened(*others).is_total.any()
+
+
+def test_a_total_does_not_fall_and_one_jump_is_no_trend(rng):
+    steady = rng.poisson(10.0, 140).cumsum()
+    frame = pd.DataFrame(
+        {
+            "steady": steady,
+            "jump": steady + 700 * (DAYS > 136),
+            "small": (DAYS > 30) + 2 * (DAYS > 99),
+        },
+        pd.date_range("2024-01-01", periods=140, name="day"),
+    )
+    forecaster = tb.auto_fit(frame, horizon=30)
+    ahead, last = forecaster.forecast(draws=2000), torch.tensor(frame.to_numpy(float)[-1])
+    assert (ahead.paths[..., 0].diff(dim=2, prepend=last.expand(2000, 3)[..., None]) >= 0).all()
+    gains = [
+        own[:, -1, 0] - last for own in (ahead.quantile(0.05), ahead.mean, ahead.quantile(0.95))
+    ]
+    close(gains[1][:2] / 300, [1, 1], 0.2)
+    assert (gains[0][:2] < 272).all() and (gains[2][:2] > 328).all() and gains[2].max() < 550
+    assert gains[0][2] == 0 and gains[2][2] < 10
+    for level in (0.2, 0.8):
+        assert (ahead.paths < ahead.quantile(level)).double().mean(0).max() < level + 0.07
+        assert (ahead.paths <= ahead.quantile(level)).double().mean(0).min() > level - 0.07
+    listed = forecaster.adjustments.set_index("why")
+    assert list(listed.loc["it is a running total", "series"]) == list(frame)
+
+
+def test_all_that_is_set_aside_is_listed_and_can_be_kept(rng):
+    frame = pd.DataFrame(
+        {
+            "closed": rng.poisson(200.0, 140) * IS_OPEN,
+            "late": rng.poisson(200.0, 140) * (DAYS >= 40),
+            "slip": rng.normal(100, 5, 140) + 900 * (DAYS == 60),
+        },
+        days := pd.date_range("2024-01-01", periods=140, name="day"),
+    )
+    listed = tb.auto_fit(frame, horizon=7).adjustments
+    assert list(listed) == ["series", "times", "what", "why", "switch"]
+    times = listed[listed["switch"] == "screen=False"].set_index("series")["times"].to_dict()
+    assert times == {"closed": list(days[~IS_OPEN]), "late": list(days[:40]), "slip": [days[60]]}
+    kept = tb.auto_fit(frame, horizon=7, screen=False)
+    assert "screen=False" not in set(kept.adjustments["switch"])
+    for name in frame:
+        close(kept.report(name).table.y.flatten(), frame[name].astype(float))
+
+
+def test_a_peak_that_an_input_or_a_holiday_explains_is_no_outlier(rng):
+    days = pd.date_range("2024-09-01", periods=140, name="day")
+    rows = pd.DataFrame({"offer": DAYS == 30, "y": rng.normal(100, 3, 140)}, days)
+    rows.loc[[days[30], pd.Timestamp("2024-12-25")], "y"] = 600
+    for options, count in (({}, 2), ({"inputs": "offer", "holidays": "US"}, 0)):
+        listed = tb.auto_fit(rows, horizon=3, values="y", **options).adjustments
+        assert sum(map(len, listed["times"].dropna())) == count

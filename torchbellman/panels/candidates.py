@@ -18,8 +18,6 @@ from torchbellman.panels.series import Kind
 from torchbellman.panels.terms import SHORT
 
 SIDES = 12
-# In a long season only so many waves change with time. The effects hold the rest.
-_CHANGING_WAVES = 2
 
 
 class Candidate(NamedTuple):
@@ -97,6 +95,11 @@ def candidate_at(point: Sequence[float], kind: Kind, is_seasonal: bool) -> Candi
     return own._replace(power=min(max(3 * u[8] - 0.5, 0.0), 2.0))
 
 
+def changing_waves(period: float) -> int:
+    """In a long season only the first few change with time. The effects hold the rest."""
+    return int(period // 2) if period <= SHORT else 2
+
+
 def _exact(*values: object) -> list[Tensor]:
     return [torch.tensor(own, dtype=torch.float64) for own in values]
 
@@ -128,7 +131,7 @@ def transition_of(
     parts.append(ARMA(ar, sd=sd, name="passing"))  # type: ignore[arg-type]
     start = [(unit * spread) ** 2, slope**2, passing**2]
     for period in periods[:1] if seasonal else ():
-        count = int(period // 2) if period <= SHORT else _CHANGING_WAVES
+        count = changing_waves(period)
         (sd,) = _exact(seasonal * own.change / math.sqrt(count * max(period, 12)))
         parts.append(waves := Fourier(period, count, sd, name="seasonal"))
         shares = [(k + 1) ** (-2 * own.smoothness) for k in range(count)]

@@ -24,6 +24,8 @@ _NUMBERS = 2**20
 _LEARNED_ON = 4
 # Where the search for the variances starts. A series' drift has the wide one.
 _START, _WIDE = 0.05, 1.0
+# The size of a series is taken to be this many of its changes, where it has none of its own.
+_CHANGES = 10.0
 
 
 class Effects(NamedTuple):
@@ -139,12 +141,23 @@ def _learned(y: Tensor, x: Tensor, prior: Prior, is_count: bool) -> Posterior:
     return regress(y, x, prior._replace(walk=max(_WALKS, key=evidence)), is_count, learns=True)
 
 
-def _on_scale(kind: Kind, y: Tensor, is_log: bool) -> tuple[Tensor, Tensor]:
+def _usual_change(y: Tensor, inputs: Tensor) -> Tensor:
+    """From step to step, as far as the inputs' changes do not explain it."""
+    changes = (y - y.roll(1, 1))[..., None]
+    moves = (inputs - inputs.roll(1, 1)).masked_fill(changes.isnan(), 0.0).nan_to_num()
+    if 0 < 4 * inputs.shape[2] < y.shape[1]:
+        changes = changes - moves @ (moves.pinverse() @ changes.nan_to_num())
+    return changes.abs().nanmedian(1).values
+
+
+def _on_scale(kind: Kind, y: Tensor, inputs: Tensor, is_log: bool) -> tuple[Tensor, Tensor]:
     """y as it is regressed, in which effects are relative; and the unit of that."""
     if is_log:
         return y if kind == "counts" else y.log(), y.new_ones(len(y), 1)
-    spread = (y - y.nanmean(1, keepdim=True)).square().nanmean(1).sqrt()
-    unit = (spread.where(spread > 0, 1.0) if kind == "real" else size_of(y))[:, None]
+    unit = size_of(y)[:, None]
+    if kind == "real":  # Their zero may mean nothing, so the unit is a usual change.
+        change = _usual_change(y, inputs[:, : y.shape[1]])
+        unit = (_CHANGES * change).where(change > 1e-9 * unit, unit)
     return y / unit, unit
 
 
@@ -166,7 +179,9 @@ def _mean_departure(values: Tensor, weights: Tensor, places: Tensor, is_ratio: b
 def _shared(kind: Kind, series: Series, regressors: Regressors, units: Tensor) -> list[float]:
     if not regressors.groups or len(series.y) < _FEWEST_TO_SHARE:
         return []
-    y, steps = _on_scale(kind, series.y, kind != "real")[0], series.y.shape[1]
+    steps = series.y.shape[1]
+    inputs = _standardised(regressors.inputs_of(series, steps), series, units)[0]
+    y = _on_scale(kind, series.y, inputs, kind != "real")[0]
     if kind == "counts":
         weights = 1 / (1 + y.nanmean(1, keepdim=True) / 4)
     else:
@@ -178,7 +193,6 @@ def _shared(kind: Kind, series: Series, regressors: Regressors, units: Tensor) -
     index = index.clamp(min=0.01).log() if kind == "counts" else index
     if index.isfinite().sum() < _FEWEST_TO_SHARE:
         return []
-    inputs = _standardised(regressors.inputs_of(series, steps), series, units)[0]
     means = [_mean_departure(own, weights, places - first, False) for own in inputs.unbind(-1)]
     calendar = stacked(regressors.groups)[first : first + len(index)]
     x = torch.cat([calendar, *[own.nan_to_num()[:, None] for own in means]], 1)
@@ -226,10 +240,8 @@ def learn(kind: Kind, series: Series, regressors: Regressors) -> Effects:
     if len(prior.mean) > 1:
         some = series.take(next(_in_lots(series, len(prior.mean), _LEARNED_ON * _NUMBERS)))
         inputs = _standardised(regressors.inputs_of(some, some.y.shape[1]), some, units)[0]
-        y, x = (
-            _on_scale(kind, some.y, kind != "real")[0],
-            _columns(some, regressors, calendar, inputs),
-        )
+        y = _on_scale(kind, some.y, inputs, kind != "real")[0]
+        x = _columns(some, regressors, calendar, inputs)
         prior = _learned(y, x, prior, kind == "counts").prior
     return Effects(shared, units.tolist(), prior.mean.tolist(), prior.variance.tolist(), prior.walk)
 
@@ -248,8 +260,8 @@ def effect_on(
 
     def of_lot(rows: Tensor) -> Effect:
         some = Series(*[part[rows] for part in series])
-        y, unit = _on_scale(kind, some.y, is_log)
         inputs, centres = _standardised(regressors.inputs_of(some, length + steps), some, units)
+        y, unit = _on_scale(kind, some.y, inputs, is_log)
         x = _columns(some, regressors, calendar, inputs)
         found = regress(y, x[:, :length], prior, kind == "counts")
         of_calendar, of_inputs, _ = (unit * found.mean).split(split, 1)

@@ -21,7 +21,7 @@ from torchbellman.models.families import Gaussian, NegativeBinomial
 from torchbellman.models.families.observation import Observation
 from torchbellman.models.quantities import Input
 from torchbellman.models.transitions import InitialState
-from torchbellman.panels.candidates import Candidate, transition_of
+from torchbellman.panels.candidates import Candidate, changing_waves, transition_of
 from torchbellman.panels.effects import Effect, Effects
 from torchbellman.panels.series import Kind, Series, size_of
 
@@ -29,6 +29,8 @@ from torchbellman.panels.series import Kind, Series, size_of
 VAGUE = 1e3
 # A block holds about this many numbers for each of a filter's outputs.
 _NUMBERS = 2**21
+# Fewer series than this save less than a block of their own costs.
+_FEWEST_APART = 8
 # No squared error adds more than this many typical ones to what is known of the noise.
 MOST_SURPRISE = 16.0
 
@@ -96,7 +98,9 @@ class Outcome(NamedTuple):
 
 def in_blocks(kind: Kind, series: Series, periods: Sequence[float]) -> Iterator[Series]:
     """Those without gaps are kept apart, since they share their covariances."""
-    states, has_gaps = 3 + int(min([*periods[:1], 12]) if periods else 0), series.has_gaps
+    states, has_gaps = 3 + 2 * sum(map(changing_waves, periods[:1])), series.has_gaps
+    if kind == "counts" or (~has_gaps).sum() < _FEWEST_APART:
+        has_gaps = torch.ones_like(has_gaps)
     for gaps in (False, True):
         rows = (has_gaps == gaps).nonzero()[:, 0]
         rows = rows[series.lengths[rows].argsort(descending=True, stable=True)]
@@ -243,10 +247,13 @@ def effect_ahead(own: Candidate, block: Block) -> tuple[Tensor, Tensor]:
 def signals_ahead(own: Candidate, block: Block, found: Outcome) -> tuple[Tensor, Tensor]:
     """Their means and variances, as (series, steps). But for counts, y's noise is among them."""
     offset, doubt = effect_ahead(own, block)
-    mean, cov = moments_ahead(
-        found.dynamics, found.mean[:, None], found.cov[:, None], doubt.shape[1]
-    )
-    variance = cov @ found.design @ found.design + (block.kind != "counts")
-    centre = found.first[:, None] + offset + found.unit[:, None] * (mean @ found.design)
+    means, variances = [], []
+    lot = max(_NUMBERS // (8 * doubt.shape[1] * found.dynamics.size**2), 1)
+    for last in zip(found.mean[:, None].split(lot), found.cov[:, None].split(lot), strict=True):
+        mean, cov = moments_ahead(found.dynamics, *last, doubt.shape[1])
+        means.append(mean @ found.design)
+        variances.append(cov @ found.design @ found.design)
+    variance = torch.cat(variances) + (block.kind != "counts")
+    centre = found.first[:, None] + offset + found.unit[:, None] * torch.cat(means)
     variance = variance * (found.variance * found.unit**2)[:, None]
     return centre, variance * unrest(own, block.series.y, centre) + doubt

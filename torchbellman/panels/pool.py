@@ -17,6 +17,7 @@ from torchbellman.panels import (
     terms,
     widths,
 )
+from torchbellman.panels.candidates import candidate_at
 from torchbellman.panels.effects import Regressors
 from torchbellman.panels.filters import Block, Population, in_blocks
 from torchbellman.panels.learning import Sharing
@@ -31,7 +32,7 @@ SAMPLE = {"counts": 50_000, "positive": 100_000, "real": 100_000}
 # Gaussian series with gaps cannot share their covariances, and so count as this many.
 _WITH_GAPS = 4
 # So many paths make up the forecast of a running total.
-_DRAWS = 1024
+_DRAWS = 512
 
 
 class Pool(NamedTuple):
@@ -77,6 +78,8 @@ class Panel:
     def block(self, kind: Kind, series: Series, steps: int) -> Block:
         population = self.pool.populations[kind]
         scales = {"counts": [True], "positive": [True, False], "real": [False]}[kind]
+        if population.points:
+            scales = list({candidate_at(own, kind, False).is_log for own in population.points})
         found = {
             is_log: effects.effect_on(
                 kind, series, self.regressors, population.effects, is_log, steps
@@ -106,9 +109,8 @@ class Panel:
             sample = series.take(costs.cumsum(0) - costs < SAMPLE[kind])
             parts = list(in_blocks(kind, sample, self.pool.terms.periods))
             populations[kind] = learning.learn([self.block(kind, own, 0) for own in parts], share)
-            if kind != "counts":
-                scales = widths.learn(kind, parts, self.block, self.pool.horizon, share)
-                populations[kind] = populations[kind]._replace(widths=scales)
+            scales = widths.learn(kind, parts, self.block, self.pool.horizon, share)
+            populations[kind] = populations[kind]._replace(widths=scales)
         return self.pool
 
     def _of_steps(self, kind: Kind, series: Series, idle: Tensor) -> tuple[Block, Mixture]:

@@ -11,7 +11,8 @@ import torch
 from scipy.linalg import cho_solve_banded, cholesky_banded
 from torch import Tensor
 
-_ROUNDS, _ITERATIONS = 3, 5
+# Each round weighs the values anew, and then fits the variances in so many iterations.
+_ITERATIONS = (5, 2, 2)
 # A variance counts as this many coefficients in the one below it.
 _BORROWED = 4.0
 # Outliers have the weight that Student's t gives them, with these degrees of freedom.
@@ -65,7 +66,8 @@ def _levels(values: Tensor, weights: Tensor, walk: float) -> tuple[Tensor, Tenso
     links[:, -1] = 0  # The series lie end to end in one system.
     diagonal = weights + links + links.roll(1, 1)
     root = cholesky_banded(torch.stack([diagonal, -links]).flatten(1).numpy(), lower=True)
-    weighted = (weights[..., None] * values).flatten(0, 1).numpy()
+    # Without the tiny term, a dummy's level would decay into denormal numbers, which are slow.
+    weighted = (weights[..., None] * values + 1e-100).flatten(0, 1).numpy()
     found = torch.from_numpy(cho_solve_banded((root, True), weighted, check_finite=False))
     volume = 2 * torch.from_numpy(root[0]).log().view_as(weights).sum(1)
     return found.reshape(values.shape), volume - (links + (links == 0)).log().sum(1)
@@ -99,7 +101,7 @@ def _adapted(prior: Prior, gaps: Tensor, variance: Tensor, typical: Tensor, used
 
 
 def regress(
-    y: Tensor, x: Tensor, prior: Prior, is_count: bool, learns: bool = False, rounds: int = _ROUNDS
+    y: Tensor, x: Tensor, prior: Prior, is_count: bool, learns: bool = False, rounds: int = 3
 ) -> Posterior:
     """y is (series, time) with NaN in gaps, and x has an axis of columns too.
 
@@ -110,13 +112,13 @@ def regress(
     usual = (y.sum(1) / count)[:, None]
     target = (y + (usual / 2).clamp(0.01, 0.5)).log() if is_count else y - usual
     typical = variance = prior.variance.expand(len(y), -1)
-    for _ in range(rounds):
+    for iterations in _ITERATIONS[:rounds]:
         both = torch.cat([x, target[..., None]], -1)
         levels, volume = _levels(both, weights, prior.walk)
         products = (weights[..., None] * both).mT @ (both - levels)
         gram, cross, total = products[:, :-1, :-1], products[:, :-1, -1], products[:, -1, -1]
         noise = (total / count).clamp(min=_LEAST_VARIANCE)
-        for iteration in range(_ITERATIONS * (1 + learns)):
+        for iteration in range(iterations + 5 * learns):
             # In units of the prior, where the matrix is well conditioned whatever is shrunk away.
             sd, ratio = variance.sqrt(), (variance / noise[:, None]).sqrt()
             scaled = ratio[..., None] * gram * ratio[:, None]

@@ -25,7 +25,9 @@ def learn(
     horizon: int,
     share: Sharing,
 ) -> list[float]:
-    """One for each step of the horizon."""
+    """One for each step of the horizon. The spread of counts is their family's, and stays."""
+    if kind == "counts":
+        return [1.0]
     tasks = [
         (series.take(rows), back)
         for back in range(horizon, _WINDOWS * horizon + 1, horizon)
