@@ -78,6 +78,7 @@ def ours(past, future, task, with_inputs):
 
     inputs = [name for name in past if name not in ("unique_id", "ds", "y") and with_inputs]
     forecaster = tb.auto_fit(past, horizon=task.horizon, inputs=inputs, progress=False)
+    assert forecaster._data.series == list(past["unique_id"].unique())
     law = forecaster.forecast(future=future if inputs else None).mixture
     y = torch.tensor(future["y"].to_numpy(float)).reshape(-1, task.horizon, 1)
     ranks = mixture.chances_of(law, y)[:2]
@@ -90,7 +91,7 @@ def peer(past, task, name):
 
     found, levels = [], [20, 40, 60, 80]
     keys = [f"lo-{k}" for k in levels[::-1]] + ["mean"] + [f"hi-{k}" for k in levels]
-    for _, own in past.groupby("unique_id"):
+    for _, own in past.groupby("unique_id", sort=False):
         y = own["y"].ffill().dropna().to_numpy(float)
         season = task.season if len(y) > 2 * task.season else 1
         model = models.MSTL([24, season]) if name == "MSTL" else getattr(models, name)(season)
@@ -108,7 +109,11 @@ def score(quantiles, past, future, task):
     losses = 2 * np.maximum(DECILES * errors, (DECILES - 1) * errors).mean(-1)
     if not task.is_scaled:
         return np.nansum(losses) / np.nansum(np.abs(y))
-    changes = past.groupby("unique_id")["y"].agg(lambda own: own.diff().abs().mean()).to_numpy()
+    changes = (
+        past.groupby("unique_id", sort=False)["y"]
+        .agg(lambda own: own.diff().abs().mean())
+        .to_numpy()
+    )
     return np.nanmean(np.nanmean(losses, 1) / np.where(changes > 0, changes, np.nan))
 
 
@@ -116,9 +121,8 @@ def contend(folder, name, contender, earlier):
     """Prints the means over the windows: of the score, the coverages and the CPU seconds."""
     warnings.simplefilter("ignore")
     rows, task, found = read(folder, name), TASKS[name], []
-    # As numbers, the series have one order in pandas and in every contender.
-    rows["unique_id"] = pd.factorize(rows["unique_id"], sort=True)[0]
-    rows = rows.sort_values(["unique_id", "ds"])
+    # In the order of a `Table`, which ignores case.
+    rows = rows.sort_values("unique_id", key=lambda names: names.str.casefold(), kind="stable")
     for past, future in windows_of(rows, task, earlier):
         began = time.process_time()
         if contender.startswith("auto_fit"):

@@ -211,7 +211,8 @@ def _values(own: Candidate, block: Block) -> Outcome:
     news, df = errors[0][0].clone(), 1 / (2 * population.spread**2) + 1
     news[:, 0] = math.nan  # The first value only places the level.
     change = (population.centre + population.slope * size.log()).exp()[:, None]
-    least = df * change**2 / _typical_change(bound)
+    # Among sizes that are far apart, that line could ask for more than values of this size allow.
+    least = df * change.clamp(max=2) ** 2 / _typical_change(bound)
     dfs, news = df + remembered((~news.isnan()).double(), own.memory), news.nan_to_num()
     typical = (least + remembered(news, own.memory)) / dfs
     totals = least + remembered(news.minimum(MOST_SURPRISE * typical[:, :-1]), own.memory)

@@ -115,14 +115,17 @@ def regress(
     for iterations in _ITERATIONS[:rounds]:
         both = torch.cat([x, target[..., None]], -1)
         levels, volume = _levels(both, weights, prior.walk)
-        products = (weights[..., None] * both).mT @ (both - levels)
+        weighted = weights[..., None] * both
+        products = weighted.mT @ (both - levels)
+        # Rounding could leave it indefinite, where a series is fitted exactly.
+        products.diagonal(0, 1, 2).add_(1e-10 * (weighted * both).sum(1))
         gram, cross, total = products[:, :-1, :-1], products[:, :-1, -1], products[:, -1, -1]
         noise = (total / count).clamp(min=_LEAST_VARIANCE)
         for iteration in range(iterations + 5 * learns):
             # In units of the prior, where the matrix is well conditioned whatever is shrunk away.
             sd, ratio = variance.sqrt(), (variance / noise[:, None]).sqrt()
             scaled = ratio[..., None] * gram * ratio[:, None]
-            scaled.diagonal(0, 1, 2).mul_(1 + 1e-10).add_(1)
+            scaled.diagonal(0, 1, 2).add_(1)
             root = torch.linalg.cholesky(scaled)
             cov = sd[..., None] * torch.cholesky_inverse(root) * sd[:, None]
             gaps = (cov @ (cross - gram @ prior.mean)[..., None])[..., 0] / noise[:, None]
