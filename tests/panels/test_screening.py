@@ -1,5 +1,6 @@
 """Zeros with a cause of their own and spikes: which are left out, and what is then forecast."""
 
+import holidays
 import numpy as np
 import pandas as pd
 import pytest
@@ -194,3 +195,15 @@ def test_a_peak_that_an_input_or_a_holiday_explains_is_no_outlier(rng):
     for options, count in (({}, 2), ({"inputs": "offer", "holidays": "US"}, 0)):
         listed = tb.auto_fit(rows, horizon=3, values="y", **options).adjustments
         assert sum(map(len, listed["times"].dropna())) == count
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_holiday_or_an_input_that_closes_a_shop_is_foreseen(rng):
+    days = pd.date_range("2021-01-01", "2023-12-28", name="day")
+    days_off = pd.to_datetime(list(holidays.DE(years=range(2021, 2024))))
+    is_open = rng.random(len(days)) > 0.03
+    is_open[-7:] = True, False, True, True, True, True, True
+    sells = is_open & (days.day_of_week < 6) & ~days.isin(days_off)
+    rows = pd.DataFrame({"open": is_open, "y": rng.poisson(200, len(days)) * sells}, days)
+    forecaster = tb.auto_fit(rows[:-7], horizon=7, inputs="open", holidays="DE")
+    close(forecaster.to_frame(future=rows[-7:])["q50"] / 200, sells[-7:] * 1.0, 0.05)

@@ -13,7 +13,7 @@ METHODS = {
     "forecast simulate",
     "Backtest": "to_frame worst plot",
     "Effect": "to_frame summary plot",
-    "Forecaster": "summary forecast to_frame write update save load",
+    "Forecaster": "summary forecast to_frame write layer report update save load",
     "BellmanLoss": "forward",
     "BellmanModule": "forward save load_from_checkpoint",
     "Diagnostics": "autocorrelation",

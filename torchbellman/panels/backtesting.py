@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -22,7 +22,7 @@ from torchbellman.inference.record import Record
 from torchbellman.inference.sampling import Drawing, check_count
 from torchbellman.layer import BellmanFilterLayer
 from torchbellman.maths.devices import on_host
-from torchbellman.models.call import Array
+from torchbellman.models.call import Array, GivenInputs
 from torchbellman.models.components.regression import Regression
 from torchbellman.models.transitions.initial import wide_variance
 from torchbellman.panels import mixture, pool, rules, scores, seasons
@@ -34,6 +34,7 @@ from torchbellman.panels.sources import as_panel, input_names
 from torchbellman.reports import determinacy
 from torchbellman.reports.diagnostics import predictive_log_density
 from torchbellman.reports.report import Report
+from torchbellman.tables.reading import Names
 from torchbellman.tables.table import Table
 
 if TYPE_CHECKING:
@@ -201,7 +202,7 @@ def _rows(
 def backtest(
     layer: BellmanFilterLayer | Literal["auto"],
     table: Array | Table,
-    inputs: Any = None,
+    inputs: GivenInputs | Names | None = None,
     *,
     horizon: int,
     windows: int,
@@ -243,6 +244,10 @@ def backtest(
     ):
         check_count(1 if count is None and name in ("stride", "season") else count, name)  # type: ignore[arg-type]
     if isinstance(layer, BellmanFilterLayer):
+        if isinstance(inputs, Sequence):
+            raise ValueError(
+                "inputs: for a layer, expected a mapping; name columns in `read_table`"
+            )
         with on_host(layer, layer.wide_sd.device):
             whole, fresh = table_for(layer, table, inputs), _afresh(layer)
             Report(fresh, whole)  # Bad input is refused at once.

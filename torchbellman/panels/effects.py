@@ -77,6 +77,15 @@ class Regressors(NamedTuple):
             | holidays[(self.starts[:, None] + torch.arange(steps)).clamp(max=len(holidays) - 1)]
         )
 
+    def flags(self, rows: Tensor, times: Tensor) -> Tensor:
+        """Whether each step is a holiday, each one by name, or has an input that is zero or not."""
+        inputs = self.inputs[rows[:, None], times]
+        found = [inputs == 0, inputs.abs() > 0]
+        for group in self.groups:
+            if group.name in ("holiday", "holiday by name"):
+                found.append(torch.from_numpy(group.values > 0)[self.starts[rows, None] + times])
+        return torch.cat(found, -1)
+
 
 class Effect(NamedTuple):
     """On the scale of a signal, for each series.
@@ -198,11 +207,8 @@ def _shared(kind: Kind, series: Series, regressors: Regressors, units: Tensor) -
     x = torch.cat([calendar, *[own.nan_to_num()[:, None] for own in means]], 1)
     prior = _prior(regressors.groups, len(means))
     prior = prior._replace(is_pooled=torch.zeros_like(prior.is_pooled))
-    return (
-        _learned(index[None], _with_drift(x[None]), prior, False)
-        .mean[0]
-        .tolist()[: calendar.shape[1]]
-    )
+    found = _learned(index[None], _with_drift(x[None]), prior, False)
+    return found.mean[0, : calendar.shape[1]].tolist()
 
 
 def _standardised(inputs: Tensor, series: Series, units: Tensor) -> tuple[Tensor, Tensor]:
@@ -250,10 +256,8 @@ def effect_on(
     kind: Kind, series: Series, regressors: Regressors, effects: Effects, is_log: bool, steps: int
 ) -> Effect:
     """An input that is not known ahead is taken at its usual value, with its usual doubt."""
-    calendar, units = (
-        calendar_columns(regressors.groups, effects.shared),
-        series.y.new_tensor(effects.units),
-    )
+    calendar = calendar_columns(regressors.groups, effects.shared)
+    units = series.y.new_tensor(effects.units)
     own = [group for group in regressors.groups if group.is_own]
     prior = _prior(own, bool(effects.shared) + len(units), effects)
     length, split = series.y.shape[1], [calendar.shape[1], len(units), 1]

@@ -2,9 +2,10 @@
 
 It is their frequency, overall or at the same step of a season, with a long memory or a short one;
 or they come in runs, as a Markov chain. Each of those has the weight that its likelihood earns.
+Steps at which a holiday or an input has always closed the series have a frequency of their own.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -18,6 +19,8 @@ _MEMORIES = (0.5, 0.8, 0.95, 0.99, 1.0)
 _IMAGINED, _DOUBT = 0.5, 0.002
 # In the chain each kind of step counts as seen this often at first.
 _IMAGINED_RUN = 0.2
+# A flag closes a series if this share of its steps are zeros, which otherwise had this chance.
+_CLOSED, _UNLIKELY = 0.95, 1e-3
 
 
 def _frequencies(cycles: Tensor, memory: float) -> Tensor:
@@ -46,13 +49,36 @@ def _in_runs(idle: Tensor, ahead: Tensor) -> tuple[Tensor, Tensor]:
     return _log_likelihood(idle, chance), usual + (last - usual) * (lasts - begins) ** (ahead + 1)
 
 
-def chances(found: Screened, periods: Sequence[int], steps: int) -> Tensor:
-    """(series, steps), for those that follow each series' end."""
+def _closures(idle: Tensor, flags: Tensor) -> Tensor:
+    """The chance of a zero at each step, past and ahead, at which a flag closes; else zero."""
+    past = flags[:, : idle.shape[1]]
+    zeros, count = [(past & own[..., None]).sum(1) for own in (idle == 1, ~idle.isnan())]
+    usual = idle.nanmean(1, keepdim=True)
+    closes = (zeros >= _CLOSED * count) & (usual**zeros < _UNLIKELY)
+    chance = closes * (zeros + _IMAGINED_RUN * usual) / (count + _IMAGINED_RUN)
+    return (flags * chance[:, None]).amax(-1)
+
+
+def chances(
+    found: Screened,
+    periods: Sequence[int],
+    steps: int,
+    flags_at: Callable[[Tensor, Tensor], Tensor] | None = None,
+) -> Tensor:
+    """(series, steps), for those that follow each series' end.
+
+    `flags_at` takes rows and steps of the table, as `Regressors.flags` does.
+    """
     whole, rows = found.y.new_zeros(len(found.y), steps), found.is_idle.any(1)
     if not rows.any():
         return whole
     idle = found.is_idle.double().masked_fill(found.y.isnan() & ~found.is_idle, torch.nan)[rows]
     ahead = (found.lengths - found.ends)[rows, None] + torch.arange(steps)
+    length = idle.shape[1]
+    times = torch.cat([torch.arange(-length, 0).expand_as(idle), ahead], 1) + found.ends[rows, None]
+    flags = None if flags_at is None else flags_at(rows.nonzero()[:, 0], times.clamp(min=0))
+    closed = 0.0 * times if flags is None or not flags.numel() else _closures(idle, flags)
+    idle = idle.masked_fill(closed[:, :length] > 0, torch.nan)
     models = [_in_runs(idle, ahead)]
     for period in (1, *periods):
         cycles = folded(idle, period)
@@ -62,5 +88,5 @@ def chances(found: Screened, periods: Sequence[int], steps: int) -> Tensor:
                 (_log_likelihood(cycles, own[:, :-1]), own[:, -1].gather(1, ahead % period))
             )
     values, forecasts = map(torch.stack, zip(*models, strict=True))
-    whole[rows] = (values.softmax(0)[..., None] * forecasts).sum(0)
+    whole[rows] = (values.softmax(0)[..., None] * forecasts).sum(0).maximum(closed[:, length:])
     return whole

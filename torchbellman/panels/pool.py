@@ -127,7 +127,7 @@ class Panel:
 
     def _idle(self) -> Tensor:
         periods = [round(own) for own in self.pool.terms.periods]
-        return idleness.chances(self.screened, periods, self.steps)
+        return idleness.chances(self.screened, periods, self.steps, self.regressors.flags)
 
     def mixtures(self, share: Sharing) -> Mixture:
         """NaN for a series without data."""

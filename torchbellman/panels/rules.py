@@ -62,6 +62,9 @@ def _of_inputs(panel: Panel) -> list[Adjustment]:
         is_unseen = torch.zeros(count, dtype=torch.bool)
         for kind, series in panel.kinds.items():
             is_unseen[series.rows] = not panel.pool.populations[kind].effects.units[place]
+        # One that says when a series is closed acts on its zeros instead.
+        past = panel.regressors.inputs[:, : panel.table.y.shape[1], place]
+        is_unseen &= ~((past == 0).any(1) & panel.screened.is_idle.any(1) & (past.abs() > 0).any(1))
         what, why = f"the input {name!r} has no effect", "it had not varied at the fit"
         found.append(Adjustment(what, why, "fit again once it has", is_unseen))
     what = "inputs are taken at their usual values, with wider intervals"
