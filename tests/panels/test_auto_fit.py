@@ -15,6 +15,7 @@ from torchbellman.panels import (
     folders,
     mixture,
     pool,
+    prediction,
     scores,
     screening,
     series,
@@ -70,7 +71,7 @@ def test_values_have_the_multivariate_t_of_a_dense_model():
     close(mean[0], y[0, 0, 0].item() + centre, 1e-7)
     close(variance[0], spread.diagonal(), 1e-6)
     assert found.df == total
-    draws = mixture._signals(CANDIDATE, block, torch.zeros(1).long(), 100_000)[:, 0]
+    draws = prediction._signals(CANDIDATE, block, torch.zeros(1).long(), 100_000)[:, 0]
     close(array(draws.T.cov()) / (spread * total / (total - 2)), np.ones((3, 3)), 0.05)
 
     two_steps = 0
@@ -94,7 +95,7 @@ def test_counts_have_the_likelihood_and_forecast_of_the_layer():
     mean, variance = filters.signals_ahead(own, block, found)
     close(mean, ahead.state_mean @ found.design - 1)
     close(variance, ahead.state_cov @ found.design @ found.design)
-    draws = mixture._signals(own, block, torch.arange(2), 50_000)
+    draws = prediction._signals(own, block, torch.arange(2), 50_000)
     close(draws.mean(0), mean, 0.02)
     close(draws.var(0), variance, 0.03)
 

@@ -9,7 +9,7 @@ import torch
 import torchbellman as tb
 from tests.support.helpers import array, close
 from torchbellman.command.main import main
-from torchbellman.panels import filters, mixture, regression
+from torchbellman.panels import filters, prediction, regression
 
 
 @pytest.fixture
@@ -68,9 +68,9 @@ def test_coefficients_are_pooled_and_the_layer_is_the_chosen_model(rng, kind, wi
     )  # fmt: skip
     panel = forecaster._panel(forecaster._data.take(torch.tensor([3])), (3, future), None)
     block = panel.block(kind, panel.kinds[kind], 3)
-    candidates = mixture.candidates_of(block)
+    candidates = prediction.candidates_of(block)
     outcomes = [filters.outcome_of(own, block) for own in candidates]
-    best = mixture.shares_of(block, [own.log_likelihood for own in outcomes]).argmax()
+    best = prediction.shares_of(block, [own.log_likelihood for own in outcomes]).argmax()
     centre, variance = filters.signals_ahead(candidates[best], block, outcomes[best])
     if kind == "counts":
         variance = variance - block.effects[True].doubt

@@ -11,7 +11,7 @@ from torchbellman.models.components.dated import FromCalendar
 from torchbellman.models.families import Gaussian, LogNormal, NegativeBinomial
 from torchbellman.models.families.observation import Observation
 from torchbellman.models.transitions import InitialState
-from torchbellman.panels import filters, mixture
+from torchbellman.panels import filters, prediction
 from torchbellman.panels.candidates import transition_of
 from torchbellman.panels.pool import Panel
 from torchbellman.panels.sources import input_names
@@ -55,9 +55,9 @@ def chosen_for(panel: Panel) -> tuple[BellmanFilterLayer, Table]:
         raise ValueError(f"no data, and so no model: {panel.table.name_series([0])}")
     ((kind, series),) = panel.kinds.items()
     block, names = panel.block(kind, series, 0), input_names(panel.table)
-    candidates, population = mixture.candidates_of(block), block.population
+    candidates, population = prediction.candidates_of(block), block.population
     outcomes = [filters.outcome_of(own, block) for own in candidates]
-    best = int(mixture.shares_of(block, [own.log_likelihood for own in outcomes]).argmax())
+    best = int(prediction.shares_of(block, [own.log_likelihood for own in outcomes]).argmax())
     own, found = candidates[best], outcomes[best]
     effect, drift = block.effects[own.is_log], float(filters.drift_of(own, block))
     intercept = found.first[0] - drift - effect.inputs[0] @ effect.centres[0]

@@ -238,16 +238,11 @@ def outcome_of(own: Candidate, block: Block) -> Outcome:
     return (_counts if block.kind == "counts" else _values)(own, block)
 
 
-def effect_ahead(own: Candidate, block: Block) -> tuple[Tensor, Tensor]:
-    """Its means and variances, as (series, steps)."""
-    effect = block.effects[own.is_log]
-    ahead = block.series.lengths[:, None] + torch.arange(effect.doubt.shape[1])
-    return offset_of(own, block).gather(1, ahead), effect.doubt
-
-
 def signals_ahead(own: Candidate, block: Block, found: Outcome) -> tuple[Tensor, Tensor]:
     """Their means and variances, as (series, steps). But for counts, y's noise is among them."""
-    offset, doubt = effect_ahead(own, block)
+    doubt = block.effects[own.is_log].doubt
+    ahead = block.series.lengths[:, None] + torch.arange(doubt.shape[1])
+    offset = offset_of(own, block).gather(1, ahead)
     means, variances = [], []
     lot = max(_NUMBERS // (8 * doubt.shape[1] * found.dynamics.size**2), 1)
     for last in zip(found.mean[:, None].split(lot), found.cov[:, None].split(lot), strict=True):

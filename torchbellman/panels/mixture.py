@@ -1,4 +1,4 @@
-"""Each series' forecast, as the mixture of its candidates' forecasts."""
+"""The law of each series' forecast: its quantiles, its mean and its chances."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -8,23 +8,17 @@ from typing import NamedTuple
 import torch
 from scipy import special
 from torch import Tensor
-from torch.distributions import Chi2, Distribution
+from torch.distributions import Distribution
 
 from torchbellman.inference import counting
-from torchbellman.inference.forecasting import draw_states, moments_ahead
 from torchbellman.models.families.discrete import NegativeBinomial
-from torchbellman.panels.candidates import Candidate, candidate_at
-from torchbellman.panels.filters import Block, effect_ahead, outcome_of, signals_ahead, unrest
-from torchbellman.panels.learning import TRUST, spread_over
-from torchbellman.panels.screening import is_whole
-from torchbellman.panels.series import size_of
-from torchbellman.panels.terms import SHORT
 from torchbellman.results import Forecast
 
 # How many candidates stand for a series' posterior.
-_PARTS = 16
+PARTS = 16
 # Student's t may have no mean, so a mean leaves out this much of each tail.
 FAR = 2e-4
+_NEGATIVE_BINOMIAL = NegativeBinomial().distribution
 
 
 class Mixture(NamedTuple):
@@ -68,147 +62,51 @@ class Mixture(NamedTuple):
 
 
 def unknown(count: int, steps: int) -> Mixture:
-    numbers = [torch.full((count, n, _PARTS), math.nan).double() for n in (steps, steps, 1)]
-    places = [torch.zeros(count, 1, _PARTS, dtype=kind) for kind in (torch.bool, torch.long)]
+    numbers = [torch.full((count, n, PARTS), math.nan).double() for n in (steps, steps, 1)]
+    places = [torch.zeros(count, 1, PARTS, dtype=kind) for kind in (torch.bool, torch.long)]
     flags = [torch.zeros(count, 1, 1, dtype=torch.bool) for _ in range(2)]
     rest = [torch.zeros(count, n, 1, dtype=torch.float64) for n in (1, steps, 1, steps)]
     return Mixture._make(numbers + places + flags + rest)
 
 
-def _linked(signal: Tensor, knee: Tensor) -> Tensor:
+def _log_linked(signal: Tensor, knee: Tensor) -> Tensor:
     above = (signal - knee.log()).clamp(min=0)
-    return (signal - above).exp() * (1 + above)
+    return signal - above + above.log1p()
+
+
+def linked(signal: Tensor, knee: Tensor) -> Tensor:
+    """The exponential up to the `knee`, and from there on its tangent."""
+    return _log_linked(signal, knee).exp()
 
 
 def _signal_of(y: Tensor, knee: Tensor) -> Tensor:
     return y.clamp(min=0).minimum(knee).log() + (y / knee - 1).clamp(min=0)
 
 
-def _counts(signal: Tensor, concentration: Tensor, knee: Tensor) -> Distribution:
-    above = (signal - knee.log()).clamp(min=0)
-    return _NEGATIVE_BINOMIAL(signal - above + above.log1p(), concentration)
-
-
-_NEGATIVE_BINOMIAL = NegativeBinomial().distribution
-
-
-def candidates_of(block: Block) -> list[Candidate]:
-    return [candidate_at(own, block.kind, bool(block.periods)) for own in block.population.points]
-
-
-def _widths(block: Block, steps: int) -> Tensor:
-    known = block.series.y.new_tensor(block.population.widths)
-    return known[torch.arange(steps).clamp(max=len(known) - 1)]
-
-
-def shares_of(block: Block, log_likelihoods: list[Tensor]) -> Tensor:
-    """The weight of each candidate in each series."""
-    y, population = block.series.y, block.population
-    bands = torch.bucketize(size_of(y), y.new_tensor(population.edges))
-    values = torch.stack(log_likelihoods, 1).nan_to_num(neginf=-1e300)
-    return (y.new_tensor(population.weights).log()[bands] + TRUST[block.kind] * values).softmax(1)
-
-
-def _knees(block: Block, steps: int) -> Tensor:
-    """The largest of the last values, given the effects of each step ahead instead of its own."""
-    series, effect = block.series, block.effects.get(True)
-    if effect is None:
-        return series.y.new_ones(len(series.y), steps)
-    plain = series.y / effect.offset[:, : series.y.shape[1]].exp()
-    later = (~plain.isnan()).flip(1).cumsum(1).flip(1)
-    recent = plain.masked_fill(later > max(block.horizon, SHORT), 0.0).nan_to_num().amax(1, True)
-    ahead = effect.offset.gather(1, series.lengths[:, None] + torch.arange(steps))
-    return (recent * ahead.exp()).clamp(min=float(block.kind == "counts"))
-
-
-def mixture_of(block: Block) -> Mixture:
-    candidates, y, is_count = candidates_of(block), block.series.y, block.kind == "counts"
-    values, columns = [], []
-    for own in candidates:
-        found = outcome_of(own, block)
-        mean, variance = signals_ahead(own, block, found)
-        shape = torch.full_like(found.df, own.concentration) if is_count else found.df
-        values.append(found.log_likelihood)
-        columns.append((mean, variance.sqrt(), shape[:, None]))
-    chosen = spread_over(shares_of(block, values), _PARTS)[:, None]
-    centre, scale, shape = [
-        torch.stack(part, -1).take_along_dim(chosen, -1) for part in zip(*columns, strict=True)
-    ]
-    is_log, steps = torch.tensor([own.is_log for own in candidates])[chosen], centre.shape[1]
-    least = torch.where((y < 0).any(1), -math.inf, 0.0).double()
-    flags = torch.full((len(y),), is_count), is_whole(y), least, torch.zeros_like(least)
-    rest = [own[:, None, None] for own in flags] + [y.new_zeros(len(y), steps, 1)]
-    rest.insert(3, _knees(block, steps)[..., None])
-    return Mixture(centre, scale, shape, is_log, chosen, *rest).widened(
-        _widths(block, steps)[:, None]
-    )
-
-
-def _signals(own: Candidate, block: Block, rows: Tensor, draws: int) -> Tensor:
-    """(draws, rows, steps), of y or its logarithm; for counts, without their own noise."""
-    found, (offset, doubt) = outcome_of(own, block), effect_ahead(own, block)
-    mean, cov, steps = found.mean[rows, None], found.cov[rows, None], offset.shape[1]
-    moves = (
-        draw_states(found.dynamics, 0 * mean.expand(draws, -1, -1, -1), cov, steps) @ found.design
-    )
-    centre = signals_ahead(own, block, found)[0][rows]
-    if block.kind == "counts":  # Their states may have an intercept, which the centre has too.
-        drift = moments_ahead(found.dynamics, 0 * mean[:1], cov[:1], steps)[0] @ found.design
-        return centre + moves - drift + doubt[rows].sqrt() * torch.randn_like(moves[..., :1])
-    df, sd = found.df[rows, None], (found.unit * found.variance.sqrt())[rows, None]
-    sd = sd * unrest(own, block.series.y[rows], centre).sqrt()
-    moves = sd * (moves + torch.randn_like(moves)) + doubt[rows].sqrt() * torch.randn_like(
-        moves[..., :1]
-    )
-    return centre + _widths(block, steps) * moves * (df / Chi2(df).sample((draws,))).sqrt()
-
-
-def paths_of(block: Block, mixture: Mixture, draws: int) -> Tensor:
-    """(draws, series, steps)."""
-    (count, steps, _), each = mixture.centre.shape, math.ceil(draws / _PARTS)
-    paths = torch.empty(each, _PARTS, count, steps, dtype=torch.float64)
-    for place, own in enumerate(candidates_of(block)):
-        rows, parts = (mixture.chosen[:, 0] == place).nonzero().T
-        if len(rows):
-            distinct, places = rows.unique(return_inverse=True)
-            values, knee = (
-                _signals(own, block.take(distinct), places, each),
-                mixture.knee[rows, :, 0],
-            )
-            if block.kind == "counts":
-                values = _counts(values, values.new_tensor(own.concentration), knee).sample()
-            elif own.is_log:
-                values = _linked(values, knee)
-            paths[:, parts, rows] = values
-    # Each series takes its parts in an order of its own, or they would move together.
-    order = torch.rand(each * _PARTS, count, 1).argsort(0)[:draws]
-    paths = paths.flatten(0, 1).take_along_dim(order, 0)
-    if mixture.idle.any():
-        paths = paths * (torch.rand_like(paths) >= mixture.idle[..., 0])
-    return _as_the_data(mixture, paths[..., None])[..., 0]
+def law_of_counts(signal: Tensor, concentration: Tensor, knee: Tensor) -> Distribution:
+    return _NEGATIVE_BINOMIAL(_log_linked(signal, knee), concentration)
 
 
 def of_totals(increases: Mixture, gains: Tensor, base: Tensor) -> Mixture:
     """That of running totals, from draws of their `gains`. A part is a slice of those above 0."""
     ordered, draws = gains.permute(1, 2, 0).sort(-1).values, len(gains)
     zeros = (ordered <= 0).sum(-1, keepdim=True)
-    marks = torch.linspace(0, 1, 2 * _PARTS + 1).clamp(0.2 / _PARTS, 1 - 0.2 / _PARTS)
+    marks = torch.linspace(0, 1, 2 * PARTS + 1).clamp(0.2 / PARTS, 1 - 0.2 / PARTS)
     logs = ordered.gather(-1, (zeros + marks * (draws - zeros)).long().clamp(max=draws - 1))
     logs = logs.where(logs > 0, 1.0).log()
-    flags = torch.ones_like(increases.is_log), torch.zeros_like(increases.is_count)
     return increases._replace(
         centre=logs[..., 1::2],
         scale=(logs[..., ::2].diff(dim=-1) / 2).clamp(min=1e-6),
         shape=torch.full_like(increases.shape, 30.0),
-        is_log=flags[0],
-        is_count=flags[1],
+        is_log=torch.ones_like(increases.is_log),
+        is_count=torch.zeros_like(increases.is_count),
         knee=torch.full_like(increases.knee, math.inf),
         base=base[:, None, None],
         idle=(zeros / draws).double().clamp(max=1 - 0.5 / draws),
     )
 
 
-def _as_the_data(mixture: Mixture, values: Tensor) -> Tensor:
+def as_the_data(mixture: Mixture, values: Tensor) -> Tensor:
     return torch.where(mixture.is_whole, values.round() + 0.0, values).maximum(mixture.least)
 
 
@@ -217,8 +115,8 @@ def _as_counts(own: Mixture) -> counting.Counts:
         v.expand_as(own.centre).flatten(0, 1) for v in (own.centre, own.scale, own.shape, own.knee)
     ]
     information = shape * (centre + 2 * scale - shape.log()).sigmoid()
-    shares = torch.full_like(centre, 1 / _PARTS)
-    return counting.Counts(_counts, shares, centre, scale, information, [shape, knee], True)
+    shares = torch.full_like(centre, 1 / PARTS)
+    return counting.Counts(law_of_counts, shares, centre, scale, information, [shape, knee], True)
 
 
 def _student(function: Callable[..., object], df: Tensor, values: Tensor) -> Tensor:
@@ -239,7 +137,7 @@ def _below(own: Mixture, y: Tensor) -> tuple[Tensor, Tensor]:
 
 def _each_quantile(own: Mixture, probability: Tensor) -> Tensor:
     values = own.centre + own.scale * _student(special.stdtrit, own.shape, probability)
-    return torch.where(own.is_log, _linked(values, own.knee), values)
+    return torch.where(own.is_log, linked(values, own.knee), values)
 
 
 def _quantile_of_values(own: Mixture, probability: Tensor) -> Tensor:
@@ -262,7 +160,7 @@ def _quantile_of_values(own: Mixture, probability: Tensor) -> Tensor:
         y = torch.where((low < y) & (y < high), y, (low + high) / 2)
         rows, y, low, high, wanted = [part[left] for part in (rows, y, low, high, wanted)]
         cases = cases.take(left)
-    return _as_the_data(own, found.view_as(own.idle))
+    return as_the_data(own, found.view_as(own.idle))
 
 
 def quantiles_of(mixture: Mixture, probabilities: Sequence[float]) -> Tensor:
@@ -289,7 +187,7 @@ def mean_of(mixture: Mixture) -> Tensor:
     ends = special.ndtri(1 - FAR)
     grid, total = torch.linspace(-ends, ends, 13, dtype=torch.float64), 0.0
     for share, score in zip((-(grid**2) / 2).softmax(0), grid, strict=True):
-        values = _linked(mixture.centre + score * mixture.scale, mixture.knee)
+        values = linked(mixture.centre + score * mixture.scale, mixture.knee)
         if not mixture.is_count.all():
             others = _each_quantile(mixture, torch.special.ndtr(score)).maximum(mixture.least)
             values = torch.where(mixture.is_count, values, others)

@@ -12,6 +12,7 @@ from torchbellman.panels import (
     idleness,
     learning,
     mixture,
+    prediction,
     screening,
     seasons,
     terms,
@@ -116,11 +117,11 @@ class Panel:
     def _of_steps(self, kind: Kind, series: Series, idle: Tensor) -> tuple[Block, Mixture]:
         """For a running total, it is that of the increases."""
         block = self.block(kind, series, self.steps)
-        return block, mixture.mixture_of(block)._replace(idle=idle[series.rows, :, None])
+        return block, prediction.mixture_of(block)._replace(idle=idle[series.rows, :, None])
 
     def _paths(self, block: Block, own: Mixture, draws: int) -> Tensor:
         """For a running total, of what it has gained since its last value."""
-        found, rows = mixture.paths_of(block, own, draws), block.series.rows
+        found, rows = prediction.paths_of(block, own, draws), block.series.rows
         unseen = (self.screened.lengths - self.screened.ends)[rows, None]
         gains = found.cumsum(-1) + unseen * found[..., :1]
         return torch.where(self.screened.is_total[rows, None], gains, found)

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbellman.panels import mixture
+from torchbellman.panels import mixture, prediction
 from torchbellman.panels.filters import Block
 from torchbellman.panels.learning import Sharing
 from torchbellman.panels.scores import covered
@@ -39,7 +39,7 @@ def learn(
         """(series, steps, widths)."""
         series, back = task
         y = series.y.gather(1, (series.spans - back)[:, None] + torch.arange(horizon))[..., None]
-        found = mixture.mixture_of(block_of(kind, series.earlier(back), horizon))
+        found = prediction.mixture_of(block_of(kind, series.earlier(back), horizon))
         ranks = [mixture.chances_of(found.widened(width), y)[:2] for width in WIDTHS]
         return torch.cat([covered(*own, _LEVEL) for own in ranks], -1).masked_fill(
             y.isnan(), np.nan
