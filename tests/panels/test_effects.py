@@ -169,3 +169,10 @@ def test_a_trend_in_logarithms_goes_on_linearly(rng):
     y = 10 * 1.3 ** np.arange(20) * rng.lognormal(0, 0.02, 20)
     found = tb.auto_fit(y, horizon=12, season=1).forecast().quantile(0.5).flatten()
     assert 1.15 < found[0] / y[-1] < 1.35 and 2.5 < found[-1] / y[-1] < 1 + 12 * 0.3
+
+
+def test_a_pattern_that_has_moved_is_followed(rng):
+    hours = pd.date_range("2024-01-01", periods=24 * 64, freq="h")
+    rate = 100 + 400 * (hours.hour == np.where(np.arange(len(hours)) < 24 * 44, 8, 9))
+    y = pd.Series(rate * rng.lognormal(0, 0.05, len(hours)), hours)
+    close(tb.auto_fit(y[:-24], horizon=24).to_frame()["q50"] / rate[-24:], np.ones(24), 0.08)

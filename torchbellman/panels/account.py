@@ -38,7 +38,7 @@ def _of_effects(kind: Kind, panel: Panel) -> list[str]:
 
 def _of_kind(kind: Kind, panel: Panel) -> list[str]:
     population, periods = panel.pool.populations[kind], panel.pool.terms.periods
-    models = [candidate_at(point, kind, bool(periods)) for point in population.points]
+    models = [candidate_at(point, kind, periods) for point in population.points]
     weights, fields = (
         np.mean(population.weights, 0),
         dict(zip(Candidate._fields, np.array(models).T, strict=True)),

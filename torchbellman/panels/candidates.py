@@ -60,7 +60,7 @@ def _between(u: float, low: float, high: float, absent: float = 0.0) -> float:
     return 0.0 if u < absent else low * (high / low) ** ((u - absent) / (1 - absent))
 
 
-def candidate_at(point: Sequence[float], kind: Kind, is_seasonal: bool) -> Candidate:
+def candidate_at(point: Sequence[float], kind: Kind, periods: Sequence[float]) -> Candidate:
     u, is_count = list(point), kind == "counts"
     level = _between(u[0], 0.01, 0.6) if is_count else _between(u[0], 0.03, 4.0)
     slope = (
@@ -75,7 +75,7 @@ def candidate_at(point: Sequence[float], kind: Kind, is_seasonal: bool) -> Candi
         damping=1 - _between(u[4], 0.005, 0.2),
         passing=_between(u[3], 0.05, 1.2, 0.4) if is_count else _between(u[3], 0.3, 3.0, 0.35),
         persistence=1 - _between(u[5], 0.05, 0.7),
-        seasonal=seasonal * is_seasonal,
+        seasonal=seasonal * bool(periods),
         change=_between(u[6], 0.02, 0.5),
         smoothness=1.2 * u[7],
     )
@@ -87,6 +87,12 @@ def candidate_at(point: Sequence[float], kind: Kind, is_seasonal: bool) -> Candi
             target=3 * u[8] - 2.5,
         )
     own = own._replace(memory=1 - _between(u[10], 0.01, 0.1, 0.4))
+    if len(periods) > 1 and periods[0] > SHORT:
+        # Hours are short steps: at these rates for each, one odd day would carry the level away.
+        pace = 12 / periods[1]
+        own = own._replace(
+            level=level * pace / 2, slope=slope * pace**2 / 4, memory=own.memory**pace
+        )
     if kind == "real":
         return own
     own = own._replace(drift=min(max(2.5 * u[11] - 0.75, 0.0), 1.0))

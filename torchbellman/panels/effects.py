@@ -14,10 +14,12 @@ from torch import Tensor
 
 from torchbellman.panels.regression import Posterior, Prior, regress
 from torchbellman.panels.series import Kind, Series, size_of
-from torchbellman.panels.terms import Group, any_holiday
+from torchbellman.panels.terms import SHORT, Group, any_holiday
 
 _FEWEST_TO_SHARE = 4
 _WALKS = (1e-4, 1e-3, 1e-2, 0.1, 1.0, 10.0)
+# Given so many long seasons, old values may lose weight: at one of these rates in a season.
+_SEASONS_TO_FADE, _FADINGS = 5, (0.0, 0.7, 1.5)
 # The regressors of so many series are held at a time as make up this many numbers.
 _NUMBERS = 2**20
 # The prior is learned on this many times that.
@@ -42,6 +44,7 @@ class Effects(NamedTuple):
     mean: list[float]
     variance: list[float]
     walk: float
+    fading: float = 0.0
 
 
 class Regressors(NamedTuple):
@@ -129,7 +132,7 @@ def _prior(groups: list[Group], singles: int, effects: Effects | None = None) ->
     is_pooled = (len(groups) <= group) & (group < len(sizes) - 1)
     if effects is not None:
         mean, variance = torch.tensor([effects.mean, effects.variance], dtype=torch.float64)
-        return Prior(group, is_pooled, mean, variance, effects.walk)
+        return Prior(group, is_pooled, mean, variance, effects.walk, effects.fading)
     variance = (_START / sizes[group].double().sqrt()).masked_fill(group == group[-1], _WIDE)
     return Prior(group, is_pooled, 0 * variance, variance, 1.0)
 
@@ -144,7 +147,8 @@ def _learned(y: Tensor, x: Tensor, prior: Prior, is_count: bool) -> Posterior:
     few = max(_NUMBERS // x[0].numel() // 2, 1)
 
     def evidence(walk: float) -> float:
-        found = regress(y[:few], x[:few], prior._replace(walk=walk), is_count, True, rounds=1)
+        trial = prior._replace(walk=walk, fading=0.0)
+        found = regress(y[:few], x[:few], trial, is_count, learns=True, rounds=1)
         return float(found.evidence.sum())
 
     return regress(y, x, prior._replace(walk=max(_WALKS, key=evidence)), is_count, learns=True)
@@ -185,7 +189,9 @@ def _mean_departure(values: Tensor, weights: Tensor, places: Tensor, is_ratio: b
     return index
 
 
-def _shared(kind: Kind, series: Series, regressors: Regressors, units: Tensor) -> list[float]:
+def _shared(
+    kind: Kind, series: Series, regressors: Regressors, units: Tensor, fading: float
+) -> list[float]:
     if not regressors.groups or len(series.y) < _FEWEST_TO_SHARE:
         return []
     steps = series.y.shape[1]
@@ -206,7 +212,7 @@ def _shared(kind: Kind, series: Series, regressors: Regressors, units: Tensor) -
     calendar = stacked(regressors.groups)[first : first + len(index)]
     x = torch.cat([calendar, *[own.nan_to_num()[:, None] for own in means]], 1)
     prior = _prior(regressors.groups, len(means))
-    prior = prior._replace(is_pooled=torch.zeros_like(prior.is_pooled))
+    prior = prior._replace(is_pooled=torch.zeros_like(prior.is_pooled), fading=fading)
     found = _learned(index[None], _with_drift(x[None]), prior, False)
     return found.mean[0, : calendar.shape[1]].tolist()
 
@@ -229,27 +235,62 @@ def _in_lots(series: Series, columns: int, numbers: int) -> Iterator[Tensor]:
     return iter(torch.arange(len(series.y)).split(count))
 
 
-def learn(kind: Kind, series: Series, regressors: Regressors) -> Effects:
-    """The `series` are in a random order, since the first few stand for them all."""
+def _sample(
+    kind: Kind,
+    series: Series,
+    regressors: Regressors,
+    shared: list[float],
+    units: Tensor,
+    lots: int,
+) -> tuple[Tensor, Tensor]:
+    """y and x of the first few series."""
+    calendar = calendar_columns(regressors.groups, shared)
+    some = series.take(next(_in_lots(series, calendar.shape[1] + len(units) + 1, lots * _NUMBERS)))
+    inputs = _standardised(regressors.inputs_of(some, some.y.shape[1]), some, units)[0]
+    y = _on_scale(kind, some.y, inputs, kind != "real")[0]
+    return y, _columns(some, regressors, calendar, inputs)
+
+
+def _fading(y: Tensor, x: Tensor, prior: Prior, is_count: bool, period: int) -> float:
+    """That under which the values before the last season would have told its pattern best."""
+    later = (~y.isnan()).flip(1).cumsum(1).flip(1)
+    is_long = later[:, 0] > 2 * period
+    y, x, is_last = y[is_long], x[is_long], later[is_long] <= period
+    last = (y + 0.5).log() if is_count else y
+
+    def error(fading: float) -> float:
+        past = y.masked_fill(is_last, torch.nan)
+        found = regress(past, x, prior._replace(fading=fading), is_count, rounds=2)
+        left = (last - (x @ found.mean[..., None])[..., 0]).masked_fill(~is_last, torch.nan)
+        return float((left - left.nanmedian(1, keepdim=True).values).abs().nanmean())
+
+    return min([own / period for own in _FADINGS], key=error) if len(y) else 0.0
+
+
+def learn(kind: Kind, series: Series, regressors: Regressors, period: int) -> Effects:
+    """The `series` are in a random order, since the first few stand for them all.
+
+    `period` is the longest season.
+    """
     given = regressors.inputs_of(series, series.y.shape[1])
     given = given.masked_fill(series.y.isnan()[..., None], torch.nan)
     units = (given - given.nanmean(1, keepdim=True)).square().nanmean((0, 1)).sqrt().nan_to_num()
     units = units * (units > 1e-9 * given.abs().nanmean((0, 1)))
-    shared = _shared(kind, series, regressors, units)
-    calendar = calendar_columns(regressors.groups, shared)
-    own = [group for group in regressors.groups if group.is_own]
-    prior = _prior(own, bool(shared) + len(units))
+    own, fading = [group for group in regressors.groups if group.is_own], 0.0
+    if period > SHORT and series.spans.max() >= _SEASONS_TO_FADE * period:
+        y, x = _sample(kind, series, regressors, [], units, _LEARNED_ON // 2)
+        fading = _fading(y, x, _prior(own, len(units)), kind == "counts", period)
+    shared = _shared(kind, series, regressors, units, fading)
+    prior = _prior(own, bool(shared) + len(units))._replace(fading=fading)
     if shared:
-        prior.mean[calendar.shape[1] - 1] = 1.0
+        prior.mean[-2 - len(units)] = 1.0
     if len(series.y) < _FEWEST_TO_SHARE:
         prior = prior._replace(is_pooled=torch.zeros_like(prior.is_pooled))
     if len(prior.mean) > 1:
-        some = series.take(next(_in_lots(series, len(prior.mean), _LEARNED_ON * _NUMBERS)))
-        inputs = _standardised(regressors.inputs_of(some, some.y.shape[1]), some, units)[0]
-        y = _on_scale(kind, some.y, inputs, kind != "real")[0]
-        x = _columns(some, regressors, calendar, inputs)
+        y, x = _sample(kind, series, regressors, shared, units, _LEARNED_ON)
         prior = _learned(y, x, prior, kind == "counts").prior
-    return Effects(shared, units.tolist(), prior.mean.tolist(), prior.variance.tolist(), prior.walk)
+    moments = prior.mean.tolist(), prior.variance.tolist()
+    return Effects(shared, units.tolist(), *moments, prior.walk, fading)
 
 
 def effect_on(

@@ -96,10 +96,10 @@ def spread_over(weights: Tensor, count: int) -> Tensor:
 
 def learn(blocks: list[Block], share: Sharing) -> Population:
     """The `blocks` are of one kind, and have its population as far as it is known."""
-    kind, population, is_seasonal = blocks[0].kind, blocks[0].population, bool(blocks[0].periods)
+    kind, population, periods = blocks[0].kind, blocks[0].population, blocks[0].periods
 
     def likelihoods_at(point: list[float]) -> Tensor:
-        own = candidate_at(point, kind, is_seasonal)
+        own = candidate_at(point, kind, periods)
         return TRUST[kind] * torch.cat([outcome_of(own, block).log_likelihood for block in blocks])
 
     (first, *later), generator = _ROUNDS[kind], torch.Generator().manual_seed(0)

@@ -80,7 +80,7 @@ class Panel:
         population = self.pool.populations[kind]
         scales = {"counts": [True], "positive": [True, False], "real": [False]}[kind]
         if population.points:
-            scales = list({candidate_at(own, kind, False).is_log for own in population.points})
+            scales = list({candidate_at(own, kind, ()).is_log for own in population.points})
         found = {
             is_log: effects.effect_on(
                 kind, series, self.regressors, population.effects, is_log, steps
@@ -102,7 +102,7 @@ class Panel:
         populations, lag = self.pool.populations, round(max(self.pool.terms.periods, default=1))
         for kind in [kind for kind in self.kinds if kind not in populations]:
             series = self._shuffled(self.kinds[kind])
-            found = effects.learn(kind, series, self.regressors)
+            found = effects.learn(kind, series, self.regressors, lag)
             populations[kind] = learning.first_population(
                 kind, series, found, lag, self.pool.horizon
             )

@@ -18,7 +18,7 @@ from torchbellman.panels.terms import SHORT
 
 
 def candidates_of(block: Block) -> list[Candidate]:
-    return [candidate_at(own, block.kind, bool(block.periods)) for own in block.population.points]
+    return [candidate_at(own, block.kind, block.periods) for own in block.population.points]
 
 
 def _widths(block: Block, steps: int) -> Tensor:

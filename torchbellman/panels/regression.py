@@ -31,6 +31,7 @@ class Prior(NamedTuple):
         mean: Of its coefficient.
         variance: Of that.
         walk: The variance of the level's steps, relative to the noise's.
+        fading: The share of its weight that a value loses with each later one.
     """
 
     group: Tensor
@@ -38,6 +39,7 @@ class Prior(NamedTuple):
     mean: Tensor
     variance: Tensor
     walk: float
+    fading: float = 0.0
 
 
 class Posterior(NamedTuple):
@@ -112,7 +114,10 @@ def regress(
     usual = (y.sum(1) / count)[:, None]
     target = (y + (usual / 2).clamp(0.01, 0.5)).log() if is_count else y - usual
     typical = variance = prior.variance.expand(len(y), -1)
+    recency = (1 - prior.fading) ** (count[:, None] - seen.cumsum(1)).double()
+    recency = recency / ((recency * seen).sum(1) / count)[:, None]
     for iterations in _ITERATIONS[:rounds]:
+        weights = weights * recency
         both = torch.cat([x, target[..., None]], -1)
         levels, volume = _levels(both, weights, prior.walk)
         weighted = weights[..., None] * both

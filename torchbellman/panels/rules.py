@@ -1,5 +1,6 @@
 """All that is done to a panel or its models unasked, and the warnings among that."""
 
+import math
 import warnings
 
 import torch
@@ -85,6 +86,9 @@ def _of_models(panel: Panel) -> list[Adjustment]:
             f"{MOST_SURPRISE**0.5:g} sd, and outliers less in the effects"
         )
         rules.append((what, "Gaussian models make too much of outliers"))
+    for fading in {own.effects.fading for own in populations.values()} - {0.0}:
+        what = f"in the effects, a value's weight halves in {math.log(2) / fading:.0f} steps"
+        rules.append((what, "the pattern has changed of late"))
     for kind in others:
         widths = populations[kind].widths
         if set(widths) != {1.0}:
