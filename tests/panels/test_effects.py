@@ -176,3 +176,11 @@ def test_a_pattern_that_has_moved_is_followed(rng):
     rate = 100 + 400 * (hours.hour == np.where(np.arange(len(hours)) < 24 * 44, 8, 9))
     y = pd.Series(rate * rng.lognormal(0, 0.05, len(hours)), hours)
     close(tb.auto_fit(y[:-24], horizon=24).to_frame()["q50"] / rate[-24:], np.ones(24), 0.08)
+
+
+def test_an_input_that_is_not_given_stays_as_it_has_been_of_late(rng):
+    law = (np.arange(100) >= 80) * 1.0
+    y = 1000 * np.exp(0.02 * rng.normal(size=100) - 0.4 * law)
+    forecaster = tb.auto_fit(y, horizon=3, season=1, inputs={"law": law[None]})
+    with pytest.warns(UserWarning, match="recent means"):
+        close(forecaster.to_frame()["q50"] / 670, np.ones(3), 0.03)

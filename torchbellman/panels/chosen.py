@@ -13,6 +13,7 @@ from torchbellman.models.families.observation import Observation
 from torchbellman.models.transitions import InitialState
 from torchbellman.panels import filters, prediction
 from torchbellman.panels.candidates import transition_of
+from torchbellman.panels.effects import completed
 from torchbellman.panels.pool import Panel
 from torchbellman.panels.sources import input_names
 from torchbellman.panels.terms import Terms, groups_of
@@ -81,8 +82,7 @@ def chosen_for(panel: Panel) -> tuple[BellmanFilterLayer, Table]:
         transition += Regression(names, coefficients=effect.inputs[0], name="inputs")
     start = torch.cat([start, start.new_zeros(len(transition.state_names()) - len(start))])
     initial = InitialState(0.0, start, fixed=True)
-    inputs = panel.regressors.inputs_of(series, series.y.shape[1])
-    inputs = torch.where(inputs.isnan(), effect.centres[:, None], inputs)
+    inputs = completed(panel.regressors.inputs_of(series, series.y.shape[1]), series.y)
     table = replace(
         panel.table,
         y=series.y[..., None],

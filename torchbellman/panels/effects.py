@@ -224,10 +224,19 @@ def _standardised(inputs: Tensor, series: Series, units: Tensor) -> tuple[Tensor
     return (inputs - centres) * (1 / units).nan_to_num(posinf=0.0), centres[:, 0]
 
 
+def completed(inputs: Tensor, y: Tensor) -> Tensor:
+    """With their means beside the last few values of y in the place of those that are unknown."""
+    is_known = ~(inputs[:, : y.shape[1]] + y[..., None]).isnan()
+    is_recent = is_known & (is_known.flip(1).cumsum(1).flip(1) <= SHORT)
+    recent = inputs[:, : y.shape[1]].masked_fill(~is_recent, torch.nan).nanmean(1, keepdim=True)
+    return torch.where(inputs.isnan(), recent.nan_to_num(), inputs)
+
+
 def _columns(series: Series, regressors: Regressors, calendar: Tensor, inputs: Tensor) -> Tensor:
+    inputs = completed(inputs, series.y)
     if calendar.shape[1]:
         inputs = torch.cat([calendar[regressors.places(series, inputs.shape[1])], inputs], -1)
-    return _with_drift(inputs.nan_to_num())
+    return _with_drift(inputs)
 
 
 def _in_lots(series: Series, columns: int, numbers: int) -> Iterator[Tensor]:
@@ -296,7 +305,7 @@ def learn(kind: Kind, series: Series, regressors: Regressors, period: int) -> Ef
 def effect_on(
     kind: Kind, series: Series, regressors: Regressors, effects: Effects, is_log: bool, steps: int
 ) -> Effect:
-    """An input that is not known ahead is taken at its usual value, with its usual doubt."""
+    """An input that is not known ahead is taken at its recent mean, with its usual spread."""
     calendar = calendar_columns(regressors.groups, effects.shared)
     units = series.y.new_tensor(effects.units)
     own = [group for group in regressors.groups if group.is_own]

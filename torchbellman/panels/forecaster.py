@@ -44,7 +44,7 @@ class Forecaster:
 
     `future` holds the inputs of the steps to forecast: a frame, file or `Table` with the panel's
     columns of series and time, or a mapping from names to (series, steps). A series for which some
-    are missing gets their usual values, wider intervals and a warning.
+    are missing gets their recent means, wider intervals and a warning.
     """
 
     def __init__(self, data: Table | Partitions, pool: Pool, team: Team) -> None:

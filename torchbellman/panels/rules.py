@@ -68,7 +68,7 @@ def _of_inputs(panel: Panel) -> list[Adjustment]:
         is_unseen &= ~((past == 0).any(1) & panel.screened.is_idle.any(1) & (past.abs() > 0).any(1))
         what, why = f"the input {name!r} has no effect", "it had not varied at the fit"
         found.append(Adjustment(what, why, "fit again once it has", is_unseen))
-    what = "inputs are taken at their usual values, with wider intervals"
+    what = "inputs are taken at their recent means, with wider intervals"
     is_absent = future.isnan().flatten(1).any(1) & (panel.screened.ends > 0)
     return [*found, Adjustment(what, "some of their future is not given", "future=", is_absent)]
 
