@@ -53,6 +53,12 @@ def test_a_forecaster_of_format_1_opens_whole_and_says_that_it_refits(tmp_path):
     assert found.to_frame()["ds"].astype(str).tolist() == ["2021-01-01", "2021-02-01"]
 
 
+def test_a_forecaster_of_format_2_gives_the_forecasts_that_it_gave():
+    forecaster = tb.Forecaster.load(FORMAT_1.with_name("format_2_forecaster.zip"))
+    means = [105.401, 171.176, 99.459, 158.285, 96.724, 159.518, 102.057, 171.008, 2.283, 3.454]
+    close(forecaster.to_frame(future={"offer": [0, 1]})["mean"], means, 1e-3)
+
+
 OPEN_DAYS = offsets.CustomBusinessDay(weekmask="Mon Tue Thu Fri", holidays=["2024-07-04"])
 
 
