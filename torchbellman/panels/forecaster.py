@@ -3,7 +3,7 @@
 import copy
 import os
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -165,7 +165,7 @@ class Forecaster:
         else:
             write_parts(frames, path)
 
-    def _chosen(self, series: Any) -> tuple[BellmanFilterLayer, Table]:
+    def _chosen(self, series: Hashable) -> tuple[BellmanFilterLayer, Table]:
         data = self._data
         names = (data.series or [None]) if isinstance(data, Table) else data.names
         rows = [k for k, name in enumerate(names) if series is None or str(name) == str(series)]
@@ -178,11 +178,11 @@ class Forecaster:
         )
         return chosen_for(self._panel(table, None, alone))
 
-    def layer(self, series: Any = None) -> BellmanFilterLayer:
+    def layer(self, series: Hashable = None) -> BellmanFilterLayer:
         """The model that has most weight in the series of this name, in the series' own units."""
         return self._chosen(series)[0]
 
-    def report(self, series: Any = None) -> Report:
+    def report(self, series: Hashable = None) -> Report:
         """The `Report` of that layer, on what the model saw: a running total's are increases."""
         return Report(*self._chosen(series))
 
