@@ -232,6 +232,33 @@ def test_a_custom_density_of_one_signal_equals_the_built_in_one(engine, states):
     all_close(*[likelihood_and_gradients(layer, y, "ep") for layer in (custom, built_in)], 1e-5)
 
 
+@pytest.mark.parametrize("variance", [2e-5, 2e-4, 2e-3, 2e-2])
+def test_the_information_of_a_weak_observation_has_the_right_derivative(variance):
+    """Against a sum over a fine grid."""
+    grid = torch.linspace(-12, 12, 4001)
+
+    def by_grid(prior):
+        x = prior.sqrt() * grid
+        weights = (2 * x - x.exp() - grid**2 / 2).softmax(0)
+        return 1 / (weights @ (x - weights @ x) ** 2) - 1 / prior
+
+    def by_layer(prior):
+        layer = tb.BellmanFilterLayer(
+            tb.LinearTransition(0.0, tb.Input("prior")),
+            tb.Poisson(),
+            tb.InitialState(0.0, 1.0),
+            estimate="moments",
+            engine="loop",
+        )
+        return (
+            1 / layer(torch.full((1, 1, 1), 2.0), {"prior": prior[None, None]}).cov.sum()
+            - 1 / prior
+        )
+
+    prior = torch.tensor(variance, requires_grad=True)
+    close(*[torch.autograd.grad(own(prior), prior)[0] for own in (by_layer, by_grid)], 1e-4)
+
+
 def test_a_custom_count_density_starts_vague_and_is_fitted_by_propagation():
     counts = tb.CustomObservation(lambda state: dist.Poisson(state.exp()))
     layer, y = (

@@ -33,8 +33,9 @@ NODES, HALVINGS = 64, 6
 # Even nodes take a log density to be tame this far off the real line, in units of its own scale.
 # That scale is one where the curvature is so flat that it may have underflowed.
 STRIP, FLAT = 1.2, 1e-280
-# Where an observation changes a variance by less than this share, moments would cancel.
-WEAK = 1e-4
+# Where an observation changes a variance by less than this share, moments would cancel, and their
+# derivatives by the square of that.
+WEAK = 1e-2
 
 # The whole-path methods. EP has converged when a site is this near to its target.
 PATH_STEPS, ROBUST_STEPS, SWEEPS = 300, 60, 300
