@@ -90,12 +90,13 @@ def test_transposed_expanded_and_sliced_tensors(family):
 
 
 def operator_arguments(layer, y, monkeypatch):
-    found, apply = [], engine.EagerFilter.apply
+    calls, apply = [], engine.EagerFilter.apply
     with monkeypatch.context() as patch:
         patch.setattr(
-            engine.EagerFilter, "apply", lambda *given: found.extend(given) or apply(*given)
+            engine.EagerFilter, "apply", lambda *given: calls.append(given) or apply(*given)
         )
         layer(y, lengths=[y.shape[1]] * len(y))
+    found = calls[-1]  # A first use checks the kernel on a few steps before.
     return [
         value.detach().clone().requires_grad_(value.requires_grad) for value in found[2:]
     ], *found[1]
