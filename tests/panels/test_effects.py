@@ -184,3 +184,11 @@ def test_an_input_that_is_not_given_stays_as_it_has_been_of_late(rng):
     forecaster = tb.auto_fit(y, horizon=3, season=1, inputs={"law": law[None]})
     with pytest.warns(UserWarning, match="recent means"):
         close(forecaster.to_frame()["q50"] / 670, np.ones(3), 0.03)
+
+
+def test_the_summary_gives_an_effect_where_no_model_is_of_logarithms(rng):
+    forecaster = tb.auto_fit(shops(rng, count=2)[0], horizon=3, inputs="offer")
+    populations = forecaster._pool.populations
+    populations["positive"] = populations["positive"]._replace(points=[[0.9] * 12], weights=[[1.0]])
+    assert "Logarithms have 0%" in (summary := forecaster.summary())
+    assert "One more of 'offer' adds" in summary

@@ -5,7 +5,7 @@ import numpy as np
 from torchbellman.fitting.account import adjustments_frame, describe
 from torchbellman.panels import seasons
 from torchbellman.panels.candidates import Candidate, candidate_at
-from torchbellman.panels.effects import calendar_columns
+from torchbellman.panels.effects import calendar_columns, effect_on
 from torchbellman.panels.pool import Panel
 from torchbellman.panels.rules import adjustments_of
 from torchbellman.panels.series import Kind
@@ -25,8 +25,8 @@ def _of_effects(kind: Kind, panel: Panel) -> list[str]:
         pattern = calendar_columns(panel.regressors.groups, effects.shared)[:, -1]
         lines.append(f"They share a pattern in the calendar, of sd {pattern.std():.2g}.")
     if names:
-        block = panel.block(kind, panel.kinds[kind], 0)
-        slopes = block.effects[kind != "real"].inputs.numpy()
+        found = effect_on(kind, panel.kinds[kind], panel.regressors, effects, kind != "real", 0)
+        slopes = found.inputs.numpy()
         for name, (low, middle, high) in zip(
             names, np.quantile(slopes, [0.1, 0.5, 0.9], 0).T, strict=True
         ):
