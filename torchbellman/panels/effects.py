@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchbellman.panels.regression import Posterior, Prior, regress
-from torchbellman.panels.series import Kind, Series, size_of
+from torchbellman.panels.series import Kind, Series, count_to_end, size_of
 from torchbellman.panels.terms import SHORT, Group, any_holiday
 
 _FEWEST_TO_SHARE = 4
@@ -227,7 +227,7 @@ def _standardised(inputs: Tensor, series: Series, units: Tensor) -> tuple[Tensor
 def completed(inputs: Tensor, y: Tensor) -> Tensor:
     """With their means beside the last few values of y in the place of those that are unknown."""
     is_known = ~(inputs[:, : y.shape[1]] + y[..., None]).isnan()
-    is_recent = is_known & (is_known.flip(1).cumsum(1).flip(1) <= SHORT)
+    is_recent = is_known & (count_to_end(is_known) <= SHORT)
     recent = inputs[:, : y.shape[1]].masked_fill(~is_recent, torch.nan).nanmean(1, keepdim=True)
     return torch.where(inputs.isnan(), recent.nan_to_num(), inputs)
 
@@ -262,7 +262,7 @@ def _sample(
 
 def _fading(y: Tensor, x: Tensor, prior: Prior, is_count: bool, period: int) -> float:
     """That under which the values before the last season would have told its pattern best."""
-    later = (~y.isnan()).flip(1).cumsum(1).flip(1)
+    later = count_to_end(~y.isnan())
     is_long = later[:, 0] > 2 * period
     y, x, is_last = y[is_long], x[is_long], later[is_long] <= period
     last = (y + 0.5).log() if is_count else y

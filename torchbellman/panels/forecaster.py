@@ -261,8 +261,8 @@ def auto_fit(
     """
     check_count(horizon, "horizon")
     team = Team(fabric, progress)
-    if inputs is not None and (inputs if isinstance(inputs, Mapping) else listed(inputs)):
-        options["inputs"] = inputs if isinstance(inputs, Mapping) else listed(inputs)
+    if given := inputs if isinstance(inputs, Mapping | None) else listed(inputs):
+        options["inputs"] = given
     is_folder = isinstance(table, str | os.PathLike) and Path(table).is_dir()
     data = Partitions(str(table), **options) if is_folder else as_panel(table, **options)
     sample = data if isinstance(data, Table) else data.sample()

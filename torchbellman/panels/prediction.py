@@ -13,7 +13,7 @@ from torchbellman.panels.filters import Block, outcome_of, signals_ahead, unrest
 from torchbellman.panels.learning import TRUST, spread_over
 from torchbellman.panels.mixture import PARTS, Mixture, as_the_data, law_of_counts, linked
 from torchbellman.panels.screening import is_whole
-from torchbellman.panels.series import size_of
+from torchbellman.panels.series import count_to_end, size_of
 from torchbellman.panels.terms import SHORT
 
 
@@ -40,7 +40,7 @@ def _knees(block: Block, steps: int) -> Tensor:
     if effect is None:
         return series.y.new_ones(len(series.y), steps)
     plain = series.y / effect.offset[:, : series.y.shape[1]].exp()
-    later = (~plain.isnan()).flip(1).cumsum(1).flip(1)
+    later = count_to_end(~plain.isnan())
     recent = plain.masked_fill(later > max(block.horizon, SHORT), 0.0).nan_to_num().amax(1, True)
     ahead = effect.offset.gather(1, series.lengths[:, None] + torch.arange(steps))
     return (recent * ahead.exp()).clamp(min=float(block.kind == "counts"))

@@ -61,6 +61,11 @@ def cut(found: Screened) -> Series:
     return Series(torch.arange(len(y)), y, firsts, spans, lengths).take(spans > 0)
 
 
+def count_to_end(is_seen: Tensor) -> Tensor:
+    """How many steps are seen from each one on, so that the last has a count of one."""
+    return is_seen.flip(1).cumsum(1).flip(1)
+
+
 def size_of(y: Tensor) -> Tensor:
     size = y.abs().nanmean(1)
     return torch.where(size > 0, size, 1.0)
