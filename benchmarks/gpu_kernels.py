@@ -23,7 +23,6 @@ from tests.support.compiled import as_on_a_gpu
 from torchbellman.compiler import passes
 from torchbellman.compiler.gpu import kernel_text
 from torchbellman.compiler.gpu import launch as gpu
-from torchbellman.engines.fused import engine
 
 TARGETS = {
     "sm_80": GPUTarget("cuda", 80, 32),
@@ -91,7 +90,7 @@ def main():
     parser.add_argument("sizes", nargs="*", default=SIZES, help="states,signals")
     print_header("Poisson: states, signals", "Pass", *TARGETS, "Seconds for sm_80")
     for sizes in parser.parse_args().sizes:
-        with mock.patch.dict(engine.LARGEST, cuda=engine.LARGEST["cpu"]):
+        with mock.patch.dict(sizes.LARGEST, cuda=sizes.LARGEST["cpu"]):
             kernels = kernels_of(loss_and_gradient(*map(int, sizes.split(","))))
         for name, kernel in zip(("forward", "backward"), kernels, strict=True):
             cells, times = [], []

@@ -8,7 +8,7 @@ from unittest import mock
 import pytest
 import torch
 
-from tests.support.compiled import without_lanes
+from tests.support.compiled import in_blocks
 from torchbellman.engines.fused import checking
 
 SAMPLED = 8
@@ -89,8 +89,8 @@ def checks(request):
 
 
 @pytest.fixture
-def tiled():
-    with without_lanes():
+def blocks():
+    with in_blocks():
         yield
 
 

@@ -12,7 +12,7 @@ from tests.support.compiled import in_a_kernel
 from tests.support.helpers import all_close, random_layer, values_and_gradients, with_gaps
 from torchbellman.compiler.cpu import kernel_text, launch, machine_code
 from torchbellman.compiler.memo import Memo
-from torchbellman.engines.fused.lanes import engine as lanes
+from torchbellman.engines.fused import programs
 
 WIDE = torch.logspace(-300, 300, 101, dtype=torch.float64)
 MIDDLE = torch.logspace(-8, 2.8, 101, dtype=torch.float64)
@@ -75,7 +75,7 @@ def anew(monkeypatch):
     y, lengths = with_gaps(layer.simulate(5, 19, seed=0).y), torch.arange(19) % 6
 
     def run(width, optimised=True):
-        monkeypatch.setattr(lanes, "_programs", Memo())
+        monkeypatch.setattr(programs, "_programs", Memo())
         monkeypatch.setattr(launch, "lanes_for", lambda *_: width)
         monkeypatch.setattr(launch, "OPTIMISE_FROM", 0 if optimised else math.inf)
         result = layer(y, lengths=lengths)
@@ -121,9 +121,9 @@ def test_the_kernels_compile_for_arm(monkeypatch):
     binding.initialize_all_asmprinters()
     arm, texts = machine_code.described("aarch64-unknown-linux-gnu", "generic", "+neon"), []
     write = kernel_text.text_of
-    monkeypatch.setattr(lanes, "_programs", Memo())
+    monkeypatch.setattr(programs, "_programs", Memo())
     monkeypatch.setattr(
-        kernel_text, "text_of", lambda *own: texts.append(write(own[0], 4)) or write(*own)
+        kernel_text, "text_of", lambda *own: texts.append(write(own[0], 4)[0]) or write(*own)
     )
     random_layer("poisson", 1, 1)([1.0, 2.0], lengths=[2]).log_likelihood.backward()
     machines = [machine_code.assemble(text, True, arm)[18] for text in texts]

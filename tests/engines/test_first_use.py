@@ -13,7 +13,6 @@ from torchbellman.compiler import functions, graph, passes
 from torchbellman.compiler.cpu import machine_code
 from torchbellman.compiler.loading import Loader
 from torchbellman.compiler.tracing import pointwise
-from torchbellman.engines.fused.tiled import loading
 
 Y = torch.tensor([[2.0, 0, 1, 4, 1], [1, 3, 1, 0, 2]], dtype=torch.float64)[..., None]
 
@@ -39,7 +38,7 @@ def model(kind, engine="auto"):
     if kind == "transition":
         parts = tb.NonlinearTransition(lambda x: 0.8 * x.sin(), 0.1), tb.Poisson()
         return tb.BellmanFilterLayer(*parts, tb.InitialState(0.3, 0.2), engine=engine)
-    transition = tb.LinearTransition([0.8] * (9 if kind == "tiled" else 1), 0.1)
+    transition = tb.LinearTransition([0.8] * (9 if kind == "blocks" else 1), 0.1)
     return tb.BellmanFilterLayer(transition, Bent(), engine=engine)
 
 
@@ -60,8 +59,8 @@ def wrong_to_order(order):
         ("lengths", 2),
         ("lengths", 3),
         ("transition", 2),
-        ("tiled", 3),
-        ("tiled", 1),
+        ("blocks", 3),
+        ("blocks", 1),
     ],
 )
 def test_a_broken_rule_is_caught(monkeypatch, checks, kind, order):
@@ -104,11 +103,11 @@ def test_the_code_of_a_large_call_is_checked_itself(monkeypatch, checks):
     def faulty(self, given, job, is_common):
         found = run(self, given, job, is_common)
         if self.last.launcher.width > 1:
-            found["filtered mean"] += 1e-3
+            found["mean"] += 1e-3
         return found
 
     monkeypatch.setattr(passes.Pass, "__call__", faulty)
-    with pytest.warns(RuntimeWarning, match="the filtered mean is 0.001 from"):
+    with pytest.warns(RuntimeWarning, match="the mean is 0.001 from"):
         assert layer(Y.repeat(100, 1, 1), lengths=[5, 4] * 100).engine == "loop"
 
 
@@ -135,7 +134,7 @@ def test_the_kernels_take_the_slope_of_this_torch_at_a_bound():
         assert not torch.allclose(total("loop"), before)
 
 
-@pytest.mark.parametrize("kind", ["density", "transition", "tiled", "selective"])
+@pytest.mark.parametrize("kind", ["density", "transition", "blocks", "selective"])
 def test_a_first_call_under_a_checkpoint(kind):
     options = {"use_reentrant": False}
     if kind == "selective":
@@ -162,7 +161,6 @@ def test_a_function_that_cannot_be_linked_means_a_fallback(monkeypatch):
         tb.LinearTransition(0.8, 0.1), Bent(lambda x: (0.731 * x).cos() ** 5)
     )
     monkeypatch.setitem(passes.BACKENDS, "cpu", Loader(passes.BACKENDS["cpu"].name))
-    monkeypatch.setattr(loading.PASSES, "cause", None)
     monkeypatch.setattr(machine_code.binding, "address_of_symbol", lambda name: None)
     with pytest.warns(RuntimeWarning, match="which this process does not have"):
         found = layer(Y)

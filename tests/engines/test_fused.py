@@ -1,4 +1,4 @@
-"""The tiled kernels: their variants and their memory. And many callers at once."""
+"""Kernels with blocks, the operator for graphs, and many callers at once."""
 
 import os
 from concurrent.futures import ThreadPoolExecutor
@@ -8,15 +8,15 @@ import torch
 
 import torchbellman as tb
 from tests.support.helpers import (
+    ROOT,
     all_close,
-    filtered,
     random_layer,
     scalar_layer,
     start_python,
     values_and_gradients,
     with_gaps,
 )
-from torchbellman.engines.fused.tiled import engine, launch, slots
+from torchbellman.compiler.cpu import launch
 
 
 @pytest.fixture
@@ -30,20 +30,16 @@ def two_threads(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("family", "states", "signals", "estimate", "compute"),
-    [("t_level", 5, 11, "mean", filtered), ("gaussian", 4, 2, "mode", values_and_gradients)],
+    ("family", "states", "signals", "estimate"),
+    [("t_level", 6, 11, "mean"), ("t_level", 9, 6, "mode"), ("multinomial", 7, 6, "mean")],
 )
-@pytest.mark.slow
-def test_kernels_for_fixed_sizes_equal_the_general_ones(
-    tiled, monkeypatch, family, states, signals, estimate, compute
-):
-    layer = random_layer(family, states, signals, estimate=estimate)
-    y = with_gaps(layer.simulate(8, 3, seed=0).y)
-    expected = compute(layer, y)
-    monkeypatch.setattr(launch, "SPECIALISE_FROM", 1)
-    all_close(compute(layer, y), expected, 1e-9)
-    with torch.no_grad():
-        all_close([layer(y).mean], expected[:1], 1e-9)
+def test_blocks_equal_the_loop(family, states, signals, estimate):
+    layers = [
+        random_layer(family, states, signals, estimate=estimate, engine=name)
+        for name in ("fused", "loop")
+    ]
+    y = with_gaps(layers[0].simulate(5, 3, seed=0).y)
+    all_close(*[values_and_gradients(layer, y, lengths=[5, 2, 5]) for layer in layers], 1e-7)
 
 
 @pytest.mark.parametrize(
@@ -64,7 +60,7 @@ def test_a_sparse_transition_has_gradients_at_its_zeros():
 
 
 @pytest.mark.parametrize("family", ["negative_binomial", "gaussian"])
-def test_threads_change_nothing(tiled, two_threads, family):
+def test_threads_change_nothing(blocks, two_threads, family):
     layers = [random_layer(family, engine=name) for name in ("fused", "loop")]
     y = layers[0].simulate(6, 5, seed=0).y
     for data in (y, with_gaps(y)):
@@ -89,48 +85,42 @@ def test_transposed_expanded_and_sliced_tensors(family):
         )
 
 
-def operator_arguments(layer, y, monkeypatch):
-    calls, apply = [], engine.EagerFilter.apply
-    with monkeypatch.context() as patch:
-        patch.setattr(
-            engine.EagerFilter, "apply", lambda *given: calls.append(given) or apply(*given)
-        )
-        layer(y, lengths=[y.shape[1]] * len(y))
-    found = calls[-1]  # A first use checks the kernel on a few steps before.
-    return [
-        value.detach().clone().requires_grad_(value.requires_grad) for value in found[2:]
-    ], *found[1]
+def exported_calls():
+    """The operator's arguments and results in graphs that the first release exported."""
+    return torch.load(ROOT / "tests" / "fixtures" / "exported_filter_calls.pt")
 
 
-@pytest.mark.parametrize("family", ["negative_binomial", "gaussian"])
-def test_opcheck(tiled, monkeypatch, family):
-    layer = random_layer(family)
-    inputs, *rest = operator_arguments(layer, layer.simulate(4, 2, seed=0).y, monkeypatch)
-    operators = torch.ops.torchbellman
-    torch.library.opcheck(operators.filter, (inputs, *rest))
-    inputs = [value.detach() for value in inputs]
-    results = operators.filter(inputs, *rest)
-    cotangent = [torch.ones_like(results[slots.LOG_LIKELIHOOD - slots.INPUTS])]
-    torch.library.opcheck(
-        operators.filter_backward,
-        (inputs + results, cotangent, [slots.LOG_LIKELIHOOD], [slots.MATRIX, slots.Y], *rest),
-    )
+@pytest.mark.parametrize("case", range(4))
+def test_the_operator_answers_old_graphs_as_it_did(case):
+    *arguments, expected = exported_calls()[case]
+    found = torch.ops.torchbellman.filter(*arguments)
+    assert [part.shape for part in found] == [part.shape for part in expected]
+    read = slice(None if arguments[-1][0] else -1, None)  # Of a likelihood, only the last step.
+    all_close(*[[part[:, read] for part in parts[:2]] for parts in (found, expected)], 1e-7)
+    all_close(*[[parts[4], parts[5], parts[9]] for parts in (found, expected)], 1e-7)
+
+
+@pytest.mark.parametrize("case", [1, 2])
+def test_opcheck(case):
+    (inputs, *rest, results), operators = exported_calls()[case], torch.ops.torchbellman
+    learned = [value.clone().requires_grad_(k < 7) for k, value in enumerate(inputs)]
+    torch.library.opcheck(operators.filter, (learned, *rest))
+    cotangents = [torch.ones_like(results[4])]
+    torch.library.opcheck(operators.filter_gradients, (inputs, cotangents, [4], [0, 7], *rest))
     torch.library.opcheck(
         operators.require, (torch.ones(1, 1, dtype=torch.bool), torch.ones(1, 1), "y", "ones")
     )
     torch.library.opcheck(operators.report, (torch.tensor([-1]), "raise"))
 
 
-def test_the_operator_refuses_arrays_that_it_would_overrun(tiled, monkeypatch):
-    inputs, lengths, blocks, options = operator_arguments(
-        random_layer(), torch.ones(3, 4, 2), monkeypatch
-    )
+def test_the_operator_refuses_arrays_that_it_would_overrun():
+    inputs, lengths, blocks, options, _ = exported_calls()[2]
     call = torch.ops.torchbellman.filter
     for slot, value in enumerate(inputs):
         for wrong in (
             value[..., :-1],
             value.float(),
-            value[:1, :1].expand(2, 2, -1),
+            value[:1, :1].expand(3, 3, -1),
             value[:0],
             value[0],
         ):
@@ -138,15 +128,14 @@ def test_the_operator_refuses_arrays_that_it_would_overrun(tiled, monkeypatch):
                 call([*inputs[:slot], wrong, *inputs[slot + 1 :]], lengths, blocks, options)
     for arguments in (
         (inputs[:-1], lengths, blocks),
-        (inputs, lengths[:2], blocks),
-        (inputs, lengths, "poisson:3"),
+        (inputs, lengths[:1], blocks),
+        (inputs, lengths, "poisson:2"),
         (inputs, lengths, ""),
     ):
         with pytest.raises(ValueError, match="expected"):
             call(*arguments, options)
-    all_close(
-        call(inputs, lengths + 10**9, blocks, options), call(inputs, lengths, blocks, options), 0
-    )
+    found = [call(inputs, own, blocks, options) for own in (lengths + 10**9, lengths * 0 + 4)]
+    all_close(*found, 0)
 
 
 def test_calls_from_several_threads(two_threads, validating):

@@ -22,7 +22,7 @@ from tests.support.helpers import (
 from tests.support.stand_in import DEVICE, StandIn
 from torchbellman.compiler import passes
 from torchbellman.compiler.loading import Loader
-from torchbellman.engines.fused import checking, engine
+from torchbellman.engines.fused import checking, sizes
 from torchbellman.maths.devices import has_float64
 from torchbellman.maths.tracing import without_synchronisation
 
@@ -132,7 +132,7 @@ def test_pythons_numbers_are_not_uploaded(monkeypatch):
     loader = Loader("none")
     loader.module = mock.Mock(lanes_for=lambda *_: 32, empty=torch.zeros, Launcher=lambda *_: idle)
     monkeypatch.setitem(passes.BACKENDS, "meta", loader)
-    monkeypatch.setitem(engine.LARGEST, "meta", engine.LARGEST["cuda"])
+    monkeypatch.setitem(sizes.LARGEST, "meta", sizes.LARGEST["cuda"])
     monkeypatch.setattr(checking.Check, "__call__", lambda *_: None)
     gain = torch.tensor(0.7)
     law = tb.CustomObservation(lambda x: torch.distributions.Poisson((0.3 * x * gain).exp() / 3))

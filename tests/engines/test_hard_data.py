@@ -17,7 +17,7 @@ from tests.support.helpers import (
 # `loop` and `scan` run the same step, so each takes one precision; so do the two kinds of kernel.
 each_engine = pytest.mark.parametrize(
     ("engine", "precision"),
-    [("loop", "float32"), ("tiled", "float32"), ("fused", "float64"), ("scan", "float64")],
+    [("loop", "float32"), ("blocks", "float32"), ("fused", "float64"), ("scan", "float64")],
     indirect=True,
 )
 COUNTS = ["poisson", "negative_binomial"]
@@ -47,9 +47,9 @@ def precision(request, _defaults):
 
 @pytest.fixture
 def engine(request):
-    if request.param != "tiled":
+    if request.param != "blocks":
         return request.param
-    request.getfixturevalue("tiled")
+    request.getfixturevalue("blocks")
     return "fused"
 
 

@@ -1,18 +1,16 @@
-"""Other systems, broken installs, upgrades and damaged caches."""
+"""Other systems, broken installs and damaged caches."""
 
-import ast
-import itertools
+import math
 import shutil
 from unittest import mock
 
 import pytest
 import torch
 
-import torchbellman as tb
+from tests.support.compiled import tracing_anew
 from tests.support.helpers import ROOT, all_close, scalar_layer, start_python, values_and_gradients
 from torchbellman.compiler.cpu import machine_code
 from torchbellman.compiler.passes import BACKENDS
-from torchbellman.engines.fused.tiled import compiler, loading, sources
 
 LIKELIHOOD = """
 import torch, torchbellman as tb
@@ -21,20 +19,15 @@ def likelihood(engine="auto"):
     result = layer(torch.arange(5.0))
     print(result.engine, result.log_likelihood.item())
 """
-# The quickest functions to compile, for either cache, and a number from each.
-FORMULA = """
-import ctypes, pathlib, torchbellman
-{}
-import numba
+# A kernel that is large enough to be kept on disk.
+KEPT = """
+import torch, torchbellman as tb
 from torchbellman.compiler.cpu import machine_code
-from torchbellman.engines.fused.tiled import compiler, slots
-from torchbellman.engines.problem import step_length
 machine_code._ANNOUNCED_FROM = 0
-kinds = *[ctypes.c_double] * 3, ctypes.c_void_p, ctypes.c_void_p
-address = compiler.formula_address("poisson", 1, slots.ASK_CONSTANT)
-ctypes.CFUNCTYPE(None, *kinds)(address)(0, 1, 0, None, out := (ctypes.c_double * 1)())
-print(round(out[0], 9) + 0, compiler._compile(step_length, "probe", numba.njit, "f8(i8)")(1))
+layer = tb.BellmanFilterLayer(tb.LinearTransition(0.0, 1.0), tb.Gaussian(cov=1.0))
+print(round(layer.log_likelihood(torch.zeros(5000)).item() / 5000, 4))
 """
+KEPT_ANSWER = f"{-math.log(4 * math.pi) / 2:.4f}\n"
 
 
 def run(*arguments, **environment):
@@ -54,7 +47,7 @@ def test_without_what_only_linux_has(tmp_path):
         "shop,t,y\n" + "".join(f"東京,{t},{t % 3}\n" for t in range(9)), "utf-8"
     )
     code = f"""
-import ctypes, os, sys, lightning, numba, torch
+import ctypes, os, sys, lightning, torch
 for name in ("register_at_fork", "fork", "sched_getaffinity", "getuid", "uname"):
     delattr(os, name)
 sys.modules.update(fcntl=None, resource=None, pwd=None)
@@ -80,94 +73,44 @@ def test_without_llvm_auto_says_so_and_falls_back():
         code + "likelihood(), likelihood('loop'), likelihood(), likelihood('fused')"
     )
     assert len(set(lines := printed.splitlines())) == 1 < len(lines) == 3
-    assert errors.count("RuntimeWarning: the compiled kernels cannot load") == 2  # Either kind.
+    assert errors.count("RuntimeWarning: the compiled kernels cannot load") == 1
     assert 'engine: "fused" cannot serve this model, since its kernels cannot load' in errors
 
 
-@pytest.mark.parametrize("broken", ["bellman", "bellman_back", "smoother", "path", "path_back"])
-def test_a_kernel_that_fails_to_compile_is_done_without(broken, tiled, monkeypatch):
-    layer, y, working = scalar_layer(), torch.tensor([3.0, 0, 1]), compiler.kernel
+@pytest.mark.parametrize("working", range(0, 12, 2))
+def test_a_kernel_that_fails_to_compile_is_done_without(working, monkeypatch):
+    layer, y = scalar_layer(), torch.tensor([3.0, 0, 1])
 
     def numbers():
         value = layer.log_likelihood(y, method="laplace")
         gradients = torch.autograd.grad(value, list(layer.parameters()))
         return value, *gradients, *values_and_gradients(layer, y)
 
-    def kernel(name, *variant):
-        if name == broken:
-            compiler._compile(
-                lambda: None, name, mock.Mock(side_effect=OSError(f"no memory for {name}"))
-            )
-        return working(name, *variant)
-
     expected = numbers()
-    monkeypatch.setattr(compiler, "kernel", kernel)
-    monkeypatch.setattr(loading.PASSES, "cause", None)
-    with pytest.warns(RuntimeWarning, match="cannot load .*no memory") as caught:
+    monkeypatch.setattr(BACKENDS["cpu"], "cause", None)
+    monkeypatch.setattr(machine_code, "compiled", failing := mock.Mock(wraps=machine_code.compiled))
+    failing.side_effect = [*[mock.DEFAULT] * working, OSError("no memory")]
+    with tracing_anew(), pytest.warns(RuntimeWarning, match="cannot load .*no memory") as caught:
         all_close(numbers(), expected, 1e-6)
         assert layer(y).engine == "loop"
     assert len(caught) == 1
 
 
-def test_without_lanes_the_tiled_kernels_serve(monkeypatch):
-    layer, y = scalar_layer(solver=tb.Newton(max_steps=77)), torch.tensor([3.0, 0, 1])
-    monkeypatch.setattr(BACKENDS["cpu"], "cause", None)
-    monkeypatch.setattr(machine_code, "compiled", failing := mock.Mock(wraps=machine_code.compiled))
-    failing.side_effect = itertools.chain([OSError("no code")], itertools.repeat(mock.DEFAULT))
-    with pytest.warns(RuntimeWarning, match="cannot load .*no code"):
-        result = layer(y)
-    assert result.engine == "fused"
-    all_close([result.mean], [scalar_layer(engine="loop")(y).mean])
-
-
 @pytest.mark.slow
 def test_processes_share_a_cache_and_repair_it(tmp_path):
-    def compiles(count=1):
-        children = [
-            start_python(FORMULA.format(""), NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(count)
-        ]
+    def compiles(count=1, name="TORCHBELLMAN_CACHE_DIR"):
+        where = {"NUMBA_CACHE_DIR": "", "TORCHBELLMAN_CACHE_DIR": ""} | {name: str(tmp_path)}
+        children = [start_python(KEPT, **where) for _ in range(count)]
         answers = [child.communicate(timeout=300) for child in children]
-        assert {printed for printed, _ in answers} == {"0.0 0.5\n"}, answers
+        assert {printed for printed, _ in answers} == {KEPT_ANSWER}, answers
         return any("compiling kernels" in errors for _, errors in answers)
 
     assert compiles(2)
-    for pattern, damage in (
-        ("*.nbc", lambda data: data[:999] + bytes([data[999] ^ 1]) + data[1000:]),
-        ("*.bin", lambda data: data[:99] + bytes([data[99] ^ 1]) + data[100:]),
-        ("*.nbi", lambda data: data[:40]),
-    ):
-        for path in tmp_path.rglob(pattern):
-            path.write_bytes(damage(path.read_bytes()))
-        assert compiles()
-    assert not compiles()
-
-
-@pytest.mark.slow
-def test_an_upgrade_under_a_running_process_poisons_no_later_one(install):
-    for name, old, new in (
-        ("models/densities/formulas.py", "return -lgamma(y + 1)", "return 1 - lgamma(y + 1)"),
-        ("engines/problem.py", "return 0.5**backtrack", "return 0.25**backtrack"),
-    ):
-        (install / f"{name}.new").write_text((install / name).read_text().replace(old, new))
-    upgrade = "[new.replace(new.with_suffix('')) for new in list(pathlib.Path().rglob('*.new'))]"
-    assert run(FORMULA.format(upgrade), install.parent)[0] == "0.0 0.5\n"
-    assert run(FORMULA.format(""), install.parent)[0] == "1.0 0.25\n"
-
-
-def test_kernels_of_one_release_never_meet_the_layout_of_another(monkeypatch):
-    monkeypatch.setattr(sources, "_at_import", (b"early", b"late"))
-    with pytest.raises(ImportError, match="restart Python"):
-        sources.digest()
-
-
-def test_the_caches_key_covers_all_that_the_kernels_import():
-    covered = sources.paths()
-    for path in (ROOT / "torchbellman" / "engines" / "fused" / "tiled" / "kernels").glob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("torchbellman"):
-                place = ROOT.joinpath(*node.module.split("."))
-                files = [place / alias.name for alias in node.names] if place.is_dir() else [place]
-                assert all(file.with_suffix(".py") in covered for file in files), node.module
+    for path in tmp_path.rglob("*.bin"):
+        data = path.read_bytes()
+        path.write_bytes(data[:99] + bytes([data[99] ^ 1]) + data[100:])
+    assert compiles()
+    assert not compiles(name="NUMBA_CACHE_DIR")
 
 
 @pytest.mark.slow
@@ -177,6 +120,6 @@ def test_an_install_with_nowhere_to_cache_still_works(install):
     for blocked in (*[path.parent / "__pycache__" for path in install.rglob("__init__.py")], home):
         blocked.write_text("")
     nowhere = {"HOME": str(home), "XDG_CACHE_HOME": str(home), "NUMBA_CACHE_DIR": ""}
-    printed, errors = run(FORMULA.format(""), install.parent, **nowhere)
-    assert printed == "0.0 0.5\n"
-    assert errors.count("cache cannot be used") == 2
+    printed, errors = run(KEPT, install.parent, TORCHBELLMAN_CACHE_DIR="", **nowhere)
+    assert printed == KEPT_ANSWER
+    assert "cache cannot be used" in errors

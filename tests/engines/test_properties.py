@@ -25,7 +25,7 @@ quick = settings(
     suppress_health_check=list(HealthCheck),
 )
 # Lanes would be traced anew for every example, which two of these tests do.
-on_tiled_kernels = pytest.mark.usefixtures("tiled")
+in_blocks = pytest.mark.usefixtures("blocks")
 
 
 class Case(NamedTuple):
@@ -62,7 +62,7 @@ def test_engines_agree(case):
     all_close(found, values_and_gradients(case.layer, case.y, lengths=case.lengths), 1e-6)
 
 
-@on_tiled_kernels
+@in_blocks
 @quick
 @given(cases())
 def test_order_and_padding_do_not_matter(case):
@@ -86,7 +86,7 @@ def test_chunks_equal_the_whole(case):
     )
 
 
-@on_tiled_kernels
+@in_blocks
 @quick
 @given(cases())
 def test_smoothing_never_widens(case):
@@ -95,7 +95,7 @@ def test_smoothing_never_widens(case):
     assert torch.linalg.eigvalsh(smoothed.cov).min() > 0
 
 
-@on_tiled_kernels
+@in_blocks
 @quick
 @given(cases())
 def test_the_filter_does_not_look_ahead(case):

@@ -189,9 +189,15 @@ def test_what_cannot_be_traced_falls_back_and_says_why(rate, why):
 
 
 def test_a_large_state_needs_a_density_of_signals():
-    mixing = tb.CustomObservation(lambda x: dist.Poisson(x.exp().sum(-1, keepdim=True)))
-    with pytest.raises(ValueError, match=r"at most 8 states.*linear signal for each column"):
-        tb.BellmanFilterLayer(tb.LinearTransition([0.5] * 9, 0.1), mixing, engine="fused")([1.0])
+    def mixing(states, engine):
+        seen = tb.CustomObservation(lambda x: dist.Poisson(x.exp().sum(-1, keepdim=True)))
+        return tb.BellmanFilterLayer(tb.LinearTransition([0.5] * states, 0.1), seen, engine=engine)
+
+    all_close(
+        *[outputs(mixing(9, name), torch.tensor([1.0, 7, 9])) for name in ("fused", "loop")], 1e-7
+    )
+    with pytest.raises(ValueError, match=r"too large to unroll.*linear signal for each column"):
+        mixing(30, "fused")([1.0])
 
 
 def test_a_kink_in_the_density_is_not_hurried_over():

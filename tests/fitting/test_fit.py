@@ -38,7 +38,7 @@ def test_van_drivers_by_the_papers_estimator():
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-def test_every_family_is_fitted_from_a_poor_start(tiled, family):
+def test_every_family_is_fitted_from_a_poor_start(blocks, family):
     design = (
         torch.tensor([[1.0], [0.0]])
         if family in ("categorical", "multinomial")

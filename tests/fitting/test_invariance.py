@@ -102,14 +102,14 @@ def test_the_origin_and_units_of_a_regressor(family, seed):
 )
 def test_leading_gaps(family, method, request):
     if family not in ("gaussian", "poisson"):  # Lanes take gaps alike for all families.
-        request.getfixturevalue("tiled")
+        request.getfixturevalue("blocks")
     y, x = draw(family, 2)
     later = np.r_[np.full(41, np.nan), y], np.r_[np.linspace(-50, 50, 41), x]
     assert_same(*[analyse(family, *data, tb.Trend, method=method) for data in (later, (y, x))])
 
 
 @pytest.mark.parametrize("family", [*WITH_UNITS, "poisson", "negative_binomial"])
-def test_the_scale_of_another_series(family, tiled):
+def test_the_scale_of_another_series(family, blocks):
     y, other = draw(family, 3)[0], draw(family, 4)[0]
 
     def first_of(frame):

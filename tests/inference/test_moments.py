@@ -23,7 +23,6 @@ from tests.support.helpers import (
 )
 from tests.support.quadrature import check_one_update, likelihood_and_gradients
 from tests.support.references import LOG_DENSITIES, dense_prior, dense_propagation, grid_filter
-from torchbellman.engines.fused.tiled import launch
 
 SCALAR = [
     name for name in FAMILIES if name not in ("categorical", "multinomial", "joint", "gaussian")
@@ -160,20 +159,28 @@ def test_the_kernels_agree_with_torch_from_a_start_read_from_the_data(family, st
     )
 
 
-@pytest.mark.slow
-def test_kernels_for_fixed_sizes_equal_the_general_ones(monkeypatch):
-    layer = tb.BellmanFilterLayer(
-        tb.Structural([tb.Level()]), tb.NegativeBinomial(), estimate="moments"
-    )
-    y = with_gaps(torch.poisson(torch.full((3, 12, 1), 2.0)))
-    expected = [
-        likelihood_and_gradients(layer, y, method) for method in ("bellman", "laplace", "ep")
+@pytest.mark.parametrize(("states", "signals"), [(1, 3), (2, 5), (6, 7)])
+def test_many_signals_take_steps_of_their_own(states, signals):
+    layers = [
+        random_layer("negative_binomial", states, signals, estimate="moments", engine=name)
+        for name in ("fused", "loop")
     ]
-    monkeypatch.setattr(launch, "SPECIALISE_FROM", 1)
-    monkeypatch.setattr(launch, "_WORK_PER_THREAD", 1)
-    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
-    for method, wanted in zip(("bellman", "laplace", "ep"), expected, strict=True):
-        all_close(likelihood_and_gradients(layer, y, method), wanted, 1e-9)
+    y = with_gaps(layers[0].simulate(4, 2, seed=0).y)
+    all_close(*[values_and_gradients(layer, y, lengths=[4, 3]) for layer in layers], 1e-6)
+
+
+@pytest.mark.parametrize("states", [1, 3])
+def test_and_so_do_those_of_several_families(states):
+    def build(engine):
+        torch.manual_seed(0)
+        families = [kind(torch.randn(2, states) / 2) for kind in (tb.Poisson, tb.Gamma, tb.Poisson)]
+        transition = tb.LinearTransition([0.8] * states, 0.1)
+        return tb.BellmanFilterLayer(
+            transition, tb.Joint(families), estimate="moments", engine=engine
+        )
+
+    y = with_gaps(build("loop").simulate(4, 2, seed=0).y)
+    all_close(*[values_and_gradients(build(name), y) for name in ("fused", "loop")], 1e-6)
 
 
 @each_family

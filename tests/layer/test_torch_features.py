@@ -278,7 +278,7 @@ def test_the_layer_runs_in_dataloader_workers(start):
 
 
 def test_importing_loads_only_torch():
-    heavy = ["lightning", "numba", "pandas", "matplotlib", "scipy", "torch._dynamo"]
+    heavy = ["lightning", "llvmlite", "pandas", "matplotlib", "scipy", "torch._dynamo"]
     code = f"import sys, torchbellman; print([name for name in {heavy} if name in sys.modules])"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
 

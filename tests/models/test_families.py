@@ -9,7 +9,7 @@ import torch
 from scipy import stats
 
 import torchbellman as tb
-from tests.support.compiled import without_lanes
+from tests.support.compiled import in_blocks
 from tests.support.helpers import (
     ENGINES,
     FAMILIES,
@@ -113,7 +113,7 @@ def test_engines_agree_in_values_and_gradients(family, states, signals, estimate
 
     expected = on("loop")
     all_close(on("scan"), expected, 1e-7)
-    all_close(without_lanes()(on)("fused"), expected, 1e-7)
+    all_close(in_blocks()(on)("fused"), expected, 1e-7)
     if (states, estimate) != (3, "mean"):  # Lanes are traced, so the other two cover this one.
         all_close(on("fused"), expected, 1e-7)
 

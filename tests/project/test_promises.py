@@ -10,8 +10,7 @@ from tests.support.networks import Counts
 from torchbellman.command.main import main
 from torchbellman.command.specification import Specification
 from torchbellman.engines import choice
-from torchbellman.engines.fused import engine as fused
-from torchbellman.engines.fused.tiled import compiler, launch
+from torchbellman.engines.fused import sizes
 from torchbellman.inference.arguments import Arguments
 from torchbellman.inference.binding import bind
 from torchbellman.inference.start_from_data import bind_whole
@@ -95,31 +94,21 @@ def test_engines_the_rule_of_auto(series, steps, engine):
 
 
 @pytest.mark.parametrize(
-    ("states", "series", "steps", "in_lanes"),
+    ("states", "series", "steps", "in_blocks"),
     [
-        (6, 1, 3999, True),
-        (6, 1, 4000, False),
-        (5, 1, 4000, True),
-        (7, 7, 99, False),
-        (8, 8, 500, True),
+        (5, 1, 4000, False),
+        (6, 1, 4000, True),
+        (7, 7, 999, True),
+        (8, 8, 500, False),
+        (9, 8, 500, True),
     ],
 )
-def test_kernels_the_choice_between_them(states, series, steps, in_lanes):
+def test_kernels_which_matrices_are_unrolled(states, series, steps, in_blocks):
     layer = tb.BellmanFilterLayer(
         tb.LinearTransition([0.5] * states, 0.1), tb.Poisson([1.0] * states)
     )
     problem = bind(layer._model(), Arguments(torch.ones(series, steps, 1))).problem
-    assert fused.in_lanes(problem) == in_lanes
-
-
-def test_engines_long_calls_get_kernels_of_their_own_size(tiled, monkeypatch):
-    scalar_layer().log_likelihood(torch.ones(9))  # A first use has a launch for its check.
-    asked, general = [], compiler.kernel
-    monkeypatch.setattr(launch, "SPECIALISE_FROM", 100)
-    monkeypatch.setattr(compiler, "kernel", lambda name, *size: asked.append(size) or general(name))
-    for steps, method in ((99, "bellman"), (100, "bellman"), (199, "laplace"), (200, "laplace")):
-        scalar_layer().log_likelihood(torch.ones(steps), method=method)
-    assert [size[:2] for size in asked] == [(), (1, 1), (), (1, 1)]
+    assert sizes.in_blocks(problem) == in_blocks
 
 
 @torch.no_grad()

@@ -9,10 +9,8 @@ from torchbellman.compiler import passes
 from torchbellman.compiler.graph import SERIES, TIME
 from torchbellman.compiler.program import Program
 from torchbellman.compiler.recursion import Recursion
-from torchbellman.compiler.tracing import recording, unrolling
-from torchbellman.engines.fused import engine
-from torchbellman.engines.fused.lanes import engine as lanes
-from torchbellman.engines.fused.tiled import first_use
+from torchbellman.compiler.tracing import block_operators, recording, unrolling
+from torchbellman.engines.fused import filtering, programs, sizes, smoothing
 from torchbellman.inference import compiled_call
 
 
@@ -29,7 +27,7 @@ def in_a_kernel(function, x, then=lambda nodes, sources: nodes):
 
     def build():
         with unrolling.unrolling():
-            given = {k: unrolling.lifted(lanes.symbols(k, array)) for k, array in arrays.items()}
+            given = {k: unrolling.lifted(programs.symbols(k, array)) for k, array in arrays.items()}
             nodes = unrolling.nodes_of(expression(given, given["x"])[0])[0, 0, ...]
             nodes = then(nodes, list(unrolling.nodes_of(given["x"]).flat))
         return Program([Recursion(each={"value": (nodes, nodes)})], arrays)
@@ -42,13 +40,12 @@ def as_on_a_gpu(backend=None):
     """CPU tensors take the path of a GPU's, with this backend in the place of the CPU's."""
     with (
         mock.patch.dict(passes.BACKENDS, {"cpu": backend} if backend else {}),
-        mock.patch.dict(engine.LARGEST, cpu=engine.LARGEST["cuda"]),
-        mock.patch.object(engine, "_tiled_obstacle", return_value=""),
+        mock.patch.dict(sizes.LARGEST, cpu=sizes.LARGEST["cuda"]),
+        mock.patch.object(sizes, "has_blocks", return_value=False),
         mock.patch.object(compiled_call, "_run", return_value=None),
-        mock.patch.multiple(
-            lanes, gaps_in=lambda y: None, split=lambda step: [step], _STRUCTURE=()
-        ),
-        mock.patch.object(lanes, "_programs", type(lanes._programs)()),
+        mock.patch.object(filtering, "gaps_in", return_value=None),
+        mock.patch.multiple(smoothing, gaps_in=lambda y: None, split=lambda step: [step]),
+        mock.patch.multiple(programs, _programs=type(programs._programs)(), _STRUCTURED=()),
     ):
         yield torch.device("cpu")
 
@@ -56,19 +53,20 @@ def as_on_a_gpu(backend=None):
 @contextmanager
 def tracing_anew():
     """No kernel is taken from before, or left for afterwards."""
-    memos = recording._histories, recording._traced, lanes._programs, compiled_call._plans
+    memos = recording._histories, recording._traced, programs._programs, compiled_call._plans
     with ExitStack() as stack:
         for memo in memos:
             stack.enter_context(mock.patch.object(memo, "kept", {}))
-        stack.enter_context(mock.patch.object(first_use, "_passed", set()))
         yield
 
 
 @contextmanager
-def without_lanes():
-    """The tiled kernels serve small models too."""
+def in_blocks():
+    """Even the smallest vectors and matrices are kept in memory, as large ones are."""
     with (
-        mock.patch.dict(engine.LARGEST, cpu=(0, 0)),
+        mock.patch.dict(sizes.LARGEST, cpu=(0, 0)),
+        mock.patch.object(sizes, "SMALL", (0, 0)),
+        mock.patch.object(block_operators, "LARGEST_UNROLLED", 1),
         mock.patch.object(compiled_call, "_run", return_value=None),
     ):
         yield

@@ -3,9 +3,9 @@
 from collections.abc import Callable, Container, Iterable, Sequence
 from typing import Any
 
-from torchbellman.compiler import graph
+from torchbellman.compiler import blocks, graph
 from torchbellman.compiler.functions import FUNCTIONS, PAIRS, sign
-from torchbellman.compiler.graph import Node, constant, is_constant, select
+from torchbellman.compiler.graph import BlockOperation, Node, Shape, constant, is_constant, select
 
 Seeds = Iterable[tuple[Node, Node]]
 
@@ -31,7 +31,7 @@ def _shares(node: Node, cotangent: Node) -> Sequence[Any]:
     op, args = node.op, node.args
     if op == "multiply":
         return cotangent * args[1], cotangent * args[0]
-    if op in ("add", "mark", "rounded"):
+    if op in ("add", "mark", "rounded", "spread"):
         return cotangent, cotangent
     if op == "subtract":
         return cotangent, -cotangent
@@ -63,9 +63,19 @@ def pull_back(
     def below(node: Node) -> Iterable[Node]:
         return () if is_end(node) else [arg for arg in node.args if arg in varying]
 
+    def credit_arguments(node: Node, shares: Iterable[tuple[Any, Shape]]) -> None:
+        """An argument that was broadcast gets the sum over the entries that it stood for."""
+        for arg, (share, shape) in zip(node.args, shares, strict=False):
+            if arg in varying:
+                credit([(arg, blocks.summed(share, shape, arg.shape))])
+
     credit(seeds)
     ends = {}
+    # The cotangents of a block's entries are put together once, rather than added one by one.
+    of_entries: dict[Node, dict[tuple[int, int], Node]] = {}
     for node in reversed(graph.reachable(cotangents, below=below)):
+        if node in of_entries:
+            credit([(node, blocks.stacked(of_entries.pop(node), node.shape))])
         cotangent = cotangents.pop(node, None)
         if cotangent is None:
             continue
@@ -77,6 +87,12 @@ def pull_back(
             own[node.detail] = cotangent
         elif node.op == "loop":
             credit(node.detail.pull_back(node, cotangent, varying))
+        elif node.op == "entry":
+            of_entries.setdefault(node.args[0], {})[node.detail.place] = cotangent
+        elif isinstance(node.detail, BlockOperation):
+            credit_arguments(node, node.detail.shares(node, cotangent))
+        elif node.shape:
+            credit_arguments(node, [(share, node.shape) for share in _shares(node, cotangent)])
         else:
             credit(zip(node.args, _shares(node, cotangent), strict=False))
     return ends

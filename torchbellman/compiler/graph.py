@@ -1,8 +1,13 @@
-"""Arithmetic on single numbers as a graph, with common terms shared and known zeros dropped."""
+"""Arithmetic as a graph, with common terms shared and known zeros dropped.
+
+A node is a single number, or a block: a matrix that a kernel keeps in memory. The operations here
+work entry by entry, and broadcast. `blocks.py` has those that mix a block's entries.
+"""
 
 import itertools
 import math
 import threading
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from operator import attrgetter
@@ -11,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 Nodes = np.ndarray  # Of `Node`s.
+Shape = tuple[int, ...]  # A block's rows and columns; empty for a single number.
 # The bits of a node's scope, which say what it varies with. Each level of loops has a further one.
 SERIES, TIME = 1, 2
 _FLAGS = {"less", "at_most", "equal", "and", "or", "not", "assume"}
@@ -24,14 +30,23 @@ class UntraceableError(Exception):
 
 
 class Node:
-    """A number or a flag in every lane. Nodes are younger than their arguments."""
+    """A number, a flag or a block of them, in every lane. Nodes are younger than their arguments.
 
-    __slots__ = ("args", "detail", "is_flag", "op", "order", "scope")
+    A node may stand for any larger block that it broadcasts to, so a block of zeros is just 0.
+    """
+
+    __slots__ = ("args", "detail", "is_flag", "op", "order", "scope", "shape")
 
     def __init__(
-        self, op: str, args: tuple["Node", ...], detail: Any, is_flag: bool, scope: int
+        self,
+        op: str,
+        args: tuple["Node", ...],
+        detail: Any,
+        is_flag: bool,
+        scope: int,
+        shape: Shape = (),
     ) -> None:
-        self.op, self.args, self.detail = op, args, detail
+        self.op, self.args, self.detail, self.shape = op, args, detail, shape
         self.is_flag, self.scope, self.order = is_flag, scope, next(_order)
 
     def __bool__(self) -> bool:
@@ -85,6 +100,18 @@ class Node:
         return opposite(self)
 
 
+class BlockOperation(ABC):
+    """The detail of a node that mixes the entries of blocks. It holds the sizes involved."""
+
+    @abstractmethod
+    def of(self, *args: Node) -> Node:
+        """The node for these arguments, simplified."""
+
+    def shares(self, node: Node, cotangent: Node) -> Sequence[tuple[Node, Shape]]:
+        """What a cotangent adds to that of each argument, and the shape that this stands for."""
+        return ()
+
+
 class _Known(threading.local):
     def __init__(self) -> None:
         self.nodes: dict[tuple[Any, ...], Node] = {}
@@ -110,22 +137,30 @@ def keeping_domains() -> Iterator[None]:
         _known.keeps_domains = before
 
 
-def make(op: str, *args: Node, detail: Any = None) -> Node:
+def broadcast(a: Shape, b: Shape) -> Shape:
+    return (max(a[0], b[0]), max(a[1], b[1])) if a and b else a or b
+
+
+def make(op: str, *args: Node, detail: Any = None, shape: Shape | None = None) -> Node:
+    """Without a `shape`, it has that which its arguments broadcast to."""
     key = op, args, detail
     node = _known.nodes.get(key)
     if node is None:
-        scope = 0
+        scope, widest = 0, Shape()
         for arg in args:
             scope |= arg.scope
+            if arg.shape:
+                widest = broadcast(widest, arg.shape)
+        shape = widest if shape is None else shape
         is_flag = op in _FLAGS or (op == "select" and args[1].is_flag)
-        node = _known.nodes[key] = Node(op, args, detail, is_flag, scope)
+        node = _known.nodes[key] = Node(op, args, detail, is_flag, scope, shape)
     return node
 
 
-def _leaf(op: str, key: Any, detail: Any, is_flag: bool, scope: int) -> Node:
+def _leaf(op: str, key: Any, detail: Any, is_flag: bool, scope: int, shape: Shape = ()) -> Node:
     node = _known.nodes.get(key)
     if node is None:
-        node = _known.nodes[key] = Node(op, (), detail, is_flag, scope)
+        node = _known.nodes[key] = Node(op, (), detail, is_flag, scope, shape)
     return node
 
 
@@ -136,18 +171,48 @@ def constant(value: Any) -> Node:
     return _leaf("constant", ("number", value if value == value else None), value + 0.0, False, 0)
 
 
-def load(array: str, entry: int, scope: int) -> Node:
-    """An entry of one of a kernel's arrays, for the lane's series and the current step."""
-    return _leaf("load", (array, entry, scope), (array, entry), False, scope)
+def load(array: str, entry: int, scope: int, shape: Shape = ()) -> Node:
+    """From one of a kernel's arrays, for the lane's series and the current step.
+
+    A block is read row by row, from this `entry` on.
+    """
+    return _leaf("load", (array, entry, scope, shape), (array, entry), False, scope, shape)
+
+
+def laid_out(nodes: Iterable[Node]) -> Iterator[tuple[int, Node]]:
+    """Each node with its first entry, in an array that holds them one after the other."""
+    entry = 0
+    for node in nodes:
+        yield entry, node
+        entry += math.prod(node.shape)
+
+
+def count_entries(nodes: Iterable[Node]) -> int:
+    return sum(math.prod(node.shape) for node in nodes)
+
+
+def read_back(array: str, nodes: Iterable[Node], scope: int) -> dict[Node, Node]:
+    """For each node, the load that gives it from an array in which they were `laid_out`."""
+    loads = {node: load(array, entry, scope, node.shape) for entry, node in laid_out(nodes)}
+    return {node: flag(stored) if node.is_flag else stored for node, stored in loads.items()}
 
 
 def step_index() -> Node:
     return _leaf("time", ("time",), None, False, TIME)
 
 
-def variable(scope: int = SERIES | TIME, is_flag: bool = False) -> Node:
+def variable(scope: int = SERIES | TIME, is_flag: bool = False, shape: Shape = ()) -> Node:
     """A value that a loop carries, or that will be substituted."""
-    return Node("variable", (), None, is_flag, scope)
+    return Node("variable", (), None, is_flag, scope, shape)
+
+
+def spread(a: Node, shape: Shape) -> Node:
+    """As a block of exactly this shape, for where nothing else says what shape it stands for."""
+    if a.shape == shape or not shape:
+        return a
+    if a.is_flag:
+        return flag(spread(number(a), shape))
+    return make("spread", a, detail=shape, shape=shape)
 
 
 def as_node(value: Any) -> Node:
@@ -315,7 +380,7 @@ def rounded(a: Node, to_float32: bool) -> Node:
 
 def marked(a: Node) -> Node:
     """The same value as a node of its own, in which a partial derivative can be taken."""
-    return Node("mark", (a,), None, False, a.scope)
+    return Node("mark", (a,), None, False, a.scope, a.shape)
 
 
 def assume(condition: Node) -> Node:
@@ -339,7 +404,10 @@ def parts_of_loop(loop: Node) -> tuple[Sequence[Node], Sequence[Node], Sequence[
 
 
 def _results(joint: Node, kinds: Sequence[Node]) -> list[Node]:
-    return [Node("result", (joint,), i, v.is_flag, joint.scope) for i, v in enumerate(kinds)]
+    return [
+        Node("result", (joint,), i, v.is_flag, joint.scope, broadcast(v.shape, joint.shape))
+        for i, v in enumerate(kinds)
+    ]
 
 
 def _loop(args: Sequence[Node], detail: Loop) -> list[Node]:
@@ -357,7 +425,7 @@ def repeat(
 ) -> list[Node]:
     """Each lane runs `body`, which gives the next values, until its flag is false."""
     start, bit = [as_node(value) for value in first], 4 << _known.depth
-    carried = [variable(bit, value.is_flag) for value in start]
+    carried = [variable(bit, value.is_flag, value.shape) for value in start]
     _known.depth += 1
     following, again = body(carried)
     _known.depth -= 1
@@ -371,13 +439,17 @@ def when(
 
     What does not change in a loop is done before that loop, unless the condition `is_rare`.
     """
-    pairs = [(as_node(a), as_node(b)) for a, b in zip(chosen, other, strict=True)]
-    differing = [(a, b) for a, b in pairs if a is not b]
+    pairs = []
+    for a, b in zip(map(as_node, chosen), map(as_node, other), strict=True):
+        shape = broadcast(a.shape, b.shape)
+        pairs.append((spread(a, shape), spread(b, shape)))
+    differing = list(dict.fromkeys((a, b) for a, b in pairs if a is not b))
     if condition.op == "constant" or not differing:
         return [select(condition, a, b) for a, b in pairs]
     firsts, seconds = zip(*differing, strict=True)
-    found = iter(_results(make("when", condition, *firsts, *seconds, detail=is_rare), firsts))
-    return [a if a is b else next(found) for a, b in pairs]
+    joint = make("when", condition, *firsts, *seconds, detail=is_rare, shape=condition.shape)
+    results = dict(zip(differing, _results(joint, firsts), strict=True))
+    return [a if a is b else results[a, b] for a, b in pairs]
 
 
 def parts_of_when(joint: Node) -> tuple[Node, Sequence[Node], Sequence[Node]]:
@@ -430,6 +502,7 @@ _BUILDERS: dict[str, Callable[..., Node]] = {
     "mark": marked,
     "assume": assume,
     "time": step_index,
+    "spread": spread,
 }
 
 
@@ -448,7 +521,7 @@ def rebuild(
         elif op == "constant":
             made[node] = constant(node.detail)
         elif op == "load":
-            made[node] = load(node.detail[0], node.detail[1], node.scope)
+            made[node] = load(node.detail[0], node.detail[1], node.scope, node.shape)
         elif op == "variable":
             made[node] = node
         elif op == "result":
@@ -458,9 +531,11 @@ def rebuild(
         elif op == "when":
             count = len(args) // 2
             made[node] = when(args[0], args[1 : count + 1], args[count + 1 :], node.detail)
+        elif isinstance(node.detail, BlockOperation):
+            made[node] = node.detail.of(*args)
         else:
             made[node] = make(op, *args, detail=node.detail)
-    return [made[root] for root in roots]
+    return [spread(made[root], root.shape) for root in roots]
 
 
 def substituted(roots: Iterable[Node], swaps: Mapping[Node, Node]) -> list[Node]:

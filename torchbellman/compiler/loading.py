@@ -30,7 +30,7 @@ class Loader:
             self.cause = f"{trouble} ({type(error).__name__}: {str(error).strip()[:300]})"
             warnings.warn(
                 f'the compiled kernels {self.cause}, so where they would serve, engine="auto" '
-                'takes other kernels, "scan" or "loop", which give the same results more slowly',
+                'takes "scan" or "loop", which give the same results more slowly',
                 RuntimeWarning,
                 stacklevel=2,
             )
@@ -60,7 +60,7 @@ def choosing_again(function: Callable[Parameters, Result]) -> Callable[Parameter
 
     @functools.wraps(function)
     def attempt(*arguments: Parameters.args, **keywords: Parameters.kwargs) -> Result:
-        for _ in range(2):  # The vector kernels, then the tiled ones.
+        for _ in range(2):  # A filter and a smoother may each fail.
             try:
                 return function(*arguments, **keywords)
             except KernelError:

@@ -39,7 +39,7 @@ class Job(NamedTuple):
     batch: int
     steps: int
     device: torch.device
-    reference: Callable[[Tensors], Mapping[str, Tensor]]
+    reference: Callable[[Tensors], Mapping[str, Tensor]] | None = None
     order: Tensor | None = None
     dtype: torch.dtype = torch.float64
     check: Check | None = None
@@ -72,13 +72,18 @@ class _Sized(NamedTuple):
 
 
 class Pass:
-    """A kernel, with the tensors that it writes. `size` counts a step's operations."""
+    """A kernel, with the tensors that it writes.
 
-    def __init__(self, kernel: Kernel, size: int) -> None:
+    `size` counts a step's operations. It is `None` if the step has blocks, and so needs one lane.
+    """
+
+    def __init__(self, kernel: Kernel, size: int | None) -> None:
         self.kernel, self.size = kernel, size
         self.launchers: dict[tuple[Loader, int], Any] = {}
         self.last: _Sized | None = None
-        written = Counter(store.array for store in kernel.each + kernel.last)
+        written = Counter[str]()
+        for store in kernel.each + kernel.last:
+            written[store.array] += math.prod(store.value.shape)
         self.summed = [name for name, array in kernel.outputs.items() if array.kind == "summed"]
         unwritten = [
             k for k, array in kernel.outputs.items() if written[k] < math.prod(array.shape)

@@ -30,8 +30,10 @@ class _Stage:
         } - {"alarms"}
         nodes = graph.reachable(step.roots())
         self.read = {node.detail[0] for node in nodes if node.op == "load"}
-        self.size = sum(node.scope >= TIME for node in nodes)
-        if any(array.kind == "tape" for array in (inputs | self.outputs).values()):
+        self.size: int | None = sum(node.scope >= TIME for node in nodes)
+        if any(node.shape for node in nodes):
+            self.size = None
+        elif any(array.kind == "tape" for array in (inputs | self.outputs).values()):
             self.size = sys.maxsize  # Kernels that share a tape must get the same width.
         self.passes: dict[Any, Pass] = {}
         self.tapes: dict[frozenset[str], tuple[Node, ...]] = {}
@@ -155,7 +157,7 @@ class Program:
 
 
 class GuardError(Exception):
-    """What a hopeful recursion assumed is not so. `is_steady` if no series or step is to blame."""
+    """What a recursion assumed is not so. `is_steady` if no series or step is to blame."""
 
     def __init__(self, is_steady: bool) -> None:
         self.is_steady = is_steady
@@ -193,6 +195,8 @@ class _Run(torch.autograd.Function):
                 return None, None, None, None, *map(gradients.get, names)
 
         def reference(tensors: list[Tensor]) -> list[Tensor]:
+            if job.reference is None:
+                raise KernelError("the kernels cannot give this derivative")
             again = job.reference(dict(zip(names, tensors, strict=True)))
             return [again[name][: len(cotangent)] for name, cotangent in found.items()]
 

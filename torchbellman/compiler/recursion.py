@@ -25,6 +25,7 @@ class Recursion:
             among those that are the same for all series and steps, then among the others.
         backwards: Whether time runs from the end.
         as_tape: Those of `each` that only other kernels read, and with no gradient.
+        shapes: Those of the outputs that are made of blocks.
     """
 
     carried: list[Node] = field(default_factory=list)
@@ -39,6 +40,7 @@ class Recursion:
     backwards: bool = False
     as_tape: tuple[str, ...] = ()
     dtypes: dict[str, torch.dtype] = field(default_factory=dict)
+    shapes: dict[str, tuple[int, ...]] = field(default_factory=dict)
 
     def roots(self) -> list[Node]:
         arrays = [*[v for pair in self.each.values() for v in pair], *self.ends.values()]
@@ -67,7 +69,7 @@ class Recursion:
             guards=None if self.guards is None else [new[node] for node in self.guards],
         )
 
-    def hopeful(self) -> "Recursion":
+    def assuming_success(self) -> "Recursion":
         """The same if nothing fails, with a guard for everything that it assumes."""
         assumed: list[Node] = []
 
@@ -117,11 +119,10 @@ def split(whole: Recursion) -> list[Recursion]:
     # Signs are left to the reader, so that a value does not cross over twice.
     crossing = [node for node in needed if node in slow]
     values = list(dict.fromkeys(v.args[0] if v.op == "negative" else v for v in crossing))
-    read = {node: graph.load("common", k, TIME) for k, node in enumerate(values)}
     numbers = as_array(map(graph.number, values))
     common.each["common"] = (
         numbers,
         np.where([v in whole.carried for v in values], numbers, numbers * 0),
     )
-    swaps = {node: graph.flag(load) if node.is_flag else load for node, load in read.items()}
-    return [common, rest.rebuilt(swaps)]
+    common.shapes = common.shapes | {"common": (graph.count_entries(values),)}
+    return [common, rest.rebuilt(graph.read_back("common", values, TIME))]

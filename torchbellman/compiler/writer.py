@@ -1,7 +1,9 @@
 """Puts a graph in order for a device: what is done before each loop, and what only in a branch."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 from torchbellman.compiler import graph
@@ -10,6 +12,9 @@ from torchbellman.compiler.kernels import Kernel, Store
 
 Names = list[str]
 Body = Callable[[Names], Names]
+# From the names of a loop's variables to their next values, and then any flag that says to go on.
+Step = Callable[[Names], Sequence[Node]]
+Repeat = Callable[[Sequence[Node], Names, Body], Names]
 # These wait until their first use, so that they need not be put aside in memory.
 _CHEAP = ("multiply", "negative", "load")
 
@@ -59,44 +64,68 @@ class Writer(ABC):
 
     def _name(self, node: Node) -> Any:
         if node not in self.names:
-            args = [self._name(arg) for arg in _needed_before(node)]
-            if node.op == "result":
-                self.names[node] = args[0][node.detail]
-            elif node.op in ("loop", "when"):
-                self.names[node] = self._loop(node) if node.op == "loop" else self._when(node)
-            else:
-                self.names[node] = self.operation(node, args)
+            for arg in _needed_before(node):
+                self._name(arg)
+            self.names[node] = self.named(node)
         return self.names[node]
 
-    def _within(self, nodes: Sequence[Node], known: Iterable[tuple[Node, str]] = ()) -> Names:
-        outer, self.names = self.names, self.names | dict(known)
-        found, self.names = self.values(nodes), outer
-        return found
+    def named(self, node: Node) -> Any:
+        """Write a node whose arguments have their names."""
+        if node.op == "result":
+            return self.names[node.args[0]][node.detail]
+        if node.op == "loop":
+            return self._loop(node)
+        if node.op == "when":
+            condition, chosen, other = graph.parts_of_when(node)
+            return self.branch(self.names[condition], chosen, other)
+        return self.operation(node, [self.names[arg] for arg in node.args])
+
+    @contextmanager
+    def forgetting(self) -> Iterator[None]:
+        """For the inside of a loop or a branch, whose names mean nothing after it."""
+        outer, self.names = self.names, dict(self.names)
+        yield
+        self.names = outer
+
+    def branch(self, condition: str, chosen: Sequence[Node], other: Sequence[Node]) -> Names:
+        def inside() -> Names:
+            with self.forgetting():
+                return self.values(chosen)
+
+        return self.masked_branch(condition, chosen, self.values(other), inside)
+
+    def carrying(
+        self, variables: Sequence[Node], first: Sequence[Node], step: Step, repeat: Repeat
+    ) -> Names:
+        """The last values of a loop's `variables`. `repeat` writes the loop around a body."""
+
+        def body(names: Names) -> Names:
+            with self.forgetting():
+                return self.values(step(names))
+
+        return repeat(variables, self.values(first), body)
 
     def _loop(self, node: Node) -> Names:
         carried, first, following, again = graph.parts_of_loop(node)
 
-        def body(names: Names) -> Names:
-            return self._within([*following, again], zip(carried, names, strict=True))
+        def step(names: Names) -> list[Node]:
+            self.names.update(zip(carried, names, strict=True))
+            return [*following, again]
 
-        return self.loop(carried, self.values(first), body)
-
-    def _when(self, node: Node) -> Names:
-        condition, chosen, other = graph.parts_of_when(node)
-        names = self.values(other)
-        return self.branch(self.names[condition], chosen, names, lambda: self._within(chosen))
+        return self.carrying(carried, first, step, self.loop)
 
     def write(self, kernel: Kernel) -> None:
         """The work of one group of lanes."""
         repeated = [*kernel.following, *[store.value for store in kernel.each]]
         self.values([*kernel.first, *_steady(repeated, TIME)])
 
-        def step(names: Names) -> Names:
-            found = self._within(repeated, zip(kernel.carried, names, strict=True))
-            self.store_all(kernel.each, found[len(names) :])
-            return found[: len(names)]
+        def step(names: Names) -> list[Node]:
+            self.names.update(zip(kernel.carried, names, strict=True))
+            self.store_all(kernel.each, self.values(repeated)[len(names) :])
+            return kernel.following
 
-        last = self.over_time(kernel, self.values(kernel.first), step)
+        over_time = partial(self.over_time, kernel.backwards)
+        last = self.carrying(kernel.carried, kernel.first, step, over_time)
         self.names.update(zip(kernel.carried, last, strict=True))
         self.store_all(kernel.last, self.values([store.value for store in kernel.last]))
 
@@ -111,9 +140,11 @@ class Writer(ABC):
         """`body` gives the next values, then whether each lane goes on."""
 
     @abstractmethod
-    def branch(
+    def masked_branch(
         self, condition: str, kinds: Sequence[Node], other: Names, chosen: Callable[[], Names]
     ) -> Names: ...
 
     @abstractmethod
-    def over_time(self, kernel: Kernel, first: Names, step: Body) -> Names: ...
+    def over_time(
+        self, backwards: bool, kinds: Sequence[Node], first: Names, step: Body
+    ) -> Names: ...

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchbellman.engines import loop, scan, unguarded
 from torchbellman.engines.fused import engine as fused
+from torchbellman.engines.fused import operators, smoothing
 from torchbellman.engines.problem import DIVERGED, Keep, Problem, Run, Trace, evidence_of
 from torchbellman.maths.associative import (
     delayed,
@@ -51,6 +52,8 @@ def choose(requested: str, problem: Problem) -> str:
 def run(engine: str, problem: Problem, keep: Keep) -> Run:
     if problem.steps == 0 or problem.batch == 0:
         return _nothing(problem)
+    if engine == "fused" and torch.compiler.is_compiling():
+        return operators.run(problem, keep)
     if engine == "fused":
         found = fused.run(problem, keep)
         if not fused.may_have_met_a_kink(problem, found.failure):
@@ -84,7 +87,7 @@ def smooth(engine: str, problem: Problem, trace: Trace) -> tuple[Tensor, Tensor,
         return trace.mean, trace.cov, trace.cov
     matrix, noise = transitions_of(problem, trace)
     if engine == "fused" and not torch.compiler.is_compiling():
-        return fused.smooth(problem, matrix, noise, trace)
+        return smoothing.smooth(problem, matrix, noise, trace)
     moments = (trace.predicted_mean, trace.predicted_cov), (trace.mean, trace.cov)
     products = products_in_order if engine == "loop" else products_in_parallel
     evidence = evidence_of(problem.likelihood, trace)

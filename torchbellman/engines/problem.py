@@ -37,17 +37,6 @@ STRIP, FLAT = 1.2, 1e-280
 # derivatives by the square of that.
 WEAK = 1e-2
 
-# The whole-path methods. EP has converged when a site is this near to its target.
-PATH_STEPS, ROBUST_STEPS, SWEEPS = 300, 60, 300
-SWEEP_TOLERANCE, LEAST_DAMPING = 5e-6, 0.02
-# Or this near, if that many sweeps have not halved the distance: the quadrature's error is left.
-STALLED_TOLERANCE, PATIENCE = 1e-4, 12
-# Sites are ratios of sums over the same nodes, so they need less depth than the filter's moments.
-ROUGH_DEPTH, FINE_DEPTH = 9.0, 18.0
-# Heavy tails give sites of negative precision, which can leave a neighbour with no cavity. Then
-# only a power of each site is taken out and matched (Minka's power EP), halved down to this.
-LEAST_POWER = 0.1
-
 
 def step_length(backtrack: int) -> float:
     return 0.5**backtrack if backtrack < 2 else 0.25 ** (backtrack - 1)

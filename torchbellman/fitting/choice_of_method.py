@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchbellman.engines.problem import LEAST_POWER
 from torchbellman.fitting.lbfgs import Point
 from torchbellman.fitting.maximisation import GOOD_ENOUGH, MAX_HESSIAN, best_of, maximise
 from torchbellman.fitting.objective import Objective
@@ -14,6 +13,7 @@ from torchbellman.fitting.restarts import Explored, explore
 from torchbellman.fitting.uncertainty import typical_scale
 from torchbellman.inference import whole_series
 from torchbellman.inference.binding import Bound
+from torchbellman.inference.propagation import LEAST_POWER
 from torchbellman.maths.linalg import diagonal
 from torchbellman.models.bound.built_in_family import SignalLikelihood
 from torchbellman.models.bound.transition import LinearDynamics

@@ -8,8 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchbellman.engines.fused import engine as fused
-from torchbellman.engines.fused.tiled import loading
+from torchbellman.engines.fused import sizes
 from torchbellman.fitting.data import as_data, model_for
 from torchbellman.fitting.lbfgs import Point
 from torchbellman.fitting.parameters import Vector
@@ -159,8 +158,8 @@ class Objective:
 
     def _as_copies(self, raw: Tensor, series: Tensor) -> tuple[Tensor, Tensor]:
         """Any rows in one call, each on its own copy of its series."""
-        problem, count = self._bound.problem, len(raw)
-        if count == 1 and problem.dynamics.size <= fused.LARGEST["cpu"][0]:
+        count = len(raw)
+        if count == 1:
             # A single series would need a kernel of its own.
             raw, series = raw.repeat(2, 1), series.repeat(2)
         if self._twin is None:
@@ -170,7 +169,7 @@ class Objective:
         twin, values = self._twin
         for own, piece in zip(values, self.vector.split(raw), strict=True):
             own.raw = nn.Parameter(piece.to(own.raw).contiguous())
-        with loading.copied(max(len(raw) / self.vector.sets, 1)):
+        with sizes.counting_once(max(len(raw) / self.vector.sets, 1)):
             found = self._of_series(series, twin)
             value, gradient = _with_gradient(found, [own.raw for own in values], raw)
         return value[:count], gradient[:count]

@@ -15,8 +15,7 @@ import torch
 from torch import Tensor
 
 from torchbellman.compiler import graph, matrices
-from torchbellman.compiler.functions import is_nan
-from torchbellman.compiler.graph import TIME, Node, UntraceableError, as_array, constant
+from torchbellman.compiler.graph import TIME, Node, UntraceableError, constant
 from torchbellman.compiler.kernels import Array
 from torchbellman.compiler.loading import KernelError
 from torchbellman.compiler.memo import Memo
@@ -24,11 +23,12 @@ from torchbellman.compiler.passes import DTYPES, Job, Tensors, array_of
 from torchbellman.compiler.program import GuardError, Program
 from torchbellman.compiler.recursion import Recursion
 from torchbellman.compiler.tracing import unrolling
+from torchbellman.compiler.tracing.stepping import Step
 from torchbellman.compiler.tracing.unrolling import attach, concretely, nodes_of
-from torchbellman.engines.fused import checking
+from torchbellman.engines.fused import checking, programs, signal_by_signal, signals, sizes, steps
 from torchbellman.engines.fused import engine as fused
-from torchbellman.engines.fused.lanes import engine as lanes
-from torchbellman.engines.fused.lanes import steps
+from torchbellman.engines.fused import filtering as lanes
+from torchbellman.engines.fused.stand_ins import tracing_a_step
 from torchbellman.engines.problem import CONVERGED, Keep, shared_by
 from torchbellman.inference import diffuse, filtering
 from torchbellman.inference.arguments import Arguments
@@ -43,15 +43,11 @@ from torchbellman.results import FilterResult, FilterState
 # without outputs stands for a way that needs the ordinary call, and so does `None`.
 _plans: Memo[list[Program | None]] = Memo()
 _MOST_WAYS = 6
+# Binding is traced entry by entry, which beyond so many states or nodes takes too long to compile.
+_MOST_STATES, _MOST_BOUND = 16, 4_000
 # A diffuse start is carried to the end here. Beyond this length it pays to drop it on the way.
 _LONGEST_DIFFUSE = 5_000
-_PER_STEP = {
-    "mean": "filtered mean",
-    "cov": "filtered cov",
-    "predicted_mean": "predicted mean",
-    "predicted_cov": "predicted cov",
-    "step_log_likelihood": "log-likelihood",
-}
+_PER_STEP = (*steps.MOMENTS, "step_log_likelihood")
 
 
 def _bind_to_nodes(model: Model, data: Arguments, guards: list[Node]) -> Bound:
@@ -94,25 +90,20 @@ def _bind_to_nodes(model: Model, data: Arguments, guards: list[Node]) -> Bound:
 
 def _step(bound: Bound, keep: Keep) -> Recursion:
     """With the outputs of a `FilterResult`, in their final types."""
-    step = steps.filtering(bound.problem, keep, constant(True))
-    offset = getattr(bound.problem.likelihood, "offset", None)
-    extra = 0.0 if offset is None else nodes_of(offset).item()
-    if keep == Keep.LIKELIHOOD:
-        total = {"total": step.sums["total"] + extra}
-        return replace(step, sums=total, ends={}, dtypes={"total": bound.dtype})
-    value, idle = step.each["log-likelihood"]
-    step.each["log-likelihood"] = as_array([value.item() + extra], ()), idle
-    converged = as_array([graph.equal(step.each.pop("status")[0].item(), CONVERGED)], ())
-    step.each["converged"] = converged, converged
-    observed = matrices.total([~is_nan(node) for node in nodes_of(bound.y).flat])
-    step.sums = {"total": value.item() + extra, "observed": observed}
-    step.ends = {
-        "last mean": step.each["filtered mean"][1],
-        "last cov": step.each["filtered cov"][1],
-    }
-    step.dtypes = dict.fromkeys([*_PER_STEP.values(), "total"], bound.dtype)
-    step.dtypes |= {"converged": torch.bool, "observed": torch.int64}
-    return step
+    seen, dtype = bound.problem.likelihood, bound.dtype
+    with tracing_a_step():
+        step = Step()
+        carried, trace = steps.filter_step(step, bound.problem)
+        value = trace.log_likelihood if seen.offset is None else trace.log_likelihood + seen.offset
+        step.total("total", value, dtype=dtype)
+        if keep > Keep.LIKELIHOOD:
+            steps.give_moments(step, carried, trace, dtype)
+            step.each("step_log_likelihood", value, dtype=dtype)
+            step.each("converged", trace.status == CONVERGED, dtype=torch.bool)
+            step.total("observed", (~bound.y.isnan()).sum(-1), dtype=torch.int64)
+            step.end("last mean", carried[0])
+            step.end("last cov", carried[1])
+        return step.recursion
 
 
 def _arrays(own: Fingerprint) -> dict[str, Array]:
@@ -131,7 +122,7 @@ class _Kind(NamedTuple):
     """What shapes a call's program, besides its fingerprint."""
 
     keep: Keep
-    workload: fused.Workload
+    is_batch: bool
     gaps: lanes.Gaps
     takes_diffuse: bool
 
@@ -144,33 +135,42 @@ def _plan(model: Model, own: Fingerprint, kind: _Kind) -> Program | None:
         small, data = with_tensors(model, own, _beginning(own, arrays))
         small = small._replace(observation=model.observation) if own.is_custom else small
         problem = bind(small, data).problem
-    if fused.obstacle(problem) is not None or not fused.in_lanes(problem, kind.workload):
+    if fused.obstacle(problem) is not None or problem.dynamics.size > _MOST_STATES:
         return None
+    if signals.serves(problem, kind.is_batch) or signal_by_signal.serves(problem, kind.is_batch):
+        return None
+    in_blocks = sizes.in_blocks(problem, kind.is_batch)
     try:
-        return unrolling.apart(lambda: _trace(model, own, arrays, kind))
+        return unrolling.apart(lambda: _trace(model, own, arrays, kind, in_blocks))
     except UntraceableError:
         return None
 
 
-def _trace(model: Model, own: Fingerprint, arrays: dict[str, Array], kind: _Kind) -> Program | None:
+def _trace(
+    model: Model, own: Fingerprint, arrays: dict[str, Array], kind: _Kind, in_blocks: bool
+) -> Program | None:
     probes = _beginning(own, arrays)
     model, data = with_tensors(model, own, probes)
     with unrolling.unrolling():
         for name, probe in probes.items():
-            attach(probe, lanes.symbols(name, arrays[name]))
+            attach(probe, programs.symbols(name, arrays[name]))
         guards: list[Node] = []
         bound = _bind_to_nodes(model, data, guards)
+        if in_blocks and graph.count_nodes() > _MOST_BOUND:
+            return None
         start = [*nodes_of(bound.problem.mean).flat, *nodes_of(bound.problem.cov).flat]
         if any(node.scope & TIME for node in start):
             return None
-        if bound.start.diffuse is None:
-            step = _step(bound, kind.keep)
-        elif kind.takes_diffuse:
-            step = steps.augmented(bound.problem, bound.start.diffuse.pending)
-        else:
+        diffuse_start = bound.start.diffuse
+        if diffuse_start is not None and not kind.takes_diffuse:
             return Program([Recursion(guards=[v for v in guards if not v.scope])], arrays)
+        with unrolling.keeping_blocks(in_blocks):
+            if diffuse_start is None:
+                step = _step(bound, kind.keep)
+            else:
+                step = steps.augmented(bound.problem, diffuse_start.pending)
         step, gaps = replace(step, guards=guards + (step.guards or [])), kind.gaps
-        found = [step.hopeful()] if gaps is None else lanes.sharing_covariances(step, gaps)
+        found = [step.assuming_success()] if gaps is None else lanes.sharing_covariances(step, gaps)
         return Program(found, arrays)
 
 
@@ -208,7 +208,7 @@ def _run(model: Model, data: Arguments, keep: Keep) -> Tensors | None:
         if bound.start.diffuse is not None:
             return diffuse.sums("loop", bound.problem, bound.start.diffuse)
         result = filtering.filter_result(bound, filtering.run_filter(bound, Keep.MOMENTS, True))
-        found = {name: getattr(result, field) for field, name in _PER_STEP.items()}
+        found = {name: getattr(result, name) for name in _PER_STEP}
         return found | {
             "total": result.log_likelihood,
             "last mean": result.state.mean,
@@ -224,7 +224,7 @@ def _run(model: Model, data: Arguments, keep: Keep) -> Tensors | None:
         checking.Check(None, reference, tolerance)(run, tensors, _arrays(own), *which)
 
     takes_diffuse = keep == Keep.LIKELIHOOD and count <= _LONGEST_DIFFUSE
-    kind = _Kind(keep, fused.workload_of(batch, count), gaps, takes_diffuse)
+    kind = _Kind(keep, sizes.fills_the_lanes(batch, count), gaps, takes_diffuse)
     job = Job(batch, count, data.y.device, reference, check=check)
     ways = _plans.get((*own.key, *own.arrays.items(), kind), list)
 
@@ -266,7 +266,7 @@ def filter_result(model: Model, data: Arguments) -> FilterResult | None:
     batch = data.y.shape[0]
     whole = {name: shared_by(batch, value) for name, value in found.items()}
     return FilterResult(
-        **{field: whole[name] for field, name in _PER_STEP.items()},
+        **{name: whole[name] for name in _PER_STEP},
         converged=whole["converged"].contiguous(),
         log_likelihood=whole["total"],
         state=FilterState(whole["last mean"], whole["last cov"].contiguous()),

@@ -12,7 +12,7 @@ from torchbellman.compiler.graph import SERIES, TIME, UntraceableError
 from torchbellman.compiler.kernels import Array
 from torchbellman.compiler.memo import Memo
 from torchbellman.compiler.passes import Tensors, array_of
-from torchbellman.engines.fused.engine import LARGEST
+from torchbellman.engines.fused.sizes import LARGEST
 from torchbellman.engines.fused.traced import INPUT, inputs_in
 from torchbellman.inference import recorded
 from torchbellman.inference.arguments import Arguments

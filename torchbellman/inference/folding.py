@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchbellman.engines.fused.engine import LARGEST
+from torchbellman.engines.fused.sizes import LARGEST
 from torchbellman.engines.problem import Problem
 from torchbellman.inference.arguments import Arguments, check_carried_cov
 from torchbellman.inference.binding import (

@@ -1,223 +1,188 @@
 """The joint mode of all states, and Laplace's approximation around it.
 
-A Newton step on the whole path is a linear smoother of the evidence at the current path. As in
-a single update, the path is the prior mean plus the prior covariance times a pull, so the prior
-covariance is never inverted.
+A Newton step on the whole path is a linear smoother, whose sites are the log density's quadratics
+at the current path. As in a single update, the path is the prior mean plus the prior covariance
+times a pull, so the prior covariance is never inverted.
 """
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchbellman.engines import choice
-from torchbellman.engines.problem import (
-    BACKTRACKS,
-    PATH_STEPS,
-    ROBUST_STEPS,
-    SUFFICIENT_RISE,
-    Keep,
-    Path,
-    Problem,
-    Run,
-    evidence_of,
-    step_length,
-)
-from torchbellman.maths.associative import delayed, filter_linear, smooth_linear
+from torchbellman.engines.fused.kernel_smoother import KernelSmoother
+from torchbellman.engines.problem import BACKTRACKS, SUFFICIENT_RISE, step_length
+from torchbellman.engines.sites import Sites, Smoother, Stepwise
 from torchbellman.maths.derivatives import refuse_third_derivative
-from torchbellman.maths.evidence import Evidence, project, project_mean
-from torchbellman.maths.linalg import (
-    dot,
-    is_positive,
-    log_det,
-    matmul,
-    matvec,
-    plus_identity,
-    select,
-    solve,
-)
+from torchbellman.maths.linalg import dot, matvec, select
 from torchbellman.maths.tracing import is_transformed, known_true
 from torchbellman.models.bound.built_in_family import SignalLikelihood
 from torchbellman.models.bound.observation import Point, SmoothLikelihood
 
-Moments = tuple[Tensor, Tensor]
+_MOST_STEPS, _MOST_ROBUST_STEPS = 300, 60
 
 
-class Linear(NamedTuple):
-    """The filter of a quadratic approximation around the path `theta`."""
+class Tolerance(NamedTuple):
+    """The search ends with a Newton step that is this short, and leaves about the square of that:
+    in posterior standard deviations over the whole path, and in any one entry of theta."""
 
-    theta: Tensor
-    point: Point
-    evidence: Evidence
-    predicted: Moments
-    filtered: Moments
+    in_all: float
+    in_each: float
 
 
-class PathProblem:
-    """A bound problem seen as one optimisation over the whole path."""
+EXACT = Tolerance(1e-4, 1e-4)
 
-    def __init__(self, problem: Problem, run: Run, likelihood: SmoothLikelihood) -> None:
-        self.problem, self.likelihood = problem, likelihood
-        self.reference = run.trace.mean.detach(), run.trace.cov.detach()
-        self.previous = delayed(self.problem.mean, self.reference[0])
-        self.linear, padding = (
-            self.problem.dynamics.linearise(self.previous),
-            self.problem.padding(),
-        )
-        # A failed series is held still, so that it cannot overflow.
-        held = (run.failure >= 0)[:, None].expand(-1, self.problem.steps)
-        if padding is not None or not known_true(~held):
-            self.linear = self.linear.holding(
-                held if padding is None else held | padding, self.previous
-            )
 
-    def theta(self, states: Tensor) -> Tensor:
-        return project_mean(states, self.likelihood.loading)
+def _sites_in(found: Mapping[str, Tensor]) -> Sites:
+    return Sites(*[found[name] for name in Sites._fields])
 
-    def filter(self, theta: Tensor, reflected: Tensor | None = None) -> Linear:
-        """Series that are `reflected` take the absolute curvature, which is never negative."""
-        point = self.likelihood.expand(theta)
-        if reflected is not None and point.curvature is not None and not self.likelihood.concave:
-            absolute = self.likelihood.absolute_curvature(theta, point)
-            point = point._replace(curvature=select(reflected, absolute, point.curvature))
-        return self.filter_quadratic(theta, point)
 
-    def filter_quadratic(self, theta: Tensor, point: Point) -> Linear:
-        curvature, linear = point.curvature, self.linear
-        assert curvature is not None
-        evidence = Evidence(
-            self.likelihood.loading, curvature, point.score + matvec(curvature, theta)
-        )
-        mean, cov = filter_linear(
-            linear.matrix, linear.noise, linear.mean, evidence, self.problem.cov, *self.reference
-        )
-        predicted_mean = linear.mean + matvec(
-            linear.matrix, delayed(self.problem.mean, mean) - self.previous
-        )
-        predicted = predicted_mean, linear.cov_from(delayed(self.problem.cov, cov))
-        return Linear(theta, point, evidence, predicted, (mean, cov))
+def _as_sites(theta: Tensor, point: Point) -> dict[str, Tensor]:
+    assert point.curvature is not None
+    return Sites(theta, point.score, point.curvature)._asdict()
 
-    def smooth(self, fit: Linear) -> tuple[Tensor, Tensor, Tensor]:
-        linear = self.linear
-        return smooth_linear(
-            linear.matrix, linear.noise, fit.evidence, fit.predicted, fit.filtered, self.problem.cov
-        )
 
-    def is_concave(self, fit: Linear) -> Tensor:
-        spread = project(*fit.predicted, self.likelihood.loading).spread
-        return is_positive(spread, fit.evidence.matrix).all(1)
+def _around_the_guess(likelihood: SignalLikelihood) -> Stepwise:
+    return Stepwise(_as_sites(*likelihood.around_the_guess()))
 
-    def log_likelihood(self, fit: Linear) -> Tensor:
-        """The log-likelihood if the log density were the quadratic of `fit`."""
-        centre, spread, _ = project(*fit.predicted, self.likelihood.loading)
-        curvature, score, gap = fit.evidence.matrix, fit.point.score, centre - fit.theta
-        system, residual = plus_identity(matmul(curvature, spread)), score - matvec(curvature, gap)
-        pull = solve(system, residual[..., None])[..., 0]
-        # In terms of the filtered mean, where the quadratic is small, so that nothing cancels.
-        shift = matvec(spread, pull)
-        quadratic = dot(gap + shift, score - matvec(curvature, gap + shift) / 2)
-        steps = (
-            fit.point.value
-            + self.likelihood.constant()
-            + quadratic
-            - (dot(pull, shift) + log_det(system)) / 2
-        )
-        offset = getattr(self.likelihood, "offset", None)
-        return (steps if offset is None else steps + offset).sum(1)
 
-    @torch.no_grad()
-    def start_robustly(self, likelihood: SignalLikelihood, theta: Tensor) -> tuple[Tensor, Tensor]:
-        """The path and pull of a log-concave fit, whose one mode no outlier can capture."""
-        for _ in range(ROBUST_STEPS):
-            fit = self.filter_quadratic(theta, likelihood.robustly(theta))
-            move = self.theta(self.smooth(fit)[0]) - theta
-            bent = matvec(fit.evidence.matrix, move)
-            theta, pull = theta + move, fit.point.score - bent
-            if known_true(~(dot(move, bent) > 0.01)):
-                break
-        return theta, pull
+def sites_from_the_data(smoother: Smoother, active: Tensor) -> Sites:
+    """For a likelihood that `has_guess`."""
+    return _sites_in(smoother.each_step(_around_the_guess, active))
 
-    @torch.no_grad()
-    def find_mode(self, theta: Tensor, pull: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
-        """Damped Newton steps from a path and its pull. Returns the mode and a flag."""
-        converged = stuck = torch.zeros(len(theta), dtype=torch.bool, device=theta.device)
-        last = torch.full_like(theta[:, 0, 0], torch.inf)
-        for _ in range(PATH_STEPS):
-            fit = self.filter(theta)
-            if not self.likelihood.concave and not known_true(concave := self.is_concave(fit)):
-                fit = self.filter(theta, ~concave)
-            move = self.theta(self.smooth(fit)[0]) - theta
-            residual = fit.point.score - pull
-            step = residual - matvec(fit.evidence.matrix, move)
-            slope = dot(residual, move).sum(1)
-            small = (slope.abs() <= tolerance**2) | (
-                (slope.abs() < 1e6 * self.likelihood.eps) & (slope.abs() >= last)
-            )
-            active = ~(converged | stuck)
-            converged, last = converged | (small & active), slope.abs()
-            length = torch.where(
-                small, 1.0, self._line_search(fit, pull, move, step, slope, small | ~active)
-            )
-            stuck = stuck | (active & (length == 0))
-            moving = active & (length > 0)
-            theta = select(moving, theta + length[:, None, None] * move, theta)
-            pull = select(moving, pull + length[:, None, None] * step, pull)
-            if known_true(converged | stuck):
-                break
-        return theta.detach(), converged
 
-    def _line_search(
-        self, fit: Linear, pull: Tensor, move: Tensor, step: Tensor, slope: Tensor, done: Tensor
-    ) -> Tensor:
-        linear, square = dot(pull, move).sum(1), dot(step, move).sum(1)
-        slack, length = (
-            self.likelihood.rounding(fit.theta, fit.point).sum(1),
-            torch.zeros_like(slope),
-        )
-        done = done | ~slope.isfinite()
-        for backtrack in range(BACKTRACKS):
-            if known_true(done):
-                break
-            trial = step_length(backtrack)
-            rise = (self.likelihood.value(fit.theta + trial * move) - fit.point.value).sum(1)
-            accepted = (
-                rise - trial * linear - trial**2 * square / 2
-                >= SUFFICIENT_RISE * trial * slope - slack
-            )
-            length, done = torch.where(accepted & ~done, trial, length), done | accepted
-        return length
+def _robust_step(likelihood: SignalLikelihood, move: Tensor, **sites: Tensor) -> Stepwise:
+    theta = sites["centre"] + move
+    size = dot(move, matvec(sites["curvature"], move))
+    return Stepwise(_as_sites(theta, likelihood.robustly(theta)), largest={"size": size})
+
+
+def _robust_sites(smoother: Smoother, sites: Sites, active: Tensor) -> Sites:
+    """Those of a log-concave fit, whose one mode no outlier can capture."""
+    for taken in range(_MOST_ROBUST_STEPS):
+        move = smoother.marginals(sites, active).move
+        found = smoother.each_step(_robust_step, active, move=move, **sites._asdict())
+        sites = _sites_in(found)
+        active = active & ((found["size"] > 0.01) | (taken == 0))
+        if known_true(~active):
+            break
+    return sites
+
+
+def _reflected(likelihood: SmoothLikelihood, **sites: Tensor) -> Stepwise:
+    theta = sites["centre"]
+    return Stepwise({"curvature": likelihood.absolute_curvature(theta, likelihood.expand(theta))})
+
+
+def _newton_step(
+    likelihood: SmoothLikelihood, move: Tensor, pull: Tensor, length: Tensor, **sites: Tensor
+) -> Stepwise:
+    """The sites and the pull after this `length` of the step, and what a line search needs."""
+    residual = sites["score"] - pull
+    change = residual - matvec(sites["curvature"], move)
+    theta = sites["centre"] + length * move
+    point = likelihood.expand(theta)
+    sums = {
+        "value": point.value,
+        "rounding": likelihood.rounding(theta, point),
+        "slope": dot(residual, move),
+        "penalty": dot(pull + length * change / 2, length * move),
+    }
+    each = _as_sites(theta, point) | {"pull": pull + length * change}
+    return Stepwise(each, sums, {"move": move.abs()})
+
+
+def _line_search(
+    smoother: Smoother, active: Tensor, to_beat: Tensor, **given: Tensor
+) -> tuple[dict[str, Tensor], Tensor]:
+    """What `_newton_step` gives for the first length that rises enough, and where one does."""
+    length = torch.ones_like(to_beat)
+    for backtrack in range(1, BACKTRACKS + 1):
+        found = smoother.each_step(_newton_step, active, length=length[:, None, None], **given)
+        rise = found["value"] - found["penalty"] - to_beat
+        rises = rise >= SUFFICIENT_RISE * length * found["slope"] - found["rounding"]
+        rises = rises & found["value"].isfinite()
+        is_over = rises | ~(active & found["slope"].isfinite())
+        if known_true(is_over):
+            break
+        length = torch.where(is_over, length, step_length(backtrack))
+    return found, rises
 
 
 @torch.no_grad()
-def _first_path(path: PathProblem, engine: str, run: Run) -> tuple[Tensor, Tensor]:
-    problem, healthy, likelihood = path.problem, run.failure < 0, path.likelihood
-    theta = path.theta(select(healthy, choice.smooth(engine, problem, run.trace)[0], 0.0))
-    if isinstance(likelihood, SignalLikelihood) and likelihood.redescending:
-        return path.start_robustly(likelihood, theta)
-    evidence = evidence_of(problem.likelihood, run.trace)
-    return theta, select(healthy, evidence.target - matvec(evidence.matrix, theta), 0.0)
+def find_mode(
+    smoother: Smoother, sites: Sites, active: Tensor, tolerance: Tolerance = EXACT
+) -> tuple[Sites, Tensor]:
+    """Damped Newton steps from any first `sites`. It gives those at the mode, and where found."""
+    likelihood, converged = smoother.likelihood, torch.zeros_like(active)
+    if likelihood.redescending:
+        sites = _robust_sites(smoother, sites, active)
+    # The first sites belong to no path, so the first step has no value to beat.
+    pull, value = torch.zeros_like(sites.score), torch.full_like(sites.score[:, 0, 0], -torch.inf)
+    last_slope = -value
+    for taken in range(_MOST_STEPS):
+        move, _, is_newton = smoother.marginals(sites, active)
+        if not likelihood.concave and not known_true(is_newton | ~active):
+            found = smoother.each_step(_reflected, active & ~is_newton, **sites._asdict())
+            sites = sites._replace(curvature=found["curvature"])
+            move = smoother.marginals(sites, active).move
+        found, rises = _line_search(
+            smoother, active, value, move=move, pull=pull, **sites._asdict()
+        )
+        sites, pull, value = _sites_in(found), found["pull"], found["value"]
+        slope = found["slope"].abs()
+        is_short = is_newton & (slope <= tolerance.in_all**2) & (found["move"] <= tolerance.in_each)
+        is_rounding = (slope <= max(1e-7, 1e3 * likelihood.eps) ** 2) | (
+            (slope < max(1e-6, 1e6 * likelihood.eps)) & (slope >= last_slope)
+        )
+        if taken:
+            converged, last_slope = converged | (active & rises & (is_short | is_rounding)), slope
+        active = active & rises & ~converged
+        if known_true(~active):
+            break
+    return Sites(*[select(converged, part, 0.0).detach() for part in sites]), converged
 
 
-def search(problem: Problem, engine: str) -> tuple[PathProblem, Tensor, Tensor]:
-    """The path problem, its mode in the likelihood's coordinates, and where that was found."""
-    assert isinstance(problem.likelihood, SmoothLikelihood)
-    with torch.no_grad():
-        engine = choice.choose(engine, problem)
-        run = choice.run(engine, problem, Keep.EVIDENCE)
-    healthy = run.failure < 0
-    path = PathProblem(problem, run, problem.likelihood.without(~healthy[:, None]))
-    tolerance = max(1e-7, 1e3 * problem.likelihood.eps)
-    theta, converged = path.find_mode(*_first_path(path, engine, run), tolerance)
-    return path, theta, converged & healthy
+def _expanded(likelihood: SmoothLikelihood, theta: Tensor) -> Stepwise:
+    point = likelihood.expand(theta)
+    return Stepwise(_as_sites(theta, point), {"value": point.value + likelihood.constant()})
 
 
-def approximate(path: PathProblem, theta: Tensor, converged: Tensor, moments: bool) -> Path:
-    """Laplace's approximation at the mode `theta`."""
+def _log_likelihood(
+    smoother: Smoother, theta: Tensor, active: Tensor, **force: Tensor
+) -> tuple[Tensor, Sites]:
+    found = smoother.each_step(_expanded, active, theta=theta)
+    sites = _sites_in(found)
+    return found["value"] + smoother.log_mass(sites, active, **force), sites
+
+
+def approximate(smoother: Smoother, mode: Sites, found: Tensor) -> tuple[Tensor, Sites]:
+    """The log-likelihood and the sites, with two derivatives, where the `mode` was `found`."""
+    theta = mode.centre
     if torch.is_grad_enabled() or is_transformed():
-        # Two Newton steps from the mode carry its first and second derivatives.
-        for _ in range(2):
-            stepped = path.theta(path.smooth(path.filter(theta))[0])
+        for _ in range(2):  # Each Newton step from the mode makes one more derivative exact.
+            sites = _sites_in(smoother.each_step(_expanded, found, theta=theta))
+            stepped = theta + smoother.marginals(sites, found).move
             theta = theta.detach() + (stepped - stepped.detach())
         theta = refuse_third_derivative(theta)
-    fit = path.filter(theta)
-    return Path(path.log_likelihood(fit), converged, *(path.smooth(fit) if moments else ()))
+    return _log_likelihood(smoother, theta, found)
+
+
+def _force(likelihood: SmoothLikelihood, theta: Tensor, cov: Tensor) -> Stepwise:
+    return Stepwise({"force": likelihood.skew(theta, cov)})
+
+
+def approximate_to_first_order(smoother: KernelSmoother, mode: Sites, found: Tensor) -> Tensor:
+    """The same log-likelihood with one derivative, which needs none of the smoother.
+
+    The mode moves with the parameters, and that changes only the log determinant. Its slope in
+    theta acts as a force, so the gradient gains that of the force times the smoothed mean.
+    """
+    if not torch.is_grad_enabled():
+        return _log_likelihood(smoother, mode.centre, found)[0]
+    with torch.no_grad():
+        cov = smoother.marginals(mode, found, with_cov=True).cov
+        assert cov is not None
+        force = smoother.each_step(_force, found, theta=mode.centre, cov=cov)["force"]
+    return _log_likelihood(smoother, mode.centre, found, force=force)[0]

@@ -1,180 +1,231 @@
 """Expectation propagation (Minka, 2001) over the whole series, from the joint mode.
 
-Each signal's evidence is a site. A sweep smooths through all the sites, divides each one out of
-its signal's marginal to get the cavity, and moves it towards the evidence that matches the
+Each signal has a site of its own. A sweep smooths through all the sites, divides each one out of
+its signal's marginal to get the cavity, and moves it towards its target: the site that gives the
 moments of the cavity times the true density.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchbellman.engines.problem import (
-    LEAST_DAMPING,
-    LEAST_POWER,
-    PATIENCE,
-    STALLED_TOLERANCE,
-    SWEEP_TOLERANCE,
-    SWEEPS,
-    Path,
-)
-from torchbellman.engines.tilting import Tilted, tilt
-from torchbellman.inference.laplace import Linear, PathProblem
+from torchbellman.engines.sites import SignalSites, Sites, Smoother, Stepwise
+from torchbellman.engines.tilting import tilt
+from torchbellman.inference.laplace import Tolerance
 from torchbellman.maths.derivatives import refuse_second_derivative
-from torchbellman.maths.evidence import project
-from torchbellman.maths.linalg import gram, matmul, matvec, select
-from torchbellman.maths.tracing import is_transformed, known_true
-from torchbellman.models.bound.observation import Point
+from torchbellman.maths.linalg import matvec, select
+from torchbellman.maths.tracing import known_true
+from torchbellman.models.bound.observation import Signal, SmoothLikelihood
+
+# EP need only start near the mode.
+NEAR_THE_MODE = Tolerance(torch.inf, 0.1)
+# It has converged when every site is this near to its target, in its marginal's own units.
+_TOLERANCE = 5e-6
+# Or this near, if so many sweeps have not halved the distance: the quadrature's error is left.
+_STALLED, _PATIENCE = 1e-4, 12
+_MOST_SWEEPS, _LEAST_DAMPING = 300, 0.02
+# Heavy tails give sites of negative precision, which can leave a neighbour with no cavity. Then
+# only a power of each site is taken out and matched (Minka's power EP), halved down to this.
+LEAST_POWER = 0.1
+# Sites are ratios of sums over the same nodes, so they need less depth than the filter's moments.
+_DEPTH = 18.0
 
 
-class Sites(NamedTuple):
-    """As in `Tilted`, each (batch, time, signals)."""
+class Aim(NamedTuple):
+    """Where a sweep leaves each signal. All are (batch, time, signals).
+
+    Attributes:
+        centre: With `slope` and `precision`, its site, about the mean of its marginal.
+        variance: That of its marginal.
+        slope_gap: With `precision_gap`, what the site lacks of its target.
+        log_mass: The log of the mean of the density under the cavity.
+    """
 
     centre: Tensor
     slope: Tensor
     precision: Tensor
+    variance: Tensor
+    slope_gap: Tensor
+    precision_gap: Tensor
+    log_mass: Tensor
 
-    def towards(self, target: "Sites", share: Tensor) -> "Sites":
-        """Both have the same centre."""
-        pairs = zip(self[1:], target[1:], strict=True)
-        return Sites(self.centre, *[own + share[:, None, None] * (to - own) for own, to in pairs])
+    @classmethod
+    def among(cls, found: Mapping[str, Tensor]) -> "Aim":
+        return cls(*[found[name] for name in cls._fields])
+
+    def sites(self, damping: Tensor) -> SignalSites:
+        """Moved by this share of their gaps."""
+        slope = torch.addcmul(self.slope, damping, self.slope_gap)
+        precision = torch.addcmul(self.precision, damping, self.precision_gap)
+        return SignalSites(self.centre, slope, precision)
+
+    def where(self, chosen: Tensor, other: "Aim") -> "Aim":
+        return Aim(*[select(chosen, *pair) for pair in zip(self, other, strict=True)])
 
 
-class Sweep(NamedTuple):
-    """The sites and their targets about the marginal means, and `errors` in marginal units."""
+class FixedPoint(NamedTuple):
+    """It took so many `sweeps` to get there. `damping` and `power` are (batch, 1, 1)."""
 
-    sites: Sites
-    targets: Sites
-    errors: Tensor
-    largest_move: Tensor
-    proper: Tensor
-    correction: Tensor
+    aim: Aim
+    damping: Tensor
+    power: Tensor
+    converged: Tensor
+    sweeps: int
 
 
-class _Propagation:
-    def __init__(self, path: PathProblem, mode: Tensor, power: Tensor) -> None:
-        self.path, self.mode, self.signals = path, mode, path.likelihood.one_by_one()
-        self.rows = torch.cat([signal.row for signal in self.signals], -2)
-        self.observed = torch.cat([signal.observed for signal in self.signals], -1)
-        self.power = power[:, None, None]
+def _signals(likelihood: SmoothLikelihood, theta: Tensor) -> Stepwise:
+    return Stepwise({"signal": matvec(likelihood.signal_rows(), theta)})
 
-    def first_sites(self) -> Sites:
-        centre = matvec(self.rows, self.mode)
-        pairs = zip(self.signals, centre.split(1, -1), strict=True)
-        _, scores, curvatures = zip(*[own.likelihood.expand(s) for own, s in pairs], strict=True)
-        return Sites(centre, torch.cat(scores, -1), torch.cat(curvatures, -1)[..., 0, :].abs())
 
-    def filter(self, sites: Sites) -> Linear:
-        gap = matvec(self.rows, self.mode) - sites.centre
-        value = (gap * (sites.slope - sites.precision * gap / 2)).sum(-1)
-        score = matvec(self.rows.mT, sites.slope - sites.precision * gap)
-        point = Point(value, score, gram(self.rows, sites.precision))
-        return self.path.filter_quadratic(self.mode, point)
+def _first_aim(signal: Signal, at: Tensor) -> Stepwise:
+    _, score, curvature = signal.likelihood.expand(at)
+    assert curvature is not None
+    return Stepwise(Aim(at, score, curvature[..., 0].abs(), *[torch.zeros_like(at)] * 4)._asdict())
 
-    def marginals(self, smoothed: tuple[Tensor, ...]) -> tuple[Tensor, Tensor]:
-        theta, spread, _ = project(smoothed[0], smoothed[1], self.path.likelihood.loading)
-        return matvec(self.rows, theta), (matmul(self.rows, spread) * self.rows).sum(-1)
 
-    def sweep(self, sites: Sites, mean: Tensor, variance: Tensor) -> Sweep:
-        move, precision = mean - sites.centre, sites.precision
-        slope, power = sites.slope - precision * move, self.power
-        ratio = 1 - power * precision * variance
-        sound = (ratio > 0) & (precision.abs() * variance > -1e-9) & mean.isfinite()
-        ratio, variance = torch.where(sound, ratio, 1.0), variance.clamp(min=0) * sound
-        cavity = variance / ratio
-        centres, spreads = (mean - cavity * power * slope).split(1, -1), cavity.split(1, -1)
-        laws = zip(self.signals, centres, spreads, strict=True)
-        each = [tilt(signal, centre, spread, None, power) for signal, centre, spread in laws]
-        tilted = Tilted(*[torch.cat(parts, -1) for parts in zip(*each, strict=True)])
-        aim = tilted.slope + tilted.precision * (tilted.centre - mean)
-        targets = Sites(mean, aim / power, tilted.precision / power)
-        # The site's own mass under the cavity gives way to the density's.
-        own = move * (slope + precision * move / 2) - power * cavity * slope**2 / 2
-        with torch.no_grad():
-            sd = variance.sqrt()
-            errors = [(targets.slope - slope) * sd, (targets.precision - precision) * variance]
-            moves = torch.where(self.observed & (sd > 1e-9 * mean.abs()), move.abs() / sd, 0.0)
-        return Sweep(
-            Sites(mean, slope, precision),
-            targets,
-            torch.cat(errors, -1).flatten(1),
-            moves.amax((1, 2)),
-            sound.flatten(1).all(1),
-            ((tilted.log_mass - ratio.log() / 2) / power - own).sum((1, 2)),
-        )
+def _cavity(site: SignalSites, variance: Tensor, power: Tensor) -> tuple[Tensor, Tensor]:
+    """Its mean and variance, from a marginal whose mean is the site's centre."""
+    cavity_variance = variance / (1 - power * site.precision * variance)
+    return site.centre - cavity_variance * power * site.slope, cavity_variance
+
+
+def _next_aim(
+    signal: Signal, move: Tensor, marginal: Tensor, damping: Tensor, power: Tensor, **last: Tensor
+) -> Stepwise:
+    """From how far the signal's mean has moved, and its `marginal` variance."""
+    old = Aim(**last)
+    centre, slope, precision = old.sites(damping)
+    site = SignalSites(centre + move, slope - precision * move, precision)
+    has_cavity = (power * precision * marginal < 1) & (precision.abs() * marginal > -1e-9)
+    has_cavity = has_cavity & site.centre.isfinite()
+    variance = torch.where(has_cavity, marginal.clamp(min=0), 0.0)
+
+    tilted = tilt(signal, *_cavity(site, variance, power), None, power, _DEPTH)
+    target_slope = tilted.slope + tilted.precision * (tilted.centre - site.centre)
+    gaps = target_slope / power - site.slope, tilted.precision / power - precision
+    new = Aim(*site, variance, *gaps, tilted.log_mass)
+
+    # The errors before and after, in the marginal's own units.
+    sd, variance = variance.detach().sqrt(), variance.detach()
+    before = old.slope_gap * sd, old.precision_gap * variance
+    after = new.slope_gap * sd, new.precision_gap * variance
+    changes = before[0] - after[0], before[1] - after[1]
+    sums = {
+        "faults": ~(has_cavity & (after[0] + after[1] + new.log_mass).isfinite()),
+        "agreement": before[0] * changes[0] + before[1] * changes[1],
+        "difference": changes[0] ** 2 + changes[1] ** 2,
+    }
+    # Sites that agree with their targets may still be on their way.
+    drift = torch.where(signal.observed & (sd > 1e-9 * centre.abs()), move.abs() / sd, 0.0)
+    error = after[0].abs().maximum(after[1].abs()).maximum(drift / (1000 * damping))
+    return Stepwise(new._asdict(), sums, {"error": error})
+
+
+def _joined(likelihood: SmoothLikelihood, theta: Tensor, **signals: Tensor) -> Stepwise:
+    sites, value = SignalSites(**signals).joined(likelihood.signal_rows(), theta)
+    each = {"score": sites.score, "curvature": sites.curvature}
+    return Stepwise(each, {"value": value + likelihood.constant()})
+
+
+def _correction(signal: Signal, damping: Tensor, power: Tensor, **last: Tensor) -> Stepwise:
+    """In the likelihood, each site's own mass under its cavity gives way to the density's."""
+    aim = Aim(**last)
+    mean, variance = _cavity(SignalSites(*aim[:3]), aim.variance, power)
+    centre, slope, precision = aim.sites(damping)
+    slope, precision, gap = power * slope, power * precision, mean - centre
+    share = 1 / (1 + precision * variance)
+    exponent = share * (slope * (2 * gap + variance * slope) - precision * gap * gap)
+    return Stepwise(sums={"value": (aim.log_mass - (exponent + share.log()) / 2) / power})
+
+
+def _correction_with_gradient(signal: Signal, power: Tensor, **last: Tensor) -> Stepwise:
+    """The same, with the density's mass computed again, for its gradient."""
+    site = SignalSites(last["centre"], last["slope"], last["precision"])
+    log_mass = tilt(signal, *_cavity(site, last["variance"], power), None, power, _DEPTH).log_mass
+    return _correction(signal, power=power, **(last | {"log_mass": log_mass}))
+
+
+class Propagation:
+    """`theta` is a path near the mode, about which the sites of a step are joined."""
+
+    def __init__(self, smoother: Smoother, theta: Tensor) -> None:
+        self.smoother, self.theta = smoother, theta
+
+    def _sweep(self, aim: Aim, damping: Tensor, power: Tensor, active: Tensor) -> dict[str, Tensor]:
+        move, variance = self.smoother.signal_marginals(aim.sites(damping), self.theta, active)
+        given = {"move": move, "marginal": variance, "damping": damping, "power": power}
+        return self.smoother.each_signal(_next_aim, active, **given, **aim._asdict())
+
+    def _settle(self, power: Tensor, active: Tensor) -> FixedPoint:
+        smoother, converged = self.smoother, torch.zeros_like(active)
+        signals = smoother.each_step(_signals, active, theta=self.theta)["signal"]
+        aim = Aim.among(smoother.each_signal(_first_aim, active, at=signals))
+        tolerance = max(_TOLERANCE, 1e3 * smoother.likelihood.eps)
+        damping, count = torch.ones_like(power[:, 0, 0]), 0
+        least_error, idle = damping * torch.inf, torch.zeros_like(damping)
+        while count < _MOST_SWEEPS and not known_true(~active):
+            found, count = self._sweep(aim, damping[:, None, None], power, active), count + 1
+            is_proper, new, error = found["faults"] == 0, Aim.among(found), found["error"]
+            # Aitken's relaxation.
+            agreement = found["agreement"]
+            factor = torch.where(agreement > 0, agreement / found["difference"], 2.0)
+            relaxed = (damping * factor).clamp(_LEAST_DAMPING, 1)
+            if not known_true(is_proper):
+                # The step that led here is taken again, at half its length.
+                new, error = new.where(is_proper, aim), torch.where(is_proper, error, torch.inf)
+                relaxed = torch.where(is_proper, relaxed, damping / 2 if count > 1 else 0.0)
+            aim, damping = new, torch.where(active, relaxed, damping)
+
+            has_halved = error < least_error / 2
+            least_error = torch.where(has_halved, error, least_error)
+            idle = torch.where(has_halved, 0.0, idle + 1)
+            is_near = error < tolerance
+            if count >= _PATIENCE:
+                is_near |= (idle >= _PATIENCE) & (error < tolerance * _STALLED / _TOLERANCE)
+            converged = converged | (active & is_near)
+            active = active & ~is_near & (damping > _LEAST_DAMPING / 100) & (idle <= 4 * _PATIENCE)
+        return FixedPoint(aim, damping[:, None, None], power, converged, count)
 
     @torch.no_grad()
-    def settle(self, active: Tensor) -> tuple[Sites, Tensor, Tensor, int]:
-        """The fixed point, where it was reached, the last damping, and the number of sweeps."""
-        sites, good = self.first_sites(), None
-        damping, converged = torch.ones_like(self.mode[:, 0, 0]), torch.zeros_like(active)
-        tolerance = max(SWEEP_TOLERANCE, 1e3 * self.path.likelihood.eps)
-        least, idle, count = damping * torch.inf, torch.zeros_like(damping), 0
-        while count < SWEEPS and not known_true(~active):
-            smoothed, count = self.path.smooth(self.filter(sites)), count + 1
-            new = self.sweep(sites, *self.marginals(smoothed))
-            proper = new.proper & new.correction.isfinite()
-            if good is None:
-                active, good = active & proper, new
-            else:  # Aitken's relaxation; after an improper sweep, half the step before it.
-                change = good.errors - new.errors
-                agreement, difference = (good.errors * change).sum(1), change.square().sum(1)
-                factor = torch.where(agreement > 0, agreement / difference, 2.0)
-                relaxed = torch.where(
-                    proper, (damping * factor).clamp(LEAST_DAMPING, 1), damping / 2
-                )
-                damping, good = (
-                    torch.where(active, relaxed, damping),
-                    _where(proper & active, new, good),
-                )
-            sites = _where(active, good.sites.towards(good.targets, damping), sites)
-            error = good.errors.abs().amax(1).maximum(good.largest_move / damping / 1000)
-            halved = error < least / 2
-            least, idle = torch.where(halved, error, least), torch.where(halved, 0.0, idle + 1)
-            near = (error < tolerance) | (
-                (idle >= PATIENCE) & (error < tolerance * STALLED_TOLERANCE / SWEEP_TOLERANCE)
+    def fixed_point(self, power: Tensor, active: Tensor) -> FixedPoint:
+        """At the first `power` that leads to one, going down by halves."""
+        point = self._settle(power[:, None, None], active)
+        while not known_true(~(again := active & ~point.converged & (power / 2 >= LEAST_POWER))):
+            power = torch.where(again, power / 2, power)
+            retried = self._settle(power[:, None, None], again)
+            point = FixedPoint(
+                retried.aim.where(again, point.aim),
+                select(again, retried.damping, point.damping),
+                retried.power,
+                point.converged | retried.converged,
+                max(point.sweeps, retried.sweeps),
             )
-            converged = converged | (active & proper & near)
-            active = active & ~converged & (damping > LEAST_DAMPING / 100) & (idle <= 4 * PATIENCE)
-        return Sites(*[part.detach() for part in sites]), converged, damping.detach(), count
+        aim = Aim(*[part.detach() for part in point.aim])
+        if not known_true(point.converged):
+            aim = Aim(*[select(point.converged, part, 0.0) for part in aim])
+        return point._replace(aim=aim, damping=point.damping.detach())
 
+    def joined(self, point: FixedPoint) -> tuple[Sites, Tensor]:
+        """The sites of each step as one; and for each series, what that leaves out of their log."""
+        given = point.aim.sites(point.damping)._asdict() | {"theta": self.theta}
+        found = self.smoother.each_step(_joined, point.converged, **given)
+        return Sites(self.theta, found["score"], found["curvature"]), found["value"]
 
-def _where(chosen: Tensor, new: Any, old: Any) -> Any:
-    if isinstance(new, Tensor):
-        return select(chosen, new, old)
-    return type(new)(*[_where(chosen, *pair) for pair in zip(new, old, strict=True)])
+    def log_likelihood(self, point: FixedPoint, learns_density: bool = True) -> Tensor:
+        """It is stationary in the sites and the cavities, so its gradient can hold them still."""
+        (sites, value), smoother = self.joined(point), self.smoother
+        given = point.aim._asdict() | {"damping": point.damping, "power": point.power}
+        correction = _correction_with_gradient if learns_density else _correction
+        value = value + smoother.each_signal(correction, point.converged, **given)["value"]
+        value = value + smoother.log_mass(sites, point.converged)
+        message = 'method="ep" has first derivatives only; "laplace" has second ones'
+        return refuse_second_derivative(value, message)
 
-
-def propagate(
-    path: PathProblem, mode: Tensor, found: Tensor, power: Tensor | None, moments: bool
-) -> Path:
-    """EP's answer, for the series whose `mode` was `found`."""
-    power = torch.ones_like(mode[:, 0, 0]) if power is None else power.to(mode)
-    sites, converged, damping, sweeps = _Propagation(path, mode, power).settle(found)
-    while not known_true(~(again := found & ~converged & (power / 2 >= LEAST_POWER))):
-        power = torch.where(again, power / 2, power)
-        *retried, count = _Propagation(path, mode, power).settle(again)
-        sites, converged, damping = [
-            _where(again, *pair) for pair in zip(retried, (sites, converged, damping), strict=True)
-        ]
-        sweeps = max(sweeps, count)
-    if not known_true(converged):
-        path.likelihood = path.likelihood.without(~converged[:, None])
-        sites = Sites(*[select(converged, part, 0.0) for part in sites])
-    problem = _Propagation(path, select(converged, mode, 0.0), power)
-    fit = problem.filter(sites)
-    smoothed = path.smooth(fit)
-    # The likelihood is stationary in the sites and cavities, so its gradient can hold them still.
-    correction = problem.sweep(sites, *[v.detach() for v in problem.marginals(smoothed)]).correction
-    message = 'method="ep" has first derivatives only; "laplace" has second ones'
-    value = refuse_second_derivative(path.log_likelihood(fit) + correction, message)
-    if not moments:
-        return Path(value, converged, power=power)
-    if is_transformed() or (torch.is_grad_enabled() and value.requires_grad):
-        # The moments are not. Their derivatives settle over sweeps just as the sites did.
+    def with_derivatives(self, point: FixedPoint) -> FixedPoint:
+        """The moments are not stationary. Their derivatives settle over sweeps as the sites did."""
+        aim, damping, power, converged, sweeps = point
         for _ in range(sweeps + 2):
-            sweep = problem.sweep(sites, *problem.marginals(smoothed))
-            sites = sweep.sites.towards(sweep.targets, damping)
-            smoothed = path.smooth(problem.filter(sites))
-    return Path(value, converged, *smoothed)._replace(power=power)
+            aim = Aim.among(self._sweep(aim, damping, power, converged))
+        return point._replace(aim=aim)

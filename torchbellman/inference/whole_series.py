@@ -7,15 +7,14 @@ import torch
 from torch import Tensor
 
 from torchbellman.compiler.loading import choosing_again
-from torchbellman.engines import choice
 from torchbellman.engines.failure import complain
-from torchbellman.engines.fused import whole_path
-from torchbellman.engines.problem import Keep, Path, Problem
-from torchbellman.inference import filtering, laplace, propagation
+from torchbellman.engines.problem import Keep, Path
+from torchbellman.inference import filtering, whole_path
 from torchbellman.inference.backcasting import backcast
 from torchbellman.inference.binding import Bound
-from torchbellman.maths.linalg import select, square_root
+from torchbellman.maths.linalg import select
 from torchbellman.maths.tracing import known_true
+from torchbellman.models.bound.built_in_family import SignalLikelihood
 from torchbellman.models.bound.observation import (
     GaussianLikelihood,
     NotScalarError,
@@ -59,30 +58,14 @@ def _by_filter(bound: Bound, moments: bool) -> tuple[Path, filtering.Filtered]:
 
 @choosing_again
 def _by_whole_path(bound: Bound, method: str, moments: bool) -> Path:
-    model, problem, start = bound.model, replace(bound.problem, estimate="mode"), bound.start
+    model, problem = bound.model, replace(bound.problem, estimate="mode")
     if not isinstance(problem.dynamics, LinearDynamics):
         raise ValueError(
             "transition: the joint mode, EP and what builds on them need a linear transition"
         )
-    if method == "ep" and getattr(problem.likelihood, "normalised", True):
-        assert isinstance(problem.likelihood, SmoothLikelihood)
-        problem.likelihood.one_by_one()  # Refuses by name.
-
-    def in_torch(problem: Problem, moments: bool) -> Path:
-        found = laplace.search(problem, model.engine)
-        if method == "ep":
-            return propagation.propagate(*found, problem.power, moments)
-        return laplace.approximate(*found, moments)
-
-    if choice.choose(model.engine, problem) != "fused" or not whole_path.serves(problem):
-        return in_torch(problem, moments)
-    if start.root is not None:
-        known = start.known, start.width * start.root
-    elif start.is_given:  # It may be wide.
-        known = torch.zeros_like(start.known), square_root(start.known.detach())
-    else:
-        known = start.known, start.known[..., :0]
-    return whole_path.solve(problem, known, method == "ep", moments, in_torch)
+    if method == "ep" and isinstance(problem.likelihood, SignalLikelihood):
+        problem.likelihood.require_scalar_signals()
+    return whole_path.solve(problem, bound.start, model.engine, method == "ep", moments)
 
 
 def attempt(bound: Bound, method: str, moments: bool = False) -> Path:

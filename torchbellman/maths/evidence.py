@@ -94,6 +94,7 @@ def condition_cov(
     matrix: Tensor,
     noisy: bool,
     solved: tuple[Tensor, Tensor] | None = None,
+    may_be_wide: bool = True,
 ) -> Conditioned:
     """Condition `cov` on evidence with this `loading` and `matrix`, never inverting `cov`.
 
@@ -102,12 +103,13 @@ def condition_cov(
     system, resolvent = solved or resolved(prior.spread, matrix, noisy)
     precision = symmetrise(resolvent if noisy else matmul(resolvent, matrix))
     gain = matmul(precision, prior.cross)
-    cross_after = matmul(matrix, gain) if noisy else matmul(resolvent.mT, prior.cross)
-    # Joseph's form, as a refinement: the plain difference cancels under a wide prior.
-    rough = minus_product(cov, prior.cross.mT, gain)
-    error = (rough if loading is None else matmul(loading, rough)) - cross_after
-    refined = minus_product(rough, refinement(gain.mT), refinement(error))
-    return Conditioned(symmetrise(refined), gain, precision, system, resolvent)
+    after = minus_product(cov, prior.cross.mT, gain)
+    if may_be_wide:
+        # Joseph's form, as a refinement: the plain difference cancels under a wide prior.
+        cross_after = matmul(matrix, gain) if noisy else matmul(resolvent.mT, prior.cross)
+        error = (after if loading is None else matmul(loading, after)) - cross_after
+        after = minus_product(after, refinement(gain.mT), refinement(error))
+    return Conditioned(symmetrise(after), gain, precision, system, resolvent)
 
 
 def condition(mean: Tensor, cov: Tensor, evidence: Evidence) -> tuple[Tensor, Tensor, Conditioned]:

@@ -61,6 +61,7 @@ def symmetrise(matrix: Tensor) -> Tensor:
     return matrix if matrix.shape[-1] == 1 else (matrix + matrix.mT) / 2
 
 
+@replaceable
 def sandwich(outer: Tensor, inner: Tensor) -> Tensor:
     """`outer @ inner @ outer'`, exactly symmetric."""
     return symmetrise(matmul(matmul(outer, inner), outer.mT))
@@ -117,6 +118,7 @@ def plus_identity(matrix: Tensor) -> Tensor:
     return matrix + (1.0 if matrix.shape[-1] == 1 else identity_like(matrix))
 
 
+@replaceable
 def square_root(cov: Tensor, least: float | None = None) -> Tensor:
     """A lower triangular L with L L' = `cov`; a singular `cov` gives zero columns.
 

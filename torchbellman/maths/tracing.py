@@ -40,10 +40,10 @@ def replaceable(function: Function) -> Function:
     """For what a kernel does in a way of its own: by a loop, or with its own derivatives."""
 
     @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
+    def call(*arguments: Any, **keywords: Any) -> Any:
         if torch.compiler.is_compiling() or _mode.replacements is None:
-            return function(*arguments)
-        return _mode.replacements.get(call, function)(*arguments)
+            return function(*arguments, **keywords)
+        return _mode.replacements.get(call, function)(*arguments, **keywords)
 
     return cast(Function, call)
 

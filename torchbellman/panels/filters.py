@@ -9,7 +9,6 @@ from scipy.signal import lfilter
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchbellman.engines.fused.tiled import loading
 from torchbellman.engines.problem import Keep, Trace, unexpanded
 from torchbellman.inference.arguments import Arguments
 from torchbellman.inference.binding import Bound, bind
@@ -116,9 +115,8 @@ def _run(
 ) -> tuple[Bound, Filtered]:
     transition, start = transition_of(own, block.periods, spread)
     layer = BellmanFilterLayer(transition, family, InitialState(0.0, start), estimate="moments")
-    with loading.in_general():
-        bound = bind(layer._model(), data)
-        return bound, run_filter(bound, keep, quiet=True)
+    bound = bind(layer._model(), data)
+    return bound, run_filter(bound, keep, quiet=True)
 
 
 def _system(bound: Bound) -> tuple[LinearDynamics, Tensor]:

@@ -12,7 +12,7 @@ from numpy.polynomial import Chebyshev, Polynomial
 from torchbellman.compiler import graph
 from torchbellman.compiler.functions import horner, polynomial
 from torchbellman.compiler.graph import Builders, Node, make, select
-from torchbellman.compiler.kernels import Kernel, Store
+from torchbellman.compiler.kernels import Store
 from torchbellman.compiler.writer import Body, Names, Writer
 
 _INSTRUCTIONS = {
@@ -148,6 +148,8 @@ class Arithmetic(Writer):
             return self.literal("double", in_full(node.detail))
         if op == "select":
             return self.choose(args[0], node, *args[1:])
+        if op == "spread":
+            return args[0]
         if op == "rounded":
             if not node.detail:
                 return args[0]
@@ -182,7 +184,7 @@ class Arithmetic(Writer):
     def store_all(self, stores: Sequence[Store], values: Names) -> None:
         raise NotImplementedError
 
-    def over_time(self, kernel: Kernel, first: Names, step: Body) -> Names:
+    def over_time(self, backwards: bool, kinds: Sequence[Node], first: Names, step: Body) -> Names:
         raise NotImplementedError
 
     def choose(self, condition: str, node: Node, chosen: str, other: str) -> str:
@@ -211,6 +213,27 @@ class Arithmetic(Writer):
         self.enter(done, f"br i1 {again}, label %{head}, label %{done}")
         return following
 
+    def either(
+        self, condition: str, kinds: Names, chosen: Callable[[], Names], other: Callable[[], Names]
+    ) -> Names:
+        """A branch on one flag, with what each side gives."""
+        first, second, after = self.fresh(), self.fresh(), self.fresh()
+        self.enter(first, f"br i1 {condition}, label %{first}, label %{second}")
+        if_so, first_end = chosen(), self.block
+        self.enter(second, f"br label %{after}")
+        if_not, second_end = other(), self.block
+        self.enter(after)
+        return [
+            self.emit(f"phi {kind} [{a}, %{first_end}], [{b}, %{second_end}]")
+            for kind, a, b in zip(kinds, if_so, if_not, strict=True)
+        ]
+
+    def only_if(self, condition: str, body: Callable[[], object]) -> None:
+        inside, after = self.fresh(), self.fresh()
+        self.enter(inside, f"br i1 {condition}, label %{inside}, label %{after}")
+        body()
+        self.enter(after)
+
     def loop(self, kinds: Sequence[Node], first: Names, body: Body) -> Names:
         outer = self.active
 
@@ -229,7 +252,7 @@ class Arithmetic(Writer):
         self.active = outer
         return found[:-1]
 
-    def branch(
+    def masked_branch(
         self, condition: str, kinds: Sequence[Node], other: Names, chosen: Callable[[], Names]
     ) -> Names:
         outer, inside, after = self.active, self.fresh(), self.fresh()
@@ -251,9 +274,15 @@ class Arithmetic(Writer):
             for node, a, b in zip(kinds, found, other, strict=True)
         ]
 
-    def function(self, parameters: str) -> str:
+    def body(self) -> str:
+        return "\n".join(["entry:", *self.lines, "ret void"])
+
+    def definition(self, signature: str, body: str) -> str:
         # With no frame pointer LLVM cannot align the stack, and spills straddle cache lines.
         attributes = 'nounwind "frame-pointer"="all"'
         attributes += ' "min-legal-vector-width"="512" "prefer-vector-width"="512"'
-        head = f"define void @kernel({parameters}) {attributes} {{"
-        return "\n".join([*sorted(self.declared), head, "entry:", *self.lines, "ret void", "}"])
+        return f"define {signature} {attributes} {{\n{body}\n}}"
+
+    def function(self, parameters: str) -> str:
+        kernel = self.definition(f"void @kernel({parameters})", self.body())
+        return "\n".join([*sorted(self.declared), kernel])

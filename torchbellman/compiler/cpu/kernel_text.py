@@ -6,15 +6,17 @@ series and time in bytes. Any number of threads may call it; each takes shares u
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 
-from torchbellman.compiler.cpu.instructions import Arithmetic
+from torchbellman.compiler.cpu.block_text import BlockWriter
+from torchbellman.compiler.cpu.routines import Strided
 from torchbellman.compiler.graph import SERIES, TIME, Node
 from torchbellman.compiler.kernels import Array, Kernel, Store
 from torchbellman.compiler.writer import Body, Names
 
-HEADER = ("taken", "shares", "batch", "steps", "order")
+HEADER = ("taken", "shares", "batch", "steps", "order", "scratch")
 TYPES = {
     torch.float64: "double",
     torch.float32: "float",
@@ -25,9 +27,9 @@ TYPES = {
 _MOST_SHARED, _NO_NUMBERS = 20, ("constant", "loop", "when")
 
 
-class _KernelWriter(Arithmetic):
+class _KernelWriter(BlockWriter):
     def __init__(self, kernel: Kernel, width: int) -> None:
-        super().__init__(width)
+        super().__init__(width, kernel.roots())
         self.arrays = kernel.inputs | kernel.outputs
         self.fields = [self._field(k) for k in range(len(HEADER) + 3 * len(self.arrays))]
         # For each array, the address of the current entries, and each lane's distance from it.
@@ -46,7 +48,7 @@ class _KernelWriter(Arithmetic):
         """Lanes past the end repeat the last series."""
         if self.width == 1:
             return group
-        whole, (_, _, batch, _, order) = self.whole, self.fields[: len(HEADER)]
+        whole, (_, _, batch, _, order, _) = self.whole, self.fields[: len(HEADER)]
         start = self.splat("i64", self.emit(f"mul i64 {group}, {self.width}"))
         lanes = ", ".join(f"i64 {lane}" for lane in range(self.width))
         places = self.emit(f"add {whole} {start}, <{lanes}>")
@@ -90,10 +92,14 @@ class _KernelWriter(Arithmetic):
             )
         return array, TYPES[array.dtype], address
 
-    def load(self, node: Node) -> str:
+    def load(self, node: Node) -> Any:
         if node.op == "time":
             return self.splat("double", self.emit(f"sitofp i64 {self.time} to double"))
         array, kind, address = self._entry(*node.detail)
+        if node.shape:
+            block = self.allocate(node.shape)
+            self.copy(node.shape, block, address, Strided(node.shape[1], 1, kind), "padding")
+            return block
         if array.kind == "tape":
             return self.emit(f"load {self.real}, ptr {address}, align 8")
         if node.detail[0] in self.offsets:
@@ -108,6 +114,9 @@ class _KernelWriter(Arithmetic):
     def store_all(self, stores: Sequence[Store], values: Names) -> None:
         sums: dict[str, dict[int, str]] = {}
         for (name, entry, node), value in zip(stores, values, strict=True):
+            if node.shape:
+                self._store_block(name, entry, node)
+                continue
             value = (
                 self.emit(f"uitofp {self.flag} {value} to {self.real}") if node.is_flag else value
             )
@@ -121,6 +130,11 @@ class _KernelWriter(Arithmetic):
                 self._add(
                     name, start, [terms.get(k) for k in range(start, min(start + self.width, size))]
                 )
+
+    def _store_block(self, name: str, entry: int, node: Node) -> None:
+        array, kind, address = self._entry(name, entry)
+        how = "adding" if array.kind == "summed" else "exactly"
+        self.copy(node.shape, self.stored(node), address, Strided(node.shape[1], 1, kind), how)
 
     def _store(self, name: str, entry: int, value: str) -> None:
         _, kind, address = self._entry(name, entry)
@@ -188,13 +202,13 @@ class _KernelWriter(Arithmetic):
                 args[k] = self.splat("double", self.emit(f"load volatile double, ptr {address}"))
         return super().operation(node, args)
 
-    def over_time(self, kernel: Kernel, first: Names, step: Body) -> Names:
+    def over_time(self, backwards: bool, kinds: Sequence[Node], first: Names, step: Body) -> Names:
         self._set_aside()
         steps, rows = self.fields[HEADER.index("steps")], dict(self.rows)
 
         def body(names: Names) -> tuple[Names, str]:
             count = self.emit(f"add i64 {names[0]}, 1")
-            self.time = self.emit(f"sub i64 {steps}, {count}") if kernel.backwards else names[0]
+            self.time = self.emit(f"sub i64 {steps}, {count}") if backwards else names[0]
             for k, (name, array) in enumerate(self.arrays.items()):
                 if array.scope & TIME:
                     distance = self.emit(
@@ -203,14 +217,15 @@ class _KernelWriter(Arithmetic):
                     self.rows[name] = self._past(rows[name], distance)
             return [count, *step(names[1:])], self.emit(f"icmp slt i64 {count}, {steps}")
 
-        return self.cycle(["i64", *map(self.kind, kernel.carried)], ["0", *first], body)[1:]
+        return self.cycle(["i64", *map(self.kind, kinds)], ["0", *first], body)[1:]
 
-    def text(self, kernel: Kernel) -> str:
+    def text(self, kernel: Kernel) -> tuple[str, int]:
         _, shares, batch = self.fields[:3]
         self.enter("take")
         share = self.emit("atomicrmw add ptr %table, i64 1 monotonic")
         is_left = self.emit(f"icmp slt i64 {share}, {shares}")
         self.enter("work", f"br i1 {is_left}, label %work, label %done")
+        where_buffers_go = len(self.lines) - 1
 
         def group(names: Names) -> tuple[Names, str]:
             self._locate(share, names[0])
@@ -221,9 +236,27 @@ class _KernelWriter(Arithmetic):
 
         self.cycle(["i64"], [share], group)
         self.enter("done", "br label %take")
-        return self.function("ptr %table")
+        written, self.lines = self.lines, []
+        scratch_bytes = self._name_buffers(share)
+        written[where_buffers_go + 1 : where_buffers_go + 1] = self.lines
+        self.lines = written
+        return "\n".join([self.function("ptr %table"), *self.definitions()]), scratch_bytes
+
+    def _name_buffers(self, share: str) -> int:
+        """Each share has scratch memory of its own, of the size that is returned."""
+        offsets, entries = self.scratch.offsets()
+        if offsets:
+            scratch = self.emit(f"inttoptr i64 {self.fields[HEADER.index('scratch')]} to ptr")
+            start = self._past(scratch, self.emit(f"mul i64 {share}, {8 * entries}"))
+            for buffer, offset in offsets.items():
+                name = self.scratch.name(buffer)
+                self.lines.append(f"{name} = getelementptr double, ptr {start}, i64 {offset}")
+        return 8 * entries
 
 
-def text_of(kernel: Kernel, width: int) -> str:
-    """There must be at least one step, and no more shares than groups of lanes."""
+def text_of(kernel: Kernel, width: int) -> tuple[str, int]:
+    """Also the bytes of scratch memory that each share needs.
+
+    There must be at least one step, and no more shares than groups of lanes.
+    """
     return _KernelWriter(kernel, width).text(kernel)

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbellman.compiler import graph
+from torchbellman.compiler import blocks, graph
 from torchbellman.compiler.cpu import instructions, kernel_text, machine_code, threads
 from torchbellman.compiler.kernels import Kernel
 from torchbellman.compiler.tracing import unrolling
@@ -26,12 +26,13 @@ _WORK_PER_THREAD = 100_000
 
 
 def lowered(kernel: Kernel) -> Kernel:
-    return kernel.rebuilt(instructions.builders(machine_code.host().has_fma))
+    simpler = kernel.rebuilt(blocks.LOWERING) if kernel.has_blocks() else kernel
+    return simpler.rebuilt(instructions.builders(machine_code.host().has_fma))
 
 
-def lanes_for(batch: int, steps: int, size: int) -> int:
+def lanes_for(batch: int, steps: int, size: int | None) -> int:
     """For a step of `size` operations. Nothing else may count: the order of sums depends on it."""
-    if batch < 3 or batch * steps < _VECTORS_FROM:
+    if size is None or batch < 3 or batch * steps < _VECTORS_FROM:
         return 1
     width = machine_code.host().width
     return 2 * width if size < _SHORT_STEP and batch >= 8 * width else width
@@ -51,14 +52,13 @@ class Launcher:
     """One kernel at one width. It computes in float64, even if `dtype` would allow less."""
 
     def __init__(self, kernel: Kernel, width: int, dtype: torch.dtype) -> None:
-        def write() -> tuple[str, int]:
-            own = lowered(kernel)
-            return kernel_text.text_of(own._replace(inputs=kernel.inputs), width), len(
-                graph.reachable(own.roots())
-            )
+        def write() -> tuple[str, int, list[graph.Node]]:
+            simple = lowered(kernel)._replace(inputs=kernel.inputs)
+            return *kernel_text.text_of(simple, width), graph.reachable(simple.roots())
 
         self.width, self.steps_run = width, 0
-        self.text, self.size = unrolling.apart(write)
+        self.text, self.scratch_bytes, nodes = unrolling.apart(write)
+        self.size, self.work = len(nodes), len(nodes) + graph.count_entries(nodes) // 4
         self.units = [own.dtype.itemsize for own in (kernel.inputs | kernel.outputs).values()]
         self.table_type = ctypes.c_int64 * (len(kernel_text.HEADER) + 3 * len(self.units))
         self.addresses: dict[bool, int] = {}
@@ -66,13 +66,13 @@ class Launcher:
     def shares(self, batch: int, steps: int) -> int:
         """Into how many parts the work is cut, each with its own copy of what is summed."""
         groups = -(-batch // self.width)
-        work = groups * steps * self.size
+        work = groups * steps * self.work
         return max(1, min(torch.get_num_threads(), groups, work // _WORK_PER_THREAD))
 
     def prepare(self, batch: int, steps: int, is_counted: bool = True) -> Any:
         total = self.steps_run + (batch * steps if batch * steps >= COUNTED_FROM else 0)
         self.steps_run = total if is_counted else self.steps_run
-        optimised = self.width > 1 or total >= OPTIMISE_FROM
+        optimised = self.width > 1 or self.scratch_bytes > 0 or total >= OPTIMISE_FROM
         if optimised not in self.addresses:
             address = unrolling.apart(lambda: machine_code.compiled(self.text, optimised))
             self.addresses.setdefault(optimised, address)
@@ -87,7 +87,10 @@ class Launcher:
         order: Tensor | None,
     ) -> None:
         """`sizes` are the numbers of shares, series and steps."""
-        table = [0, *sizes, 0 if order is None else order.data_ptr()]
+        table = [0, *sizes, 0 if order is None else order.data_ptr(), 0]
+        if self.scratch_bytes:
+            scratch = torch.empty(sizes[0] * self.scratch_bytes, dtype=torch.uint8, device="cpu")
+            table[-1] = scratch.data_ptr()
         for tensor, unit, (across, along) in zip(tensors, self.units, strides, strict=True):
             table += tensor.data_ptr(), across * unit, along * unit
         address, stack = prepared

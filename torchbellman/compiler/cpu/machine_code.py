@@ -54,7 +54,7 @@ def host() -> Processor:
 
 
 def _machine(processor: Processor, optimised: bool) -> Any:
-    """With Numba's settings, under which code and constants may lie any distance apart."""
+    """Under these settings, code and constants may lie any distance apart."""
     relocation = "static" if processor.triple.startswith("x86") else "default"
     return binding.Target.from_triple(processor.triple).create_target_machine(
         processor.name, processor.features, 2 * optimised, relocation, "jitdefault", jit=True
@@ -70,11 +70,11 @@ def assemble(text: str, optimised: bool, processor: Processor) -> bytes:
 
 
 def _folders() -> list[Path]:
-    """Where Numba would keep the other kernels, in its order."""
+    """In the order in which they are tried. Setups made for earlier releases name Numba's."""
     home = Path(os.path.expanduser("~"))
     usual = {"darwin": home / "Library" / "Caches", "win32": home / "AppData" / "Local"}
     own = Path(os.environ.get("XDG_CACHE_HOME") or usual.get(sys.platform, home / ".cache"))
-    chosen = os.environ.get("NUMBA_CACHE_DIR")
+    chosen = os.environ.get("TORCHBELLMAN_CACHE_DIR") or os.environ.get("NUMBA_CACHE_DIR")
     if chosen:
         return [Path(chosen) / "torchbellman"]
     return [Path(__file__).parent / "__pycache__", own / "torchbellman"]
@@ -120,7 +120,7 @@ def compiled(text: str, optimised: bool) -> int:
     """The address of the function @kernel of `text`. Call it `apart`, which holds the lock."""
     processor = host()
     key = repr((text, optimised, processor, binding.llvm_version_info)).encode()
-    name = f"lanes_{hashlib.sha256(key).hexdigest()[:32]}"
+    name = f"kernel_{hashlib.sha256(key).hexdigest()[:32]}"
     if name not in _addresses:
         code = _read(f"{name}.bin") if optimised else None
         if code is None:

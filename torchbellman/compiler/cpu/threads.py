@@ -1,8 +1,7 @@
 """Runs jobs side by side.
 
-Numba's own pool would reset torch's thread count and not survive a fork. Fresh threads would
-compete with torch's OpenMP workers, which spin for milliseconds after each operation. So jobs
-go to those workers where that is possible, and to fresh threads otherwise.
+Fresh threads would compete with torch's OpenMP workers, which spin for milliseconds after each
+operation. So jobs go to those workers where that is possible, and to fresh threads otherwise.
 """
 
 import ctypes

@@ -143,7 +143,7 @@ class _TritonWriter(Writer):
         self.depth, self.active = self.depth - 1, outer
         return names
 
-    def branch(
+    def masked_branch(
         self, condition: str, kinds: Sequence[Node], other: Names, chosen: Callable[[], Names]
     ) -> Names:
         outer, names = self.active, [self.emit(value) for value in other]
@@ -155,12 +155,12 @@ class _TritonWriter(Writer):
         self.depth, self.active = self.depth - 1, outer
         return names
 
-    def over_time(self, kernel: Kernel, first: Names, step: Body) -> Names:
+    def over_time(self, backwards: bool, kinds: Sequence[Node], first: Names, step: Body) -> Names:
         names = [self.emit(value) for value in first]
         self.say("count = 0 * group")
         self.say("while count < steps:")
         self.depth += 1
-        self.say(f"time = {'steps - 1 - count' if kernel.backwards else 'count'}")
+        self.say(f"time = {'steps - 1 - count' if backwards else 'count'}")
         for k, array in enumerate(self.arrays.values()):
             if array.scope & TIME:
                 self.say(f"row{k} = start{k} + time * along{k}")

@@ -17,7 +17,7 @@ OPTIONS = {"num_warps": 1, "enable_fp_fusion": True}
 empty = torch.empty
 
 
-def lanes_for(batch: int, steps: int, size: int) -> int:
+def lanes_for(batch: int, steps: int, size: int | None) -> int:
     """One warp: lanes that wait for each other then need no shared memory."""
     return 64 if torch.version.hip else 32
 

@@ -143,6 +143,7 @@ class Batched:
     """Many nodes in torch, where those of one pattern take one operation for each of its steps."""
 
     def __init__(self, nodes: Sequence[Node]) -> None:
+        self.nodes = nodes
         groups: dict[Hashable, list[tuple[int, list[Node]]]] = {}
         for place, node in enumerate(nodes):
             pattern, loads = pattern_of([node])
@@ -156,6 +157,12 @@ class Batched:
 
     def __call__(self, given: Mapping[str, Tensor], device: torch.device) -> Tensor:
         """All tensors lead with (batch or 1, time or 1)."""
+        if unrolling.is_unrolling():
+            loads = [node for node in graph.reachable(self.nodes) if node.op == "load"]
+            names = {node.detail[0] for node in loads}
+            entries = {name: unrolling.nodes_of(given[name]).ravel() for name in names}
+            swaps = {v: graph.number(entries[v.detail[0]][v.detail[1]]) for v in loads}
+            return unrolling.lifted(graph.as_array(graph.rebuild(self.nodes, swaps), (1, 1, -1)))
 
         def gathered(entries: dict[Any, Any], name: str, entry: int) -> Tensor:
             return given[name].reshape(*given[name].shape[:2], -1)[..., entries[name, entry]]

@@ -1,7 +1,7 @@
 """Runs torch code on small tensors, and follows each entry of them as a node.
 
 Nodes are kept by storage, so views and writes in place need no rules. A tensor whose storage has
-none is a constant.
+none is a constant. Inside `keeping_blocks`, a large vector or matrix is followed as one node.
 """
 
 import math
@@ -20,7 +20,7 @@ from torch import Tensor
 from torchbellman.compiler import graph
 from torchbellman.compiler.graph import Node, Nodes, UntraceableError, as_array, elementwise
 from torchbellman.compiler.loading import without_collection
-from torchbellman.compiler.tracing import number_types, operators
+from torchbellman.compiler.tracing import block_operators, number_types, operators
 from torchbellman.compiler.tracing.pointwise import POINTWISE, ties_of_clamps, truncate
 from torchbellman.maths.torch_internals import Intercepting, describe_operator
 
@@ -67,6 +67,9 @@ class _Unroller(Intercepting):
         super().__init__()
         # Each tensor is held, so that its address is not used again.
         self.memory: dict[int, tuple[Tensor, Nodes]] = {}
+        # Likewise for those that are one block, until something needs their single entries.
+        self.blocks: dict[int, tuple[Tensor, Node]] = {}
+        self.keeps_blocks = False
         # What `detach` shares between two tensors is held twice here, and so must not change.
         self.shared: set[int] = set()
         self.is_paused = False
@@ -74,9 +77,35 @@ class _Unroller(Intercepting):
         self.call: UsersCall | None = None
 
     def is_followed(self, tensor: Tensor) -> bool:
-        return tensor.numel() > 0 and _address(tensor) in self.memory
+        address = _address(tensor)
+        return tensor.numel() > 0 and (address in self.memory or address in self.blocks)
+
+    def is_block(self, tensor: Tensor) -> bool:
+        return self.keeps_blocks and block_operators.is_large(tensor)
+
+    def read_block(self, tensor: Tensor) -> Node:
+        """As a block of `block_operators.shape_of`, or as a node that broadcasts to that."""
+        if not self.is_followed(tensor):
+            return block_operators.constant_block(tensor)
+        if _address(tensor) in self.blocks:
+            found = block_operators.view_of(*self.blocks[_address(tensor)], tensor)
+            if found is not None:
+                return found
+        return block_operators.stacked(self.read(tensor), block_operators.shape_of(tensor))
+
+    def write_block(self, tensor: Tensor, node: Node) -> None:
+        """Of a contiguous tensor that has its storage to itself."""
+        node = graph.flag(node) if tensor.dtype == torch.bool else graph.number(node)
+        if block_operators.is_large(tensor):
+            self.blocks[_address(tensor)] = tensor, node
+        else:
+            self.write(tensor, block_operators.entries_of(tensor, node, tensor))
 
     def view(self, tensor: Tensor) -> Nodes:
+        if _address(tensor) in self.blocks:
+            owner, block = self.blocks.pop(_address(tensor))
+            cells = block_operators.entries_of(owner, block, owner).ravel()
+            self.memory[_address(tensor)] = owner, cells
         owner, cells = self.memory[_address(tensor)]
         if owner.dtype != tensor.dtype:
             raise UntraceableError("it reads a tensor's bytes as another type")
@@ -88,6 +117,8 @@ class _Unroller(Intercepting):
             raise UntraceableError("it computes with complex numbers")
         if not self.is_followed(tensor):
             return as_array(tensor.flatten().tolist(), tuple(tensor.shape))
+        if _address(tensor) in self.blocks:
+            return block_operators.entries_of(*self.blocks[_address(tensor)], tensor)
         nodes = self.view(tensor).copy()
         if any(node is None for node in nodes.flat):
             raise UntraceableError("it uses a by-product of a factorisation, or an arg max")
@@ -123,6 +154,10 @@ class _Unroller(Intercepting):
             return self._written(operator(*args, **kwargs), self._operand(args[-1]))
         if not (any(map(self.is_followed, given)) or (has_numbers and name in POINTWISE)):
             return operator(*args, **kwargs)
+        if self.keeps_blocks and not writes and (name == "detach" or not is_view):
+            found = self._in_blocks(name, operator, args, kwargs)
+            if found is not None:
+                return found
         if name == "detach":
             result = self._written(args[0].clone(), elementwise(graph.detached, self.read(args[0])))
             self.shared |= {_address(args[0]), _address(result)}
@@ -140,6 +175,32 @@ class _Unroller(Intercepting):
             first = tensors_in(result)[0]
             nodes = number_types.as_result(name, nodes, given, first, self.call.is_exact)
         return self._written(result, nodes)
+
+    def _in_blocks(self, name: str, operator: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        """The operator's result, if that or an argument is large and there is a rule for blocks."""
+        given = tensors_in([*args, *kwargs.values()])
+        if not block_operators.has_rule(name, args, kwargs):
+            return None
+        result = args[0].clone() if name == "detach" else operator(*args, **kwargs)
+        everything = [*given, *tensors_in(result)]
+        if not (any(map(self.is_block, everything)) and all(map(block_operators.fits, everything))):
+            return None
+
+        def operand(value: Any) -> Any:
+            if isinstance(value, Tensor):
+                return block_operators.Block(self.read_block(value), value.shape)
+            return value
+
+        if name.startswith("clamp"):
+            kwargs = kwargs | {"tie": self.ties[name, any(isinstance(v, Tensor) for v in args[1:])]}
+        nodes = iter(block_operators.apply(name, list(map(operand, args)), kwargs))
+        fresh = [torch.ones(tensor.shape, dtype=tensor.dtype) for tensor in tensors_in(result)]
+        for tensor in fresh:
+            if (node := next(nodes, None)) is None:
+                self.write(tensor, None)
+            else:
+                self.write_block(tensor, node)
+        return fresh[0] if isinstance(result, Tensor) else tuple(fresh)
 
     def _allow_writing(self, name: str, target: Any) -> None:
         if not name.endswith("_"):
@@ -263,6 +324,16 @@ def concretely() -> Iterator[None]:
 
 
 @contextmanager
+def keeping_blocks(wanted: bool = True) -> Iterator[None]:
+    """In here, large vectors and matrices are blocks, and the graph needs a single lane."""
+    before, _current.unroller.keeps_blocks = _current.unroller.keeps_blocks, wanted
+    try:
+        yield
+    finally:
+        _current.unroller.keeps_blocks = before
+
+
+@contextmanager
 def inside(call: UsersCall) -> Iterator[None]:
     _current.unroller.call = call
     try:
@@ -298,6 +369,31 @@ def nodes_of(tensor: Tensor | float) -> Nodes:
         return as_array([tensor], ())
     with concretely():
         return _current.unroller.read(tensor)
+
+
+def is_block(tensor: Tensor) -> bool:
+    return _current.unroller.is_block(tensor)
+
+
+def pieces_of(tensor: Tensor) -> list[Node]:
+    """Its entries; or if it `is_block`, that one node."""
+    if not is_block(tensor):
+        return list(nodes_of(tensor).flat)
+    with concretely():
+        return [
+            graph.spread(_current.unroller.read_block(tensor), block_operators.shape_of(tensor))
+        ]
+
+
+def from_pieces(pieces: Sequence[Node], shape: Sequence[int]) -> Tensor:
+    """The way back from `pieces_of`."""
+    if len(pieces) == math.prod(shape):
+        return lifted(as_array(pieces, shape))
+    (block,) = pieces
+    with concretely():
+        tensor = torch.ones(tuple(shape), dtype=torch.bool if block.is_flag else torch.float64)
+        _current.unroller.write_block(tensor, block)
+    return tensor
 
 
 def loads(name: str, shape: Sequence[int], scope: int) -> Nodes:

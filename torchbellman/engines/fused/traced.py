@@ -36,6 +36,11 @@ class Traced(NamedTuple):
         return self.expression({**self.leaves, **named, **others, "state": state}, state)
 
 
+def traces_of(part: Any) -> dict[str, Any]:
+    """What has been traced for a bound transition or density, or why it could not be."""
+    return vars(part).setdefault("traced", {})
+
+
 def once(
     part: Any,
     name: str,
@@ -47,7 +52,7 @@ def once(
 
     If it gives a law, `finish` takes that and the `arguments`.
     """
-    known = vars(part).setdefault("traced", {})
+    known = traces_of(part)
     if name not in known:
         probes = {key: probe(value()) for key, value in arguments.items()}
         probes["state"].requires_grad_()  # So that an autograd Function shows itself.

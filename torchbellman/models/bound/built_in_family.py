@@ -119,7 +119,8 @@ class SignalLikelihood(SmoothLikelihood):
         self.redescending = any(FORMULAS[name].redescending for name, _ in self.blocks)
         self.in_signal_space = self.design.shape[-2] <= self.design.shape[-1]
         self.eps = torch.finfo(self.design.dtype).eps
-        self.has_guess, self.signals = True, self.design.shape[-2]
+        self.has_guess = all(FORMULAS[name].has_guess for name, _ in self.blocks)
+        self.signals = self.design.shape[-2]
         self._columns: Columns | None = None
 
     @property
@@ -195,12 +196,34 @@ class SignalLikelihood(SmoothLikelihood):
         weights = self.columns.terms(signal, SECOND)[0].abs() * (1 + gap.abs())
         return gram(rows, weights), matvec(rows.mT, weights * gap)
 
-    def one_by_one(self) -> list[Signal]:
+    def around_the_guess(self) -> tuple[Tensor, Point]:
+        """Each density as a concave quadratic about the signal that its value suggests.
+
+        It gives a theta, and their sum at that theta.
+        """
+        rows, signal = self._rows(), self.columns.guess()
+        gap = self.columns.filled(signal - self.intercept, 0.0)
+        theta = gap if self.in_signal_space else torch.zeros_like(matvec(rows.mT, gap))
+        gap = gap - matvec(rows, theta)
+        if self.normalised:  # Only differences between a block's signals count.
+            gap = self.columns.normalise(signal, gap[..., None])[1][..., 0]
+            signal, rows = self.columns.normalise(signal, rows)
+        value, score, bend = self.columns.terms(signal, VALUE, SCORE, SECOND)
+        score = matvec(rows.mT, score + bend.abs() * gap)
+        return theta, Point(value.sum(-1), score, gram(rows, bend.abs()))
+
+    def require_scalar_signals(self) -> None:
         if self.normalised:
             raise NotScalarError(
                 'estimate="moments" and method="ep" need one signal for each column, but '
                 'Multinomial and Categorical tie theirs together; use "mean" or "laplace"'
             )
+
+    def signal_rows(self) -> Tensor:
+        return self._rows()
+
+    def one_by_one(self) -> list[Signal]:
+        self.require_scalar_signals()
         rows, unit, signals = self._rows(), self.design.new_ones(1, 1, 1, 1), []
         rows = rows[None, None] if rows.ndim == 2 else rows
         for i, name in enumerate(name for name, width in self.blocks for _ in range(width)):

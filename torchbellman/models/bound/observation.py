@@ -127,6 +127,10 @@ class SmoothLikelihood(ABC):
     def one_by_one(self) -> list[Signal]:
         """The parts that are independent given the state, for moments and EP."""
 
+    def signal_rows(self) -> Tensor:
+        """The rows of all those parts."""
+        return torch.cat([signal.row for signal in self.one_by_one()], -2)
+
     @abstractmethod
     def without(self, dropped: Tensor) -> "SmoothLikelihood":
         """The same with the observations of the `dropped` steps missing."""
@@ -137,6 +141,7 @@ class GaussianLikelihood:
     """y = intercept + design x + N(0, cov), with NaN for what is missing."""
 
     kind: ClassVar[Kind] = "gaussian"
+    offset: ClassVar[None] = None
     design: Tensor
     intercept: Tensor
     cov: Tensor

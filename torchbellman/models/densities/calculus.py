@@ -22,6 +22,7 @@ class Formula(NamedTuple):
         concave: Whether the log density is concave in s.
         redescending: Whether it peaks at `guess`, and pulls ever less from far away.
         normalised: Whether a block's signals are shifted so that exp(s) sums to the first shape.
+        has_guess: Whether `guess` gives one. That of a user's density gives NaN.
     """
 
     terms: Callable[[Real, Real, Real, Real], Terms]
@@ -30,6 +31,7 @@ class Formula(NamedTuple):
     concave: bool = True
     redescending: bool = False
     normalised: bool = False
+    has_guess: bool = True
 
 
 def chain(outer: Derivatives, inner: Derivatives) -> Derivatives:

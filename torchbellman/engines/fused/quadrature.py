@@ -1,0 +1,194 @@
+"""The sums of `engines.tilting` as a loop, with as few nodes as each lane needs.
+
+A log-concave product that is nearly Gaussian takes the nodes of Gauss and Hermite. One that is not
+too wide takes even nodes, whose error falls exponentially with the width of the strip in which the
+density is analytic. The others take the general rule.
+"""
+
+import math
+from dataclasses import replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torchbellman.compiler import graph
+from torchbellman.compiler.functions import decay, floor, log, sqrt
+from torchbellman.compiler.gradients import gradient, sum_over
+from torchbellman.compiler.graph import (
+    Node,
+    Nodes,
+    as_array,
+    constant,
+    detached,
+    elementwise,
+    kept,
+    select,
+    when,
+)
+from torchbellman.compiler.tracing.stepping import single
+from torchbellman.compiler.tracing.unrolling import lifted, nodes_of
+from torchbellman.engines import tilting
+from torchbellman.engines.fused import hermite
+from torchbellman.engines.fused.entries import as_column, derivatives_at
+from torchbellman.engines.problem import FLAT, NODES, STRIP
+from torchbellman.engines.tilting import Product, Stretch, Summit, Tilted
+from torchbellman.maths.tracing import unreplaced
+from torchbellman.models.bound.built_in_family import SignalLikelihood
+from torchbellman.models.bound.observation import Signal
+
+# One node waits on its own results. A block of this many keeps a processor busy.
+_BLOCK = 4
+_HERMITE = np.hstack([hermite.GAPS.reshape(-1, _BLOCK), hermite.WIDTHS.reshape(-1, _BLOCK)])
+
+
+def _larger(a: Node, b: Node) -> Node:
+    """Where one is NaN, the first."""
+    return select(b > a, b, a)
+
+
+def _stacked(nodes: Nodes) -> Tensor:
+    return lifted(nodes[:, None, None, None])
+
+
+def _curvatures(signal: Signal, point: Node) -> tuple[Node, Node, Node, Node]:
+    """The score, the curvature, and the curvature's first two derivatives over itself."""
+    at = graph.marked(point)
+    _, score, curvature = derivatives_at(signal, at)
+    (third,) = gradient(curvature, [at])
+    (fourth,) = gradient(third, [at])
+    return score, curvature, third * (1 / curvature), fourth * (1 / curvature)
+
+
+def near_the_mode(product: Product, steps: int | None) -> Tensor:
+    """One step of Halley's method does, where the curvature changes little on the way."""
+    searched = unreplaced(tilting.near_the_mode)(product, steps)
+    if steps is not None or not product.signal.likelihood.concave:
+        return searched
+    mean, variance = single(product.mean), single(product.power * product.variance)
+    score, curvature, third, fourth = _curvatures(product.signal, mean)
+    variance = variance * (1 / (1 + curvature * variance))
+    move, share = score * variance, curvature * variance
+    change = (third * third + abs(fourth)) * (move * move)
+    left = move * share * change / 4  # At most, and it should be a tenth of an sd.
+    is_mild = (change < 4) & (left * left < 0.01 * variance)
+    is_seen = single(product.signal.observed)
+    move = select(is_seen, move / (1 + third * move * share / 2), 0.0)
+    return as_column(detached(when(is_seen & ~is_mild, [single(searched)], [mean + move])[0]))
+
+
+def _evenly(product: Product, top: Summit, wildness: Node) -> list[Node]:
+    """The first node's gap from the mode, the spacing, and the number of the last block."""
+    mode, sd, depth = single(top.mode), single(top.sd), single(product.depth)
+    reach = sqrt(2 * depth) * sd
+    strip = select(wildness * reach * reach > STRIP**2, STRIP / sqrt(wildness), reach)
+    spacing = 2 * math.pi * strip / (depth + depth * (strip * strip) / (reach * reach))
+
+    def end(gap: Node) -> Node:
+        """The tangent lies above a concave function, so it reaches the depth no sooner."""
+        there = as_column(mode + gap)
+        pull = (mode + gap - single(product.mean)) * (1 / single(product.variance))
+        fall = single(product.height(there) - top.height) + depth
+        return gap - fall / (single(product.bend(there)[0]) - pull)
+
+    low, high = end(-reach), end(reach)
+    blocks = floor((high - low) / (_BLOCK * spacing)) + 1
+    spacing = (high - low) / (_BLOCK * blocks)
+    return [low + spacing / 2, spacing, blocks - 1]
+
+
+class _Rule:
+    """Each lane's nodes, up to its `last` block. They are the general ones where it `is_hard`."""
+
+    def __init__(self, product: Product, top: Summit, is_highest: bool) -> None:
+        self.product, self.top = product, top
+        self.is_gentle, even = constant(False), [constant(math.nan)] * 3
+        if is_highest:
+            _, curvature, third, fourth = _curvatures(product.signal, single(top.mode))
+            wildness = reduce(_larger, [third * third, abs(fourth), third * third - fourth])
+            wildness = select(curvature > FLAT, wildness, single(product.signal.observed))
+            parts = single(top.sd * top.sd), single(product.variance), single(product.depth)
+            self.is_gentle = hermite.serves(wildness, *parts)
+            gentle = 0.0, 0.0, len(_HERMITE) - 1
+            even = when(~self.is_gentle, _evenly(product, top, wildness), gentle)
+        self.low, self.spacing, last = map(detached, even)
+        self.is_hard = ~((last > 0) & (last < NODES // _BLOCK)) | single(top.known)
+        self.last = select(self.is_hard, NODES // _BLOCK - 1, last)
+        general = [detached(single(part)) for part in tilting.stretch(product, top)]
+        self.stretch = Stretch(*map(as_column, when(self.is_hard, general, [0.0] * len(general))))
+
+    def nodes(self, block: Node) -> Nodes:
+        """Their gaps from the mode, and their widths."""
+        numbers = as_array(_BLOCK * block + k for k in range(_BLOCK))
+        even = as_array([*(self.low + self.spacing * numbers), *[self.spacing] * _BLOCK])
+        gentle = _HERMITE[0]
+        for k, own in enumerate(_HERMITE[1:], 1):
+            gentle = elementwise(select, block >= k, own, gentle)
+        usual = elementwise(select, self.is_gentle, gentle * single(self.top.sd), even)
+        general = tilting.nodes_at(_stacked(numbers), self.product, self.top, self.stretch)
+        hard = [node for part in general for node in nodes_of(part).flat]
+        return as_array(when(self.is_hard, hard, list(usual)), (2, -1))
+
+
+def integrate(
+    product: Product, top: Summit, lean: Tensor, bend: Tensor, is_highest: bool
+) -> tuple[list[Tensor], Tensor]:
+    """Derivatives in `lean` and `bend` are higher moments, so the adjoint has no loop for them."""
+    mode, power, rule = single(top.mode), single(product.power), _Rule(product, top, is_highest)
+    slopes = single(lean), single(bend)
+    held_lean, held_bend = map(detached, slopes)
+
+    def at(gaps: Nodes) -> tuple[Nodes, Nodes]:
+        """The heights, and the scores."""
+        point = product.signal.likelihood.expand(_stacked(mode + gaps), second=False)
+        values, scores = [power * nodes_of(part).ravel() for part in point[:2]]
+        return values - gaps * (held_lean + gaps * held_bend), scores
+
+    def climb(carried: list[Node]) -> tuple[list[Node], Node]:
+        block, highest = carried
+        return [block + 1, reduce(_larger, at(rule.nodes(block)[0])[0], highest)], block < rule.last
+
+    def terms(block: Node) -> list[Node]:
+        gaps, widths = rule.nodes(block)
+        heights, scores = at(gaps)
+        powers = [widths * elementwise(decay, heights - highest)]
+        for _ in range(4):
+            powers.append(powers[-1] * gaps)
+        return [sum(each) for each in powers + [each * scores for each in powers[:4]]]
+
+    highest = detached(power * single(product.signal.likelihood.value(top.mode)))
+    highest = highest if is_highest else graph.repeat([0.0, highest], climb)[1]
+    sums = sum_over(rule.last, terms, 9)
+    more_lean, more_bend = [node - detached(node) for node in slopes]
+    mass, *moments = [
+        sums[k] - more_lean * detached(sums[k + 1]) - more_bend * detached(sums[k + 2])
+        for k in (0, 1, 2, 5, 6)
+    ]
+    found = highest + log(mass), *[each * (1 / mass) for each in moments]
+    return list(map(as_column, found)), as_column(~rule.is_hard)
+
+
+def tilt(signal: Signal, mean: Tensor, variance: Tensor, *settings: Any) -> Tilted:
+    """It keeps five numbers, from which follow all its derivatives in the Gaussian."""
+    seen, moved = signal.likelihood, constant(0.0)
+    if isinstance(seen, SignalLikelihood):  # An intercept may as well move the mean.
+        moved = single(seen.intercept - seen.intercept.detach())
+        signal = signal._replace(likelihood=replace(seen, intercept=seen.intercept.detach()))
+    given = single(mean) + moved, single(variance)
+    held = [graph.marked(detached(node)) for node in given]
+    found = unreplaced(tilting.tilt)(signal, as_column(held[0]), as_column(held[1]), *settings)
+    centre, slope, precision, log_mass = map(single, found)
+    in_mean, in_variance = map(kept, gradient(precision, held))
+    slope += precision * (centre - detached(centre))
+    slope, precision = [kept(node) + (node - detached(node)) for node in (slope, precision)]
+    across, wider = [node - detached(node) for node in given]
+    ratio = detached(1 / (1 + precision * held[1]))
+    pull = detached((slope + precision * (kept(centre) - held[0])) * ratio)
+    parts = (
+        kept(centre) - moved,
+        slope - (in_mean * ratio / 2) * wider,
+        precision + in_mean * across + in_variance * wider,
+        log_mass + pull * across + detached((pull * pull - precision * ratio) / 2) * wider,
+    )
+    return Tilted(*map(as_column, parts))

@@ -1,0 +1,156 @@
+"""The filter's step as a recursion, traced from the code that the other engines run."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchbellman.compiler.recursion import Recursion
+from torchbellman.compiler.tracing.stepping import Step, assumed, single, step_index
+from torchbellman.engines import bellman
+from torchbellman.engines.fused import signals
+from torchbellman.engines.fused.entries import symmetric
+from torchbellman.engines.fused.stand_ins import tracing_a_step
+from torchbellman.engines.mode_finder import ModeFinder, attach_implicitly
+from torchbellman.engines.problem import (
+    CONVERGED,
+    DIVERGED,
+    FAILED,
+    UNCONVERGED,
+    Keep,
+    Problem,
+    Trace,
+)
+from torchbellman.engines.step import attempt_at_the_mode, attempt_directly
+from torchbellman.maths.evidence import Projection
+from torchbellman.maths.linalg import diagonal, is_bounded, matmul, matvec, select
+from torchbellman.models.bound.observation import GaussianLikelihood, SmoothLikelihood
+from torchbellman.models.bound.transition import Linearised
+
+Moments = tuple[Tensor, Tensor]
+MOMENTS = Trace._fields[:4]
+
+
+class _Finder(ModeFinder):
+    """A lane that fails passes no gradient, so nothing needs to be left out for it."""
+
+    def find(
+        self, likelihood: SmoothLikelihood, prior: Projection
+    ) -> tuple[Tensor, Tensor, SmoothLikelihood]:
+        self.search(likelihood, prior)
+        mode = attach_implicitly(likelihood, prior, self.found, 1)
+        self.likelihood, self.prior, self.theta = likelihood, prior, mode.theta
+        return mode.theta, mode.pull, likelihood
+
+
+def _update(problem: Problem, mean: Tensor, cov: Tensor) -> tuple[bellman.Update, Tensor, Tensor]:
+    """Also where it is sound, and the status that it then has."""
+    seen, status = problem.likelihood, torch.full((1, 1), CONVERGED)
+    if isinstance(seen, GaussianLikelihood):
+        seen = replace(seen, cov=symmetric(seen.cov))
+    if isinstance(seen, GaussianLikelihood) or problem.estimate == "moments":
+        return *attempt_directly(problem, seen, mean, cov), status
+    finder = _Finder(problem.solver, problem.tolerance)
+    update, sound = attempt_at_the_mode(problem, seen, mean, cov, finder)
+    if problem.solver.steps is not None:
+        status = torch.where(finder.found.converged, CONVERGED, UNCONVERGED)
+    return update, sound & ~finder.failed, status
+
+
+def predicting(step: Step, problem: Problem) -> tuple[Moments, Linearised, Tensor]:
+    """The moments that `step` carries, and their prediction."""
+    mean, cov = step.carry(problem.mean), step.carry(symmetric(problem.cov), symmetric=True)
+    dynamics = replace(problem.dynamics, noise=symmetric(problem.dynamics.noise))
+    return (mean, cov), *bellman.predict(dynamics, mean, cov)
+
+
+def filter_step(step: Step, problem: Problem, as_signals: bool = False) -> tuple[Moments, Trace]:
+    """With the guards of `engines.step`. It gives the moments that are carried, and its trace."""
+    if as_signals:
+        rewritten = signals.as_signals(problem)
+        assert isinstance(rewritten.likelihood, SmoothLikelihood)
+        carried, trace = filter_step(step, rewritten)
+        return carried, signals.in_the_state(trace, rewritten.likelihood.loading)
+    (mean, cov), linear, predicted_cov = predicting(step, problem)
+    bounded = assumed(is_bounded(linear.mean, predicted_cov, problem.limit))
+    predicted = select(bounded, linear.mean, mean), select(bounded, predicted_cov, cov)
+    update, sound, status = _update(problem, *predicted)
+    kept = bounded & assumed(sound)
+    pairs = zip(update, (*predicted, 0.0, 0.0, 0.0), strict=True)
+    update = bellman.Update(*[select(kept, new, unchanged) for new, unchanged in pairs])
+    step.becomes(mean, update.mean)
+    step.becomes(cov, update.cov)
+    step.fails_where(~kept)
+    status = torch.where(kept, status, torch.where(bounded, FAILED, DIVERGED))
+    evidence = update.pull, update.information
+    return (mean, cov), Trace(*update[:2], *predicted, update.log_likelihood, status, *evidence)
+
+
+def give_moments(step: Step, carried: Moments, trace: Trace, dtype: torch.dtype) -> None:
+    for name, value, held in zip(MOMENTS, trace[:4], carried * 2, strict=True):
+        step.each(name, value, held, dtype)
+
+
+def filtering(problem: Problem, keep: Keep, dtype: torch.dtype, as_signals: bool) -> Recursion:
+    """Its outputs for each step have the names of a `Trace`'s fields, and this `dtype`."""
+    with tracing_a_step():
+        step = Step(live_steps(problem))
+        carried, trace = filter_step(step, problem, as_signals)
+        if keep == Keep.LIKELIHOOD:
+            step.total("total", trace.log_likelihood)
+            step.end("last mean", carried[0])
+            step.end("last cov", carried[1])
+            return step.recursion
+        give_moments(step, carried, trace, dtype)
+        step.each("log_likelihood", trace.log_likelihood, dtype=dtype)
+        step.each("status", trace.status, dtype=torch.int64)
+        if keep == Keep.EVIDENCE and not isinstance(problem.likelihood, GaussianLikelihood):
+            step.each("pull", trace.pull, dtype=dtype)
+            step.each("information", trace.information, dtype=dtype)
+        return step.recursion
+
+
+def live_steps(problem: Problem) -> Tensor:
+    """Whether a series has begun, and not yet ended."""
+    live, time = torch.ones(1, dtype=torch.bool), step_index()
+    live = live if problem.firsts is None else live & (time >= problem.firsts)
+    return live if problem.lengths is None else live & (time < problem.lengths)
+
+
+def augmented(problem: Problem, root: Tensor) -> Recursion:
+    """De Jong's filter for a state that takes on `root` times delta at its first step.
+
+    It ends with the log-likelihood at delta = 0, delta's normal equations, and the size of the
+    terms that their diagonal was summed from.
+    """
+    with tracing_a_step():
+        step = Step()
+        (mean, cov), linear, ahead = predicting(step, problem)
+        loading = step.carry(torch.zeros_like(root))
+        update, sound, _ = _update(problem, linear.mean, ahead)
+        assert isinstance(problem.likelihood, GaussianLikelihood)
+        design = problem.likelihood.evidence().loading
+        assert design is not None
+        added = root * (step_index() == 0)
+        before = linear.matrix @ loading + added
+        rows = design @ before
+        weighted = update.information @ rows
+        after = before - (design @ ahead).mT @ weighted
+        reach = design.abs() @ (linear.matrix.abs() @ loading.abs() + added.abs())
+        step.becomes(mean, update.mean)
+        step.becomes(cov, update.cov)
+        step.becomes(loading, without_the_faded(after))
+        step.total("total", update.log_likelihood)
+        step.total("right", matvec(rows.mT, update.pull))
+        step.total("information", matmul(rows.mT, weighted), symmetric=True)
+        step.total("terms", (reach**2 * diagonal(update.information)[..., None]).sum(-2).detach())
+        step.recursion.guards = [single(is_bounded(linear.mean, ahead, problem.limit) & sound)]
+        return step.recursion
+
+
+def without_the_faded(value: Tensor) -> Tensor:
+    """What dies away is set to zero, since subnormal numbers are a hundred times slower.
+
+    It keeps its derivative: an entry may be zero only because a correlation starts there.
+    """
+    return value - torch.where(value.abs() < 1e-100, value, 0.0).detach()

@@ -1,1 +1,0 @@
-"""Numba source. Nothing here checks a bound: `launch` does that before any kernel runs."""

@@ -1,0 +1,95 @@
+"""What Laplace's approximation and EP are made of.
+
+Both replace each observation by a Gaussian stand-in, its site. They then take turns between two
+things: smoothing the linear model that the sites make, and updating each site from its marginal.
+A `Smoother` does the first, and runs the torch code of the second.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchbellman.maths.linalg import dot, gram, matvec
+from torchbellman.models.bound.observation import SmoothLikelihood
+
+
+class Sites(NamedTuple):
+    """exp(`score`' x - x' `curvature` x / 2) at each step, where x is theta less `centre`."""
+
+    centre: Tensor
+    score: Tensor
+    curvature: Tensor
+
+
+class SignalSites(NamedTuple):
+    """One for each signal: exp(`slope` x - `precision` x^2 / 2), with x its gap from `centre`."""
+
+    centre: Tensor
+    slope: Tensor
+    precision: Tensor
+
+    def joined(self, rows: Tensor, theta: Tensor) -> tuple[Sites, Tensor]:
+        """Their product at each step as one site about `theta`, and the log of its value there."""
+        gap = matvec(rows, theta) - self.centre
+        score = matvec(rows.mT, self.slope - self.precision * gap)
+        value = dot(gap, self.slope - self.precision * gap / 2)
+        return Sites(theta, score, gram(rows, self.precision)), value
+
+
+class Marginals(NamedTuple):
+    """The smoothed law of theta given all sites: its mean less their centre, and its covariance.
+
+    `is_proper` says of each series that the sites leave its posterior a Gaussian law.
+    """
+
+    move: Tensor
+    cov: Tensor | None
+    is_proper: Tensor
+
+
+class Stepwise(NamedTuple):
+    """What a function of single steps gives: values for `each` step, and numbers of which each
+    series gets the `sums` over its steps, or the `largest`."""
+
+    each: Mapping[str, Tensor] = {}
+    sums: Mapping[str, Tensor] = {}
+    largest: Mapping[str, Tensor] = {}
+
+
+# It takes a likelihood or a signal, and then named tensors that lead with (batch, time) or ones.
+# It must not read their values, and must depend on nothing else: a kernel is traced from it.
+OfSteps = Callable[..., Stepwise]
+
+
+class Smoother(ABC):
+    """For one problem. The results mean nothing in a series that is not `active`, but that an
+    output for each step then keeps the value of the input with its name."""
+
+    likelihood: SmoothLikelihood
+
+    @abstractmethod
+    def each_step(self, function: OfSteps, active: Tensor, **given: Tensor) -> dict[str, Tensor]:
+        """All the results of `function`, by their names."""
+
+    @abstractmethod
+    def each_signal(self, function: OfSteps, active: Tensor, **given: Tensor) -> dict[str, Tensor]:
+        """Likewise for each scalar `Signal`. A last axis has an entry for each, or one for all."""
+
+    @abstractmethod
+    def marginals(self, sites: Sites, active: Tensor, with_cov: bool = False) -> Marginals: ...
+
+    @abstractmethod
+    def signal_marginals(
+        self, sites: SignalSites, theta: Tensor, active: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Each signal's mean less its site's centre, and its variance. `theta` is a path nearby."""
+
+    @abstractmethod
+    def log_mass(self, sites: Sites, active: Tensor) -> Tensor:
+        """The log of the sites' mean under the prior: the linear model's log-likelihood."""
+
+    @abstractmethod
+    def moments(self, sites: Sites) -> tuple[Tensor, Tensor, Tensor]:
+        """The smoothed means, covariances and lag-one covariances of the state."""
