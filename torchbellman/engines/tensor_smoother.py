@@ -71,9 +71,11 @@ class TensorSmoother(Smoother):
         predicted = linear.mean + revision, linear.cov_from(delayed(problem.cov, cov))
         return evidence, predicted, (mean, cov)
 
-    def _smooth(self, *filtered: Evidence | Moments) -> tuple[Tensor, Tensor, Tensor]:
-        linear = self.linear
-        return smooth_linear(linear.matrix, linear.noise, *filtered, self.problem.cov)  # type: ignore[arg-type]
+    def _smooth(
+        self, evidence: Evidence, predicted: Moments, filtered: Moments
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        matrix, noise = self.linear.matrix, self.linear.noise
+        return smooth_linear(matrix, noise, evidence, predicted, filtered, self.problem.cov)
 
     def moments(self, sites: Sites) -> tuple[Tensor, Tensor, Tensor]:
         return self._smooth(*self._filter(sites))

@@ -78,7 +78,7 @@ class Routine(Arithmetic):
     def transpose(self, rows: Names) -> Names:
         """Of four vectors."""
         pairs = [
-            self.shuffle(*rows[k : k + 2], [first, first + 4, first + 2, first + 6])
+            self.shuffle(rows[k], rows[k + 1], [first, first + 4, first + 2, first + 6])
             for k in (0, 2)
             for first in (0, 1)
         ]

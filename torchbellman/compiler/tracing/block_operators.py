@@ -40,7 +40,7 @@ def is_large(tensor: Tensor) -> bool:
 def stacked(nodes: Nodes, shape: Shape) -> Node:
     is_flag = nodes.flat[0].is_flag
     entries = dict(zip(np.ndindex(shape), map(number, nodes.flat), strict=True))
-    block = blocks.stacked(entries, shape)  # type: ignore[arg-type]
+    block = blocks.stacked(entries, shape)
     return graph.flag(block) if is_flag else block
 
 
@@ -99,11 +99,11 @@ class Block(NamedTuple):
 
 
 def _product(a: Block, b: Block) -> list[Node]:
-    return [Product(*a.shape, b.shape[1]).of(a.node, b.node)]
+    return [Product(a.shape[0], a.shape[1], b.shape[1]).of(a.node, b.node)]
 
 
 def _times_vector(a: Block, vector: Block) -> list[Node]:
-    return [transposed(Product(*a.shape, 1).of(a.node, transposed(vector.node)))]
+    return [transposed(Product(a.shape[0], a.shape[1], 1).of(a.node, transposed(vector.node)))]
 
 
 def _sum(x: Block, dim: Any = None, keepdim: bool = False, **_: Any) -> list[Node]:

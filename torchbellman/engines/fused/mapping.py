@@ -83,7 +83,9 @@ class _Columns:
             for value in (seen.intercept, seen.y, seen.first_shape, seen.second_shape, seen.weight)
         ]
         signal = SignalLikelihood(((name, 1),), seen.design.new_ones(1, 1, 1, 1), *data)
-        self.kernels = _Kernels(signal, Job(*signal.y.shape[:2], seen.y.device), False, True)
+        series, steps, _ = signal.y.shape
+        job = Job(series, steps, seen.y.device)
+        self.kernels = _Kernels(signal, job, in_blocks=False, is_signal=True)
 
     def laid_out(self, value: Tensor) -> Tensor:
         """From (batch or 1, time or 1, entries of these signals)."""
@@ -118,7 +120,7 @@ class Mapper:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         job = Job(problem.batch, problem.steps, problem.mean.device)
-        self.kernels = _Kernels(problem.likelihood, job, sizes.in_blocks(problem), False)
+        self.kernels = _Kernels(problem.likelihood, job, sizes.in_blocks(problem), is_signal=False)
 
     def each_step(self, function: OfSteps, active: Tensor, given: Tensors) -> Tensors:
         found = self.kernels.run(function, active, given)

@@ -76,7 +76,8 @@ def filter_step(step: Step, problem: Problem, as_signals: bool = False) -> tuple
     predicted = select(bounded, linear.mean, mean), select(bounded, predicted_cov, cov)
     update, sound, status = _update(problem, *predicted)
     kept = bounded & assumed(sound)
-    pairs = zip(update, (*predicted, 0.0, 0.0, 0.0), strict=True)
+    skipped: list[Tensor | float] = [*predicted, 0.0, 0.0, 0.0]
+    pairs = zip(update, skipped, strict=True)
     update = bellman.Update(*[select(kept, new, unchanged) for new, unchanged in pairs])
     step.becomes(mean, update.mean)
     step.becomes(cov, update.cov)
