@@ -99,7 +99,7 @@ class BellmanFilterLayer(Adapting):
         initial: x_{0|0} and P_{0|0}. If left out, the stationary law of the first step's
             transition where there is one, and otherwise what `start` says.
         information: What the covariance update uses: `"fisher"`, `"observed"` or the weight on
-            Fisher's. `None` is Fisher's where the model has it; the three families that are not
+            Fisher's. `None` is Fisher's where the model has it; the families that are not
             log-concave take a weight that keeps the information from being negative.
         estimate: `"mode"`; `"mean"` to correct the mode for the posterior's skewness; or
             `"moments"` to carry the posterior's mean and covariance, found by quadrature.

@@ -16,7 +16,9 @@ from tests.support.helpers import (
     values_and_gradients,
     with_gaps,
 )
+from torchbellman.compiler import program
 from torchbellman.compiler.cpu import launch
+from torchbellman.inference import compiled_call
 
 
 @pytest.fixture
@@ -180,3 +182,40 @@ def test_lengths_may_change_before_the_backward_pass(method):
         return torch.autograd.grad(value.sum(), list(layer.parameters()))
 
     all_close(gradients(6), gradients(0), 0)
+
+
+def long_gaussian(states, series, matrix=None):
+    layer = random_layer("gaussian", states, 2)
+    if matrix is not None:
+        layer.transition = tb.LinearTransition(matrix, tb.Input("noise"))
+        layer.observation = tb.Gaussian(torch.eye(states)[:1].repeat(2, 1))
+        layer.initial = tb.InitialState(0.0, torch.zeros(states))
+    return layer, torch.randn(series, 1100, 2, generator=torch.Generator().manual_seed(0))
+
+
+@pytest.mark.parametrize("lengths", [None, "given"])
+@pytest.mark.parametrize(("states", "series"), [(1, 1), (5, 1), (3, 9), (13, 2)])
+def test_covariances_that_have_settled_are_not_computed_again(states, series, lengths, monkeypatch):
+    (layer, y), runs, forward = long_gaussian(states, series), [], program._Stage.forward
+
+    def noting(stage, given, job, wanted):
+        runs.extend([job.steps] * stage.is_common)
+        return forward(stage, given, job, wanted)
+
+    def numbers(value):
+        return value, *torch.autograd.grad(value.sum(), [y, *layer.parameters()])
+
+    y.requires_grad_()
+    expected = numbers(layer(y).log_likelihood)
+    monkeypatch.setattr(program._Stage, "forward", noting)
+    if lengths:  # Not the whole call as one kernel.
+        monkeypatch.setattr(compiled_call, "_run", lambda *_: None)
+    all_close(numbers(layer.log_likelihood(y)), expected, 1e-11)
+    assert 0 < max(runs) <= 512
+
+
+def test_a_covariance_that_stands_still_may_have_a_derivative_that_does_not():
+    layer, y = long_gaussian(2, 1, torch.tensor([[0.5, 0.3], [0.0, 1.0]]))
+    noise = torch.tensor([[0.3, 0.0], [0.0, 0.0]])[None, None].requires_grad_()
+    values = layer.log_likelihood(y, {"noise": noise}), layer(y, {"noise": noise}).log_likelihood
+    all_close(*[torch.autograd.grad(value.sum(), noise) for value in values], 1e-11)

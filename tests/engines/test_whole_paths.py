@@ -1,9 +1,12 @@
 """Moments, Laplace and EP in the kernels."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 import torch
 from scipy import stats
+from torch import distributions as dist
 
 import torchbellman as tb
 from tests.support.helpers import (
@@ -19,6 +22,11 @@ from tests.support.helpers import (
 )
 from tests.support.quadrature import check_one_update, likelihood_and_gradients
 from tests.support.references import LOG_DENSITIES, dense_prior, dense_propagation
+from torchbellman.engines.fused import signals
+from torchbellman.engines.fused.kernel_smoother import KernelSmoother
+from torchbellman.inference import whole_path
+from torchbellman.inference.arguments import Arguments
+from torchbellman.inference.binding import bind
 
 
 @pytest.mark.parametrize(
@@ -116,3 +124,58 @@ def test_second_derivatives_are_right_or_raise():
     with pytest.raises(RuntimeError, match="first derivatives only"):
         value = layer.log_likelihood(y, method="ep").sum()
         blend(torch.autograd.grad(value, parameters, create_graph=True)).backward()
+
+
+LAWS = {
+    "poisson": (lambda s: dist.Poisson(s.exp()), True),
+    "negative binomial": (lambda s: dist.NegativeBinomial(4.0, logits=s), True),
+    "geometric": (lambda s: dist.Geometric(logits=s), None),
+    "softplus": (lambda s: dist.Poisson(torch.nn.functional.softplus(s) + 0.1), None),
+    "cauchy": (lambda s: dist.Cauchy(s, 2.0), False),
+}
+
+
+@pytest.mark.parametrize("states", [1, 7])
+@pytest.mark.parametrize("law", LAWS)
+def test_a_custom_density_has_compiled_whole_paths(law, states, monkeypatch):
+    function, is_concave = LAWS[law]
+
+    class Own(tb.Observation):
+        def __init__(self):
+            super().__init__()
+            self.design = torch.nn.Parameter(torch.linspace(0.3, 0.6, states))
+
+        def forward(self, state):
+            return function((state @ self.design)[..., None] + 0.2)
+
+    def numbers(engine, method):
+        transition = tb.LinearTransition([0.7] * states, 0.1)
+        layer = tb.BellmanFilterLayer(transition, Own(), information="observed", engine=engine)
+        return likelihood_and_gradients(layer, y, method)
+
+    y = with_gaps(torch.poisson(torch.full((2, 7, 1), 2.0)))
+    expected = {method: numbers("loop", method) for method in ("laplace", "ep")}
+    monkeypatch.setattr(whole_path, "TensorSmoother", None)
+    monkeypatch.setattr(whole_path, "KernelSmoother", made := mock.Mock(wraps=KernelSmoother))
+    for method, tolerance in (("laplace", 1e-7), ("ep", 1e-5)):
+        all_close(numbers("fused", method), expected[method], tolerance)
+    assert is_concave in (None, made.call_args.args[0].likelihood.concave)
+
+
+def test_a_density_is_called_concave_only_for_data_that_make_it_so():
+    def is_concave(weight):
+        seen = tb.CustomObservation(lambda s: Tilted(s, weight))
+        layer = tb.BellmanFilterLayer(tb.LinearTransition(0.5, 0.1), seen, information="observed")
+        problem = bind(layer._model(), Arguments(torch.ones(1, 3, 1))).problem
+        return signals.as_signals(problem).likelihood.concave
+
+    class Tilted(dist.Normal):
+        def __init__(self, loc, weight):
+            super().__init__(loc, 1.0)
+            self.weight = weight
+
+        def log_prob(self, value):
+            return super().log_prob(value) - self.weight * self.loc.exp()
+
+    assert is_concave(torch.tensor(0.3))
+    assert not is_concave(torch.tensor(-0.3))

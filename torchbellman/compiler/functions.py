@@ -288,7 +288,7 @@ PAIRS = {
 
 # Builders that leave only what a kernel can write.
 SIMPLER: dict[str, Callable[..., Node]] = {
-    **{name: own.simpler or partial(apply, name) for name, own in FUNCTIONS.items()},
-    **{name: own.simpler for name, own in PAIRS.items()},
+    **{name: function.simpler or partial(apply, name) for name, function in FUNCTIONS.items()},
+    **{name: pair.simpler for name, pair in PAIRS.items()},
     **dict.fromkeys(("detach", "keep", "mark", "assume"), lambda x: x),
 }

@@ -83,8 +83,8 @@ def pull_back(
             ends[node] = cotangent
         elif node.op == "result":
             loop = node.args[0]
-            own = cotangents.setdefault(loop, [constant(0.0)] * (len(loop.args) // 3))
-            own[node.detail] = cotangent
+            of_results = cotangents.setdefault(loop, [constant(0.0)] * (len(loop.args) // 3))
+            of_results[node.detail] = cotangent
         elif node.op == "loop":
             credit(node.detail.pull_back(node, cotangent, varying))
         elif node.op == "entry":

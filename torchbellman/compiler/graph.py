@@ -21,7 +21,7 @@ Shape = tuple[int, ...]  # A block's rows and columns; empty for a single number
 SERIES, TIME = 1, 2
 _FLAGS = {"less", "at_most", "equal", "and", "or", "not", "assume"}
 # These may give NaN or an infinity for ordinary numbers.
-_PARTIAL = {"divide", "log", "log1p", "sqrt", "power", "fmod", "lgamma", "polygamma"}
+_NOT_ALWAYS_FINITE = {"divide", "log", "log1p", "sqrt", "power", "fmod", "lgamma", "polygamma"}
 _order = itertools.count()
 
 
@@ -235,10 +235,12 @@ def is_constant(node: Node, value: float | bool) -> bool:
 
 
 def zero_times(a: Node) -> Node:
-    def is_partial(node: Node) -> bool:
-        return node.op in _PARTIAL or (node.op == "constant" and not math.isfinite(node.detail))
+    def may_not_be_finite(node: Node) -> bool:
+        return node.op in _NOT_ALWAYS_FINITE or (
+            node.op == "constant" and not math.isfinite(node.detail)
+        )
 
-    if _known.keeps_domains and any(map(is_partial, reachable([a]))):
+    if _known.keeps_domains and any(map(may_not_be_finite, reachable([a]))):
         return make("zero_times", a)
     return constant(0.0)
 

@@ -23,8 +23,6 @@ from torchbellman.compiler.recursion import Recursion
 
 # Marks the name of an output's cotangent, or of an input's gradient.
 GRADIENT = "d "
-# Marks an output that takes the place of the tensor given under the rest of its name, if any.
-NEW = "new "
 _IN_THE_ADJOINT = SIMPLER | {"assume": lambda _: constant(True)}
 
 
@@ -88,7 +86,7 @@ def outputs_of(step: Recursion) -> dict[str, Array]:
     def array(name: str, axes: str, shape: tuple[int, ...]) -> Array:
         scope = SERIES | TIME if axes == "bt" else SERIES
         dtype, shape = step.dtypes.get(name, torch.float64), step.shapes.get(name, shape)
-        return Array(axes, shape, scope, dtype, "tape" if name in step.as_tape else "plain")
+        return Array(axes, shape, scope, dtype)
 
     found = {name: array(name, "bt", nodes.shape) for name, (nodes, _) in step.each.items()}
     found |= {name: array(name, "b", ()) for name in step.sums}

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from torchbellman.compiler.graph import SERIES, TIME
-from torchbellman.compiler.kernels import NEW, Array, Kernel
+from torchbellman.compiler.kernels import GRADIENT, Array, Kernel
 from torchbellman.compiler.loading import Loader
+from torchbellman.compiler.recursion import COMMON
 
 Tensors = dict[str, Tensor]
 BACKENDS = {
@@ -88,12 +89,13 @@ class Pass:
         unwritten = [
             k for k, array in kernel.outputs.items() if written[k] < math.prod(array.shape)
         ]
-        self.renewed = {k: k.removeprefix(NEW) for k in kernel.outputs if k.startswith(NEW)}
         self.cleared = {*self.summed, *unwritten}
 
-    def _sized(self, loader: Loader, batch: int, like: tuple[int, int], job: Job) -> _Sized:
+    def _sized(
+        self, loader: Loader, batch: int, like: tuple[int, int], common: int, job: Job
+    ) -> _Sized:
         steps = job.steps
-        key, last = (loader, batch, steps, like, torch.get_num_threads()), self.last
+        key, last = (loader, batch, steps, common, like, torch.get_num_threads()), self.last
         if last is not None and last.key == key:
             return last
         width = loader.module.lanes_for(*like, self.size)
@@ -101,8 +103,9 @@ class Pass:
             self.launchers[loader, width] = loader.module.Launcher(self.kernel, width, job.dtype)
         launcher, shapes = self.launchers[loader, width], []
         shares = launcher.shares(batch, steps)
-        for array in self.kernel.outputs.values():
-            shape = (batch, steps if array.scope & TIME else 1)[: len(array.axes)] + array.shape
+        for name, array in self.kernel.outputs.items():
+            length = common if name == GRADIENT + COMMON else steps
+            shape = (batch, length if array.scope & TIME else 1)[: len(array.axes)] + array.shape
             if array.kind == "tape":
                 shape = (-(-batch // width), steps, *array.shape, width)
             elif array.kind == "summed" and shares > 1:
@@ -120,8 +123,9 @@ class Pass:
         backend, batch, like = loader.load(), job.batch, job.like or job[:2]
         if is_common:
             batch, like = 1, (1, like[1])
+        common = given[COMMON].shape[1] if COMMON in given else job.steps
         try:
-            _, launcher, shares, shapes, written = self._sized(loader, batch, like, job)
+            _, launcher, shares, shapes, written = self._sized(loader, batch, like, common, job)
             prepared = launcher.prepare(*like, job.like is None)
         except Exception as error:
             loader.give_up(error)
@@ -131,9 +135,8 @@ class Pass:
             strides.append((*tensor.stride(), 0)[:2] if array.scope else (0, 0))
         for (name, array), shape in zip(self.kernel.outputs.items(), shapes, strict=True):
             make = torch.zeros if name in self.cleared else backend.empty
-            old = given.get(self.renewed[name]) if name in self.renewed else None
-            found[name] = make(shape, dtype=array.dtype, device=job.device) if old is None else old
-        sizes, order = (shares, batch, job.steps), job.order if batch > 1 else None
+            found[name] = make(shape, dtype=array.dtype, device=job.device)
+        sizes, order = (shares, batch, job.steps, common), job.order if batch > 1 else None
         try:
             launcher(prepared, [*tensors, *found.values()], strides + written, sizes, order)
         except Exception as error:

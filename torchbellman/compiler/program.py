@@ -1,6 +1,5 @@
 """Recursions as a function of tensors, with gradients: one launch each forward, and one back."""
 
-import sys
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
@@ -13,12 +12,15 @@ from torchbellman.compiler.graph import TIME, Node
 from torchbellman.compiler.kernels import GRADIENT, Array, Kernel
 from torchbellman.compiler.loading import KernelError
 from torchbellman.compiler.passes import BACKENDS, Job, Pass, Tensors
-from torchbellman.compiler.recursion import Recursion
+from torchbellman.compiler.recursion import COMMON, REMEMBERED, Recursion
 from torchbellman.compiler.tracing import unrolling
 from torchbellman.maths.derivatives import through_reference
 from torchbellman.maths.torch_internals import has_storage
 
 _NOTHING = frozenset[str]()
+# A common part that may settle is first run for so many steps. It has forgotten its start when
+# this share is left, whose square is what the covariances and their derivatives are then off by.
+_FIRST_TRY, _FORGOTTEN = 128, 1e-16
 
 
 class _Stage:
@@ -27,19 +29,16 @@ class _Stage:
         self.outputs = kernels.outputs_of(step)
         self.differentiable = {
             name for name, array in self.outputs.items() if array.dtype.is_floating_point
-        } - {"alarms"}
+        } - {"alarms", REMEMBERED}
         nodes = graph.reachable(step.roots())
         self.read = {node.detail[0] for node in nodes if node.op == "load"}
-        self.size: int | None = sum(node.scope >= TIME for node in nodes)
-        if any(node.shape for node in nodes):
-            self.size = None
-        elif any(array.kind == "tape" for array in (inputs | self.outputs).values()):
-            self.size = sys.maxsize  # Kernels that share a tape must get the same width.
+        has_blocks = any(node.shape for node in nodes)
+        self.size = None if has_blocks else sum(node.scope >= TIME for node in nodes)
         self.passes: dict[Any, Pass] = {}
         self.tapes: dict[frozenset[str], tuple[Node, ...]] = {}
 
     def _needed(self, wanted: frozenset[str]) -> frozenset[str]:
-        return (wanted | {"common"}) & self.read
+        return (wanted | {COMMON}) & self.read
 
     def _tape(self, needed: frozenset[str]) -> tuple[Node, ...]:
         if needed not in self.tapes:
@@ -55,21 +54,34 @@ class _Stage:
         tape = self._tape(self._needed(wanted)) if wanted else ()
         return self._launch(tape, lambda: kernels.forward(self.step, self.inputs, tape), given, job)
 
+    def until_settled(self, given: Tensors, job: Job, wanted: frozenset[str]) -> Tensors:
+        """`forward`, over no more steps than it takes to forget the start."""
+        steps = _FIRST_TRY
+        while 2 * steps <= job.steps:
+            # It is compiled as for the whole job, which it saves from being run.
+            outputs = self.forward(given, job._replace(steps=steps, like=job[:2]), wanted)
+            if outputs[REMEMBERED].abs().max() < _FORGOTTEN:
+                return outputs
+            steps *= 4
+        return self.forward(given, job, wanted)
+
     def backward(
         self, saved: Tensors, cotangents: Tensors, wanted: frozenset[str], job: Job
     ) -> Tensors:
-        own = {name: value for name, value in cotangents.items() if name in self.differentiable}
+        seeds = {name: value for name, value in cotangents.items() if name in self.differentiable}
         needed = self._needed(wanted)
-        if not own or not needed:
+        if not seeds or not needed:
             return {}
         tape = self._tape(needed)
+        if self.is_common and saved[COMMON].shape[1] < job.steps:
+            job = job._replace(steps=saved[COMMON].shape[1], like=job[:2])
 
         def make() -> Kernel:
-            arrays = {name: self.outputs[name] for name in own}
+            arrays = {name: self.outputs[name] for name in seeds}
             return kernels.backward(self.step, self.inputs, arrays, needed, tape)
 
-        given = saved | {GRADIENT + name: value for name, value in own.items()}
-        found = self._launch((frozenset(own), needed), make, given, job)
+        given = saved | {GRADIENT + name: value for name, value in seeds.items()}
+        found = self._launch((frozenset(seeds), needed), make, given, job)
         return {name.removeprefix(GRADIENT): value for name, value in found.items()}
 
 
@@ -79,16 +91,17 @@ class Program:
     def __init__(self, steps: Sequence[Recursion], inputs: dict[str, Array]) -> None:
         self.stages = [_Stage(steps[0], inputs, len(steps) > 1)]
         if len(steps) > 1:
-            common = self.stages[0].outputs["common"]._replace(scope=TIME)
-            self.stages.append(_Stage(steps[1], inputs | {"common": common}, False))
+            common = self.stages[0].outputs[COMMON]._replace(scope=TIME)
+            self.stages.append(_Stage(steps[1], inputs | {COMMON: common}, False))
         self.read = [name for name in inputs if any(name in stage.read for stage in self.stages)]
+        self.may_settle = len(steps) > 1 and REMEMBERED in steps[0].ends and steps[0].is_steady()
         self.checked: set[Any] = set()
         self.fault: str | None = None
         self.outputs = [
             name
             for stage in self.stages
             for name in stage.outputs
-            if name not in ("alarms", "common")
+            if name not in ("alarms", COMMON, REMEMBERED)
         ]
         self.differentiable = set().union(*[stage.differentiable for stage in self.stages])
 
@@ -99,12 +112,15 @@ class Program:
         found: Tensors = {}
         kept: list[Tensors] = []
         for stage in self.stages:
-            own = stage.forward(given | found, job, wanted)
-            if "alarms" in own and any(alarms := own.pop("alarms").tolist()):
+            if stage.is_common and self.may_settle:
+                outputs = stage.until_settled(given, job, wanted)
+            else:
+                outputs = stage.forward(given | found, job, wanted)
+            if "alarms" in outputs and any(alarms := outputs.pop("alarms").tolist()):
                 raise GuardError(is_steady=alarms[0] > 0)
-            found |= own
+            found |= outputs
             kept.append(
-                {name: found[name] for name in ("tape", "failure", "common") if name in found}
+                {name: found[name] for name in ("tape", "failure", COMMON) if name in found}
             )
         return {name: found[name] for name in self.outputs}, kept
 
@@ -124,8 +140,8 @@ class Program:
         def run(small: Tensors) -> Tensors:
             batch = max(len(v) for name, v in small.items() if arrays[name].axes)
             steps = max(v.shape[1] for name, v in small.items() if arrays[name].axes == "bt")
-            own = job._replace(batch=batch, steps=steps, order=None, check=None, like=job[:2])
-            return self(small, own)
+            small_job = job._replace(batch=batch, steps=steps, order=None, check=None, like=job[:2])
+            return self(small, small_job)
 
         try:
             job.check(run, given, arrays, wanted, seeded)
@@ -149,9 +165,9 @@ class Program:
     ) -> Tensors:
         """From the cotangents that were `found`."""
         gradients: Tensors = {}
-        for stage, own in zip(self.stages[::-1], stored[::-1], strict=True):
-            given = found | ({"common": gradients["common"]} if "common" in gradients else {})
-            for name, value in stage.backward(own, given, wanted, job).items():
+        for stage, saved in zip(self.stages[::-1], stored[::-1], strict=True):
+            given = found | ({COMMON: gradients[COMMON]} if COMMON in gradients else {})
+            for name, value in stage.backward(saved, given, wanted, job).items():
                 gradients[name] = gradients[name].add_(value) if name in gradients else value
         return gradients
 
@@ -174,16 +190,18 @@ class _Run(torch.autograd.Function):
         *tensors: Tensor,
     ) -> Any:
         found, kept = program.forward(dict(zip(names, tensors, strict=True)), job, wanted)
-        ctx.how = program, job, names, wanted, [list(own) for own in kept]
+        ctx.how = program, job, names, wanted, [list(of_stage) for of_stage in kept]
         ctx.set_materialize_grads(False)
-        ctx.save_for_backward(*tensors, *[tensor for own in kept for tensor in own.values()])
+        ctx.save_for_backward(
+            *tensors, *[tensor for of_stage in kept for tensor in of_stage.values()]
+        )
         return tuple(found.values())
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor | None) -> Any:
         (program, job, names, wanted, kept), saved = ctx.how, iter(ctx.saved_tensors)
         inputs = {name: next(saved) for name in names}
-        stored = [inputs | {name: next(saved) for name in own} for own in kept]
+        stored = [inputs | {name: next(saved) for name in of_stage} for of_stage in kept]
         found = {k: v for k, v in zip(program.outputs, cotangents, strict=True) if v is not None}
         # Under `vmap`, cotangents have no storage for a kernel to read.
         if not torch.is_grad_enabled() and all(map(has_storage, found.values())):

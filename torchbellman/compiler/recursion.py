@@ -9,6 +9,12 @@ import torch
 from torchbellman.compiler import graph
 from torchbellman.compiler.graph import SERIES, TIME, Builders, Node, Nodes, as_array, constant
 
+# The output of the part that all series have in common, which the rest reads at each step.
+COMMON = "common"
+# If that part has this output and no input that changes with time, it need not run to the end. The
+# output says how much it still remembers of its start. Once that is nothing, it repeats itself.
+REMEMBERED = "remembered"
+
 
 @dataclass
 class Recursion:
@@ -24,7 +30,6 @@ class Recursion:
         guards: If given, the output "alarms" counts the series in which one does not hold: first
             among those that are the same for all series and steps, then among the others.
         backwards: Whether time runs from the end.
-        as_tape: Those of `each` that only other kernels read, and with no gradient.
         shapes: Those of the outputs that are made of blocks.
     """
 
@@ -38,9 +43,13 @@ class Recursion:
     failed: Node | None = None
     guards: list[Node] | None = None
     backwards: bool = False
-    as_tape: tuple[str, ...] = ()
     dtypes: dict[str, torch.dtype] = field(default_factory=dict)
     shapes: dict[str, tuple[int, ...]] = field(default_factory=dict)
+
+    def is_steady(self) -> bool:
+        """Whether every step is the same function of what is carried."""
+        leaves = [node for node in graph.reachable(self.roots()) if node.op in ("load", "time")]
+        return not any(node.scope & TIME for node in leaves)
 
     def roots(self) -> list[Node]:
         arrays = [*[v for pair in self.each.values() for v in pair], *self.ends.values()]
@@ -82,47 +91,50 @@ class Recursion:
         return replace(new, failed=None, guards=[*(new.guards or ()), *assumed] or None)
 
 
-def split(whole: Recursion) -> list[Recursion]:
-    """What all series have in common, to be run once; then the rest, which reads its "common"."""
-    assert whole.failed is None and not whole.live.scope & SERIES
+def _differing_by_series(whole: Recursion) -> set[Node]:
+    """All that depends on a series' own inputs, at this step or through an earlier one."""
     roots = whole.roots()
     sources = {v for v in graph.reachable(roots) if v.op == "load" and v.scope & SERIES}
     steps = list(zip(whole.carried, whole.first, whole.following, strict=True))
     while True:
-        own = graph.depending_on(sources, roots)
-        infected = {carried for carried, *values in steps if not own.isdisjoint(values)}
-        if infected <= sources:
-            break
-        sources |= infected
-    if own.issuperset(whole.carried) or own.isdisjoint(whole.carried):
-        return [whole]
-    slow = graph.depending_on(set(whole.carried) - own, roots) - own
+        differing = graph.depending_on(sources, roots)
+        reached = {carried for carried, *values in steps if not differing.isdisjoint(values)}
+        if reached <= sources:
+            return differing
+        sources |= reached
 
-    def part(is_own: bool) -> Recursion:
-        def belongs(*arrays: Nodes) -> bool:
-            return is_own != all(own.isdisjoint(array.flat) for array in arrays)
 
-        mine = [step for step in steps if (step[0] in own) == is_own]
-        return replace(
-            whole,
-            carried=[step[0] for step in mine],
-            first=[step[1] for step in mine],
-            following=[step[2] for step in mine],
-            each={name: pair for name, pair in whole.each.items() if belongs(*pair)},
-            sums=whole.sums if is_own else {},
-            ends={name: nodes for name, nodes in whole.ends.items() if belongs(nodes)},
-            guards=[guard for guard in whole.guards or () if (guard in own) == is_own] or None,
-        )
+def _part(whole: Recursion, differing: set[Node], by_series: bool) -> Recursion:
+    def belongs(*arrays: Nodes) -> bool:
+        return by_series != all(differing.isdisjoint(array.flat) for array in arrays)
 
-    common, rest = part(False), part(True)
-    needed = graph.reachable(rest.roots(), below=lambda node: () if node in slow else node.args)
-    # Signs are left to the reader, so that a value does not cross over twice.
-    crossing = [node for node in needed if node in slow]
-    values = list(dict.fromkeys(v.args[0] if v.op == "negative" else v for v in crossing))
-    numbers = as_array(map(graph.number, values))
-    common.each["common"] = (
-        numbers,
-        np.where([v in whole.carried for v in values], numbers, numbers * 0),
+    places = [k for k, node in enumerate(whole.carried) if (node in differing) == by_series]
+    return replace(
+        whole,
+        carried=[whole.carried[k] for k in places],
+        first=[whole.first[k] for k in places],
+        following=[whole.following[k] for k in places],
+        each={name: pair for name, pair in whole.each.items() if belongs(*pair)},
+        sums=whole.sums if by_series else {},
+        ends={name: nodes for name, nodes in whole.ends.items() if belongs(nodes)},
+        guards=[guard for guard in whole.guards or () if (guard in differing) == by_series] or None,
     )
-    common.shapes = common.shapes | {"common": (graph.count_entries(values),)}
-    return [common, rest.rebuilt(graph.read_back("common", values, TIME))]
+
+
+def split(whole: Recursion) -> list[Recursion]:
+    """What all series have in common, to be run once; then the rest, which reads its `COMMON`."""
+    assert whole.failed is None and not whole.live.scope & SERIES
+    differing = _differing_by_series(whole)
+    if differing.issuperset(whole.carried) or differing.isdisjoint(whole.carried):
+        return [whole]
+    common, rest = _part(whole, differing, False), _part(whole, differing, True)
+    shared = graph.depending_on(common.carried, whole.roots()) - differing
+    needed = graph.reachable(rest.roots(), below=lambda node: () if node in shared else node.args)
+    # Signs are left to the reader, so that a value does not cross over twice.
+    crossing = [v.args[0] if v.op == "negative" else v for v in needed if v in shared]
+    values = list(dict.fromkeys(crossing))
+    numbers = as_array(map(graph.number, values))
+    idle = np.where([node in whole.carried for node in values], numbers, numbers * 0)
+    common.each[COMMON] = numbers, idle
+    common.shapes = common.shapes | {COMMON: (graph.count_entries(values),)}
+    return [common, rest.rebuilt(graph.read_back(COMMON, values, TIME))]

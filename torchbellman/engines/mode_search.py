@@ -35,8 +35,8 @@ from torchbellman.models.bound.observation import Point, SmoothLikelihood
 _CUT_BY_A_KINK = 1e-2
 # On a kink the steps shrink only linearly, so the search ends at this many standard deviations.
 _TOLERANCE_ON_A_KINK = 1e-3
-# A search that lasts so long may be hopping across a kink. Its steps must then rise in earnest.
-_EARNEST_FROM, _EARNEST_RISE = 10, 0.25
+# A search that lasts so long may be hopping across a kink. Its steps must then rise by this share.
+_STRICT_FROM, _STRICT_RISE = 10, 0.25
 
 
 class Mode(NamedTuple):
@@ -192,7 +192,7 @@ class Search:
 
     def rests_on_a_kink(self, theta: Tensor, point: Point, slope: Tensor, last: Tensor) -> Tensor:
         """A step across a kink can lose less than rounding hides, and be taken back by the next."""
-        hidden = self.likelihood.rounding(theta, point) / _EARNEST_RISE
+        hidden = self.likelihood.rounding(theta, point) / _STRICT_RISE
         is_hidden = slope < hidden
         is_circling = (last < hidden) & (last <= slope) & (slope < 10 * hidden)
         is_circling = is_circling & (self.resolvent is None)
@@ -245,8 +245,8 @@ class Search:
             stopped = stopped | broken if fixed else stopped | broken | small
             if taken == (self.solver.steps or self.solver.max_steps) or known_true(stopped):
                 break
-            if may_have_kinks and taken == _EARNEST_FROM:
-                self.least_rise = _EARNEST_RISE
+            if may_have_kinks and taken == _STRICT_FROM:
+                self.least_rise = _STRICT_RISE
             with torch.no_grad():
                 length, found = self.line_search(theta, pull, point, step, ~stopped)
                 if may_have_kinks:

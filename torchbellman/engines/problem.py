@@ -30,9 +30,6 @@ MAX_SHIFT_SQUARED = 3.0
 DEPTH = 23.0
 # The nodes of its general rule, and the halvings that find where that rule ends.
 NODES, HALVINGS = 64, 6
-# Even nodes take a log density to be tame this far off the real line, in units of its own scale.
-# That scale is one where the curvature is so flat that it may have underflowed.
-STRIP, FLAT = 1.2, 1e-280
 # Where an observation changes a variance by less than this share, moments would cancel, and their
 # derivatives by the square of that.
 WEAK = 1e-2
@@ -98,8 +95,8 @@ class Problem:
         likelihoods = split_in_time(self.likelihood, sizes)
         lengths, firsts = [None if v is None else v - at for v in (self.lengths, self.firsts)]
         head, tail = [
-            replace(self, dynamics=own, likelihood=seen, steps=size)
-            for own, seen, size in zip(dynamics, likelihoods, sizes, strict=True)
+            replace(self, dynamics=moving, likelihood=seen, steps=size)
+            for moving, seen, size in zip(dynamics, likelihoods, sizes, strict=True)
         ]
         return head, replace(tail, lengths=lengths, firsts=firsts)
 

@@ -41,8 +41,8 @@ class Product(NamedTuple):
     depth: Tensor | float
 
     def height(self, s: Tensor) -> Tensor:
-        own = self.power * self.signal.likelihood.value(s)[..., None]
-        value = own - (s - self.mean) ** 2 * (0.5 / self.variance)
+        of_the_data = self.power * self.signal.likelihood.value(s)[..., None]
+        value = of_the_data - (s - self.mean) ** 2 * (0.5 / self.variance)
         return value.nan_to_num(-math.inf, math.inf, -math.inf)
 
     def bend(self, s: Tensor) -> tuple[Tensor, Tensor]:
@@ -99,9 +99,12 @@ def stretch(product: Product, top: Summit) -> Stretch:
         near, far = torch.where(inside, between, near), torch.where(inside, far, between)
     middle, inner = torch.zeros_like(mode), 0.45 * far.abs().amin(0).minimum(deep * top.sd)
     if peak is not None:
-        own = 1.5 * product.bend(peak)[1].rsqrt()
-        narrow = (far[0] < peak - mode) & (peak - mode < far[1]) & (own < inner)
-        middle, inner = torch.where(narrow, peak - mode, 0.0), torch.where(narrow, own, inner)
+        peak_width = 1.5 * product.bend(peak)[1].rsqrt()
+        narrow = (far[0] < peak - mode) & (peak - mode < far[1]) & (peak_width < inner)
+        middle, inner = (
+            torch.where(narrow, peak - mode, 0.0),
+            torch.where(narrow, peak_width, inner),
+        )
     first, last = ((far - middle) / inner).asinh()
     return Stretch(middle, inner, first, (last - first) / (NODES - 1))
 

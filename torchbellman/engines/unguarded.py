@@ -33,7 +33,7 @@ def serves(problem: Problem) -> bool:
 
 
 _LEAN: dict[Any, Any] = {
-    linalg.symmetrise: lambda own: own,  # Once in each step keeps rounding from building up.
+    linalg.symmetrise: lambda part: part,  # Once in each step keeps rounding from building up.
     evidence.refinement: Tensor.detach,
     derivatives.is_spoiled: lambda _: False,
 }
@@ -52,7 +52,7 @@ def run(problem: Problem) -> Trace | None:
     """`None` if any step needs a guard."""
     seen, sizes = problem.likelihood, (problem.batch, problem.steps)
     whole: Any = list(seen.evidence()) if isinstance(seen, GaussianLikelihood) else seen
-    parts = [single_steps(own, *sizes) for own in (problem.dynamics, whole, problem.padding())]
+    parts = [single_steps(part, *sizes) for part in (problem.dynamics, whole, problem.padding())]
     mean, cov = [part.squeeze(1) for part in problem.start()]
     # A diagonal transition does not spread an asymmetry, and a large transpose is slow.
     is_wide = getattr(problem.dynamics, "is_diagonal", False) and problem.dynamics.size >= LARGE

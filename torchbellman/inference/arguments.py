@@ -144,10 +144,10 @@ def checked_inputs(
         if value.is_floating_point() and (value is not given or value.element_size() < 4):
             value = value.to(call.dtype)
         if lengths is not None and value.shape[1] > 1 and call.batch > 0:
-            own = lengths if len(value) > 1 else lengths.amax(0, keepdim=True)
-            filler = value.detach()[:, :1].index_select(0, own.argmax(0, keepdim=True))
+            spans = lengths if len(value) > 1 else lengths.amax(0, keepdim=True)
+            filler = value.detach()[:, :1].index_select(0, spans.argmax(0, keepdim=True))
             value = select(
-                torch.arange(call.steps, device=call.device) < own[:, None], value, filler
+                torch.arange(call.steps, device=call.device) < spans[:, None], value, filler
             )
         if value.is_floating_point():
             require(value.isfinite(), value, name, "finite numbers; only y may have gaps")

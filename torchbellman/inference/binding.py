@@ -103,19 +103,32 @@ class Model(NamedTuple):
         ]
 
     def parameters(self) -> list[Tensor]:
-        return list({id(own): own for part in self.modules() for own in part.parameters()}.values())
+        return list(
+            {
+                id(parameter): parameter
+                for part in self.modules()
+                for parameter in part.parameters()
+            }.values()
+        )
 
     def shifted(self, offsets: Tensor) -> "Model":
         """A copy, with the `offsets` added to its parameters in their order."""
         parameters = self.parameters()
-        pieces = zip(parameters, offsets.split([own.numel() for own in parameters]), strict=True)
-        copies = {id(own): own + by.reshape(own.shape).to(own) for own, by in pieces}
+        pieces = zip(
+            parameters, offsets.split([parameter.numel() for parameter in parameters]), strict=True
+        )
+        copies = {
+            id(parameter): parameter + by.reshape(parameter.shape).to(parameter)
+            for parameter, by in pieces
+        }
         return self.with_parameters(copies)
 
     def with_parameters(self, by_id: dict[int, Tensor]) -> "Model":
         """A copy with other tensors in the place of some parameters. It shares the rest."""
-        held = [own for part in self.modules() for own in (*part.buffers(), *part.parameters())]
-        copies: dict[int, Any] = {id(own): own for own in held} | by_id
+        held = [
+            tensor for part in self.modules() for tensor in (*part.buffers(), *part.parameters())
+        ]
+        copies: dict[int, Any] = {id(tensor): tensor for tensor in held} | by_id
         return copy.deepcopy(self, copies)
 
     def result_dtype(self, data: Arguments) -> torch.dtype:
@@ -151,9 +164,9 @@ class Model(NamedTuple):
         """In the recursion: a decoder, or weight matrices that move the state."""
         if isinstance(self.transition, (LinearTransition, Structural)):
             return self.observation.has_decoder
-        theirs = [own for own in self.transition.modules() if not isinstance(own, Value)]
+        theirs = [module for module in self.transition.modules() if not isinstance(module, Value)]
         return self.observation.has_decoder or any(
-            parameter.ndim > 1 for own in theirs for parameter in own.parameters(False)
+            parameter.ndim > 1 for module in theirs for parameter in module.parameters(False)
         )
 
     @property
@@ -255,8 +268,8 @@ def default_start(model: Model, dynamics: Dynamics, call: Call) -> Start:
     ]
     picking = matmul(free, free.mT)
     if model.record.pooled:  # It is a law that the series were drawn from, and not a vague one.
-        own = sandwich(picking, matmul(root, root.mT))
-        return Start(mean + matvec(picking, centre), known + own, is_given=True)
+        spread = sandwich(picking, matmul(root, root.mT))
+        return Start(mean + matvec(picking, centre), known + spread, is_given=True)
     return Start(mean + matvec(picking, centre), known, free, matmul(root, free))
 
 

@@ -27,7 +27,7 @@ from torchbellman.compiler.tracing.stepping import Step
 from torchbellman.compiler.tracing.unrolling import attach, concretely, nodes_of
 from torchbellman.engines.fused import checking, programs, signal_by_signal, signals, sizes, steps
 from torchbellman.engines.fused import engine as fused
-from torchbellman.engines.fused import filtering as lanes
+from torchbellman.engines.fused import filtering as fused_filter
 from torchbellman.engines.fused.stand_ins import tracing_a_step
 from torchbellman.engines.problem import CONVERGED, Keep, shared_by
 from torchbellman.inference import diffuse, filtering
@@ -39,10 +39,10 @@ from torchbellman.maths.torch_internals import has_global_hooks, outside_checkpo
 from torchbellman.maths.tracing import can_read, is_transformed, known_true, replacing
 from torchbellman.results import FilterResult, FilterState
 
-# For each kind of call, the programs for the ways that `bind` has gone, the latest first. One
-# without outputs stands for a way that needs the ordinary call, and so does `None`.
+# For each kind of call, the programs for each route that `bind` has taken, the latest first. One
+# without outputs stands for a route that needs the ordinary call, and so does `None`.
 _plans: Memo[list[Program | None]] = Memo()
-_MOST_WAYS = 6
+_MOST_ROUTES = 6
 # Binding is traced entry by entry, which beyond so many states or nodes takes too long to compile.
 _MOST_STATES, _MOST_BOUND = 16, 4_000
 # A diffuse start is carried to the end here. Beyond this length it pays to drop it on the way.
@@ -88,7 +88,7 @@ def _bind_to_nodes(model: Model, data: Arguments, guards: list[Node]) -> Bound:
         return bind(model, data)
 
 
-def _step(bound: Bound, keep: Keep) -> Recursion:
+def _step(bound: Bound, keep: Keep, may_settle: bool) -> Recursion:
     """With the outputs of a `FilterResult`, in their final types."""
     seen, dtype = bound.problem.likelihood, bound.dtype
     with tracing_a_step():
@@ -96,6 +96,8 @@ def _step(bound: Bound, keep: Keep) -> Recursion:
         carried, trace = steps.filter_step(step, bound.problem)
         value = trace.log_likelihood if seen.offset is None else trace.log_likelihood + seen.offset
         step.total("total", value, dtype=dtype)
+        if may_settle:
+            steps.note_what_is_remembered(step, bound.problem, trace)
         if keep > Keep.LIKELIHOOD:
             steps.give_moments(step, carried, trace, dtype)
             step.each("step_log_likelihood", value, dtype=dtype)
@@ -106,15 +108,18 @@ def _step(bound: Bound, keep: Keep) -> Recursion:
         return step.recursion
 
 
-def _arrays(own: Fingerprint) -> dict[str, Array]:
-    return {name: own.arrays.get(name) or array_of(v, "") for name, v in own.tensors.items()}
+def _arrays(fingerprint: Fingerprint) -> dict[str, Array]:
+    return {
+        name: fingerprint.arrays.get(name) or array_of(v, "")
+        for name, v in fingerprint.tensors.items()
+    }
 
 
-def _beginning(own: Fingerprint, arrays: dict[str, Array]) -> Tensors:
+def _beginning(fingerprint: Fingerprint, arrays: dict[str, Array]) -> Tensors:
     """Copies, of one series and one step."""
     return {
         name: tensor.detach()[(slice(1),) * len(arrays[name].axes)].contiguous().clone()
-        for name, tensor in own.tensors.items()
+        for name, tensor in fingerprint.tensors.items()
     }
 
 
@@ -123,17 +128,18 @@ class _Kind(NamedTuple):
 
     keep: Keep
     is_batch: bool
-    gaps: lanes.Gaps
+    gaps: fused_filter.Gaps
     takes_diffuse: bool
+    may_settle: bool
 
 
-def _plan(model: Model, own: Fingerprint, kind: _Kind) -> Program | None:
-    arrays = _arrays(own)
+def _plan(model: Model, fingerprint: Fingerprint, kind: _Kind) -> Program | None:
+    arrays = _arrays(fingerprint)
     if any(array.dtype not in DTYPES for array in arrays.values()):
         return None
     with torch.no_grad():
-        small, data = with_tensors(model, own, _beginning(own, arrays))
-        small = small._replace(observation=model.observation) if own.is_custom else small
+        small, data = with_tensors(model, fingerprint, _beginning(fingerprint, arrays))
+        small = small._replace(observation=model.observation) if fingerprint.is_custom else small
         problem = bind(small, data).problem
     if fused.obstacle(problem) is not None or problem.dynamics.size > _MOST_STATES:
         return None
@@ -141,16 +147,16 @@ def _plan(model: Model, own: Fingerprint, kind: _Kind) -> Program | None:
         return None
     in_blocks = sizes.in_blocks(problem, kind.is_batch)
     try:
-        return unrolling.apart(lambda: _trace(model, own, arrays, kind, in_blocks))
+        return unrolling.apart(lambda: _trace(model, fingerprint, arrays, kind, in_blocks))
     except UntraceableError:
         return None
 
 
 def _trace(
-    model: Model, own: Fingerprint, arrays: dict[str, Array], kind: _Kind, in_blocks: bool
+    model: Model, fingerprint: Fingerprint, arrays: dict[str, Array], kind: _Kind, in_blocks: bool
 ) -> Program | None:
-    probes = _beginning(own, arrays)
-    model, data = with_tensors(model, own, probes)
+    probes = _beginning(fingerprint, arrays)
+    model, data = with_tensors(model, fingerprint, probes)
     with unrolling.unrolling():
         for name, probe in probes.items():
             attach(probe, programs.symbols(name, arrays[name]))
@@ -166,12 +172,16 @@ def _trace(
             return Program([Recursion(guards=[v for v in guards if not v.scope])], arrays)
         with unrolling.keeping_blocks(in_blocks):
             if diffuse_start is None:
-                step = _step(bound, kind.keep)
+                step = _step(bound, kind.keep, kind.may_settle)
             else:
                 step = steps.augmented(bound.problem, diffuse_start.pending)
         step, gaps = replace(step, guards=guards + (step.guards or [])), kind.gaps
-        found = [step.assuming_success()] if gaps is None else lanes.sharing_covariances(step, gaps)
-        return Program(found, arrays)
+        stages = (
+            [step.assuming_success()]
+            if gaps is None
+            else fused_filter.sharing_covariances(step, gaps)
+        )
+        return Program(stages, arrays)
 
 
 def _run(model: Model, data: Arguments, keep: Keep) -> Tensors | None:
@@ -186,30 +196,30 @@ def _run(model: Model, data: Arguments, keep: Keep) -> Tensors | None:
     if torch.overrides.has_torch_function((data.y,)):
         return None
     try:
-        own = Fingerprint(model)
-        described = list(own.key)
-        own.add_data(data)
-        if own.is_custom:
-            own.add_density(model, data)
+        fingerprint = Fingerprint(model)
+        described = list(fingerprint.key)
+        fingerprint.add_data(data)
+        if fingerprint.is_custom:
+            fingerprint.add_density(model, data)
     except NotPlainError:
         return None
     gaps = None
-    if model.observation.likelihood_kind == "gaussian" and batch > 1 and data.mask is None:
-        gaps = lanes.gaps_in(data.y)
+    if model.observation.likelihood_kind == "gaussian" and data.mask is None:
+        gaps = fused_filter.gaps_to_share(data.y, keep)
         if gaps == "alike":
-            own.add("gaps", data.y.detach()[:1], "bt", TIME)
+            fingerprint.add("gaps", data.y.detach()[:1], "bt", TIME)
 
     def reference(given: Tensors) -> Tensors:
         now = Fingerprint(model)
         if now.key != described:
             raise RuntimeError("the model has changed since the forward pass")
-        now.recording = own.recording
-        bound = bind(*with_tensors(model._replace(engine="loop"), now, own.tensors | given))
+        now.recording = fingerprint.recording
+        bound = bind(*with_tensors(model._replace(engine="loop"), now, fingerprint.tensors | given))
         if bound.start.diffuse is not None:
             return diffuse.sums("loop", bound.problem, bound.start.diffuse)
         result = filtering.filter_result(bound, filtering.run_filter(bound, Keep.MOMENTS, True))
-        found = {name: getattr(result, name) for name in _PER_STEP}
-        return found | {
+        by_step = {name: getattr(result, name) for name in _PER_STEP}
+        return by_step | {
             "total": result.log_likelihood,
             "last mean": result.state.mean,
             "last cov": result.state.cov,
@@ -217,54 +227,57 @@ def _run(model: Model, data: Arguments, keep: Keep) -> Tensors | None:
 
     def check(run: checking.Compute, given: Tensors, _: Any, *which: Any) -> None:
         """On all the call's tensors: `bind` needs even those that the kernel does not read."""
-        dtypes = [v.dtype for v in own.tensors.values() if v.is_floating_point()]
+        dtypes = [v.dtype for v in fingerprint.tensors.values() if v.is_floating_point()]
         least = max(dtypes, key=lambda dtype: torch.finfo(dtype).eps)
         tolerance = checking.tolerance_for(least, model.solver.tolerance, model.estimate)
-        tensors = own.tensors | given
-        checking.Check(None, reference, tolerance)(run, tensors, _arrays(own), *which)
+        tensors = fingerprint.tensors | given
+        checking.Check(None, reference, tolerance)(run, tensors, _arrays(fingerprint), *which)
 
     takes_diffuse = keep == Keep.LIKELIHOOD and count <= _LONGEST_DIFFUSE
-    kind = _Kind(keep, sizes.fills_the_lanes(batch, count), gaps, takes_diffuse)
+    may_settle = gaps == "none" and fused_filter.may_settle(keep, count)
+    kind = _Kind(keep, sizes.fills_the_lanes(batch, count), gaps, takes_diffuse, may_settle)
     job = Job(batch, count, data.y.device, reference, check=check)
-    ways = _plans.get((*own.key, *own.arrays.items(), kind), list)
+    routes = _plans.get((*fingerprint.key, *fingerprint.arrays.items(), kind), list)
 
     def candidates() -> Iterator[Program | None]:
-        yield from list(ways)
-        if len(ways) < _MOST_WAYS:
+        yield from list(routes)
+        if len(routes) < _MOST_ROUTES:
             try:
                 with outside_checkpoint():
-                    ways.append(_plan(model, own, kind))
+                    routes.append(_plan(model, fingerprint, kind))
             except ValueError:  # The ordinary call will name the cause.
                 return
-            yield ways[-1]
+            yield routes[-1]
 
     for program in candidates():
         try:
-            found = program and program({name: own.tensors[name] for name in program.read}, job)
+            outputs = program and program(
+                {name: fingerprint.tensors[name] for name in program.read}, job
+            )
         except (GuardError, KernelError) as error:
             if isinstance(error, GuardError) and error.is_steady:
                 continue
             return None
-        if program is not None and program is not ways[0]:
-            ways[:] = program, *[way for way in ways if way is not program]
-        return found or None
+        if program is not None and program is not routes[0]:
+            routes[:] = program, *[other for other in routes if other is not program]
+        return outputs or None
     return None
 
 
 def log_likelihood(model: Model, data: Arguments) -> Tensor | None:
-    found = _run(model, data, Keep.LIKELIHOOD)
-    if found is None or "right" not in found:
-        return None if found is None else found["total"]
-    value = diffuse.likelihood_from(**found)
+    outputs = _run(model, data, Keep.LIKELIHOOD)
+    if outputs is None or "right" not in outputs:
+        return None if outputs is None else outputs["total"]
+    value = diffuse.likelihood_from(**outputs)
     return None if value is None else value.to(model.result_dtype(data))
 
 
 def filter_result(model: Model, data: Arguments) -> FilterResult | None:
-    found = _run(model, data, Keep.MOMENTS)
-    if found is None:
+    outputs = _run(model, data, Keep.MOMENTS)
+    if outputs is None:
         return None
     batch = data.y.shape[0]
-    whole = {name: shared_by(batch, value) for name, value in found.items()}
+    whole = {name: shared_by(batch, value) for name, value in outputs.items()}
     return FilterResult(
         **{name: whole[name] for name in _PER_STEP},
         converged=whole["converged"].contiguous(),

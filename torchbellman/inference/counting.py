@@ -99,14 +99,16 @@ def quantiles(counts: Counts, probabilities: Sequence[float] | Tensor) -> Tensor
     """The least counts that have these chances of not being exceeded, (cases, probabilities)."""
     wanted = torch.as_tensor(probabilities, dtype=counts.mean.dtype, device=counts.mean.device)
     wanted = wanted.expand(len(counts.mean), -1)
-    found, most = torch.full_like(wanted, torch.nan), wanted.amax(1)
-    for rows, count, beyond, below, upto in _walk(counts, lambda own: own.upto >= most[own.rows]):
+    answers, most = torch.full_like(wanted, torch.nan), wanted.amax(1)
+    for rows, count, beyond, below, upto in _walk(
+        counts, lambda block: block.upto >= most[block.rows]
+    ):
         share = (wanted[rows] - below[:, None]) / (upto - below)[:, None]
         is_here = (share > 0) & (share <= 1)
-        found[rows] = torch.where(
-            is_here, count + (share * (beyond - count)).ceil() - 1, found[rows]
+        answers[rows] = torch.where(
+            is_here, count + (share * (beyond - count)).ceil() - 1, answers[rows]
         )
-    return found
+    return answers
 
 
 def ranks_and_crps(counts: Counts, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -118,11 +120,14 @@ def ranks_and_crps(counts: Counts, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
     reached = torch.zeros_like(y)
     for rows, count, beyond, below, upto in _walk(counts, is_done):
-        own, each = y[rows], (upto - below) / (beyond - count)
-        is_here, start = (count <= own) & (own < beyond), below + each * (own - count)
-        less[rows] = torch.where(own >= beyond, upto, torch.where(is_here, start, less[rows]))
+        observed, each = y[rows], (upto - below) / (beyond - count)
+        is_here, start = (
+            (count <= observed) & (observed < beyond),
+            below + each * (observed - count),
+        )
+        less[rows] = torch.where(observed >= beyond, upto, torch.where(is_here, start, less[rows]))
         at_most[rows] = torch.where(is_here, start + each, at_most[rows])
-        middle, under = (below + each + upto) / 2, (own - count).clamp(0, beyond - count)
+        middle, under = (below + each + upto) / 2, (observed - count).clamp(0, beyond - count)
         crps[rows] += under * middle**2 + (beyond - count - under) * (1 - middle) ** 2
         reached[rows] = beyond
     return less.clamp(max=1), at_most.clamp(max=1), crps + (y - reached).clamp(min=0)

@@ -25,11 +25,11 @@ from torchbellman.engines.problem import (
     unexpanded,
 )
 from torchbellman.maths.associative import affine_recursion, delayed
+from torchbellman.maths.evidence import after_update
 from torchbellman.maths.least_squares import LeastSquares, solve_normal_equations
 from torchbellman.maths.linalg import (
     diagonal,
     dot,
-    identity_like,
     matmul,
     matvec,
     sandwich,
@@ -95,14 +95,16 @@ class _Columns:
         self.white, self.errors = solve_lower(root, design), solve_lower(root, errors)[..., 0]
         seen = (~problem.likelihood.y.isnan()).sum(-1) * (trace.status < FAILED)
         self.constant = -diagonal(root).log().sum(-1) - seen.to(root.dtype) * (LOG_2PI / 2)
-        self.kept = identity_like(cov) - matmul(matmul(self.white, cov).mT, self.white)
+        gain = matmul(self.white, cov)
+        # From a deviation after one update to that after the next.
+        self.transfer = after_update(self.matrix, gain, self.white)
 
         begun = live.cumsum(1)[..., None, None]
         self.pending = start.pending * (begun == 0)
         added = start.pending * ((begun == 1) & live[..., None, None])
         carried = matmul(self.matrix[:, :1], start.loading)
         added = added + pad(carried, (0, 0, 0, 0, 0, problem.steps - 1))
-        self.after = affine_recursion(matmul(self.kept, self.matrix), matmul(self.kept, added))
+        self.after = affine_recursion(self.transfer, after_update(added, gain, self.white))
         previous = delayed(torch.zeros_like(self.after[:, :1]), self.after)
         self.before = matmul(self.matrix, previous) + added
         rows = matmul(self.white, self.before)
@@ -131,13 +133,13 @@ def _normal_equations(start: Diffuse, rows: Tensor, errors: Tensor) -> tuple[Ten
 
 
 def _least_squares(
-    rows: Tensor, errors: Tensor, information: Tensor, right: Tensor, found: LeastSquares
+    rows: Tensor, errors: Tensor, information: Tensor, right: Tensor, delta: LeastSquares
 ) -> Tensor:
     """The least sum of squares after each step, less what it was before them all."""
-    solution, information, right = found.solution[:, 1:], information[:, 1:], right[:, 1:]
+    solution, information, right = delta.solution[:, 1:], information[:, 1:], right[:, 1:]
     # As each step's own error and the cost of its revision to the earlier ones, nothing cancels.
     left = errors - matvec(rows, solution)
-    revision = matvec(found.root[:, :-1].mT, found.solution.diff(dim=1))
+    revision = matvec(delta.root[:, :-1].mT, delta.solution.diff(dim=1))
     summed = (dot(left, left) + dot(revision, revision)).cumsum(1)
     # The direct form may be all rounding, but does not inherit the errors of weak early estimates.
     squares = dot(errors, errors).cumsum(1)
@@ -158,18 +160,18 @@ def _filter(engine: str, problem: Problem, start: Diffuse, keep: Keep) -> _Stret
         constant = constant.sum(1, keepdim=True)
     # Entry 0 is what was known before this stretch.
     information, right = _normal_equations(start, rows, errors)
-    found = solve_normal_equations(information, right)
-    squares = pad(_least_squares(rows, errors, information, right, found), (1, 0))
-    value = constant - (squares + found.log_det).diff(dim=1) / 2
+    delta = solve_normal_equations(information, right)
+    squares = pad(_least_squares(rows, errors, information, right, delta), (1, 0))
+    value = constant - (squares + delta.log_det).diff(dim=1) / 2
 
     def merge(mean: Tensor, cov: Tensor, loading: Tensor, at: slice) -> tuple[Tensor, Tensor]:
         known, unknown = (
-            matmul(loading, found.cov_root[:, at]),
-            matmul(loading, found.unknown[:, at]),
+            matmul(loading, delta.cov_root[:, at]),
+            matmul(loading, delta.unknown[:, at]),
         )
         unknown = start.width * (unknown + columns.pending[:, last])
         cov = unexpanded(cov) + matmul(known, known.mT) + matmul(unknown, unknown.mT)
-        return mean + matvec(loading, found.solution[:, at]), cov.expand(problem.batch, -1, -1, -1)
+        return mean + matvec(loading, delta.solution[:, at]), cov.expand(problem.batch, -1, -1, -1)
 
     filtered = merge(
         trace.mean[:, last], trace.cov[:, last], columns.after[:, last], slice(1, None)
@@ -183,17 +185,17 @@ def _filter(engine: str, problem: Problem, start: Diffuse, keep: Keep) -> _Stret
         columns.pending[:, -1:],
         information[:, -1:],
     )
-    right = (right[:, -1:] - matvec(information, found.solution[:, -1:]))[..., None]
+    right = (right[:, -1:] - matvec(information, delta.solution[:, -1:]))[..., None]
     equations = torch.cat([information.expand(right.shape[0], -1, -1, -1), right], -1)
     rest = Diffuse(loading, pending, equations, start.width)
     unused = (loading == 0).all(-2) & (diagonal(information) == 0)
-    merged = known_true((found.pivots[:, -1:] > _WELL_CONDITIONED) | unused) and known_true(
+    merged = known_true((delta.pivots[:, -1:] > _WELL_CONDITIONED) | unused) and known_true(
         pending == 0
     )
     nothing = value[..., None][..., :0]
     whole = Trace(*filtered, *predicted, value, trace.status[:, last], nothing, nothing)
     return _Stretch(
-        Run(whole, failure), Resumed(trace.cov[:, -1:], rest), merged, found.log_det[:, -1]
+        Run(whole, failure), Resumed(trace.cov[:, -1:], rest), merged, delta.log_det[:, -1]
     )
 
 
@@ -223,7 +225,7 @@ def profile_log_likelihood(engine: str, problem: Problem, start: Diffuse) -> Ten
 
 
 def sums(engine: str, problem: Problem, start: Diffuse) -> dict[str, Tensor]:
-    """The differentiable outputs of the lanes' `augmented` filter."""
+    """The differentiable outputs of the kernels' `augmented` filter."""
     columns = _Columns(problem, choice.run(engine, problem, Keep.MOMENTS).trace, start)
     rows, errors = columns.rows.flatten(1, 2), columns.errors.flatten(1)
     return {
@@ -254,16 +256,16 @@ def smooth(engine: str, problem: Problem, start: Diffuse) -> tuple[Tensor, Tenso
     columns = _Columns(problem, trace, start)
     rows, errors = columns.rows.flatten(1, 2)[:, None], columns.errors.flatten(1)[:, None]
     information, right = _normal_equations(start, rows, errors)
-    found = solve_normal_equations(information[:, 1:], right[:, 1:])
+    delta = solve_normal_equations(information[:, 1:], right[:, 1:])
     # Durbin and Koopman's r for each column of A; entry t is what steps from t on say of t - 1.
-    back, own = matmul(columns.kept, columns.matrix).mT, matmul(columns.white, columns.matrix).mT
-    scores = affine_recursion(back.flip(1), -matmul(own, columns.rows).flip(1)).flip(1)
+    back, through_errors = columns.transfer.mT, matmul(columns.white, columns.matrix).mT
+    scores = affine_recursion(back.flip(1), -matmul(through_errors, columns.rows).flip(1)).flip(1)
     loading = columns.after + matmul(trace.cov, pad(scores[:, 1:], (0, 0, 0, 0, 0, 1)))
     earlier = delayed(start.loading + matmul(problem.cov, scores[:, :1]), loading)
-    root = torch.cat(torch.broadcast_tensors(found.cov_root, start.width * found.unknown), -1)
+    root = torch.cat(torch.broadcast_tensors(delta.cov_root, start.width * delta.unknown), -1)
     now, then = matmul(loading, root), matmul(earlier, root)
     return (
-        mean + matvec(loading, found.solution),
+        mean + matvec(loading, delta.solution),
         cov + matmul(now, now.mT),
         lag + matmul(now, then.mT),
     )

@@ -84,12 +84,12 @@ def with_readable_edges(model: Model, data: Arguments) -> tuple[Arguments, list[
         widths = whole.widths(bind(model, data._replace(y=data.y * math.nan)).call)
     rules = [rule for rule, width in zip(rules, widths, strict=True) for _ in range(width)]
     is_share = torch.tensor([rule is _read_shares for rule in rules])
-    found = given.numpy().copy()
+    values = given.numpy().copy()
     for series, column in ((given == 0) | (is_share & (given == 1))).any(1).nonzero().tolist():
         if (rule := rules[column]) is not None:
-            seen = series, ~np.isnan(found[series, :, column]), column
-            found[seen] = rule(found[seen])
-    read = torch.from_numpy(found)
+            seen = series, ~np.isnan(values[series, :, column]), column
+            values[seen] = rule(values[seen])
+    read = torch.from_numpy(values)
     if not (changed := (read != given) & ~given.isnan()).any():
         return data, []
     dtype = data.y.dtype if data.y.is_floating_point() else torch.get_default_dtype()
@@ -116,9 +116,11 @@ def _account(changed: Tensor, is_gap: Tensor, is_share: Tensor) -> list[Adjustme
     ]
 
 
-def warn_of(found: list[Adjustment], name_series: Callable[[list[int]], str] | None = None) -> None:
+def warn_of(
+    adjustments: list[Adjustment], name_series: Callable[[list[int]], str] | None = None
+) -> None:
     """For adjustments of single values."""
-    for what, why, switch, where in found:
+    for what, why, switch, where in adjustments:
         assert where is not None
         series = where.any(1).nonzero()[:, 0].tolist()
         place = "" if name_series is None else f" in {name_series(series)}"

@@ -82,7 +82,7 @@ def run_filter(
         failure = torch.where(first < problem.steps, first, -1)
     if not quiet:
         report_failures(bound.model, failure if count == 1 else failure[::count])
-    offset = seen.offset if isinstance(seen, SmoothLikelihood) else None
+    offset = seen.offset
     if offset is not None:
         offset = (
             offset

@@ -68,12 +68,12 @@ class Fingerprint:
 
     def _module(self, module: nn.Module) -> None:
         kind: Any = type(module)
-        contents, key, own = contents_of(module), self.key, vars(module)
+        contents, key, its_fields = contents_of(module), self.key, vars(module)
         if contents is None or not _is_ours(kind):
             raise NotPlainError
         attributes, tensors, children = contents
         for name in attributes:
-            value = own[name]
+            value = its_fields[name]
             if type(value) in _SIMPLE:
                 key += name, value
             elif type(value) is not Tensor:
@@ -100,7 +100,7 @@ class Fingerprint:
                 self.names[id(tensor)] = name = f"held {len(self.names)}"
                 self.tensors[name] = tensor
                 # One program serves any number of series.
-                is_by_series = self.by_series and any(tensor is own for own in self.by_series)
+                is_by_series = self.by_series and any(tensor is other for other in self.by_series)
                 self.key += tensor.shape[1:] if is_by_series else tensor.shape, tensor.dtype
             else:
                 raise NotPlainError
@@ -112,12 +112,12 @@ class Fingerprint:
             or tensor.ndim < len(axes)
         ):
             raise NotPlainError
-        own = (
+        layout = (
             array_of(tensor, axes)
             if scope is None
             else Array(axes, tensor.shape[2:], scope, tensor.dtype)
         )
-        self.tensors[name], self.arrays[name] = tensor, own
+        self.tensors[name], self.arrays[name] = tensor, layout
 
     def add_data(self, data: Arguments) -> None:
         self.add("y", data.y, "bt", SERIES | TIME)
@@ -133,8 +133,8 @@ class Fingerprint:
         for name, value in timed.items():
             self.add(name, value, "bt")
             if any(
-                size not in (1, own)
-                for size, own in zip(value.shape[:2], data.y.shape, strict=False)
+                size not in (1, whole)
+                for size, whole in zip(value.shape[:2], data.y.shape, strict=False)
             ):
                 raise NotPlainError
         if data.state is not None:
@@ -170,13 +170,13 @@ class Fingerprint:
             self.add(name, leaf, "")
 
 
-def with_tensors(model: Model, own: Fingerprint, given: Tensors) -> tuple[Model, Arguments]:
+def with_tensors(model: Model, fingerprint: Fingerprint, given: Tensors) -> tuple[Model, Arguments]:
     """A copy of the call that `own` describes, with other tensors."""
     copies: dict[int, Any] = {
-        k: given.get(name, own.tensors[name]) for k, name in own.names.items()
+        k: given.get(name, fingerprint.tensors[name]) for k, name in fingerprint.names.items()
     }
-    if own.recording is not None:
-        copies[id(model.observation)] = recorded.Recorded(own.recording.with_leaves(given))
+    if fingerprint.recording is not None:
+        copies[id(model.observation)] = recorded.Recorded(fingerprint.recording.with_leaves(given))
     state = FilterState(given["state mean"], given["state cov"]) if "state mean" in given else None
     data = Arguments(given["y"], inputs_in(given), given.get("mask"), None, state)
     return copy.deepcopy(model, copies), data

@@ -94,14 +94,14 @@ def _may_fold(model: Model, data: Arguments) -> bool:
 
 
 def _transition(model: Model, call: Call, size: int | None) -> _Transition:
-    own = model.transition
-    if isinstance(own, Structural):
-        dynamics = own.bind(call, size)
+    transition = model.transition
+    if isinstance(transition, Structural):
+        dynamics = transition.bind(call, size)
         return _Transition(dynamics.matrix, dynamics.noise, dynamics.intercept, dynamics.size)
     matrix, cov, intercept = (
-        own.given("matrix", call),
-        own.given("cov", call),
-        own.resolve("intercept", call),
+        transition.given("matrix", call),
+        transition.given("cov", call),
+        transition.resolve("intercept", call),
     )
     return _Transition(matrix, cov, intercept, stated_size(matrix, intercept, cov) or size or 1)
 
@@ -133,8 +133,8 @@ def _find_blocks(
             return None
     among_states = [links_of(part.source(name), value) for part, name, value in squares]
     if isinstance(transition, Structural):
-        own, design = transition.links(signals)
-        among_states.append(own)
+        of_transition, design = transition.links(signals)
+        among_states.append(of_transition)
     if given is not None:
         design = links_of(family.source("design"), given)
     among_signals = None if noise is None else links_of(family.source("cov"), noise)
@@ -147,11 +147,11 @@ def _likelihood(family: Any, y: Tensor, call: Call, cut: _Cutter) -> Likelihood:
     if family.likelihood_kind == "gaussian":
         cov = cut.square(family.given("cov", call), cut.signals, y.shape[2], "cov")
         return GaussianLikelihood(rows, split(intercept), cov, split(y, -1, torch.nan))
-    own = family.signal_form(y, call, design, intercept)
-    shapes = [split(value) for value in (own.first_shape, own.second_shape, own.weight)]
+    signals = family.signal_form(y, call, design, intercept)
+    shapes = [split(value) for value in (signals.first_shape, signals.second_shape, signals.weight)]
     blocks = ((family.formula, cut.signals.width),)
     return SignalLikelihood(
-        blocks, rows, split(own.intercept), split(own.y, -1, torch.nan), *shapes
+        blocks, rows, split(signals.intercept), split(signals.y, -1, torch.nan), *shapes
     )
 
 
@@ -195,10 +195,10 @@ def bind_in_blocks(model: Model, data: Arguments, call: Call, y: Tensor) -> Boun
         return None
     call = model.for_observation(call, call.zeros(size), y.shape[2])
     first_cov = moments[1] if moments is not None and data.state is None else None
-    found = _find_blocks(model, call, moving, first_cov, size)
-    if found is None or not (data.state is None or _is_known_in_blocks(data.state, found[0])):
+    split = _find_blocks(model, call, moving, first_cov, size)
+    if split is None or not (data.state is None or _is_known_in_blocks(data.state, split[0])):
         return None
-    cut, states, moving = _Cutter(*found, call), found[0], moving or _transition(model, call, size)
+    cut, states, moving = _Cutter(*split, call), split[0], moving or _transition(model, call, size)
     dynamics = LinearDynamics(
         cut.square(moving.matrix, states, size, "matrix"),
         states.split(as_vector(moving.intercept, size, "intercept", call)),
@@ -220,7 +220,7 @@ def bind_in_blocks(model: Model, data: Arguments, call: Call, y: Tensor) -> Boun
     dtype = call.dtype if model.may_narrow and is_narrow else call.work
     parts: Any = [dynamics, likelihood, start.mean, start.known, start.free]
     return _as_series(
-        model, call, mapped(parts, lambda own: cut.as_series(own, dtype)), data.lengths, states
+        model, call, mapped(parts, lambda part: cut.as_series(part, dtype)), data.lengths, states
     )
 
 

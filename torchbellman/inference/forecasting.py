@@ -182,7 +182,9 @@ def over_draws(
     last: tuple[Tensor, Tensor] | None = None,
 ) -> Forecast:
     """The mixture over a fit's draws of the parameters, if the model still has those parameters."""
-    if offsets is None or offsets.shape[1] != sum(own.numel() for own in model.parameters()):
+    if offsets is None or offsets.shape[1] != sum(
+        parameter.numel() for parameter in model.parameters()
+    ):
         return forecast(bound_to(model), request, last)
     kinds, counts = offsets[: request.draws].unique(dim=0, return_counts=True)
     ends, shares = counts.cumsum(0) * request.draws // counts.sum(), counts / counts.sum().double()
@@ -195,7 +197,9 @@ def over_draws(
         parts.append(forecast(quiet, request._replace(draws=size)))
 
     def average(values: Iterable[Tensor]) -> Tensor:
-        return torch.stack([v * own for v, own in zip(values, shares.tolist(), strict=True)]).sum(0)
+        return torch.stack(
+            [v * share for v, share in zip(values, shares.tolist(), strict=True)]
+        ).sum(0)
 
     state, mean = average(p.state_mean for p in parts), average(p.mean for p in parts)
     gaps = [part.state_mean - state for part in parts]
@@ -203,7 +207,7 @@ def over_draws(
         p.state_cov + g[..., None] * g[..., None, :] for p, g in zip(parts, gaps, strict=True)
     )
     sds = [(p.gaussian_sd, p.mean) for p in parts if p.gaussian_sd is not None]
-    sd = average(own**2 + (centre - mean) ** 2 for own, centre in sds).sqrt() if sds else None
+    sd = average(sd**2 + (centre - mean) ** 2 for sd, centre in sds).sqrt() if sds else None
     paths = torch.cat([part.paths for part in parts])
     order = torch.randperm(len(paths), device=paths.device)
     states = [part.states for part in parts if part.states is not None]

@@ -27,15 +27,15 @@ def independent_blocks(
     states: int, signals: int, among_states: list[Links], design: Links, among_signals: Links
 ) -> tuple[Blocks, Blocks] | None:
     """Of the states and of the signals, unless padding them to one size would eat up the gain."""
-    if design is None and among_signals is None and all(own is None for own in among_states):
+    if design is None and among_signals is None and all(links is None for links in among_states):
         return Blocks(states, 1), Blocks(states, 1)
     links = np.zeros((states + signals,) * 2, bool)
-    for own in among_states:
-        links[:states, :states] |= False if own is None else own
+    for linked in among_states:
+        links[:states, :states] |= False if linked is None else linked
     links[states:, :states] = np.eye(states) if design is None else design
     links[states:, states:] = False if among_signals is None else among_signals
     groups = groups_of(links)
     # Groups are numbered by their first members. Signals that see no state may go anywhere.
     count = int(groups[:states].max()) + 1
-    found = Blocks.of(groups[:states], count), Blocks.of(groups[states:] % count, count)
-    return found if count > 1 and count * found[0].width <= 2 * states else None
+    blocks = Blocks.of(groups[:states], count), Blocks.of(groups[states:] % count, count)
+    return blocks if count > 1 and count * blocks[0].width <= 2 * states else None

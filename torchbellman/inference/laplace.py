@@ -34,8 +34,8 @@ class Tolerance(NamedTuple):
 EXACT = Tolerance(1e-4, 1e-4)
 
 
-def _sites_in(found: Mapping[str, Tensor]) -> Sites:
-    return Sites(*[found[name] for name in Sites._fields])
+def _sites_in(outputs: Mapping[str, Tensor]) -> Sites:
+    return Sites(*[outputs[name] for name in Sites._fields])
 
 
 def _as_sites(theta: Tensor, point: Point) -> dict[str, Tensor]:
@@ -62,9 +62,9 @@ def _robust_sites(smoother: Smoother, sites: Sites, active: Tensor) -> Sites:
     """Those of a log-concave fit, whose one mode no outlier can capture."""
     for taken in range(_MOST_ROBUST_STEPS):
         move = smoother.marginals(sites, active).move
-        found = smoother.each_step(_robust_step, active, move=move, **sites._asdict())
-        sites = _sites_in(found)
-        active = active & ((found["size"] > 0.01) | (taken == 0))
+        outputs = smoother.each_step(_robust_step, active, move=move, **sites._asdict())
+        sites = _sites_in(outputs)
+        active = active & ((outputs["size"] > 0.01) | (taken == 0))
         if known_true(~active):
             break
     return sites
@@ -99,15 +99,15 @@ def _line_search(
     """What `_newton_step` gives for the first length that rises enough, and where one does."""
     length = torch.ones_like(to_beat)
     for backtrack in range(1, BACKTRACKS + 1):
-        found = smoother.each_step(_newton_step, active, length=length[:, None, None], **given)
-        rise = found["value"] - found["penalty"] - to_beat
-        rises = rise >= SUFFICIENT_RISE * length * found["slope"] - found["rounding"]
-        rises = rises & found["value"].isfinite()
-        is_over = rises | ~(active & found["slope"].isfinite())
+        trial = smoother.each_step(_newton_step, active, length=length[:, None, None], **given)
+        rise = trial["value"] - trial["penalty"] - to_beat
+        rises = rise >= SUFFICIENT_RISE * length * trial["slope"] - trial["rounding"]
+        rises = rises & trial["value"].isfinite()
+        is_over = rises | ~(active & trial["slope"].isfinite())
         if known_true(is_over):
             break
         length = torch.where(is_over, length, step_length(backtrack))
-    return found, rises
+    return trial, rises
 
 
 @torch.no_grad()
@@ -124,15 +124,15 @@ def find_mode(
     for taken in range(_MOST_STEPS):
         move, _, is_newton = smoother.marginals(sites, active)
         if not likelihood.concave and not known_true(is_newton | ~active):
-            found = smoother.each_step(_reflected, active & ~is_newton, **sites._asdict())
-            sites = sites._replace(curvature=found["curvature"])
+            trial = smoother.each_step(_reflected, active & ~is_newton, **sites._asdict())
+            sites = sites._replace(curvature=trial["curvature"])
             move = smoother.marginals(sites, active).move
-        found, rises = _line_search(
+        trial, rises = _line_search(
             smoother, active, value, move=move, pull=pull, **sites._asdict()
         )
-        sites, pull, value = _sites_in(found), found["pull"], found["value"]
-        slope = found["slope"].abs()
-        is_short = is_newton & (slope <= tolerance.in_all**2) & (found["move"] <= tolerance.in_each)
+        sites, pull, value = _sites_in(trial), trial["pull"], trial["value"]
+        slope = trial["slope"].abs()
+        is_short = is_newton & (slope <= tolerance.in_all**2) & (trial["move"] <= tolerance.in_each)
         is_rounding = (slope <= max(1e-7, 1e3 * likelihood.eps) ** 2) | (
             (slope < max(1e-6, 1e6 * likelihood.eps)) & (slope >= last_slope)
         )
@@ -152,37 +152,37 @@ def _expanded(likelihood: SmoothLikelihood, theta: Tensor) -> Stepwise:
 def _log_likelihood(
     smoother: Smoother, theta: Tensor, active: Tensor, **force: Tensor
 ) -> tuple[Tensor, Sites]:
-    found = smoother.each_step(_expanded, active, theta=theta)
-    sites = _sites_in(found)
-    return found["value"] + smoother.log_mass(sites, active, **force), sites
+    outputs = smoother.each_step(_expanded, active, theta=theta)
+    sites = _sites_in(outputs)
+    return outputs["value"] + smoother.log_mass(sites, active, **force), sites
 
 
-def approximate(smoother: Smoother, mode: Sites, found: Tensor) -> tuple[Tensor, Sites]:
+def approximate(smoother: Smoother, mode: Sites, converged: Tensor) -> tuple[Tensor, Sites]:
     """The log-likelihood and the sites, with two derivatives, where the `mode` was `found`."""
     theta = mode.centre
     if torch.is_grad_enabled() or is_transformed():
         for _ in range(2):  # Each Newton step from the mode makes one more derivative exact.
-            sites = _sites_in(smoother.each_step(_expanded, found, theta=theta))
-            stepped = theta + smoother.marginals(sites, found).move
+            sites = _sites_in(smoother.each_step(_expanded, converged, theta=theta))
+            stepped = theta + smoother.marginals(sites, converged).move
             theta = theta.detach() + (stepped - stepped.detach())
         theta = refuse_third_derivative(theta)
-    return _log_likelihood(smoother, theta, found)
+    return _log_likelihood(smoother, theta, converged)
 
 
 def _force(likelihood: SmoothLikelihood, theta: Tensor, cov: Tensor) -> Stepwise:
     return Stepwise({"force": likelihood.skew(theta, cov)})
 
 
-def approximate_to_first_order(smoother: KernelSmoother, mode: Sites, found: Tensor) -> Tensor:
+def approximate_to_first_order(smoother: KernelSmoother, mode: Sites, converged: Tensor) -> Tensor:
     """The same log-likelihood with one derivative, which needs none of the smoother.
 
     The mode moves with the parameters, and that changes only the log determinant. Its slope in
     theta acts as a force, so the gradient gains that of the force times the smoothed mean.
     """
     if not torch.is_grad_enabled():
-        return _log_likelihood(smoother, mode.centre, found)[0]
+        return _log_likelihood(smoother, mode.centre, converged)[0]
     with torch.no_grad():
-        cov = smoother.marginals(mode, found, with_cov=True).cov
+        cov = smoother.marginals(mode, converged, with_cov=True).cov
         assert cov is not None
-        force = smoother.each_step(_force, found, theta=mode.centre, cov=cov)["force"]
-    return _log_likelihood(smoother, mode.centre, found, force=force)[0]
+        force = smoother.each_step(_force, converged, theta=mode.centre, cov=cov)["force"]
+    return _log_likelihood(smoother, mode.centre, converged, force=force)[0]

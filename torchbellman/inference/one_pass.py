@@ -49,7 +49,7 @@ def smoothed(model: Model, data: Arguments) -> SmootherResult:
     if bound.blocks is None:
         return SmootherResult(mean, cov, lag, _result(bound, run))
     kind: Any = SmootherResult if torch.compiler.is_compiling() else CompactSmootherResult
-    covs = [folding.unfolded_covs(own, bound.blocks) for own in (cov, lag)]
+    covs = [folding.unfolded_covs(moment, bound.blocks) for moment in (cov, lag)]
     return kind(folding.unfolded_means(mean, bound.blocks), *covs, _result(bound, run))
 
 

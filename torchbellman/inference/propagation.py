@@ -52,8 +52,8 @@ class Aim(NamedTuple):
     log_mass: Tensor
 
     @classmethod
-    def among(cls, found: Mapping[str, Tensor]) -> "Aim":
-        return cls(*[found[name] for name in cls._fields])
+    def among(cls, outputs: Mapping[str, Tensor]) -> "Aim":
+        return cls(*[outputs[name] for name in cls._fields])
 
     def sites(self, damping: Tensor) -> SignalSites:
         """Moved by this share of their gaps."""
@@ -166,11 +166,11 @@ class Propagation:
         damping, count = torch.ones_like(power[:, 0, 0]), 0
         least_error, idle = damping * torch.inf, torch.zeros_like(damping)
         while count < _MOST_SWEEPS and not known_true(~active):
-            found, count = self._sweep(aim, damping[:, None, None], power, active), count + 1
-            is_proper, new, error = found["faults"] == 0, Aim.among(found), found["error"]
+            swept, count = self._sweep(aim, damping[:, None, None], power, active), count + 1
+            is_proper, new, error = swept["faults"] == 0, Aim.among(swept), swept["error"]
             # Aitken's relaxation.
-            agreement = found["agreement"]
-            factor = torch.where(agreement > 0, agreement / found["difference"], 2.0)
+            agreement = swept["agreement"]
+            factor = torch.where(agreement > 0, agreement / swept["difference"], 2.0)
             relaxed = (damping * factor).clamp(_LEAST_DAMPING, 1)
             if not known_true(is_proper):
                 # The step that led here is taken again, at half its length.
@@ -210,8 +210,8 @@ class Propagation:
     def joined(self, point: FixedPoint) -> tuple[Sites, Tensor]:
         """The sites of each step as one; and for each series, what that leaves out of their log."""
         given = point.aim.sites(point.damping)._asdict() | {"theta": self.theta}
-        found = self.smoother.each_step(_joined, point.converged, **given)
-        return Sites(self.theta, found["score"], found["curvature"]), found["value"]
+        outputs = self.smoother.each_step(_joined, point.converged, **given)
+        return Sites(self.theta, outputs["score"], outputs["curvature"]), outputs["value"]
 
     def log_likelihood(self, point: FixedPoint, learns_density: bool = True) -> Tensor:
         """It is stationary in the sites and the cavities, so its gradient can hold them still."""

@@ -43,7 +43,7 @@ class Record(NamedTuple):
             record = cls(**json.loads(bytes(stored.to(torch.uint8).tolist())))
         except (TypeError, ValueError) as error:
             raise ValueError(f"record: the layer's stored record is damaged ({error})") from None
-        return cls._make(tuple(own) if isinstance(own, list) else own for own in record)
+        return cls._make(tuple(value) if isinstance(value, list) else value for value in record)
 
 
 FORMAT_1 = Record("bellman", format_1=True)

@@ -30,11 +30,13 @@ class Recording(NamedTuple):
 
     def leaves(self) -> Tensors:
         parts = {"density ": self.density, "information ": self.fisher}
-        return {k + name: v for k, own in parts.items() if own for name, v in own.leaves.items()}
+        return {k + name: v for k, part in parts.items() if part for name, v in part.leaves.items()}
 
     def with_leaves(self, given: Tensors) -> "Recording":
-        def swapped(own: Traced, prefix: str) -> Traced:
-            return Traced(own.expression, {name: given[prefix + name] for name in own.leaves})
+        def swapped(function: Traced, prefix: str) -> Traced:
+            return Traced(
+                function.expression, {name: given[prefix + name] for name in function.leaves}
+            )
 
         fisher = self.fisher and swapped(self.fisher, "information ")
         return self._replace(density=swapped(self.density, "density "), fisher=fisher)
@@ -49,8 +51,8 @@ def record(
     dtype: torch.dtype,
 ) -> Recording:
     """For results of this `dtype`."""
-    own = own_dtype(observation, dtype)
-    y, resting = y[:1, :1].to(own), torch.zeros(1, 1, states, dtype=own)
+    module_dtype = own_dtype(observation, dtype)
+    y, resting = y[:1, :1].to(module_dtype), torch.zeros(1, 1, states, dtype=module_dtype)
     seen = unchecked_likelihood(observation, y, y, inputs, resting, weight)
 
     def terms(law: Any, state: Tensor, y: Tensor) -> list[Tensor]:

@@ -127,11 +127,8 @@ class _Integrals:
     """One for each series and step."""
 
     def __init__(self, likelihood: SmoothLikelihood, trace: Trace, wide_share: float) -> None:
-        self.likelihood, self.information, self.wide_share = (
-            likelihood,
-            trace.information,
-            wide_share,
-        )
+        self.likelihood, self.information = likelihood, trace.information
+        self.wide_share = wide_share
         self.centre, spread, _ = project(
             trace.predicted_mean, trace.predicted_cov, likelihood.loading
         )
@@ -142,6 +139,7 @@ class _Integrals:
             self.rows = matmul(trace.loading, self.root)
             self.proposal = _proposal_of_low_rank(self.rows, trace.information)
         self.mode, self.is_sound = matvec(self.root.mT, trace.pull), has_root & self.proposal.exists
+        self.peak = self.centre + matvec(self.root, self.mode)
 
     def log_weights(self, noise: Tensor, is_wide: bool) -> Tensor:
         """Of the integrand and of the update's Gaussian, as (2, draws, batch, time).
@@ -161,11 +159,8 @@ class _Integrals:
         drawn, share = updated, self.wide_share
         if share:
             drawn = torch.logaddexp(updated + math.log(1 - share), predicted + math.log(share))
-        theta, peak = (
-            self.centre + matvec_each(self.root, z),
-            self.centre + matvec(self.root, self.mode),
-        )
-        density = _log_density(self.likelihood, theta, peak)
+        theta = self.centre + matvec_each(self.root, z)
+        density = _log_density(self.likelihood, theta, self.peak)
         return torch.stack([density + (predicted - drawn), updated - drawn])
 
 
@@ -192,7 +187,10 @@ def with_sampled_likelihood(likelihood: SmoothLikelihood, run: Run, sampling: Sa
         and not is_transformed()
     ):
         compute = functools.partial(checkpoint, compute, use_reentrant=False)
-    weights = torch.cat([compute(*own) for own in rounds], 1)
+    each_round = (compute(*arguments) for arguments in rounds)
+    if not torch.is_grad_enabled():  # Summed at once, many draws take no more memory than a round.
+        each_round = (weights.logsumexp(1, keepdim=True) for weights in each_round)
+    weights = torch.cat(list(each_round), 1)
     is_sound = integrals.is_sound & weights[0].isfinite().any(0)
     # The second integral is one. Dividing by its estimate keeps a Gaussian model exact.
     total, one = torch.where(is_sound, weights, 0.0).logsumexp(1)

@@ -14,6 +14,7 @@ from torch import Tensor
 from torchbellman.inference.arguments import Arguments
 from torchbellman.inference.binding import Bound, Model, Start, bind, with_start
 from torchbellman.maths.linalg import identity, matmul, matvec, solve
+from torchbellman.maths.timeline import count_to_end
 from torchbellman.maths.tracing import known_true
 from torchbellman.models.bound.built_in_family import SignalLikelihood
 from torchbellman.models.bound.custom_density import DensityLikelihood
@@ -85,9 +86,9 @@ class _Orthogonal:
     def project(self, column: Tensor) -> tuple[Tensor, Tensor]:
         """What the earlier columns leave of it, and the states that account for the rest."""
         states = torch.zeros_like(self.eye[None, :1])
-        for unit, own in self.done * 2:  # Twice, since a far origin cancels in the first round.
+        for unit, earlier in self.done * 2:  # Twice, since a far origin cancels in the first round.
             share = self.product(unit, column)
-            column, states = column - share * unit, states + share * own
+            column, states = column - share * unit, states + share * earlier
         return column, states
 
     def add(self, column: Tensor, state: int | None) -> tuple[Tensor, Tensor]:
@@ -101,16 +102,19 @@ class _Orthogonal:
         return self.done[-1]
 
 
-def _coefficient_sd(column: Tensor, own: Tensor, weights: Tensor, level_sd: Tensor) -> Tensor:
+def _coefficient_sd(column: Tensor, residual: Tensor, weights: Tensor, level_sd: Tensor) -> Tensor:
     """For a regressor's `own` part: a constant is a level, and what is mostly one marks events."""
     seen = weights > 0
-    column, own, weights, seen = torch.broadcast_tensors(column.detach(), own, weights, seen)
+    column, residual, weights, seen = torch.broadcast_tensors(
+        column.detach(), residual, weights, seen
+    )
     median = torch.where(seen, column, math.nan).nanmedian(1, keepdim=True).values
     unusual = (weights * (column != median)).sum(1, keepdim=True).amax(2, keepdim=True)
     high, low = [
-        side * torch.where(seen, side * own, -1e30).amax((1, 2), keepdim=True) for side in (1, -1)
+        side * torch.where(seen, side * residual, -1e30).amax((1, 2), keepdim=True)
+        for side in (1, -1)
     ]
-    rms = ((weights * own**2).sum(1, keepdim=True).amax(2, keepdim=True) + 1e-300).sqrt()
+    rms = ((weights * residual**2).sum(1, keepdim=True).amax(2, keepdim=True) + 1e-300).sqrt()
     is_event = (unusual > 0) & (unusual < 0.5 + 1e-9)
     size = torch.where(is_event, (high - low).maximum(rms), rms)
     sd = torch.where(unusual == 0, level_sd, torch.where(is_event, EVENT_SD, REGRESSOR_SD))
@@ -137,7 +141,7 @@ def read_start(bound: Bound, pooled: bool = False) -> DataStart | None:
         return None
     readings = observation.readings(bound.y, bound.call)
     seen = ~readings.signal.isnan()
-    begun, ending = seen.any(-1).cumsum(1) > 0, seen.any(-1).flip(1).cumsum(1).flip(1) > 0
+    begun, ending = seen.any(-1).cumsum(1) > 0, count_to_end(seen.any(-1)) > 0
     span = (begun & ending).sum(1).clamp(min=1).to(call.work)[:, None, None]
     if pooled:
         readings, span = _pooled(readings), span.mean(0, keepdim=True)
@@ -163,8 +167,8 @@ def read_start(bound: Bound, pooled: bool = False) -> DataStart | None:
     root = list((LEVEL_SD * transition.vague_root(call, size)).unbind(-1))
     basis, level_sd = list(process.eye[None, None].unbind(-1)), (LEVEL_SD**2 + variance).sqrt()
     for j in dict.fromkeys(roles.levels + constant + roles.fixed + roles.drifting):
-        own, states = process.add(columns[j], j)
-        root[j] = states * _coefficient_sd(columns[j], own, weights, level_sd)
+        residual, states = process.add(columns[j], j)
+        root[j] = states * _coefficient_sd(columns[j], residual, weights, level_sd)
         basis[j] = states if j in roles.fixed else basis[j]
     for j in roles.slopes:
         root[j] = root[j] * (1 + variance) / span
@@ -207,7 +211,7 @@ def _powers(model: Model, call: Call) -> Tensor:
 
 
 def bind_whole(
-    model: Model, data: Arguments, whole_path: bool = True, found: DataStart | None = None
+    model: Model, data: Arguments, whole_path: bool = True, from_data: DataStart | None = None
 ) -> Bound:
     """`bind`, with the start placed at each series' first observation and read from its data.
 
@@ -221,30 +225,30 @@ def bind_whole(
         return bound
     firsts = (~bound.y.isnan()).any(-1).int().argmax(1)
     problem = replace(problem, firsts=None if known_true(firsts == 0) else firsts)
-    bound, found = replace(bound, problem=problem), found or read_start(bound)
+    bound, from_data = replace(bound, problem=problem), from_data or read_start(bound)
     likelihood, call = problem.likelihood, bound.call
-    if found is None:
+    if from_data is None:
         # A discrete law has a link of the log or logit kind. Any other's units are unknown.
         discrete = isinstance(likelihood, DensityLikelihood) and likelihood.is_discrete()
         if discrete and model.start == "auto":
             start = start._replace(root=model.unscaled_root(call, free, logarithmic=True))
         return with_start(bound, start)
-    if found.basis is not None:
+    if from_data.basis is not None:
         assert isinstance(likelihood, (GaussianLikelihood, SignalLikelihood))
-        likelihood = replace(likelihood, design=matmul(likelihood.design, found.basis))
+        likelihood = replace(likelihood, design=matmul(likelihood.design, from_data.basis))
         problem = replace(problem, likelihood=likelihood)
-        bound = replace(bound, problem=problem, call=replace(call, basis=found.basis))
+        bound = replace(bound, problem=problem, call=replace(call, basis=from_data.basis))
     is_gaussian = isinstance(likelihood, GaussianLikelihood)
     flat = is_gaussian or (whole_path and model.start == "diffuse")
     located = model.observation.is_located
-    width = found.unit * (1.0 if not flat else 10.0 if located else _FLAT)
-    mean = start.mean + matvec(matmul(free, free.mT), found.mean - start.mean)
-    start = Start(mean, start.known, free, matmul(found.root, free), width)
+    width = from_data.unit * (1.0 if not flat else 10.0 if located else _FLAT)
+    mean = start.mean + matvec(matmul(free, free.mT), from_data.mean - start.mean)
+    start = Start(mean, start.known, free, matmul(from_data.root, free), width)
     if flat:
         # The likelihood is that of a flat prior on the states as the user knows them.
         count = free.sum((1, 2, 3))
         held = free.shape[-2] - free.shape[-1]
-        volume = (found.log_det - held * math.log(LEVEL_SD)) * (count > 0)
+        volume = (from_data.log_det - held * math.log(LEVEL_SD)) * (count > 0)
         log_width = count * (width.log().flatten() + LOG_2PI / 2)
         start = start._replace(
             log_volume=volume + (0.0 if is_gaussian else log_width), log_width=log_width

@@ -76,7 +76,7 @@ def filtered(bound: Bound) -> tuple[FilterResult, Tensor]:
     start = [part[:, 0].clone().expand(batch, *part.shape[2:]) for part in model]
     first, scale, noise, loading, matrix = map(run.detach_failed, (*start, loading, matrix))
     fields = vars(filter_result(bound, run))
-    for name, own in zip(("cov", "predicted_cov"), variances, strict=True):
-        own, is_predicted = run.detach_failed(own).to(bound.dtype), name != "cov"
-        fields[name] = Replayed(own, first, scale, noise, loading, matrix, noisy, is_predicted)
+    for name, variance in zip(("cov", "predicted_cov"), variances, strict=True):
+        variance, is_predicted = run.detach_failed(variance).to(bound.dtype), name != "cov"
+        fields[name] = Replayed(variance, first, scale, noise, loading, matrix, noisy, is_predicted)
     return CompactFilterResult(**fields), run.failure

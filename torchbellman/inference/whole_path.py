@@ -110,8 +110,12 @@ class _QuickGradient(torch.autograd.Function):
             with suppress(KernelError):
                 wanted = [leaf for leaf in ctx.leaves if leaf.requires_grad]
                 options = {"retain_graph": True, "materialize_grads": True}
-                found = iter(torch.autograd.grad(ctx.value, wanted, weight, **options))
-                return None, None, *[next(found) if v.requires_grad else None for v in ctx.leaves]
+                gradients = iter(torch.autograd.grad(ctx.value, wanted, weight, **options))
+                return (
+                    None,
+                    None,
+                    *[next(gradients) if v.requires_grad else None for v in ctx.leaves],
+                )
         return None, None, *through_reference(ctx.reference, inputs, [weight, *others])
 
 
@@ -178,12 +182,12 @@ def solve(problem: Problem, start: Start, engine: str, propagate: bool, moments:
     """Where it has not converged, its numbers mean nothing and pass no gradient."""
     offset = problem.likelihood.offset
     if (compiled := _for_kernels(problem, engine, propagate)) is not None:
-        solution, (value, *found) = _in_kernels(compiled, start, propagate, moments)
+        solution, (value, *smoothed) = _in_kernels(compiled, start, propagate, moments)
     else:
         smoother = TensorSmoother(problem, run := _filter(problem, engine))
         solution = _Solution(smoother, problem, run, propagate)
-        value, *found = solution.in_torch(smoother, moments)
+        value, *smoothed = solution.in_torch(smoother, moments)
     converged = solution.converged & value.isfinite()
     value = value if offset is None else value + offset.sum(1)
     power = None if solution.point is None else solution.point.power[:, 0, 0]
-    return Path(value, converged, *found)._replace(power=power)
+    return Path(value, converged, *smoothed)._replace(power=power)

@@ -94,8 +94,8 @@ def solve(bound: Bound, method: str, moments: bool = False, fill: bool = True) -
             what = "expectation propagation" if method == "ep" else "the search for the joint mode"
             complain(f"{what} did not converge in series {lost}", bound.model.on_failure)
             moments_found = [
-                select(path.converged, own, other)
-                for own, other in zip(path.moments(), stand_in.moments(), strict=True)
+                select(path.converged, moment, other)
+                for moment, other in zip(path.moments(), stand_in.moments(), strict=True)
             ]
             value = select(path.converged, path.log_likelihood, stand_in.log_likelihood)
             path = Path(value, path.converged, *moments_found)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbellman.maths.evidence import Evidence, condition, lift
+from torchbellman.maths.evidence import Evidence, after_update, condition
 from torchbellman.maths.linalg import (
     identity_like,
     inverse,
@@ -56,7 +56,7 @@ def make_elements(
     updated, score, after = condition(predicted_mean, anchored_cov, evidence)
     seen = matrix if evidence.loading is None else matmul(evidence.loading, matrix)
     return Element(
-        matrix - matmul(after.gain.mT, seen),
+        after_update(matrix, after.gain, evidence.loading),
         (updated - mean)[..., None],
         after.cov - anchor,
         matmul(seen.mT, score[..., None]),
@@ -204,8 +204,7 @@ def smoothed_given(
     resolvent = inverse(plus_identity(matmul(cov - anchor, information)))
     remaining = matmul(identity_like(cov) - matmul(anchor, information), resolvent)
     gain = condition(*predicted, evidence)[2].gain
-    carried = matmul(matrix, previous_cov)
-    carried = carried - matmul(lift(evidence.loading, gain).mT, carried)
+    carried = after_update(matmul(matrix, previous_cov), gain, evidence.loading)
     return (
         mean + matvec(matmul(resolvent, cov), score[..., 0]),
         symmetrise(matmul(remaining, cov)),

@@ -43,6 +43,17 @@ def gradients_of(function: Callable[..., Tensor], *points: Tensor) -> tuple[Tens
         return torch.autograd.grad(value, leaves, materialize_grads=True)
 
 
+def _jacobian(pull_back: Function, value: Tensor) -> Tensor:
+    """Row by row, from the function that takes a cotangent of `value` to that of the point."""
+
+    def row_of(unit: Tensor) -> Tensor:
+        return pull_back(unit.expand_as(value))
+
+    basis = identity(value.shape[-1], value)
+    rows = torch.stack([*map(row_of, basis)]) if len(basis) <= 2 else torch.vmap(row_of)(basis)
+    return rows.movedim(0, -2)
+
+
 @replaceable
 def value_and_jacobian(
     function: Callable[[Tensor], tuple[Tensor, Tensor]], point: Tensor
@@ -51,12 +62,7 @@ def value_and_jacobian(
     # `torch.func`, because `torch.autograd` cannot save the tensors of `inference_mode`.
     with inner_graph():
         value, pull_back, *others = torch.func.vjp(mending(function), point, has_aux=True)
-        basis = identity(value.shape[-1], value)
-        if len(basis) <= 2:
-            rows = torch.stack([pull_back(row.expand_as(value))[0] for row in basis])
-        else:
-            rows = torch.func.vmap(lambda row: pull_back(row.expand_as(value))[0])(basis)
-    return value, rows.movedim(0, -2), others[0]
+        return value, _jacobian(lambda cotangent: pull_back(cotangent)[0], value), others[0]
 
 
 @replaceable
@@ -115,18 +121,13 @@ def _jacobian_by_autograd(
 ) -> tuple[Tensor, Tensor, Any]:
     with torch.enable_grad():
         value, other = mending(function)(source := _as_a_source(point))
-
-    def row_of(unit: Tensor) -> Tensor:
-        return pulled_back(value, source, unit.expand_as(value))
-
-    basis = identity(value.shape[-1], value)
-    if not value.requires_grad:
-        rows = point.new_zeros(len(basis), *point.shape)
+    if value.requires_grad:
+        jacobian = _jacobian(lambda cotangent: pulled_back(value, source, cotangent), value)
     else:
-        rows = torch.stack([*map(row_of, basis)]) if len(basis) <= 2 else torch.vmap(row_of)(basis)
+        jacobian = point.new_zeros(*point.shape[:-1], value.shape[-1], point.shape[-1])
     if not torch.is_grad_enabled():
         value, other = value.detach(), other.detach()
-    return value, rows.movedim(0, -2), other
+    return value, jacobian, other
 
 
 @contextmanager

@@ -75,6 +75,11 @@ def lift_vector(loading: Tensor | None, vector: Tensor) -> Tensor:
     return vector if loading is None else matvec(loading.mT, vector)
 
 
+def after_update(columns: Tensor, gain: Tensor, loading: Tensor | None) -> Tensor:
+    """What an update leaves of deviations in the predicted mean: (I - K Z) times `columns`."""
+    return columns - matmul(gain.mT, columns if loading is None else matmul(loading, columns))
+
+
 @replaceable
 def refinement(value: Tensor) -> Tensor:
     """Marks a factor of a term that is zero but for rounding. A kernel may take it as constant."""

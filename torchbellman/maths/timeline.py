@@ -10,6 +10,11 @@ Bundle = TypeVar("Bundle")
 Cut = Callable[[Tensor], list[Tensor]]
 
 
+def count_to_end(is_seen: Tensor) -> Tensor:
+    """How many steps are seen from each one on, so that the last has a count of one."""
+    return is_seen.flip(1).cumsum(1).flip(1)
+
+
 def split_in_time(bundle: Bundle, sizes: list[int]) -> list[Bundle]:
     """Consecutive pieces. A time axis of one serves them all."""
 

@@ -25,8 +25,8 @@ def _of_effects(kind: Kind, panel: Panel) -> list[str]:
         pattern = calendar_columns(panel.regressors.groups, effects.shared)[:, -1]
         lines.append(f"They share a pattern in the calendar, of sd {pattern.std():.2g}.")
     if names:
-        found = effect_on(kind, panel.kinds[kind], panel.regressors, effects, kind != "real", 0)
-        slopes = found.inputs.numpy()
+        effect = effect_on(kind, panel.kinds[kind], panel.regressors, effects, kind != "real", 0)
+        slopes = effect.inputs.numpy()
         for name, (low, middle, high) in zip(
             names, np.quantile(slopes, [0.1, 0.5, 0.9], 0).T, strict=True
         ):

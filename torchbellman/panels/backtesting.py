@@ -73,13 +73,13 @@ class Backtest:
         if "determined" in rows and rows["determined"].any():
             rows = rows[rows["determined"]]
         groups = rows.groupby(["model"] if by is None else [by, "model"], observed=True)
-        found = groups[
+        means = groups[
             ["pinball", "crps", "log_score", "mase", "coverage_80", "coverage_90", "size"]
         ].mean()
-        found.insert(
-            0, "quantile_loss", found.pop("pinball") / found.pop("size").where(lambda v: v > 0)
+        means.insert(
+            0, "quantile_loss", means.pop("pinball") / means.pop("size").where(lambda v: v > 0)
         )
-        return found.assign(values=groups.size())
+        return means.assign(values=groups.size())
 
     def __str__(self) -> str:
         return self.to_frame().to_string(float_format="{:.4g}".format)
@@ -95,15 +95,15 @@ class Backtest:
         """Loss and coverage of the whole panel by step, and the forecasts of its `worst` series."""
         from torchbellman.reports.panel_plots import backtest_figure
 
-        own = self.forecasts[self.forecasts["model"] == _MODELS[0]]
-        return backtest_figure(self._table, self.to_frame("step"), own, self.worst())
+        of_the_model = self.forecasts[self.forecasts["model"] == _MODELS[0]]
+        return backtest_figure(self._table, self.to_frame("step"), of_the_model, self.worst())
 
 
 def _afresh(layer: BellmanFilterLayer) -> BellmanFilterLayer:
     """A copy as it was built, since what a fit has left in it may come from after an origin."""
-    own = copy.deepcopy(layer)
-    was_fitted = own._model().record.method is not None
-    for entry in learned_entries(own):
+    fresh = copy.deepcopy(layer)
+    was_fitted = fresh._model().record.method is not None
+    for entry in learned_entries(fresh):
         if entry.value is not None:
             entry.value.start_again()
         elif was_fitted:
@@ -112,12 +112,14 @@ def _afresh(layer: BellmanFilterLayer) -> BellmanFilterLayer:
                 "give a layer that has not been, or freeze that parameter"
             )
     if was_fitted:
-        own.wide_sd.fill_(wide_variance(own.transition, own.observation.signal_variance()) ** 0.5)
-        for part in own.modules():
+        fresh.wide_sd.fill_(
+            wide_variance(fresh.transition, fresh.observation.signal_variance()) ** 0.5
+        )
+        for part in fresh.modules():
             if isinstance(part, Regression):
                 part.regressor_size.fill_(1.0)
-        own._remember(Record())
-    return own
+        fresh._remember(Record())
+    return fresh
 
 
 def _with_readable_edges(
@@ -151,11 +153,11 @@ def _by_layer(
                 densities.append(predictive_log_density(bound, *moments))
         paths = layer.observation.nearest_turn(ahead.paths, y[rows])
         parts.append(scores.of_draws(paths, y[rows], torch.stack(densities, -1)))
-    found = Scored(*map(torch.cat, zip(*parts, strict=True)))
+    scored = Scored(*map(torch.cat, zip(*parts, strict=True)))
     doubts = whole.doubts(*torch.cat(bands, 1))
-    doubts = [own._replace(where=own.where & ~y.isnan()) for own in doubts]
+    doubts = [doubt._replace(where=doubt.where & ~y.isnan()) for doubt in doubts]
     results = "forecasts, which `to_frame` does not score,"
-    return found, ~determinacy.warn_of(before, doubts, results, ahead=True)
+    return scored, ~determinacy.warn_of(before, doubts, results, ahead=True)
 
 
 def _by_pool(learned: pool.Pool, before: Table, y: Tensor, future: dict[str, Tensor]) -> Scored:
@@ -163,24 +165,24 @@ def _by_pool(learned: pool.Pool, before: Table, y: Tensor, future: dict[str, Ten
     panel = pool.Panel(before, learned, inputs_ahead(before, ahead or None, y.shape[1]))
     panel.learn(alone)
     rules.warn_of_doubts(panel)
-    found = panel.mixtures(alone)
-    quantiles = mixture.quantiles_of(found, scores.DECILES + _GRID)[:, :, None]
+    forecast = panel.mixtures(alone)
+    quantiles = mixture.quantiles_of(forecast, scores.DECILES + _GRID)[:, :, None]
     deciles, grid = quantiles.split([len(scores.DECILES), len(_GRID)], -1)
-    return Scored(deciles, *mixture.chances_of(found, y), scores.pinball(grid, y, _GRID))
+    return Scored(deciles, *mixture.chances_of(forecast, y), scores.pinball(grid, y, _GRID))
 
 
 def _rows(
-    before: Table, y: Tensor, found: Scored, scale: Tensor, is_determined: Tensor
+    before: Table, y: Tensor, scored: Scored, scale: Tensor, is_determined: Tensor
 ) -> pd.DataFrame:
-    median = found.deciles[..., len(scores.DECILES) // 2]
+    median = scored.deciles[..., len(scores.DECILES) // 2]
     values = {
         "y": y,
-        **{name: found.deciles[..., k] for name, k in (("q10", 0), ("q50", 4), ("q90", 8))},
-        "pinball": scores.pinball(found.deciles, y),
-        "crps": found.crps,
-        "log_score": found.log_score,
+        **{name: scored.deciles[..., k] for name, k in (("q10", 0), ("q50", 4), ("q90", 8))},
+        "pinball": scores.pinball(scored.deciles, y),
+        "crps": scored.crps,
+        "log_score": scored.log_score,
         "mase": (y - median).abs() / scale.where(scale > 0, torch.nan),
-        **{f"coverage_{k}": scores.covered(found.less, found.at_most, k / 100) for k in (80, 90)},
+        **{f"coverage_{k}": scores.covered(scored.less, scored.at_most, k / 100) for k in (80, 90)},
     }
     series, step, column = np.nonzero(~y.isnan().cpu().numpy())
     lengths = before.lengths.cpu().numpy()
@@ -191,8 +193,8 @@ def _rows(
             "time": before.clock.labels((before.starts + lengths)[series] + step, series),
             "step": step + 1,
             **{
-                name: own.double().cpu().numpy()[series, step, column]
-                for name, own in values.items()
+                name: tensor.double().cpu().numpy()[series, step, column]
+                for name, tensor in values.items()
             },
             "determined": is_determined.expand_as(y).cpu().numpy()[series, step, column],
         }
@@ -314,9 +316,9 @@ def backtest(
         naive = scores.of_gaussian(mean, sd.nan_to_num(), y, is_whole(before.y)[:, None])
         # A series that has never changed gives the naive forecast no spread, and so no density.
         naive = naive._replace(log_score=naive.log_score.where(sd > 0, torch.nan))
-        for name, own in zip(_MODELS, (found, naive), strict=True):
+        for name, scored in zip(_MODELS, (found, naive), strict=True):
             frames.append(
-                _rows(before, y, own, scale, is_determined).assign(model=name, origin=label)
+                _rows(before, y, scored, scale, is_determined).assign(model=name, origin=label)
             )
     rows = pd.concat(frames, ignore_index=True)
     return Backtest(rows[["model", "origin", *rows.columns[:-2]]], whole)

@@ -1,4 +1,7 @@
-"""The models that a series may follow. Each is a point of a cube, so that they can be searched.
+"""The models that a series may follow: a structural model with twelve settings.
+
+Each setting is given as a coordinate from 0 to 1, so that the models can be sampled evenly and
+varied by small steps. `candidate_at` turns such a point into the settings themselves.
 
 The signal is a level, a damped slope, a passing AR(1) and seasonal waves, on top of the `effects`.
 For counts the standard deviations are on the log scale. For other values they are relative to the
@@ -17,7 +20,7 @@ from torchbellman.models.components.component import Component
 from torchbellman.panels.series import Kind
 from torchbellman.panels.terms import SHORT
 
-SIDES = 12
+COORDINATES = 12
 
 
 class Candidate(NamedTuple):
@@ -56,7 +59,7 @@ class Candidate(NamedTuple):
 
 
 def _between(u: float, low: float, high: float, absent: float = 0.0) -> float:
-    """Evenly in the logarithm, after the share `absent` of the side, which stands for zero."""
+    """Evenly in the logarithm from `low` to `high`; but zero for a coordinate below `absent`."""
     return 0.0 if u < absent else low * (high / low) ** ((u - absent) / (1 - absent))
 
 
@@ -69,7 +72,7 @@ def candidate_at(point: Sequence[float], kind: Kind, periods: Sequence[float]) -
         else max(level, 1) * _between(u[1], 0.02, 1.0, 0.35)
     )
     seasonal = _between(u[2], 0.05, 1.5, 0.55) if is_count else _between(u[2], 0.2, 12.0, 0.25)
-    own = Candidate(
+    candidate = Candidate(
         level=level,
         slope=slope,
         damping=1 - _between(u[4], 0.005, 0.2),
@@ -80,25 +83,25 @@ def candidate_at(point: Sequence[float], kind: Kind, periods: Sequence[float]) -
         smoothness=1.2 * u[7],
     )
     if is_count:
-        return own._replace(
+        return candidate._replace(
             is_log=True,
             concentration=_between(u[9], 0.2, 1500.0),
             reversion=_between(u[10], 0.005, 0.15, 0.4),
             target=3 * u[8] - 2.5,
         )
-    own = own._replace(memory=1 - _between(u[10], 0.01, 0.1, 0.4))
+    candidate = candidate._replace(memory=1 - _between(u[10], 0.01, 0.1, 0.4))
     if len(periods) > 1 and periods[0] > SHORT:
         # Hours are short steps: at these rates for each, one odd day would carry the level away.
         pace = 12 / periods[1]
-        own = own._replace(
-            level=level * pace / 2, slope=slope * pace**2 / 4, memory=own.memory**pace
+        candidate = candidate._replace(
+            level=level * pace / 2, slope=slope * pace**2 / 4, memory=candidate.memory**pace
         )
     if kind == "real":
-        return own
-    own = own._replace(drift=min(max(2.5 * u[11] - 0.75, 0.0), 1.0))
+        return candidate
+    candidate = candidate._replace(drift=min(max(2.5 * u[11] - 0.75, 0.0), 1.0))
     if u[9] < 0.5:
-        return own._replace(is_log=True, power=min(0.5 - 1.5 * u[8], 0.0))
-    return own._replace(power=min(max(3 * u[8] - 0.5, 0.0), 2.0))
+        return candidate._replace(is_log=True, power=min(0.5 - 1.5 * u[8], 0.0))
+    return candidate._replace(power=min(max(3 * u[8] - 0.5, 0.0), 2.0))
 
 
 def changing_waves(period: float) -> int:
@@ -107,40 +110,45 @@ def changing_waves(period: float) -> int:
 
 
 def _exact(*values: object) -> list[Tensor]:
-    return [torch.tensor(own, dtype=torch.float64) for own in values]
+    return [torch.tensor(value, dtype=torch.float64) for value in values]
 
 
 def transition_of(
-    own: Candidate, periods: Sequence[float], spread: float, unit: float = 1.0, drift: float = 0.0
+    candidate: Candidate,
+    periods: Sequence[float],
+    spread: float,
+    unit: float = 1.0,
+    drift: float = 0.0,
 ) -> tuple[Structural, Tensor]:
     """And the variances of its first states. `spread` is the level's standard deviation there.
 
     That and the candidate's are in units of `unit`. The level rises by `drift` in each step.
     """
     level, slope, passing, seasonal = [
-        unit * sd for sd in (own.level, own.slope, own.passing, own.seasonal)
+        unit * sd
+        for sd in (candidate.level, candidate.slope, candidate.passing, candidate.seasonal)
     ]
-    slope_sd = slope * math.sqrt(1 - own.damping**2)
+    slope_sd = slope * math.sqrt(1 - candidate.damping**2)
     parts: list[Component] = []
-    if own.reversion or drift:
+    if candidate.reversion or drift:
         matrix, cov, pull = _exact(
-            [[1 - own.reversion, 1.0], [0.0, own.damping]],
+            [[1 - candidate.reversion, 1.0], [0.0, candidate.damping]],
             [level**2, slope_sd**2],
-            [own.reversion * own.target * spread + drift, 0.0],
+            [candidate.reversion * candidate.target * spread + drift, 0.0],
         )
         names = ["trend", "trend_slope"]
         parts.append(Block(matrix, cov, intercept=pull, states=names, name="trend"))
     else:
-        sd, of_slope, damping = _exact(level, slope_sd, own.damping)
+        sd, of_slope, damping = _exact(level, slope_sd, candidate.damping)
         parts.append(Trend(sd, of_slope, damping=damping))
-    ar, sd = _exact([own.persistence], passing * math.sqrt(1 - own.persistence**2))
+    ar, sd = _exact([candidate.persistence], passing * math.sqrt(1 - candidate.persistence**2))
     parts.append(ARMA(ar, sd=sd, name="passing"))  # type: ignore[arg-type]
     start = [(unit * spread) ** 2, slope**2, passing**2]
     for period in periods[:1] if seasonal else ():
         count = changing_waves(period)
-        (sd,) = _exact(seasonal * own.change / math.sqrt(count * max(period, 12)))
+        (sd,) = _exact(seasonal * candidate.change / math.sqrt(count * max(period, 12)))
         parts.append(waves := Fourier(period, count, sd, name="seasonal"))
-        shares = [(k + 1) ** (-2 * own.smoothness) for k in range(count)]
+        shares = [(k + 1) ** (-2 * candidate.smoothness) for k in range(count)]
         each = [seasonal**2 * share / sum(shares) for share in shares for _ in range(2)]
         start += each[: len(waves.state_names())]
     return Structural(parts), _exact(start)[0]

@@ -29,23 +29,22 @@ class Pattern(Regression, FromCalendar):
         self.terms, self.weights = terms, weights
 
     def inputs_in(self, periods: Periods) -> dict[str, np.ndarray]:  # type: ignore[override]
-        groups = [own for own in groups_of(periods, self.terms) if own.name in self.weights]
-        return {self.name: np.sum([own.values @ self.weights[own.name] for own in groups], 0)}
+        groups = [group for group in groups_of(periods, self.terms) if group.name in self.weights]
+        return {self.name: np.sum([group.values @ self.weights[group.name] for group in groups], 0)}
 
 
-def _patterns(panel: Panel, shared: list[float], own: list[float]) -> list[Pattern]:
-    """`own` are a series' coefficients, as in `Effect.calendar`."""
-    found: dict[str, dict[str, list[float]]] = {}
-    of_panel, of_series = iter(own[-1] * value for value in shared), iter(own)
+def _patterns(panel: Panel, shared: list[float], coefficients: list[float]) -> list[Pattern]:
+    """`coefficients` are a series' own, as in `Effect.calendar`."""
+    by_pattern: dict[str, dict[str, list[float]]] = {}
+    of_panel, of_series = iter(coefficients[-1] * value for value in shared), iter(coefficients)
     for group in panel.regressors.groups:
-        found.setdefault("holiday" if group.name.startswith("holiday") else "calendar", {})[
-            group.name
-        ] = [
+        pattern = "holiday" if group.name.startswith("holiday") else "calendar"
+        by_pattern.setdefault(pattern, {})[group.name] = [
             next(of_panel, 0.0) + (next(of_series) if group.is_own else 0.0) for _ in group.values.T
         ]
     return [
         Pattern(name, panel.pool.terms, weights)
-        for name, weights in found.items()
+        for name, weights in by_pattern.items()
         if any(map(any, weights.values()))
     ]
 
@@ -57,25 +56,29 @@ def chosen_for(panel: Panel) -> tuple[BellmanFilterLayer, Table]:
     ((kind, series),) = panel.kinds.items()
     block, names = panel.block(kind, series, 0), input_names(panel.table)
     candidates, population = prediction.candidates_of(block), block.population
-    outcomes = [filters.outcome_of(own, block) for own in candidates]
-    best = int(prediction.shares_of(block, [own.log_likelihood for own in outcomes]).argmax())
-    own, found = candidates[best], outcomes[best]
-    effect, drift = block.effects[own.is_log], float(filters.drift_of(own, block))
+    outcomes = [filters.outcome_of(candidate, block) for candidate in candidates]
+    best = int(
+        prediction.shares_of(block, [outcome.log_likelihood for outcome in outcomes]).argmax()
+    )
+    candidate, found = candidates[best], outcomes[best]
+    effect, drift = block.effects[candidate.is_log], float(filters.drift_of(candidate, block))
     intercept = found.first[0] - drift - effect.inputs[0] @ effect.centres[0]
     level = series.y[:, series.spans - 1]
-    unrest = filters.unrest(own, series.y, level.log() if own.is_log else level)
-    sd = found.unit[0] * (found.variance[0] * unrest[0, 0]).sqrt()
+    variance_factor = filters.variance_factor(
+        candidate, series.y, level.log() if candidate.is_log else level
+    )
+    sd = found.unit[0] * (found.variance[0] * variance_factor[0, 0]).sqrt()
     family: Observation
     if kind == "counts":
         family = NegativeBinomial(
-            intercept=intercept, concentration=sd.new_tensor(own.concentration)
+            intercept=intercept, concentration=sd.new_tensor(candidate.concentration)
         )
-    elif own.is_log:
+    elif candidate.is_log:
         family = LogNormal(intercept=intercept, scale=sd)
     else:
         family = Gaussian(intercept=intercept, cov=sd**2)
     spread = population.spread if kind == "counts" else filters.VAGUE
-    transition, start = transition_of(own, block.periods, spread, float(sd), drift)
+    transition, start = transition_of(candidate, block.periods, spread, float(sd), drift)
     for pattern in _patterns(panel, population.effects.shared, effect.calendar[0].tolist()):
         transition += pattern
     if names:

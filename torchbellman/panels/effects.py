@@ -12,8 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbellman.maths.timeline import count_to_end
 from torchbellman.panels.regression import Posterior, Prior, regress
-from torchbellman.panels.series import Kind, Series, count_to_end, size_of
+from torchbellman.panels.series import Kind, Series, size_of
 from torchbellman.panels.terms import SHORT, Group, any_holiday
 
 _FEWEST_TO_SHARE = 4
@@ -73,21 +74,21 @@ class Regressors(NamedTuple):
         """(series, steps): where a holiday or an input could explain an unusual value."""
         inputs = self.inputs[:, :steps]
         away = (inputs - inputs.nanmedian(1, keepdim=True).values).abs()
-        found = (away > 2 * away.square().nanmean(1, keepdim=True).sqrt()).any(-1)
+        has_odd_input = (away > 2 * away.square().nanmean(1, keepdim=True).sqrt()).any(-1)
         holidays = torch.from_numpy(any_holiday(self.groups, int(self.starts.max()) + steps))
         return (
-            found
+            has_odd_input
             | holidays[(self.starts[:, None] + torch.arange(steps)).clamp(max=len(holidays) - 1)]
         )
 
     def flags(self, rows: Tensor, times: Tensor) -> Tensor:
         """Whether each step is a holiday, each one by name, or has an input that is zero or not."""
         inputs = self.inputs[rows[:, None], times]
-        found = [inputs == 0, inputs.abs() > 0]
+        flags = [inputs == 0, inputs.abs() > 0]
         for group in self.groups:
             if group.name in ("holiday", "holiday by name"):
-                found.append(torch.from_numpy(group.values > 0)[self.starts[rows, None] + times])
-        return torch.cat(found, -1)
+                flags.append(torch.from_numpy(group.values > 0)[self.starts[rows, None] + times])
+        return torch.cat(flags, -1)
 
 
 class Effect(NamedTuple):
@@ -114,20 +115,24 @@ class Effect(NamedTuple):
 
 
 def stacked(groups: list[Group]) -> Tensor:
-    return torch.from_numpy(np.concatenate([own.values for own in groups], 1).astype(float))
+    return torch.from_numpy(np.concatenate([group.values for group in groups], 1).astype(float))
 
 
 def calendar_columns(groups: list[Group], shared: list[float]) -> Tensor:
     """Those that a series has of its own, and then any shared pattern."""
-    own = [group for group in groups if group.is_own]
+    of_a_series = [group for group in groups if group.is_own]
     if shared:
-        own.append(Group("shared", (stacked(groups).numpy() @ shared)[:, None]))
-    return stacked(own) if own else torch.zeros(len(groups[0].values) if groups else 0, 0).double()
+        of_a_series.append(Group("shared", (stacked(groups).numpy() @ shared)[:, None]))
+    return (
+        stacked(of_a_series)
+        if of_a_series
+        else torch.zeros(len(groups[0].values) if groups else 0, 0).double()
+    )
 
 
 def _prior(groups: list[Group], singles: int, effects: Effects | None = None) -> Prior:
     """The columns are those of the `groups`, `singles` that are pooled, and last a drift."""
-    sizes = torch.tensor([own.values.shape[1] for own in groups] + [1] * (singles + 1))
+    sizes = torch.tensor([group.values.shape[1] for group in groups] + [1] * (singles + 1))
     group = torch.arange(len(sizes)).repeat_interleave(sizes)
     is_pooled = (len(groups) <= group) & (group < len(sizes) - 1)
     if effects is not None:
@@ -148,8 +153,8 @@ def _learned(y: Tensor, x: Tensor, prior: Prior, is_count: bool) -> Posterior:
 
     def evidence(walk: float) -> float:
         trial = prior._replace(walk=walk, fading=0.0)
-        found = regress(y[:few], x[:few], trial, is_count, learns=True, rounds=1)
-        return float(found.evidence.sum())
+        posterior = regress(y[:few], x[:few], trial, is_count, learns=True, rounds=1)
+        return float(posterior.evidence.sum())
 
     return regress(y, x, prior._replace(walk=max(_WALKS, key=evidence)), is_count, learns=True)
 
@@ -180,8 +185,8 @@ def _mean_departure(values: Tensor, weights: Tensor, places: Tensor, is_ratio: b
     index, weights = totals + is_ratio, weights * ~values.isnan()
     values, flat = values.nan_to_num(), places.flatten()
     for _ in range(8):
-        own = index.nan_to_num()[places]
-        above, below = (values, own) if is_ratio else (values - own, 1.0)
+        of_periods = index.nan_to_num()[places]
+        above, below = (values, of_periods) if is_ratio else (values - of_periods, 1.0)
         level = ((weights * above).sum(1) / (weights * below).sum(1))[:, None].nan_to_num()
         above, below = (values, level) if is_ratio else (values - level, 1.0)
         sums = [totals.index_add(0, flat, (weights * part).flatten()) for part in (above, below)]
@@ -208,13 +213,15 @@ def _shared(
     index = index.clamp(min=0.01).log() if kind == "counts" else index
     if index.isfinite().sum() < _FEWEST_TO_SHARE:
         return []
-    means = [_mean_departure(own, weights, places - first, False) for own in inputs.unbind(-1)]
+    means = [
+        _mean_departure(column, weights, places - first, False) for column in inputs.unbind(-1)
+    ]
     calendar = stacked(regressors.groups)[first : first + len(index)]
-    x = torch.cat([calendar, *[own.nan_to_num()[:, None] for own in means]], 1)
+    x = torch.cat([calendar, *[mean.nan_to_num()[:, None] for mean in means]], 1)
     prior = _prior(regressors.groups, len(means))
     prior = prior._replace(is_pooled=torch.zeros_like(prior.is_pooled), fading=fading)
-    found = _learned(index[None], _with_drift(x[None]), prior, False)
-    return found.mean[0, : calendar.shape[1]].tolist()
+    posterior = _learned(index[None], _with_drift(x[None]), prior, False)
+    return posterior.mean[0, : calendar.shape[1]].tolist()
 
 
 def _standardised(inputs: Tensor, series: Series, units: Tensor) -> tuple[Tensor, Tensor]:
@@ -269,11 +276,11 @@ def _fading(y: Tensor, x: Tensor, prior: Prior, is_count: bool, period: int) -> 
 
     def error(fading: float) -> float:
         past = y.masked_fill(is_last, torch.nan)
-        found = regress(past, x, prior._replace(fading=fading), is_count, rounds=2)
-        left = (last - (x @ found.mean[..., None])[..., 0]).masked_fill(~is_last, torch.nan)
+        posterior = regress(past, x, prior._replace(fading=fading), is_count, rounds=2)
+        left = (last - (x @ posterior.mean[..., None])[..., 0]).masked_fill(~is_last, torch.nan)
         return float((left - left.nanmedian(1, keepdim=True).values).abs().nanmean())
 
-    return min([own / period for own in _FADINGS], key=error) if len(y) else 0.0
+    return min([rate / period for rate in _FADINGS], key=error) if len(y) else 0.0
 
 
 def learn(kind: Kind, series: Series, regressors: Regressors, period: int) -> Effects:
@@ -285,12 +292,12 @@ def learn(kind: Kind, series: Series, regressors: Regressors, period: int) -> Ef
     given = given.masked_fill(series.y.isnan()[..., None], torch.nan)
     units = (given - given.nanmean(1, keepdim=True)).square().nanmean((0, 1)).sqrt().nan_to_num()
     units = units * (units > 1e-9 * given.abs().nanmean((0, 1)))
-    own, fading = [group for group in regressors.groups if group.is_own], 0.0
+    own_groups, fading = [group for group in regressors.groups if group.is_own], 0.0
     if period > SHORT and series.spans.max() >= _SEASONS_TO_FADE * period:
         y, x = _sample(kind, series, regressors, [], units, _LEARNED_ON // 2)
-        fading = _fading(y, x, _prior(own, len(units)), kind == "counts", period)
+        fading = _fading(y, x, _prior(own_groups, len(units)), kind == "counts", period)
     shared = _shared(kind, series, regressors, units, fading)
-    prior = _prior(own, bool(shared) + len(units))._replace(fading=fading)
+    prior = _prior(own_groups, bool(shared) + len(units))._replace(fading=fading)
     if shared:
         prior.mean[-2 - len(units)] = 1.0
     if len(series.y) < _FEWEST_TO_SHARE:
@@ -308,8 +315,8 @@ def effect_on(
     """An input that is not known ahead is taken at its recent mean, with its usual spread."""
     calendar = calendar_columns(regressors.groups, effects.shared)
     units = series.y.new_tensor(effects.units)
-    own = [group for group in regressors.groups if group.is_own]
-    prior = _prior(own, bool(effects.shared) + len(units), effects)
+    own_groups = [group for group in regressors.groups if group.is_own]
+    prior = _prior(own_groups, bool(effects.shared) + len(units), effects)
     length, split = series.y.shape[1], [calendar.shape[1], len(units), 1]
 
     def of_lot(rows: Tensor) -> Effect:
@@ -317,17 +324,17 @@ def effect_on(
         inputs, centres = _standardised(regressors.inputs_of(some, length + steps), some, units)
         y, unit = _on_scale(kind, some.y, inputs, is_log)
         x = _columns(some, regressors, calendar, inputs)
-        found = regress(y, x[:, :length], prior, kind == "counts")
-        of_calendar, of_inputs, _ = (unit * found.mean).split(split, 1)
+        posterior = regress(y, x[:, :length], prior, kind == "counts")
+        of_calendar, of_inputs, _ = (unit * posterior.mean).split(split, 1)
         ahead = torch.arange(len(y))[:, None], some.lengths[:, None] + torch.arange(steps)
-        change = (x[ahead] - found.absorbed[:, None])[..., :-1]
-        doubt = unit**2 * ((change @ found.cov[:, :-1, :-1]) * change).sum(-1)
+        change = (x[ahead] - posterior.absorbed[:, None])[..., :-1]
+        doubt = unit**2 * ((change @ posterior.cov[:, :-1, :-1]) * change).sum(-1)
         usual = inputs[:, :length].masked_fill(y.isnan()[..., None], torch.nan).nan_to_num()
         unknown = inputs[ahead].isnan() * of_inputs[:, None]
         doubt += ((unknown @ (usual.mT @ usual)) * unknown).sum(-1) / (~y.isnan()).sum(1)[:, None]
-        offset = unit * (x[..., :-1] @ found.mean[:, :-1, None])[..., 0]
+        offset = unit * (x[..., :-1] @ posterior.mean[:, :-1, None])[..., 0]
         of_inputs = of_inputs * (1 / units).nan_to_num(posinf=0.0)
-        return Effect(offset, doubt, found.used, of_calendar, of_inputs, centres)
+        return Effect(offset, doubt, posterior.used, of_calendar, of_inputs, centres)
 
     if len(prior.mean) == 1:
         shapes = (length + steps,), (steps,), (), (0,), (0,), (0,)

@@ -44,7 +44,7 @@ class Population(NamedTuple):
         slope: See `centre`.
         effects: Those of the calendar and the inputs.
         growth: For positive values, the median of their mean changes in the logarithm.
-        points: The candidates, as points of their cube.
+        points: The candidates, as the coordinates that `candidate_at` takes.
         weights: For each band of sizes, the share of its series that follows each candidate.
         edges: The sizes between those bands.
         widths: What the spread of a forecast is multiplied by, at each step of the horizon.
@@ -72,7 +72,7 @@ class Block(NamedTuple):
     horizon: int = 1
 
     def take(self, rows: Tensor) -> "Block":
-        effects = {is_log: own.take(rows) for is_log, own in self.effects.items()}
+        effects = {is_log: effect.take(rows) for is_log, effect in self.effects.items()}
         return self._replace(series=self.series.take(rows), effects=effects)
 
 
@@ -111,9 +111,14 @@ def in_blocks(kind: Kind, series: Series, periods: Sequence[float]) -> Iterator[
 
 
 def _run(
-    own: Candidate, block: Block, spread: float, family: Observation, data: Arguments, keep: Keep
+    candidate: Candidate,
+    block: Block,
+    spread: float,
+    family: Observation,
+    data: Arguments,
+    keep: Keep,
 ) -> tuple[Bound, Filtered]:
-    transition, start = transition_of(own, block.periods, spread)
+    transition, start = transition_of(candidate, block.periods, spread)
     layer = BellmanFilterLayer(transition, family, InitialState(0.0, start), estimate="moments")
     bound = bind(layer._model(), data)
     return bound, run_filter(bound, keep, quiet=True)
@@ -125,26 +130,30 @@ def _system(bound: Bound) -> tuple[LinearDynamics, Tensor]:
     return dynamics, design[0, 0, 0]
 
 
-def drift_of(own: Candidate, block: Block) -> Tensor:
+def drift_of(candidate: Candidate, block: Block) -> Tensor:
     """Of each series' signal in a step."""
     size = size_of(block.series.y)
-    return own.drift * block.population.growth * (torch.ones_like(size) if own.is_log else size)
+    return (
+        candidate.drift
+        * block.population.growth
+        * (torch.ones_like(size) if candidate.is_log else size)
+    )
 
 
-def offset_of(own: Candidate, block: Block) -> Tensor:
+def offset_of(candidate: Candidate, block: Block) -> Tensor:
     """What the effects and the drift add to the signal, up to the last step that is forecast."""
-    offset = block.effects[own.is_log].offset
-    return offset + drift_of(own, block)[:, None] * torch.arange(offset.shape[1])
+    offset = block.effects[candidate.is_log].offset
+    return offset + drift_of(candidate, block)[:, None] * torch.arange(offset.shape[1])
 
 
-def _counts(own: Candidate, block: Block) -> Outcome:
+def _counts(candidate: Candidate, block: Block) -> Outcome:
     y, population = block.series.y, block.population
     offset = population.centre + block.effects[True].offset[:, : y.shape[1]]
     family = NegativeBinomial(
-        intercept=Input("offset"), concentration=y.new_tensor(own.concentration)
+        intercept=Input("offset"), concentration=y.new_tensor(candidate.concentration)
     )
     data = Arguments(y[..., None], {"offset": offset}, lengths=block.series.lengths)
-    bound, run = _run(own, block, population.spread, family, data, Keep.LIKELIHOOD)
+    bound, run = _run(candidate, block, population.spread, family, data, Keep.LIKELIHOOD)
     value = run.trace.log_likelihood.sum(1).masked_fill(run.failure >= 0, -math.inf)
     last, one = (run.trace.mean[:, -1], run.trace.cov[:, -1]), torch.ones_like(value)
     return Outcome(value, *_system(bound), *last, population.centre * one, one, one, one)
@@ -157,7 +166,7 @@ def _typical_change(bound: Bound) -> Tensor:
     return 2 + moved @ bound.start.known[0, 0] @ moved + design @ dynamics.noise[0, 0] @ design
 
 
-def remembered(values: Tensor, memory: float) -> Tensor:
+def discounted_sums(values: Tensor, memory: float) -> Tensor:
     """Their discounted sums along the second axis: before each step, and after the last."""
     sums = torch.from_numpy(lfilter([1.0], [1.0, -memory], values.numpy(), 1))
     return pad(sums, (0, 0) * (values.ndim - 2) + (1, 0))
@@ -175,35 +184,39 @@ def _from_each_origin(bound: Bound, trace: Trace, lead: int) -> tuple[Tensor, Te
     return (trace.predicted_mean @ row)[:, :count], spreads
 
 
-def unrest(own: Candidate, y: Tensor, signal: Tensor) -> Tensor:
+def variance_factor(candidate: Candidate, y: Tensor, signal: Tensor) -> Tensor:
     """What variances are multiplied by where this signal is expected, within the range of y."""
-    if not own.power:
+    if not candidate.power:
         return signal.new_ones(1, 1)
     low, high = y.nan_to_num(math.inf).amin(1, keepdim=True), y.nan_to_num().amax(1, keepdim=True)
-    level = (signal.exp() if own.is_log else signal).clamp(low, high)
-    return (level / size_of(y)[:, None]) ** own.power
+    level = (signal.exp() if candidate.is_log else signal).clamp(low, high)
+    return (level / size_of(y)[:, None]) ** candidate.power
 
 
 def _leads(horizon: int, steps: int) -> dict[int, float]:
     """Those at which a candidate is scored, and their weights. Long ones overlap, so count less."""
     leads = sorted(lead for lead in {1, (horizon + 1) // 2, horizon} if lead < max(steps, 2))
-    return {lead: lead**-0.5 / sum(own**-0.5 for own in leads) for lead in leads}
+    return {lead: lead**-0.5 / sum(other**-0.5 for other in leads) for lead in leads}
 
 
-def _values(own: Candidate, block: Block) -> Outcome:
+def _values(candidate: Candidate, block: Block) -> Outcome:
     """The size of the noise is integrated out, as by West and Harrison, so y is Student's t."""
     series, population, size = block.series, block.population, size_of(block.series.y)
-    y, effect = series.y.log() if own.is_log else series.y, block.effects[own.is_log]
-    unit = torch.ones_like(size) if own.is_log else size
-    left = y - offset_of(own, block)[:, : y.shape[1]]
+    y, effect = series.y.log() if candidate.is_log else series.y, block.effects[candidate.is_log]
+    unit = torch.ones_like(size) if candidate.is_log else size
+    left = y - offset_of(candidate, block)[:, : y.shape[1]]
     centred = (left - left[:, :1]) / unit[:, None]
     given = centred if series.has_gaps.any() else centred.nan_to_num()
-    bound, run = _run(own, block, VAGUE, Gaussian(), Arguments(given[..., None]), Keep.MOMENTS)
+    bound, run = _run(
+        candidate, block, VAGUE, Gaussian(), Arguments(given[..., None]), Keep.MOMENTS
+    )
     leads, errors = _leads(block.horizon, y.shape[1]), []
     for lead in leads:
         mean, spreads = _from_each_origin(bound, run.trace, lead)
         error = centred[:, lead - 1 :] - mean
-        spreads = spreads * unrest(own, series.y, y[:, lead - 1 :] - unit[:, None] * error)
+        spreads = spreads * variance_factor(
+            candidate, series.y, y[:, lead - 1 :] - unit[:, None] * error
+        )
         errors.append((error**2 / spreads, spreads))
 
     news, df = errors[0][0].clone(), 1 / (2 * population.spread**2) + 1
@@ -211,11 +224,13 @@ def _values(own: Candidate, block: Block) -> Outcome:
     change = (population.centre + population.slope * size.log()).exp()[:, None]
     # Among sizes that are far apart, that line could ask for more than values of this size allow.
     least = df * change.clamp(max=2) ** 2 / _typical_change(bound)
-    dfs, news = df + remembered((~news.isnan()).double(), own.memory), news.nan_to_num()
-    typical = (least + remembered(news, own.memory)) / dfs
-    totals = least + remembered(news.minimum(MOST_SURPRISE * typical[:, :-1]), own.memory)
+    dfs, news = df + discounted_sums((~news.isnan()).double(), candidate.memory), news.nan_to_num()
+    typical = (least + discounted_sums(news, candidate.memory)) / dfs
+    totals = least + discounted_sums(
+        news.minimum(MOST_SURPRISE * typical[:, :-1]), candidate.memory
+    )
     constant = ((dfs + 1) / 2).lgamma() - (dfs / 2).lgamma() - (math.pi * totals).log() / 2
-    stretch = y if own.is_log else unit.log()[:, None].expand_as(y)
+    stretch = y if candidate.is_log else unit.log()[:, None].expand_as(y)
     value = -effect.used  # The effects were fitted to these values, which so look too good.
     for lead, (squares, spreads) in zip(leads, errors, strict=True):
         origins = slice(squares.shape[1])
@@ -232,22 +247,22 @@ def _values(own: Candidate, block: Block) -> Outcome:
 
 
 @torch.no_grad()
-def outcome_of(own: Candidate, block: Block) -> Outcome:
-    return (_counts if block.kind == "counts" else _values)(own, block)
+def outcome_of(candidate: Candidate, block: Block) -> Outcome:
+    return (_counts if block.kind == "counts" else _values)(candidate, block)
 
 
-def signals_ahead(own: Candidate, block: Block, found: Outcome) -> tuple[Tensor, Tensor]:
+def signals_ahead(candidate: Candidate, block: Block, outcome: Outcome) -> tuple[Tensor, Tensor]:
     """Their means and variances, as (series, steps). But for counts, y's noise is among them."""
-    doubt = block.effects[own.is_log].doubt
+    doubt = block.effects[candidate.is_log].doubt
     ahead = block.series.lengths[:, None] + torch.arange(doubt.shape[1])
-    offset = offset_of(own, block).gather(1, ahead)
+    offset = offset_of(candidate, block).gather(1, ahead)
     means, variances = [], []
-    lot = max(_NUMBERS // (8 * doubt.shape[1] * found.dynamics.size**2), 1)
-    for last in zip(found.mean[:, None].split(lot), found.cov[:, None].split(lot), strict=True):
-        mean, cov = moments_ahead(found.dynamics, *last, doubt.shape[1])
-        means.append(mean @ found.design)
-        variances.append(cov @ found.design @ found.design)
+    lot = max(_NUMBERS // (8 * doubt.shape[1] * outcome.dynamics.size**2), 1)
+    for last in zip(outcome.mean[:, None].split(lot), outcome.cov[:, None].split(lot), strict=True):
+        mean, cov = moments_ahead(outcome.dynamics, *last, doubt.shape[1])
+        means.append(mean @ outcome.design)
+        variances.append(cov @ outcome.design @ outcome.design)
     variance = torch.cat(variances) + (block.kind != "counts")
-    centre = found.first[:, None] + offset + found.unit[:, None] * torch.cat(means)
-    variance = variance * (found.variance * found.unit**2)[:, None]
-    return centre, variance * unrest(own, block.series.y, centre) + doubt
+    centre = outcome.first[:, None] + offset + outcome.unit[:, None] * torch.cat(means)
+    variance = variance * (outcome.variance * outcome.unit**2)[:, None]
+    return centre, variance * variance_factor(candidate, block.series.y, centre) + doubt

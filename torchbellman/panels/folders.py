@@ -14,7 +14,7 @@ import pandas as pd
 import pyarrow
 import pyarrow.compute
 
-from torchbellman.panels.series import lots
+from torchbellman.panels.series import shuffling_keys
 from torchbellman.panels.sources import as_panel
 from torchbellman.tables.dates import to_times
 from torchbellman.tables.numbers import to_numbers
@@ -43,10 +43,10 @@ def _keys_in(folders: list[Path]) -> list[dict[str, Any]]:
         pairs = [map(unquote, part.split("=", 1)) for part in folder.parts if "=" in part]
         keys.append({name: None if text == _NO_KEY else text for name, text in pairs})
     for name in set().union(*keys):
-        holders = [own for own in keys if own.get(name) is not None]
-        if all(re.fullmatch(r"0|-?[1-9]\d{0,17}", own[name]) for own in holders):
-            for own in holders:
-                own[name] = int(own[name])
+        holders = [of_folder for of_folder in keys if of_folder.get(name) is not None]
+        if all(re.fullmatch(r"0|-?[1-9]\d{0,17}", holder[name]) for holder in holders):
+            for holder in holders:
+                holder[name] = int(holder[name])
     return keys
 
 
@@ -65,23 +65,25 @@ class _File:
     def find(self, name: str) -> str:
         typed = dict(zip(LONG_LAYOUT, long_layout(self.columns), strict=True))
         usual = long_layout([name])
-        own = next((typed[key] for key, hit in zip(typed, usual, strict=True) if hit), None)
+        spelling = next((typed[key] for key, hit in zip(typed, usual, strict=True) if hit), None)
         with _naming(self.path):
-            return str(self.columns[find_column(self.columns, own or name)])
+            return str(self.columns[find_column(self.columns, spelling or name)])
 
     def type_of(self, name: str) -> pyarrow.DataType:
-        own = self.find(name)
-        if own in self.keys:
-            return pyarrow.scalar(self.keys[own]).type
-        kind = self.data.schema.field(own).type
+        spelling = self.find(name)
+        if spelling in self.keys:
+            return pyarrow.scalar(self.keys[spelling]).type
+        kind = self.data.schema.field(spelling).type
         return kind.value_type if pyarrow.types.is_dictionary(kind) else kind
 
     def frames(self, names: list[str], series: list[Any] | None = None) -> Iterator[pd.DataFrame]:
         """The columns `names`. The first names the series, and only `series` may be wanted."""
         field = pyarrow.compute.field
         columns = {
-            name: pyarrow.compute.scalar(self.keys[own]) if own in self.keys else field(own)
-            for name, own in zip(names, map(self.find, names), strict=True)
+            name: pyarrow.compute.scalar(self.keys[spelling])
+            if spelling in self.keys
+            else field(spelling)
+            for name, spelling in zip(names, map(self.find, names), strict=True)
         }
         wanted = None
         if series is not None:
@@ -90,8 +92,8 @@ class _File:
         for batch in self.data.to_batches(columns=columns, filter=wanted, batch_size=ROWS):
             if batch.num_rows:
                 plain = {
-                    name: own.dictionary_decode() if hasattr(own, "dictionary") else own
-                    for name, own in zip(names, batch.columns, strict=True)
+                    name: column.dictionary_decode() if hasattr(column, "dictionary") else column
+                    for name, column in zip(names, batch.columns, strict=True)
                 }
                 yield pd.DataFrame({k: v.to_pandas(date_as_object=False) for k, v in plain.items()})
 
@@ -113,19 +115,19 @@ class Partitions:
         self.folder, self.options = Path(folder).resolve(), dict(options)
         paths = pyarrow.dataset.dataset(self.folder, pyarrow.schema([]), "parquet").files
         keys = _keys_in([Path(path).parent.relative_to(self.folder) for path in paths])
-        self.files = [own for own in map(_File, paths, keys) if own.data.count_rows()]
+        self.files = [file for file in map(_File, paths, keys) if file.data.count_rows()]
         if not self.files:
             raise ValueError(f"{folder}: expected Parquet files in this folder")
         first = self.files[0]
-        asked = [listed(options.get(role) or own) for role, own in zip(_ROLES, LONG_LAYOUT)]  # noqa: B905
+        asked = [listed(options.get(role) or usual) for role, usual in zip(_ROLES, LONG_LAYOUT)]  # noqa: B905
         if len(asked[2]) > 1:
             raise ValueError(f"values: expected one column to forecast, got {asked[2]}")
-        self.roles = {role: first.find(own[0]) for role, own in zip(_ROLES, asked, strict=True)}
+        self.roles = {role: first.find(names[0]) for role, names in zip(_ROLES, asked, strict=True)}
         self.columns = [*self.roles.values(), *listed(options.get("inputs") or ())]
         for file in self.files:  # An absent column is named at once.
             [file.find(name) for name in self.columns]
         used = set(map(first.find, self.columns))
-        numeric = [own.name for own in first.data.schema if _is_number(own.type)]
+        numeric = [field.name for field in first.data.schema if _is_number(field.type)]
         self.unused = tuple(name for name in numeric if name not in used and name[:2] != "__")
         self._has_text_names, self._has_text_times = [
             how(_is_text(file.type_of(name)) for file in self.files)
@@ -174,7 +176,7 @@ class Partitions:
         if zone := self.options.get("timezone"):
             times = in_zone(times, zone, series)
         path, first = self._first_times = self._first_times or (file.path, times.head(1))
-        zones = [getattr(own.dtype, "tz", None) for own in (first, times)]
+        zones = [getattr(part.dtype, "tz", None) for part in (first, times)]
         if None not in zones and times.dt.time.nunique() > 1:  # Days in another zone would shift.
             return times.dt.tz_convert(zones[0])
         if str(zones[0]) != str(zones[1]) or (first.dtype.kind == "M") != (times.dtype.kind == "M"):
@@ -193,12 +195,14 @@ class Partitions:
         return self._groups(self.names)
 
     def sample(self) -> Table:
-        order = dict(zip(self.names, lots(list(map(str, self.names))), strict=True))
+        order = dict(zip(self.names, shuffling_keys(list(map(str, self.names))), strict=True))
         return self.read(self._groups(sorted(self.names, key=order.__getitem__))[0])
 
     def read(self, names: list[Any]) -> Table:
         places = sorted({place for name in names for place in self.places[name]})
-        frames = [own for k in places for own in self._frames(self.files[k], self.columns, names)]
+        frames = [
+            frame for k in places for frame in self._frames(self.files[k], self.columns, names)
+        ]
         settled: dict[str, Any] = {"frequency": self.whole.clock, "decimal": None}
         if self.whole._was_dayfirst is not None:
             settled["dayfirst"] = self.whole._was_dayfirst

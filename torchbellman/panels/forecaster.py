@@ -81,8 +81,8 @@ class Forecaster:
         parts = self._of_each_part(
             lambda panel, _: adjustments_frame(panel.table, rules.adjustments_of(panel))
         )
-        found = pd.concat(parts, ignore_index=True)
-        return found[~found.astype(str).duplicated()].reset_index(drop=True)
+        rows = pd.concat(parts, ignore_index=True)
+        return rows[~rows.astype(str).duplicated()].reset_index(drop=True)
 
     def _forecasts(
         self, steps: int | None, future: Future, finish: Callable[[Table, Mixture], Any]
@@ -115,14 +115,16 @@ class Forecaster:
         Its quantiles are computed, and its `paths` are drawn only if they are asked for.
         """
         check_count(draws, "draws")
-        parts = self._forecasts(steps, future, lambda _, found: found)
+        parts = self._forecasts(steps, future, lambda _, forecast: forecast)
         whole, as_now = Mixture(*map(torch.cat, zip(*parts, strict=True))), copy.copy(self)
         as_now._team = Team(None, self._team.progress)
 
         def draw() -> torch.Tensor:
             series, steps, _ = whole.centre.shape
             check_size(MAX_VALUES, "none", draws=draws, series=series, steps=steps)
-            return torch.cat(list(as_now._of_each_part(lambda own, _: own.paths(draws, seed))), 1)
+            return torch.cat(
+                list(as_now._of_each_part(lambda panel, _: panel.paths(draws, seed))), 1
+            )
 
         return MixtureForecast(whole, draw)
 
@@ -132,8 +134,10 @@ class Forecaster:
         if not quantiles or not all(0 < level < 1 for level in quantiles):
             raise ValueError(f"quantiles: expected numbers between 0 and 1, got {quantiles}")
 
-        def frame(table: Table, found: Mixture) -> pd.DataFrame:
-            values = torch.cat([mean_of(found), quantiles_of(found, quantiles)], -1).unbind(-1)
+        def frame(table: Table, forecast: Mixture) -> pd.DataFrame:
+            values = torch.cat([mean_of(forecast), quantiles_of(forecast, quantiles)], -1).unbind(
+                -1
+            )
             names = ["mean", *[f"q{100 * level:g}" for level in quantiles]]
             return table.frame(dict(zip(names, values, strict=True)), ahead=True).reset_index()
 

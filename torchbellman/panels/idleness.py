@@ -11,14 +11,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchbellman.panels.filters import remembered
+from torchbellman.panels.filters import discounted_sums
 from torchbellman.panels.screening import Screened, folded
 
 _MEMORIES = (0.5, 0.8, 0.95, 0.99, 1.0)
 # The series' overall frequency counts as this many values at first, and as this share of them all.
-_IMAGINED, _DOUBT = 0.5, 0.002
+_PSEUDO_COUNT, _PSEUDO_SHARE = 0.5, 0.002
 # In the chain each kind of step counts as seen this often at first.
-_IMAGINED_RUN = 0.2
+_RUN_PSEUDO_COUNT = 0.2
 # A flag closes a series if this share of its steps are zeros, which otherwise had this chance.
 _CLOSED, _UNLIKELY = 0.95, 1e-3
 
@@ -26,9 +26,13 @@ _CLOSED, _UNLIKELY = 0.95, 1e-3
 def _frequencies(cycles: Tensor, memory: float) -> Tensor:
     """Before each cycle, and after the last."""
     seen = ~cycles.isnan()
-    idle, count = [remembered(part, memory) for part in (cycles.nan_to_num(), seen.double())]
-    imagined = _IMAGINED * memory ** pad(seen.cumsum(1), (0, 0, 1, 0)).double() + _DOUBT * count
-    return (idle + imagined * cycles.nanmean((1, 2), keepdim=True)) / (count + imagined + 1e-300)
+    idle, count = [discounted_sums(part, memory) for part in (cycles.nan_to_num(), seen.double())]
+    pseudo_count = (
+        _PSEUDO_COUNT * memory ** pad(seen.cumsum(1), (0, 0, 1, 0)).double() + _PSEUDO_SHARE * count
+    )
+    return (idle + pseudo_count * cycles.nanmean((1, 2), keepdim=True)) / (
+        count + pseudo_count + 1e-300
+    )
 
 
 def _log_likelihood(idle: Tensor, chance: Tensor) -> Tensor:
@@ -40,8 +44,10 @@ def _in_runs(idle: Tensor, ahead: Tensor) -> tuple[Tensor, Tensor]:
     before = pad(idle, (1, 0), value=torch.nan)[:, :-1]
     after = []  # The chance of a zero after another value, and after a zero.
     for state in (0, 1):
-        zeros, others = [remembered(((before == state) & (idle == k)).double(), 1) for k in (1, 0)]
-        after.append((zeros + _IMAGINED_RUN) / (zeros + others + 2 * _IMAGINED_RUN))
+        zeros, others = [
+            discounted_sums(((before == state) & (idle == k)).double(), 1) for k in (1, 0)
+        ]
+        after.append((zeros + _RUN_PSEUDO_COUNT) / (zeros + others + 2 * _RUN_PSEUDO_COUNT))
     chance = torch.where(before == 1, after[1][:, :-1], after[0][:, :-1])
     begins, lasts = after[0][:, -1:], after[1][:, -1:]
     usual = begins / (begins + 1 - lasts)
@@ -52,15 +58,15 @@ def _in_runs(idle: Tensor, ahead: Tensor) -> tuple[Tensor, Tensor]:
 def _closures(idle: Tensor, flags: Tensor) -> Tensor:
     """The chance of a zero at each step, past and ahead, at which a flag closes; else zero."""
     past = flags[:, : idle.shape[1]]
-    zeros, count = [(past & own[..., None]).sum(1) for own in (idle == 1, ~idle.isnan())]
+    zeros, count = [(past & kind[..., None]).sum(1) for kind in (idle == 1, ~idle.isnan())]
     usual = idle.nanmean(1, keepdim=True)
     closes = (zeros >= _CLOSED * count) & (usual**zeros < _UNLIKELY)
-    chance = closes * (zeros + _IMAGINED_RUN * usual) / (count + _IMAGINED_RUN)
+    chance = closes * (zeros + _RUN_PSEUDO_COUNT * usual) / (count + _RUN_PSEUDO_COUNT)
     return (flags * chance[:, None]).amax(-1)
 
 
 def chances(
-    found: Screened,
+    screened: Screened,
     periods: Sequence[int],
     steps: int,
     flags_at: Callable[[Tensor, Tensor], Tensor] | None = None,
@@ -69,13 +75,17 @@ def chances(
 
     `flags_at` takes rows and steps of the table, as `Regressors.flags` does.
     """
-    whole, rows = found.y.new_zeros(len(found.y), steps), found.is_idle.any(1)
+    whole, rows = screened.y.new_zeros(len(screened.y), steps), screened.is_idle.any(1)
     if not rows.any():
         return whole
-    idle = found.is_idle.double().masked_fill(found.y.isnan() & ~found.is_idle, torch.nan)[rows]
-    ahead = (found.lengths - found.ends)[rows, None] + torch.arange(steps)
+    idle = screened.is_idle.double().masked_fill(screened.y.isnan() & ~screened.is_idle, torch.nan)[
+        rows
+    ]
+    ahead = (screened.lengths - screened.ends)[rows, None] + torch.arange(steps)
     length = idle.shape[1]
-    times = torch.cat([torch.arange(-length, 0).expand_as(idle), ahead], 1) + found.ends[rows, None]
+    times = (
+        torch.cat([torch.arange(-length, 0).expand_as(idle), ahead], 1) + screened.ends[rows, None]
+    )
     flags = None if flags_at is None else flags_at(rows.nonzero()[:, 0], times.clamp(min=0))
     closed = 0.0 * times if flags is None or not flags.numel() else _closures(idle, flags)
     idle = idle.masked_fill(closed[:, :length] > 0, torch.nan)
@@ -83,9 +93,12 @@ def chances(
     for period in (1, *periods):
         cycles = folded(idle, period)
         for memory in _MEMORIES:
-            own = _frequencies(cycles, memory)
+            frequency = _frequencies(cycles, memory)
             models.append(
-                (_log_likelihood(cycles, own[:, :-1]), own[:, -1].gather(1, ahead % period))
+                (
+                    _log_likelihood(cycles, frequency[:, :-1]),
+                    frequency[:, -1].gather(1, ahead % period),
+                )
             )
     values, forecasts = map(torch.stack, zip(*models, strict=True))
     whole[rows] = (values.softmax(0)[..., None] * forecasts).sum(0).maximum(closed[:, length:])

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbellman.panels.candidates import SIDES, candidate_at
+from torchbellman.panels.candidates import COORDINATES, candidate_at
 from torchbellman.panels.effects import Effects
 from torchbellman.panels.filters import Block, Population, outcome_of
 from torchbellman.panels.series import Kind, Series, size_of
@@ -22,12 +22,12 @@ _ROUNDS = {"counts": (48, 24, 16), "positive": (128, 64, 48), "real": (128, 64, 
 # With fewer series the later rounds would fit their noise.
 _FEWEST_TO_REFINE = 20
 # The even distribution over the first round counts as this many series.
-_IMAGINED = 4.0
+_PSEUDO_SERIES = 4.0
 # At most so many candidates are kept.
-_MARKS = 80
+_MOST_KEPT = 80
 # Large series move unlike small ones, so bands of this many by size have weights of their own. The
 # common weights count as this many series there.
-_BAND, _MOST_BANDS, _BORROWED = 100, 4, 10.0
+_BAND, _MOST_BANDS, _BAND_PSEUDO_SERIES = 100, 4, 10.0
 # A panel's growth must have lasted for so many horizons.
 _LASTED = 2
 # A likelihood is trusted to this power. Gaussian ones make too much of a few outliers.
@@ -43,17 +43,17 @@ def _growth(series: Series, lag: int, horizon: int) -> float:
     changes = (y[:, lag:] / y[:, : max(y.shape[1] - lag, 0)]).log() / lag
     window = (series.spans[:, None] - 1 - lag - torch.arange(changes.shape[1])) // horizon
     parts = [changes, *[changes.masked_fill(window != k, torch.nan) for k in range(_LASTED)]]
-    each = torch.stack([own.nanmean(1) for own in parts])
-    found = each.nanmedian(1).values.nan_to_num()
+    each = torch.stack([part.nanmean(1) for part in parts])
+    medians = each.nanmedian(1).values.nan_to_num()
     count = int(each[0].isfinite().sum())
-    lasting = float(found.min().clamp(min=0) + found.max().clamp(max=0))
-    return lasting * count / (count + _BORROWED) if count > 2 else 0.0
+    lasting = float(medians.min().clamp(min=0) + medians.max().clamp(max=0))
+    return lasting * count / (count + _BAND_PSEUDO_SERIES) if count > 2 else 0.0
 
 
 def first_population(
     kind: Kind, series: Series, effects: Effects, lag: int, horizon: int
 ) -> Population:
-    """What is common to the series besides their models. One more, imagined, keeps it vague."""
+    """What is common to the series besides their models. One pseudo-series keeps it vague."""
     y, count = series.y, len(series.y)
     if kind == "counts":
         early = y[:, :12]
@@ -64,25 +64,25 @@ def first_population(
         centre = mean.log() - variance / 2 * count / (count + 1)
         return Population(float(centre), float(variance.sqrt()), 0.0, effects)
     size, changes = size_of(y), y.diff(dim=1)
-    found, seen = (changes.square().nanmean(1).sqrt() / size).log(), (~changes.isnan()).sum(1)
-    is_known = found.isfinite()
+    log_changes, seen = (changes.square().nanmean(1).sqrt() / size).log(), (~changes.isnan()).sum(1)
+    is_known = log_changes.isfinite()
     if not is_known.any():  # Constant series are expected to stay so, and single values are not.
         return Population(-9.0 if seen.any() else -1.5, 0.5, 0.0, effects)
-    found, logs, count = found[is_known], size[is_known].log(), int(is_known.sum())
+    log_changes, logs, count = log_changes[is_known], size[is_known].log(), int(is_known.sum())
     gaps = logs - logs.mean()
-    slope = (gaps @ found / (gaps @ gaps + 20)).clamp(-1, 0)
-    left = found - slope * logs
+    slope = (gaps @ log_changes / (gaps @ gaps + 20)).clamp(-1, 0)
+    left = log_changes - slope * logs
     spread = (((left - left.median()).square().sum() + 2) / (count + 1)).sqrt().clamp(min=0.25)
     growth = _growth(series, lag, horizon) if kind == "positive" else 0.0
     return Population(float(left.median()), float(spread), float(slope), effects, growth)
 
 
-def _weights(likelihoods: Tensor, imagined: Tensor) -> Tensor:
+def _weights(likelihoods: Tensor, pseudo_counts: Tensor) -> Tensor:
     """By EM. `likelihoods` is (series, candidates)."""
     relative = likelihoods.nan_to_num(neginf=-1e300).softmax(1)
-    weights = torch.full_like(imagined, 1 / len(imagined))
+    weights = torch.full_like(pseudo_counts, 1 / len(pseudo_counts))
     for _ in range(100):
-        weights = weights * (relative.T @ (1 / (relative @ weights))) + imagined
+        weights = weights * (relative.T @ (1 / (relative @ weights))) + pseudo_counts
         weights = weights / weights.sum()
     return weights
 
@@ -99,17 +99,19 @@ def learn(blocks: list[Block], share: Sharing) -> Population:
     kind, population, periods = blocks[0].kind, blocks[0].population, blocks[0].periods
 
     def likelihoods_at(point: list[float]) -> Tensor:
-        own = candidate_at(point, kind, periods)
-        return TRUST[kind] * torch.cat([outcome_of(own, block).log_likelihood for block in blocks])
+        candidate = candidate_at(point, kind, periods)
+        return TRUST[kind] * torch.cat(
+            [outcome_of(candidate, block).log_likelihood for block in blocks]
+        )
 
     (first, *later), generator = _ROUNDS[kind], torch.Generator().manual_seed(0)
     if sum(len(block.series.y) for block in blocks) < _FEWEST_TO_REFINE:
         first, later = first + sum(later), []
-    points = torch.quasirandom.SobolEngine(SIDES, scramble=True, seed=0).draw(
+    points = torch.quasirandom.SobolEngine(COORDINATES, scramble=True, seed=0).draw(
         first, dtype=torch.float64
     )
     likelihoods = torch.stack(share(likelihoods_at, points.tolist()), 1)
-    imagined = torch.full((first,), _IMAGINED / first, dtype=torch.float64)
+    pseudo_counts = torch.full((first,), _PSEUDO_SERIES / first, dtype=torch.float64)
     sizes = torch.cat([size_of(block.series.y) for block in blocks])
     # For counts the level has a prior of its own, with which bands would count it twice.
     count = 1 if kind == "counts" else min(len(sizes) // _BAND, _MOST_BANDS)
@@ -119,18 +121,21 @@ def learn(blocks: list[Block], share: Sharing) -> Population:
     bands = torch.bucketize(sizes, edges)
 
     def weights_by_band() -> Tensor:
-        common = _weights(likelihoods, imagined)
-        own = [_weights(likelihoods[bands == k], _BORROWED * common) for k in range(len(edges) + 1)]
-        return torch.stack(own if len(edges) else [common])
+        common = _weights(likelihoods, pseudo_counts)
+        by_band = [
+            _weights(likelihoods[bands == k], _BAND_PSEUDO_SERIES * common)
+            for k in range(len(edges) + 1)
+        ]
+        return torch.stack(by_band if len(edges) else [common])
 
     for count in later:
         parents = points[spread_over(weights_by_band().mean(0), count)]
         moves = torch.randn(parents.shape, generator=generator, dtype=torch.float64) / 4
         is_moved = torch.rand(parents.shape, generator=generator, dtype=torch.float64) < 0.5
         new = 1 - (1 - (parents + moves * is_moved).abs()).abs()
-        points, imagined = (
+        points, pseudo_counts = (
             torch.cat([points, new]),
-            torch.cat([imagined, imagined.new_zeros(count)]),
+            torch.cat([pseudo_counts, pseudo_counts.new_zeros(count)]),
         )
         likelihoods = torch.cat(
             [likelihoods, torch.stack(share(likelihoods_at, new.tolist()), 1)], 1
@@ -138,7 +143,7 @@ def learn(blocks: list[Block], share: Sharing) -> Population:
     weights = weights_by_band()
     # The kept ones stand for the whole distribution, each with the share of the marks that hit it.
     shares = weights.mean(0)
-    kept, hits = spread_over(shares, _MARKS).unique(return_counts=True)
+    kept, hits = spread_over(shares, _MOST_KEPT).unique(return_counts=True)
     weights = weights[:, kept] * hits / shares[kept]
     weights = weights / weights.sum(1, keepdim=True)
     return population._replace(

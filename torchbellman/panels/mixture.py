@@ -110,9 +110,10 @@ def as_the_data(mixture: Mixture, values: Tensor) -> Tensor:
     return torch.where(mixture.is_whole, values.round() + 0.0, values).maximum(mixture.least)
 
 
-def _as_counts(own: Mixture) -> counting.Counts:
+def _as_counts(mixture: Mixture) -> counting.Counts:
     centre, scale, shape, knee = [
-        v.expand_as(own.centre).flatten(0, 1) for v in (own.centre, own.scale, own.shape, own.knee)
+        v.expand_as(mixture.centre).flatten(0, 1)
+        for v in (mixture.centre, mixture.scale, mixture.shape, mixture.knee)
     ]
     information = shape * (centre + 2 * scale - shape.log()).sigmoid()
     shares = torch.full_like(centre, 1 / PARTS)
@@ -123,63 +124,65 @@ def _student(function: Callable[..., object], df: Tensor, values: Tensor) -> Ten
     return torch.as_tensor(function(df.numpy(), values.numpy()))
 
 
-def _below(own: Mixture, y: Tensor) -> tuple[Tensor, Tensor]:
+def _below(mixture: Mixture, y: Tensor) -> tuple[Tensor, Tensor]:
     """The chance of less than y, and the density there. y is (series, steps, 1)."""
-    z = (torch.where(own.is_log, _signal_of(y, own.knee), y) - own.centre) / own.scale
+    z = (
+        torch.where(mixture.is_log, _signal_of(y, mixture.knee), y) - mixture.centre
+    ) / mixture.scale
     density = (
-        torch.distributions.StudentT(own.shape, validate_args=False).log_prob(z).exp() / own.scale
+        torch.distributions.StudentT(mixture.shape, validate_args=False).log_prob(z).exp()
+        / mixture.scale
     )
-    density = torch.where(own.is_log, (density / y.minimum(own.knee)).nan_to_num(), density)
-    return _student(special.stdtr, own.shape, z).mean(-1, keepdim=True), density.mean(
-        -1, keepdim=True
-    )
+    density = torch.where(mixture.is_log, (density / y.minimum(mixture.knee)).nan_to_num(), density)
+    chance = _student(special.stdtr, mixture.shape, z)
+    return chance.mean(-1, keepdim=True), density.mean(-1, keepdim=True)
 
 
-def _each_quantile(own: Mixture, probability: Tensor) -> Tensor:
-    values = own.centre + own.scale * _student(special.stdtrit, own.shape, probability)
-    return torch.where(own.is_log, linked(values, own.knee), values)
+def _each_quantile(mixture: Mixture, probability: Tensor) -> Tensor:
+    values = mixture.centre + mixture.scale * _student(special.stdtrit, mixture.shape, probability)
+    return torch.where(mixture.is_log, linked(values, mixture.knee), values)
 
 
-def _quantile_of_values(own: Mixture, probability: Tensor) -> Tensor:
+def _quantile_of_values(mixture: Mixture, probability: Tensor) -> Tensor:
     """Newton's steps, kept between the parts' own quantiles."""
-    each = _each_quantile(own, probability).flatten(0, 1)[:, None]
+    each = _each_quantile(mixture, probability).flatten(0, 1)[:, None]
     cases = Mixture(
-        *[part.expand(*own.centre.shape[:2], -1).flatten(0, 1)[:, None] for part in own]
+        *[part.expand(*mixture.centre.shape[:2], -1).flatten(0, 1)[:, None] for part in mixture]
     )
-    wanted = probability.expand_as(own.idle).reshape(-1, 1, 1)
+    wanted = probability.expand_as(mixture.idle).reshape(-1, 1, 1)
     low, high, y = each.amin(-1, True), each.amax(-1, True), each.median(-1, True).values
-    found, rows = y.clone(), torch.arange(len(y))
+    answers, rows = y.clone(), torch.arange(len(y))
     for _ in range(60):
         chance, density = _below(cases, y)
         low, high = y.where(chance < wanted, low), high.where(chance < wanted, y)
         is_settled = cases.is_whole & (low.round() == high.round())
         left = (((chance - wanted).abs() > 1e-7) & ~is_settled).flatten()
-        found[rows], y = y, y - (chance - wanted) / density
+        answers[rows], y = y, y - (chance - wanted) / density
         if not left.any():
             break
         y = torch.where((low < y) & (y < high), y, (low + high) / 2)
         rows, y, low, high, wanted = [part[left] for part in (rows, y, low, high, wanted)]
         cases = cases.take(left)
-    return as_the_data(own, found.view_as(own.idle))
+    return as_the_data(mixture, answers.view_as(mixture.idle))
 
 
 def quantiles_of(mixture: Mixture, probabilities: Sequence[float]) -> Tensor:
     """(series, steps, probabilities)."""
-    found = mixture.centre.new_full((*mixture.centre.shape[:2], len(probabilities)), math.nan)
+    quantiles = mixture.centre.new_full((*mixture.centre.shape[:2], len(probabilities)), math.nan)
     is_count, is_known = mixture.is_count[:, 0, 0], mixture.centre.isfinite().all(2).all(1)
     idle = mixture.idle if mixture.idle.any() else mixture.idle[:, :1]
-    levels = (found.new_tensor(probabilities) - idle) / (1 - idle)
+    levels = (quantiles.new_tensor(probabilities) - idle) / (1 - idle)
     is_zero, levels = (levels <= 0) & is_known[:, None, None], levels.where(levels > 0, 0.5)
     if (rows := is_count & is_known).any():
-        wanted = levels.expand_as(found)[rows].flatten(0, 1)
-        own = counting.quantiles(_as_counts(mixture.take(rows)), wanted)
-        found[rows] = own.reshape(-1, *found.shape[1:])
+        wanted = levels.expand_as(quantiles)[rows].flatten(0, 1)
+        of_counts = counting.quantiles(_as_counts(mixture.take(rows)), wanted)
+        quantiles[rows] = of_counts.reshape(-1, *quantiles.shape[1:])
     for rows in (~is_count & is_known).nonzero()[:, 0].split(1024):
-        found[rows] = torch.cat(
+        quantiles[rows] = torch.cat(
             [_quantile_of_values(mixture.take(rows), p) for p in levels[rows].split(1, -1)], -1
         )
-    found = found.masked_fill(is_zero, 0.0)
-    return torch.where(mixture.base > 0, mixture.base + found.cummax(1).values, found)
+    quantiles = quantiles.masked_fill(is_zero, 0.0)
+    return torch.where(mixture.base > 0, mixture.base + quantiles.cummax(1).values, quantiles)
 
 
 def mean_of(mixture: Mixture) -> Tensor:
@@ -203,10 +206,10 @@ def chances_of(mixture: Mixture, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     less = less.masked_fill(is_least, 0.0)
     rows = mixture.is_count[:, 0, 0]
     if rows.any():
-        found = counting.ranks_and_crps(
+        ranks = counting.ranks_and_crps(
             _as_counts(mixture.take(rows)), y[rows].nan_to_num().flatten()
         )
-        less[rows], at_most[rows] = [part.reshape(-1, *y.shape[1:]) for part in found[:2]]
+        less[rows], at_most[rows] = [part.reshape(-1, *y.shape[1:]) for part in ranks[:2]]
     is_mass, idle = mixture.is_whole | is_least, mixture.idle
     less, at_most = less.lerp((y > 0).to(y), idle), at_most.lerp((y >= 0).to(y), idle)
     density = density * (1 - idle)

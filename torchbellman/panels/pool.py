@@ -23,7 +23,7 @@ from torchbellman.panels.effects import Regressors
 from torchbellman.panels.filters import Block, Population, in_blocks
 from torchbellman.panels.learning import Sharing
 from torchbellman.panels.mixture import Mixture
-from torchbellman.panels.series import Kind, Series, by_kind, cut, lots
+from torchbellman.panels.series import Kind, Series, by_kind, cut, shuffling_keys
 from torchbellman.panels.sources import input_names
 from torchbellman.panels.terms import Terms
 from torchbellman.tables.table import Table
@@ -80,21 +80,25 @@ class Panel:
         population = self.pool.populations[kind]
         scales = {"counts": [True], "positive": [True, False], "real": [False]}[kind]
         if population.points:
-            scales = list({candidate_at(own, kind, ()).is_log for own in population.points})
-        found = {
+            scales = list({candidate_at(point, kind, ()).is_log for point in population.points})
+        by_scale = {
             is_log: effects.effect_on(
                 kind, series, self.regressors, population.effects, is_log, steps
             )
             for is_log in scales
         }
-        return Block(kind, series, found, population, self.pool.terms.periods, self.pool.horizon)
+        return Block(kind, series, by_scale, population, self.pool.terms.periods, self.pool.horizon)
 
     def _parts(self) -> list[tuple[Kind, Series]]:
         periods = self.pool.terms.periods
-        return [(k, own) for k, whole in self.kinds.items() for own in in_blocks(k, whole, periods)]
+        return [
+            (k, part) for k, whole in self.kinds.items() for part in in_blocks(k, whole, periods)
+        ]
 
     def _shuffled(self, series: Series) -> Series:
-        drawn = lots([str((self.table.series or [""])[row]) for row in series.rows.tolist()])
+        drawn = shuffling_keys(
+            [str((self.table.series or [""])[row]) for row in series.rows.tolist()]
+        )
         return series.take(torch.tensor(sorted(range(len(drawn)), key=drawn.__getitem__)))
 
     def learn(self, share: Sharing) -> Pool:
@@ -102,14 +106,14 @@ class Panel:
         populations, lag = self.pool.populations, round(max(self.pool.terms.periods, default=1))
         for kind in [kind for kind in self.kinds if kind not in populations]:
             series = self._shuffled(self.kinds[kind])
-            found = effects.learn(kind, series, self.regressors, lag)
+            learned = effects.learn(kind, series, self.regressors, lag)
             populations[kind] = learning.first_population(
-                kind, series, found, lag, self.pool.horizon
+                kind, series, learned, lag, self.pool.horizon
             )
             costs = series.spans * torch.where(series.has_gaps & (kind != "counts"), _WITH_GAPS, 1)
             sample = series.take(costs.cumsum(0) - costs < SAMPLE[kind])
             parts = list(in_blocks(kind, sample, self.pool.terms.periods))
-            populations[kind] = learning.learn([self.block(kind, own, 0) for own in parts], share)
+            populations[kind] = learning.learn([self.block(kind, part, 0) for part in parts], share)
             scales = widths.learn(kind, parts, self.block, self.pool.horizon, share)
             populations[kind] = populations[kind]._replace(widths=scales)
         return self.pool
@@ -119,15 +123,15 @@ class Panel:
         block = self.block(kind, series, self.steps)
         return block, prediction.mixture_of(block)._replace(idle=idle[series.rows, :, None])
 
-    def _paths(self, block: Block, own: Mixture, draws: int) -> Tensor:
+    def _paths(self, block: Block, forecast: Mixture, draws: int) -> Tensor:
         """For a running total, of what it has gained since its last value."""
-        found, rows = prediction.paths_of(block, own, draws), block.series.rows
+        paths, rows = prediction.paths_of(block, forecast, draws), block.series.rows
         unseen = (self.screened.lengths - self.screened.ends)[rows, None]
-        gains = found.cumsum(-1) + unseen * found[..., :1]
-        return torch.where(self.screened.is_total[rows, None], gains, found)
+        gains = paths.cumsum(-1) + unseen * paths[..., :1]
+        return torch.where(self.screened.is_total[rows, None], gains, paths)
 
     def _idle(self) -> Tensor:
-        periods = [round(own) for own in self.pool.terms.periods]
+        periods = [round(period) for period in self.pool.terms.periods]
         return idleness.chances(self.screened, periods, self.steps, self.regressors.flags)
 
     def mixtures(self, share: Sharing) -> Mixture:
@@ -135,27 +139,27 @@ class Panel:
         idle, parts, screened = self._idle(), self._parts(), self.screened
 
         def of_part(part: tuple[Kind, Series]) -> Mixture:
-            block, own = self._of_steps(*part, idle)
+            block, forecast = self._of_steps(*part, idle)
             for rows in screened.is_total[block.series.rows].nonzero()[:, 0].split(64):
                 if len(rows):
                     with Drawing(0):
-                        gains = self._paths(block.take(rows), own.take(rows), _DRAWS)
+                        gains = self._paths(block.take(rows), forecast.take(rows), _DRAWS)
                     base = screened.base[block.series.rows[rows]]
-                    own.put(rows, mixture.of_totals(own.take(rows), gains, base))
-            return own
+                    forecast.put(rows, mixture.of_totals(forecast.take(rows), gains, base))
+            return forecast
 
         whole = mixture.unknown(len(self.table.y), self.steps)
-        for (_, series), own in zip(parts, share(of_part, parts), strict=True):
-            whole.put(series.rows, own)
+        for (_, series), forecast in zip(parts, share(of_part, parts), strict=True):
+            whole.put(series.rows, forecast)
         return whole
 
     def paths(self, draws: int, seed: int | None) -> Tensor:
-        found = torch.full((draws, len(self.table.y), self.steps), torch.nan, dtype=torch.float64)
+        paths = torch.full((draws, len(self.table.y), self.steps), torch.nan, dtype=torch.float64)
         idle = self._idle()
         with Drawing(seed):
             for kind, series in self._parts():
-                found[:, series.rows] = self._paths(*self._of_steps(kind, series, idle), draws)
-        return (found + self.screened.base[:, None])[..., None]
+                paths[:, series.rows] = self._paths(*self._of_steps(kind, series, idle), draws)
+        return (paths + self.screened.base[:, None])[..., None]
 
 
 def learn(
@@ -170,9 +174,11 @@ def learn(
         raise ValueError(f"screen: expected True or False, got {screen!r}")
     periods = seasons.seasons_of(table, season)
     year = (seasons.calendar_cycles(table) or [0])[-1]
-    memory = max(500, 10 * horizon, *[(4 if own == year else 10) * own for own in periods])
+    memory = max(500, 10 * horizon, *[(4 if period == year else 10) * period for period in periods])
     pool = Pool(Terms(periods, terms.holidays_from(holidays)), horizon, int(memory), {}, screen)
-    found = Panel(table, pool).screened
-    moving = int((found.y.nan_to_num() != 0).any(1).sum())
-    of_totals = int(found.is_total.sum()) > max(moving / 2, 2)
-    return Panel(table, pool._replace(of_totals=of_totals)).learn(share)
+    panel = Panel(table, pool)
+    moving = int((panel.screened.y.nan_to_num() != 0).any(1).sum())
+    if int(panel.screened.is_total.sum()) > max(moving / 2, 2):
+        # Among so many running totals, a series needs less evidence to be taken for one.
+        panel = Panel(table, pool._replace(of_totals=True))
+    return panel.learn(share)

@@ -8,17 +8,18 @@ from torch import Tensor
 from torch.distributions import Chi2
 
 from torchbellman.inference.forecasting import draw_states
+from torchbellman.maths.timeline import count_to_end
 from torchbellman.panels.candidates import Candidate, candidate_at
-from torchbellman.panels.filters import Block, outcome_of, signals_ahead, unrest
+from torchbellman.panels.filters import Block, outcome_of, signals_ahead, variance_factor
 from torchbellman.panels.learning import TRUST, spread_over
 from torchbellman.panels.mixture import PARTS, Mixture, as_the_data, law_of_counts, linked
 from torchbellman.panels.screening import is_whole
-from torchbellman.panels.series import count_to_end, size_of
+from torchbellman.panels.series import size_of
 from torchbellman.panels.terms import SHORT
 
 
 def candidates_of(block: Block) -> list[Candidate]:
-    return [candidate_at(own, block.kind, block.periods) for own in block.population.points]
+    return [candidate_at(point, block.kind, block.periods) for point in block.population.points]
 
 
 def _widths(block: Block, steps: int) -> Tensor:
@@ -49,11 +50,11 @@ def _knees(block: Block, steps: int) -> Tensor:
 def mixture_of(block: Block) -> Mixture:
     candidates, y, is_count = candidates_of(block), block.series.y, block.kind == "counts"
     values, columns = [], []
-    for own in candidates:
-        found = outcome_of(own, block)
-        mean, variance = signals_ahead(own, block, found)
-        shape = torch.full_like(found.df, own.concentration) if is_count else found.df
-        values.append(found.log_likelihood)
+    for candidate in candidates:
+        outcome = outcome_of(candidate, block)
+        mean, variance = signals_ahead(candidate, block, outcome)
+        shape = torch.full_like(outcome.df, candidate.concentration) if is_count else outcome.df
+        values.append(outcome.log_likelihood)
         columns.append((mean, variance.sqrt(), shape[:, None]))
     chosen = spread_over(shares_of(block, values), PARTS)[:, None]
     centre, scale, shape = [
@@ -64,7 +65,7 @@ def mixture_of(block: Block) -> Mixture:
         centre,
         scale * _widths(block, steps)[:, None],
         shape,
-        is_log=torch.tensor([own.is_log for own in candidates])[chosen],
+        is_log=torch.tensor([candidate.is_log for candidate in candidates])[chosen],
         chosen=chosen,
         is_count=torch.full((len(y), 1, 1), is_count),
         is_whole=is_whole(y)[:, None, None],
@@ -75,19 +76,19 @@ def mixture_of(block: Block) -> Mixture:
     )
 
 
-def _signals(own: Candidate, block: Block, rows: Tensor, draws: int) -> Tensor:
+def _signals(candidate: Candidate, block: Block, rows: Tensor, draws: int) -> Tensor:
     """(draws, rows, steps), of y or its logarithm; for counts, without their own noise."""
-    found, doubt = outcome_of(own, block), block.effects[own.is_log].doubt[rows]
-    centre, steps = signals_ahead(own, block, found)[0][rows], doubt.shape[1]
+    outcome, doubt = outcome_of(candidate, block), block.effects[candidate.is_log].doubt[rows]
+    centre, steps = signals_ahead(candidate, block, outcome)[0][rows], doubt.shape[1]
     # The centre has the states' mean and any intercept, so only the moves about it are drawn.
-    dynamics = replace(found.dynamics, intercept=0 * found.dynamics.intercept)
+    dynamics = replace(outcome.dynamics, intercept=0 * outcome.dynamics.intercept)
     start = centre.new_zeros(draws, len(rows), 1, dynamics.size)
-    moves = draw_states(dynamics, start, found.cov[rows, None], steps) @ found.design
+    moves = draw_states(dynamics, start, outcome.cov[rows, None], steps) @ outcome.design
     of_effects = doubt.sqrt() * torch.randn_like(moves[..., :1])
     if block.kind == "counts":
         return centre + moves + of_effects
-    df, sd = found.df[rows, None], (found.unit * found.variance.sqrt())[rows, None]
-    sd = sd * unrest(own, block.series.y[rows], centre).sqrt()
+    df, sd = outcome.df[rows, None], (outcome.unit * outcome.variance.sqrt())[rows, None]
+    sd = sd * variance_factor(candidate, block.series.y[rows], centre).sqrt()
     moves = sd * (moves + torch.randn_like(moves)) + of_effects
     return centre + _widths(block, steps) * moves * (df / Chi2(df).sample((draws,))).sqrt()
 
@@ -96,15 +97,17 @@ def paths_of(block: Block, mixture: Mixture, draws: int) -> Tensor:
     """(draws, series, steps)."""
     (count, steps, _), each = mixture.centre.shape, math.ceil(draws / PARTS)
     paths = torch.empty(each, PARTS, count, steps, dtype=torch.float64)
-    for place, own in enumerate(candidates_of(block)):
+    for place, candidate in enumerate(candidates_of(block)):
         rows, parts = (mixture.chosen[:, 0] == place).nonzero().T
         if len(rows):
             distinct, places = rows.unique(return_inverse=True)
-            values = _signals(own, block.take(distinct), places, each)
+            values = _signals(candidate, block.take(distinct), places, each)
             knee = mixture.knee[rows, :, 0]
             if block.kind == "counts":
-                values = law_of_counts(values, values.new_tensor(own.concentration), knee).sample()
-            elif own.is_log:
+                values = law_of_counts(
+                    values, values.new_tensor(candidate.concentration), knee
+                ).sample()
+            elif candidate.is_log:
                 values = linked(values, knee)
             paths[:, parts, rows] = values
     # Each series takes its parts in an order of its own, or they would move together.

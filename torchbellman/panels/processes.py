@@ -31,17 +31,16 @@ class Team:
             total=len(items), delay=2, leave=False, disable=None if self.progress else True
         ) as bar:
             for first in range(0, len(items), at_once * self.size):
-                some, own = items[first : first + at_once * self.size], []
+                some, results = items[first : first + at_once * self.size], []
                 for item in some[self.rank :: self.size]:
-                    own.append(self._attempt(function, item))
+                    results.append(self._attempt(function, item))
                     bar.update(self.size)
-                every: list[Any] = [own] * self.size
+                every: list[Any] = [results] * self.size
                 if self.size > 1:
-                    distributed.all_gather_object(every, own)
+                    distributed.all_gather_object(every, results)
                 for place in range(len(some)):
-                    if isinstance(
-                        result := every[place % self.size][place // self.size], ValueError
-                    ):
+                    result = every[place % self.size][place // self.size]
+                    if isinstance(result, ValueError):
                         raise result
                     yield result
 

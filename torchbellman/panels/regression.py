@@ -14,7 +14,7 @@ from torch import Tensor
 # Each round weighs the values anew, and then fits the variances in so many iterations.
 _ITERATIONS = (5, 2, 2)
 # A variance counts as this many coefficients in the one below it.
-_BORROWED = 4.0
+_PSEUDO_COUNT = 4.0
 # Outliers have the weight that Student's t gives them, with these degrees of freedom.
 _DF = 5.0
 # Counts are weighted as if they had this concentration.
@@ -70,9 +70,9 @@ def _levels(values: Tensor, weights: Tensor, walk: float) -> tuple[Tensor, Tenso
     root = cholesky_banded(torch.stack([diagonal, -links]).flatten(1).numpy(), lower=True)
     # Without the tiny term, a dummy's level would decay into denormal numbers, which are slow.
     weighted = (weights[..., None] * values + 1e-100).flatten(0, 1).numpy()
-    found = torch.from_numpy(cho_solve_banded((root, True), weighted, check_finite=False))
+    levels = torch.from_numpy(cho_solve_banded((root, True), weighted, check_finite=False))
     volume = 2 * torch.from_numpy(root[0]).log().view_as(weights).sum(1)
-    return found.reshape(values.shape), volume - (links + (links == 0)).log().sum(1)
+    return levels.reshape(values.shape), volume - (links + (links == 0)).log().sum(1)
 
 
 def _by_group(values: Tensor, group: Tensor) -> Tensor:
@@ -82,24 +82,27 @@ def _by_group(values: Tensor, group: Tensor) -> Tensor:
 
 def _pooled(prior: Prior, gaps: Tensor, cov: Tensor, variance: Tensor, used: Tensor) -> Prior:
     """With the means and variances that suit these series best."""
-    own = prior.is_pooled.nonzero()[:, 0]
-    precision = 1 / variance[:, own]
+    pooled = prior.is_pooled.nonzero()[:, 0]
+    precision = 1 / variance[:, pooled]
     known = (
-        precision.diag_embed() - precision[..., None] * cov[:, own][..., own] * precision[:, None]
+        precision.diag_embed()
+        - precision[..., None] * cov[:, pooled][..., pooled] * precision[:, None]
     )
-    doubt = torch.linalg.inv(known.sum(0) + torch.eye(len(own)))
-    mean = prior.mean.index_add(0, own, doubt @ (precision * gaps[:, own]).sum(0))
+    mean_cov = torch.linalg.inv(known.sum(0) + torch.eye(len(pooled)))
+    mean = prior.mean.index_add(0, pooled, mean_cov @ (precision * gaps[:, pooled]).sum(0))
     squares = _by_group((gaps**2 / variance).sum(0), prior.group)
     ratio = (squares + 0.1) / (_by_group(used.sum(0), prior.group) + 0.1)
-    least = torch.full_like(mean, _LEAST_VARIANCE).index_copy(0, own, doubt.diagonal())
+    least = torch.full_like(mean, _LEAST_VARIANCE).index_copy(0, pooled, mean_cov.diagonal())
     return prior._replace(mean=mean, variance=(prior.variance * ratio).maximum(least))
 
 
 def _adapted(prior: Prior, gaps: Tensor, variance: Tensor, typical: Tensor, used: Tensor) -> Tensor:
     """Each series' variance for each group, and then for each coefficient."""
     squares = _by_group(gaps**2 * typical / variance, prior.group)
-    typical = (squares + _BORROWED * prior.variance) / (_by_group(used, prior.group) + _BORROWED)
-    return torch.stack([typical, (gaps**2 + _BORROWED * typical) / (used + _BORROWED)])
+    typical = (squares + _PSEUDO_COUNT * prior.variance) / (
+        _by_group(used, prior.group) + _PSEUDO_COUNT
+    )
+    return torch.stack([typical, (gaps**2 + _PSEUDO_COUNT * typical) / (used + _PSEUDO_COUNT)])
 
 
 def regress(

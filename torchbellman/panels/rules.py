@@ -21,28 +21,28 @@ _SCREEN, _OWN_MODEL = "screen=False", "a model of your own, such as `layer()`"
 def _in_table(panel: Panel, flags: Tensor) -> Tensor:
     """From the screened steps to the table's."""
     rows, steps = flags.nonzero().T
-    found = torch.zeros(panel.table.y.shape[:2], dtype=torch.bool)
-    found[rows, steps + panel.screened.ends[rows] - flags.shape[1]] = True
-    return found
+    in_table = torch.zeros(panel.table.y.shape[:2], dtype=torch.bool)
+    in_table[rows, steps + panel.screened.ends[rows] - flags.shape[1]] = True
+    return in_table
 
 
 def _of_values(panel: Panel) -> list[Adjustment]:
-    found, memory = panel.screened, panel.pool.memory
+    screened, memory = panel.screened, panel.pool.memory
     rules = [
-        ("zeros are left out", "they come before a launch", found.is_early),
-        ("zeros are forecast apart", "the other values leave them no chance", found.is_idle),
-        ("outliers are left out", "they stand out alone, and do not recur", found.is_spike),
-        ("falls are left out", "they correct a running total", found.is_fall),
+        ("zeros are left out", "they come before a launch", screened.is_early),
+        ("zeros are forecast apart", "the other values leave them no chance", screened.is_idle),
+        ("outliers are left out", "they stand out alone, and do not recur", screened.is_spike),
+        ("falls are left out", "they correct a running total", screened.is_fall),
     ]
     what = "increases are forecast, so it cannot fall"
     return [
-        Adjustment(what, "it is a running total", _SCREEN, found.is_total),
+        Adjustment(what, "it is a running total", _SCREEN, screened.is_total),
         *[Adjustment(what, why, _SCREEN, _in_table(panel, flags)) for what, why, flags in rules],
         Adjustment(
             f"only the last {memory:,} steps are used",
             "earlier ones cost time and say little",
             _OWN_MODEL,
-            found.ends > memory,
+            screened.ends > memory,
         ),
     ]
 
@@ -56,7 +56,7 @@ def _unused_columns(table: Table) -> list[Adjustment]:
 
 def _of_inputs(panel: Panel) -> list[Adjustment]:
     """Those that bear on the forecast."""
-    found, names, count = [], input_names(panel.table), len(panel.table.y)
+    adjustments, names, count = [], input_names(panel.table), len(panel.table.y)
     ahead = panel.table.lengths[:, None] + torch.arange(panel.steps)
     future = panel.regressors.inputs[torch.arange(count)[:, None], ahead]
     for place, name in enumerate(names):
@@ -67,10 +67,13 @@ def _of_inputs(panel: Panel) -> list[Adjustment]:
         past = panel.regressors.inputs[:, : panel.table.y.shape[1], place]
         is_unseen &= ~((past == 0).any(1) & panel.screened.is_idle.any(1) & (past.abs() > 0).any(1))
         what, why = f"the input {name!r} has no effect", "it had not varied at the fit"
-        found.append(Adjustment(what, why, "fit again once it has", is_unseen))
+        adjustments.append(Adjustment(what, why, "fit again once it has", is_unseen))
     what = "inputs are taken at their recent means, with wider intervals"
     is_absent = future.isnan().flatten(1).any(1) & (panel.screened.ends > 0)
-    return [*found, Adjustment(what, "some of their future is not given", "future=", is_absent)]
+    return [
+        *adjustments,
+        Adjustment(what, "some of their future is not given", "future=", is_absent),
+    ]
 
 
 def _of_models(panel: Panel) -> list[Adjustment]:
@@ -86,7 +89,7 @@ def _of_models(panel: Panel) -> list[Adjustment]:
             f"{MOST_SURPRISE**0.5:g} sd, and outliers less in the effects"
         )
         rules.append((what, "Gaussian models make too much of outliers"))
-    for fading in {own.effects.fading for own in populations.values()} - {0.0}:
+    for fading in {population.effects.fading for population in populations.values()} - {0.0}:
         what = f"in the effects, a value's weight halves in {math.log(2) / fading:.0f} steps"
         rules.append((what, "the pattern has changed of late"))
     for kind in others:
@@ -100,25 +103,32 @@ def _of_models(panel: Panel) -> list[Adjustment]:
 
 
 def adjustments_of(panel: Panel) -> list[Adjustment]:
-    found = [*panel.table.adjustments, *_unused_columns(panel.table), *_of_values(panel)]
-    found += _of_inputs(panel) + _of_models(panel)
-    return [own for own in found if own.where is None or own.where.any()]
+    adjustments = [*panel.table.adjustments, *_unused_columns(panel.table), *_of_values(panel)]
+    adjustments += _of_inputs(panel) + _of_models(panel)
+    return [
+        adjustment
+        for adjustment in adjustments
+        if adjustment.where is None or adjustment.where.any()
+    ]
 
 
 def warn_of_unused(table: Table) -> None:
-    for own in _unused_columns(table):
-        warnings.warn(f"{own.what}; for regressors, give {own.switch}", stacklevel=3)
+    for adjustment in _unused_columns(table):
+        warnings.warn(f"{adjustment.what}; for regressors, give {adjustment.switch}", stacklevel=3)
 
 
 def warn_of_doubts(panel: Panel) -> None:
-    table, found = panel.table, panel.screened
+    table, screened = panel.table, panel.screened
     doubts = [
-        ("no data, and so no forecast", found.ends == 0),
+        ("no data, and so no forecast", screened.ends == 0),
         (
             "a last value is left out as an outlier, though it could begin a new level",
-            found.is_spike[:, -1],
+            screened.is_spike[:, -1],
         ),
-        *[(f"{own.what}, since {own.why} ({own.switch})", own.where) for own in _of_inputs(panel)],
+        *[
+            (f"{adjustment.what}, since {adjustment.why} ({adjustment.switch})", adjustment.where)
+            for adjustment in _of_inputs(panel)
+        ],
     ]
     for words, where in doubts:
         if where is not None and (rows := where.nonzero()[:, 0].tolist()):

@@ -51,7 +51,7 @@ def write(path: str | Path, data: Table | Partitions, pool: Pool) -> None:
         about |= {"lengths": data.lengths.tolist(), "starts": data.starts.tolist()}
         is_kept = torch.arange(data.y.shape[1]) < data.lengths[:, None]
         grids = [data.y[..., 0], *[data.inputs[name] for name in input_names(data)]]
-        columns = [own.expand_as(is_kept)[is_kept].double().numpy() for own in grids]
+        columns = [grid.expand_as(is_kept)[is_kept].double().numpy() for grid in grids]
         names = ["value", *[f"input {k}" for k in range(1, len(grids))]]
         pyarrow.parquet.write_table(pyarrow.table(columns, names), content)
     with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
@@ -63,7 +63,7 @@ def _members(path: str | Path) -> list[bytes]:
     with fsspec.open(str(path), "rb") as file:
         content = file.read()
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        found = []
+        members = []
         for member in map(archive.getinfo, (_ABOUT, _DATA)):
             is_usual = member.compress_type in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
             if not is_usual or member.file_size > _MOST_INFLATED * len(content):
@@ -72,8 +72,8 @@ def _members(path: str | Path) -> list[bytes]:
                     f"{_MOST_INFLATED} times the file's size"
                 )
             with archive.open(member) as opened:
-                found.append(opened.read(member.file_size + 1))
-        return found
+                members.append(opened.read(member.file_size + 1))
+        return members
 
 
 def _check_cells(cells: float, max_cells: int) -> None:
@@ -131,7 +131,7 @@ def _options_of_format_1(written: dict[str, Any]) -> dict[str, Any]:
 
 def _pool(plain: list[Any]) -> Pool:
     pool = Pool(*plain)
-    populations = {kind: Population(*own) for kind, own in pool.populations.items()}
+    populations = {kind: Population(*fields) for kind, fields in pool.populations.items()}
     populations = {k: v._replace(effects=Effects(*v.effects)) for k, v in populations.items()}
     return pool._replace(terms=Terms(*pool.terms), populations=populations)
 

@@ -82,14 +82,18 @@ def seasonal_naive(
     latest = (seen * (times[:, None] + 1)).amax(1, keepdim=True) - 1
     places = latest.repeat(1, steps, 1)
     for phase in (targets % season).unique().tolist():
-        own = (seen * ((times + 1) * (times % season == phase))[:, None]).amax(1, keepdim=True) - 1
-        places = torch.where((targets % season == phase)[..., None] & (own >= 0), own, places)
-    changes = [past[:, lag:] - past[:, : max(past.shape[1] - lag, 0)] for lag in (season, 1)]
-    scale, square = [
-        (own := changes[0].abs().pow(power).nanmean(1, keepdim=True)).where(
-            own.isfinite(), changes[1].abs().pow(power).nanmean(1, keepdim=True)
+        in_phase = (seen * ((times + 1) * (times % season == phase))[:, None]).amax(
+            1, keepdim=True
+        ) - 1
+        places = torch.where(
+            (targets % season == phase)[..., None] & (in_phase >= 0), in_phase, places
         )
-        for power in (1, 2)
-    ]
+    changes = [past[:, lag:] - past[:, : max(past.shape[1] - lag, 0)] for lag in (season, 1)]
+
+    def mean_change(power: int) -> Tensor:
+        seasonal, stepwise = [v.abs().pow(power).nanmean(1, keepdim=True) for v in changes]
+        return seasonal.where(seasonal.isfinite(), stepwise)
+
+    scale, square = mean_change(1), mean_change(2)
     cycles = ((targets[..., None] - places) / season).ceil()
     return past.gather(1, places.clamp(min=0)), (square * cycles).sqrt(), scale

@@ -48,22 +48,17 @@ class Series(NamedTuple):
         return (~self.y.isnan()).sum(1) < self.lengths
 
 
-def cut(found: Screened) -> Series:
+def cut(screened: Screened) -> Series:
     """Those that have any data, each from the first value that screening left."""
-    seen, steps = ~found.y.isnan(), torch.arange(found.y.shape[1])
+    seen, steps = ~screened.y.isnan(), torch.arange(screened.y.shape[1])
     skipped = seen.int().argmax(1)
-    y = pad(found.y, (0, 1), value=torch.nan).gather(
+    y = pad(screened.y, (0, 1), value=torch.nan).gather(
         1, (skipped[:, None] + steps).clamp(max=len(steps))
     )
-    firsts, spans = found.ends - len(steps) + skipped, (~y.isnan() * (steps + 1)).amax(1)
-    lengths = (found.lengths - firsts) * (spans > 0)
+    firsts, spans = screened.ends - len(steps) + skipped, (~y.isnan() * (steps + 1)).amax(1)
+    lengths = (screened.lengths - firsts) * (spans > 0)
     y = pad(y, (0, max(int(lengths.max()) - y.shape[1], 0)), value=torch.nan)
     return Series(torch.arange(len(y)), y, firsts, spans, lengths).take(spans > 0)
-
-
-def count_to_end(is_seen: Tensor) -> Tensor:
-    """How many steps are seen from each one on, so that the last has a count of one."""
-    return is_seen.flip(1).cumsum(1).flip(1)
 
 
 def size_of(y: Tensor) -> Tensor:
@@ -83,6 +78,6 @@ def by_kind(series: Series) -> dict[Kind, Series]:
     return {kind: series.take(mask) for kind, mask in masks if mask.any()}
 
 
-def lots(names: list[str]) -> list[bytes]:
+def shuffling_keys(names: list[str]) -> list[bytes]:
     """An order that looks random, and that neither the other series nor the files change."""
     return [hashlib.blake2b(name.encode(), digest_size=8).digest() for name in names]

@@ -20,7 +20,7 @@ _WAYS_TO_READ = ("dayfirst", "date_format", "decimal", "timezone", "missing_inpu
 
 def input_names(table: Table) -> list[str]:
     """Those that hold one number for each step."""
-    return [name for name, own in table.inputs.items() if name != CLOCK_LAG and own.ndim == 2]
+    return [name for name, values in table.inputs.items() if name != CLOCK_LAG and values.ndim == 2]
 
 
 def as_panel(source: Any, **options: Any) -> Table:
@@ -53,19 +53,19 @@ def _read_like(table: Table, rows: Any, options: dict[str, Any]) -> Table:
             raise ValueError(f"rows: without times, expected the {len(table.y)} series in order")
         starts = table.starts + table.lengths.numpy()
         return replace(new, series=table.series, starts=starts, clock=table.clock)
-    own = {key: table.options[key] for key in _WAYS_TO_READ if key in table.options}
-    own |= {"series": table.options.get("series"), "inputs": table.options.get("inputs", ())}
-    own |= {"values": table.columns} if own["series"] or table.series is None else {}
-    own |= {"time": table.time_name} if table.time_name in getattr(rows, "columns", ()) else {}
-    own |= options | {"frequency": clock_for_more(table)}
+    reading = {key: table.options[key] for key in _WAYS_TO_READ if key in table.options}
+    reading |= {"series": table.options.get("series"), "inputs": table.options.get("inputs", ())}
+    reading |= {"values": table.columns} if reading["series"] or table.series is None else {}
+    reading |= {"time": table.time_name} if table.time_name in getattr(rows, "columns", ()) else {}
+    reading |= options | {"frequency": clock_for_more(table)}
     try:
-        new = as_panel(read_more(table, rows, **own))
+        new = as_panel(read_more(table, rows, **reading))
     except AbsentColumnError as error:
-        if error.name not in own["inputs"]:
+        if error.name not in reading["inputs"]:
             raise
-        rest = [name for name in own["inputs"] if name != error.name]
+        rest = [name for name in reading["inputs"] if name != error.name]
         return _read_like(table, rows, options | {"inputs": rest})
-    if new.series is None and table.series is not None and not own["series"]:
+    if new.series is None and table.series is not None and not reading["series"]:
         new.series = new.columns
     return new
 
@@ -80,14 +80,14 @@ def with_rows(table: Table, source: Any, options: dict[str, Any]) -> Table:
     places = {name: row for row, name in enumerate(names)}
     rows = [np.arange(len(table.y)), np.array([places[str(name)] for name in new.series or [""]])]
     starts, ends = np.full(len(names), 2**62), np.full(len(names), -(2**62))
-    for part, own in zip((table, new), rows, strict=True):
-        starts[own] = np.minimum(starts[own], part.starts)
-        ends[own] = np.maximum(ends[own], part.starts + part.lengths.numpy())
+    for part, its_rows in zip((table, new), rows, strict=True):
+        starts[its_rows] = np.minimum(starts[its_rows], part.starts)
+        ends[its_rows] = np.maximum(ends[its_rows], part.starts + part.lengths.numpy())
     keys = input_names(table)
     grid = torch.full((1 + len(keys), len(names), (ends - starts).max()), torch.nan).double()
-    for part, own in zip((table, new), rows, strict=True):
+    for part, its_rows in zip((table, new), rows, strict=True):
         series, step = np.nonzero(~np.isnan(part.y[..., 0].numpy()))
-        cells = own[series], (part.starts - starts[own])[series] + step
+        cells = its_rows[series], (part.starts - starts[its_rows])[series] + step
         for target, values in zip(grid, [part.y[..., 0], *map(part.inputs.get, keys)], strict=True):
             if values is not None:
                 target[cells] = values.expand(part.y.shape[:2]).double()[series, step]

@@ -115,12 +115,12 @@ def groups_of(periods: Periods, terms: Terms) -> list[Group]:
 
 def recurrences(terms: Terms, groups: list[Group]) -> list[int]:
     """The steps after which a peak may come back."""
-    found = [round(own) for own in terms.periods]
-    if any(own.name == "day of the month" for own in groups):
-        found += [round(terms.periods[0] * days / 7) for days in (29, 30)]
-    return found
+    steps = [round(period) for period in terms.periods]
+    if any(group.name == "day of the month" for group in groups):
+        steps += [round(terms.periods[0] * days / 7) for days in (29, 30)]
+    return steps
 
 
 def any_holiday(groups: list[Group], count: int) -> np.ndarray:
-    found = [own.values[:, 0] > 0 for own in groups if own.name == "holiday"]
-    return found[0] if found else np.zeros(count, bool)
+    flags = [group.values[:, 0] > 0 for group in groups if group.name == "holiday"]
+    return flags[0] if flags else np.zeros(count, bool)

@@ -30,7 +30,7 @@ def _log_orders(y: Tensor) -> Tensor:
 
 def are_totals(y: Tensor, is_whole: Tensor, among_totals: bool) -> Tensor:
     changes = increases(y)
-    rises, falls, count = [own.sum(1) for own in (changes > 0, changes < 0, changes.isfinite())]
+    rises, falls, count = [kind.sum(1) for kind in (changes > 0, changes < 0, changes.isfinite())]
     still = ((changes == 0) & (y > 0)).sum(1)
     is_possible = ~(y < 0).any(1) & (count >= _FEWEST_STILL)
     if among_totals:
@@ -46,6 +46,6 @@ def are_backlogs(changes: Tensor, least: Tensor) -> Tensor:
     sides = max_pool1d(pad(changes.nan_to_num(), (_NEAR, _NEAR))[:, None], _NEAR, 1)[:, 0]
     others = sides[:, : changes.shape[1]].maximum(sides[:, _NEAR + 1 :])
     is_known = (~changes.isnan()).cumsum(1) > _NEAR // 2
-    found = is_known & (changes > _BACKLOG * others.maximum(least))
-    is_rare = found.sum(1) <= ((changes > 0).sum(1) / 10).clamp(max=_MOST_BACKLOGS)
-    return found & is_rare[:, None]
+    is_jump = is_known & (changes > _BACKLOG * others.maximum(least))
+    is_rare = is_jump.sum(1) <= ((changes > 0).sum(1) / 10).clamp(max=_MOST_BACKLOGS)
+    return is_jump & is_rare[:, None]

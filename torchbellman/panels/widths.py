@@ -15,7 +15,7 @@ from torchbellman.panels.series import Kind, Series
 _WINDOWS, _BANDS, _LEVEL = 4, 3, 0.85
 WIDTHS = (0.4, 0.55, 0.7, 0.85, 1.0, 1.2, 1.5, 2.0, 2.7)
 # No change counts as this many series, and as one window.
-_IMAGINED = 20
+_PSEUDO_SERIES = 20
 
 
 def learn(
@@ -39,19 +39,18 @@ def learn(
         """(series, steps, widths)."""
         series, back = task
         y = series.y.gather(1, (series.spans - back)[:, None] + torch.arange(horizon))[..., None]
-        found = prediction.mixture_of(block_of(kind, series.earlier(back), horizon))
-        ranks = [mixture.chances_of(found.widened(width), y)[:2] for width in WIDTHS]
-        return torch.cat([covered(*own, _LEVEL) for own in ranks], -1).masked_fill(
-            y.isnan(), np.nan
-        )
+        forecast = prediction.mixture_of(block_of(kind, series.earlier(back), horizon))
+        ranks = [mixture.chances_of(forecast.widened(width), y)[:2] for width in WIDTHS]
+        shares = torch.cat([covered(*rank, _LEVEL) for rank in ranks], -1)
+        return shares.masked_fill(y.isnan(), np.nan)
 
-    found = torch.cat([torch.zeros(0, horizon, len(WIDTHS)), *share(coverage, tasks)])
+    covering = torch.cat([torch.zeros(0, horizon, len(WIDTHS)), *share(coverage, tasks)])
     # Series move together, so few windows say little however many series they have.
     windows, leads, logs = len({back for _, back in tasks}), [], []
     for band in torch.arange(horizon).tensor_split(min(_BANDS, horizon)):
-        shares = found[:, band].nanmean(1)
+        shares = covering[:, band].nanmean(1)
         count = int(shares[:, 0].isfinite().sum())
         best = np.interp(_LEVEL, shares.nanmean(0).nan_to_num().cummax(0).values, np.log(WIDTHS))
-        logs.append(best * count / (count + _IMAGINED) * windows / (windows + 1))
+        logs.append(best * count / (count + _PSEUDO_SERIES) * windows / (windows + 1))
         leads.append(float(band.double().mean()))
     return np.exp(np.interp(np.arange(horizon), leads, logs)).tolist()

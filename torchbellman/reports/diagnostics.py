@@ -13,20 +13,15 @@ from torchbellman.inference import counting, edge_values, filtering, whole_serie
 from torchbellman.inference.binding import Bound
 from torchbellman.inference.forecasting import as_counts, draw_y
 from torchbellman.inference.outliers import skipped_by_diagnostics
+from torchbellman.inference.sampled import Sampling
 from torchbellman.inference.sampling import MAX_VALUES, Drawing, check_count, check_size
 from torchbellman.layer import BellmanFilterLayer
 from torchbellman.maths.devices import on_host
-from torchbellman.maths.evidence import project
 from torchbellman.maths.linalg import (
     diagonal,
-    dot,
-    log_det,
     matvec,
-    plus_identity,
     sandwich,
     select,
-    solve,
-    square_root,
 )
 from torchbellman.models.bound.built_in_family import SignalLikelihood
 from torchbellman.models.bound.observation import GaussianLikelihood, SmoothLikelihood
@@ -234,7 +229,10 @@ def _simulated(bound: Bound, mean: Tensor, cov: Tensor, draws: int) -> tuple[Ten
 
 
 def predictive_log_density(bound: Bound, mean: Tensor, cov: Tensor, draws: int = 2000) -> Tensor:
-    """Of each step's y, if its state has these moments. For one signal, by quadrature."""
+    """Of each step's y, if its state has these moments.
+
+    For one signal it is found by quadrature, and otherwise by importance sampling.
+    """
     problem, likelihood = bound.problem, bound.problem.likelihood
     assert isinstance(likelihood, SmoothLikelihood)
     is_scalar = likelihood.signals == 1 and whole_series.has_scalar_signals(bound)
@@ -245,39 +243,6 @@ def predictive_log_density(bound: Bound, mean: Tensor, cov: Tensor, draws: int =
         problem, dynamics=dynamics, mean=0 * mean[:1, :1], cov=0 * cov[:1, :1], estimate=estimate
     )
     anew = replace(anew, firsts=None, lengths=None)
-    trace = filtering.run_filter(replace(bound, problem=anew), Keep.MOMENTS, quiet=True).trace
-    if is_scalar:
-        return trace.log_likelihood.masked_fill(trace.status >= FAILED, math.nan)
-    return _log_score(likelihood, mean, cov, trace.mean, draws)
-
-
-def _log_score(
-    likelihood: SmoothLikelihood, mean: Tensor, cov: Tensor, filtered: Tensor, draws: int
-) -> Tensor:
-    """The integral of the density over the predicted state, by importance sampling.
-
-    With theta = centre + L v, half of the draws come from the update's Gaussian, which finds
-    outliers, and half from the prediction, which bounds the weights.
-    """
-    centre, spread, _ = project(mean, cov, likelihood.loading)
-    root, peak = square_root(spread), project(filtered, cov, likelihood.loading).centre
-    point = likelihood.expand(peak)
-    curvature = likelihood.absolute_curvature(peak, point)
-    precision = plus_identity(sandwich(root.mT, curvature))
-    shift = solve(
-        precision, matvec(root.mT, point.score + matvec(curvature, peak - centre))[..., None]
-    )[..., 0]
-    narrowing = torch.linalg.inv(square_root(precision)).mT
-    total, rounds = torch.full_like(point.value, -math.inf), _rounds(draws // 2 + 1, mean)
-    for count in rounds:
-        noise = torch.randn(count, *shift.shape, dtype=shift.dtype, device=shift.device)
-        v = torch.cat([noise, shift + matvec(narrowing, noise)])
-        ratio = (dot(v, v) - dot(v - shift, matvec(precision, v - shift)) + log_det(precision)) / 2
-        terms = likelihood.value(centre + matvec(root, v)) - torch.logaddexp(
-            ratio, torch.zeros_like(ratio)
-        )
-        total = torch.logaddexp(total, terms.nan_to_num(-math.inf).logsumexp(0))
-    offset = getattr(likelihood, "offset", None)
-    return (
-        total - math.log(sum(rounds)) + likelihood.constant() + (0.0 if offset is None else offset)
-    )
+    sampling = None if is_scalar else Sampling(draws, is_fixed=False)
+    run = filtering.run_filter(replace(bound, problem=anew), Keep.MOMENTS, True, sampling)
+    return run.trace.log_likelihood.masked_fill(run.trace.status >= FAILED, math.nan)

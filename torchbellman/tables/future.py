@@ -1,8 +1,9 @@
 """The inputs of the steps to forecast."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeAlias
 
 import pandas as pd
@@ -33,24 +34,27 @@ def future_inputs(table: Table, future: Future, steps: int, model: nn.Module) ->
     return {**known, **(given or {}), **({} if lag is None else {CLOCK_LAG: lag})} or None
 
 
-def _read(source: Any, options: dict[str, Any], optional: list[str]) -> Table:
+def read_ahead(
+    read: Callable[..., Table], options: dict[str, Any], optional: Sequence[str] = ()
+) -> Table:
     """It may lack `optional` inputs; and without a column of series, it holds for all of them."""
     try:
-        return read_table(source, **options, values=[])
+        return read(**options)
     except AbsentColumnError as error:
         if error.name is not None and error.name == options.get("series"):
-            return _read(source, options | {"series": None}, optional)
+            return read_ahead(read, options | {"series": None}, optional)
         rest = [name for name in options["inputs"] if name != error.name]
         if error.name not in optional or not rest:
             raise ValueError(f"future: {error}") from None
-        return _read(source, options | {"inputs": rest}, optional)
+        return read_ahead(read, options | {"inputs": rest}, optional)
+    except ValueError as error:
+        raise ValueError(f"future: {error}") from None
 
 
 def _matched(table: Table, future: Future, steps: int, optional: list[str]) -> GivenInputs | None:
     if isinstance(future, str | os.PathLike | pd.DataFrame):
-        future = _read(
-            future, {"inputs": list(table.inputs), "time": False} | table.options, optional
-        )
+        options = {"inputs": list(table.inputs), "time": False} | table.options
+        future = read_ahead(partial(read_table, future, values=[]), options, optional)
     if not isinstance(future, Table):
         return future
     given = future.frame(

@@ -13,10 +13,11 @@ import torch
 from torchbellman.compiler.cpu.block_text import BlockWriter
 from torchbellman.compiler.cpu.routines import Strided
 from torchbellman.compiler.graph import SERIES, TIME, Node
-from torchbellman.compiler.kernels import Array, Kernel, Store
+from torchbellman.compiler.kernels import GRADIENT, Array, Kernel, Store
+from torchbellman.compiler.recursion import COMMON
 from torchbellman.compiler.writer import Body, Names
 
-HEADER = ("taken", "shares", "batch", "steps", "order", "scratch")
+HEADER = ("taken", "shares", "batch", "steps", "common steps", "order", "scratch")
 TYPES = {
     torch.float64: "double",
     torch.float32: "float",
@@ -24,7 +25,9 @@ TYPES = {
     torch.int32: "i32",
     torch.bool: "i8",
 }
-_MOST_SHARED, _NO_NUMBERS = 20, ("constant", "loop", "when")
+# Registers hold this many numbers that all lanes share. Any more are set aside in memory.
+_MOST_SHARED = 20
+_NO_NUMBERS = ("constant", "loop", "when")
 
 
 class _KernelWriter(BlockWriter):
@@ -48,7 +51,7 @@ class _KernelWriter(BlockWriter):
         """Lanes past the end repeat the last series."""
         if self.width == 1:
             return group
-        whole, (_, _, batch, _, order, _) = self.whole, self.fields[: len(HEADER)]
+        whole, (_, _, batch, _, _, order, _) = self.whole, self.fields[: len(HEADER)]
         start = self.splat("i64", self.emit(f"mul i64 {group}, {self.width}"))
         lanes = ", ".join(f"i64 {lane}" for lane in range(self.width))
         places = self.emit(f"add {whole} {start}, <{lanes}>")
@@ -202,6 +205,11 @@ class _KernelWriter(BlockWriter):
                 args[k] = self.splat("double", self.emit(f"load volatile double, ptr {address}"))
         return super().operation(node, args)
 
+    def _common_time(self) -> str:
+        """A common part that has settled stops early, and its last step serves all later ones."""
+        last = self.emit(f"sub i64 {self.fields[HEADER.index('common steps')]}, 1")
+        return self.call("i64", "llvm.smin.i64", ("i64", self.time), ("i64", last))
+
     def over_time(self, backwards: bool, kinds: Sequence[Node], first: Names, step: Body) -> Names:
         self._set_aside()
         steps, rows = self.fields[HEADER.index("steps")], dict(self.rows)
@@ -211,9 +219,8 @@ class _KernelWriter(BlockWriter):
             self.time = self.emit(f"sub i64 {steps}, {count}") if backwards else names[0]
             for k, (name, array) in enumerate(self.arrays.items()):
                 if array.scope & TIME:
-                    distance = self.emit(
-                        f"mul i64 {self.time}, {self.fields[len(HEADER) + 3 * k + 2]}"
-                    )
+                    time = self._common_time() if name in (COMMON, GRADIENT + COMMON) else self.time
+                    distance = self.emit(f"mul i64 {time}, {self.fields[len(HEADER) + 3 * k + 2]}")
                     self.rows[name] = self._past(rows[name], distance)
             return [count, *step(names[1:])], self.emit(f"icmp slt i64 {count}, {steps}")
 

@@ -59,7 +59,7 @@ class Launcher:
         self.width, self.steps_run = width, 0
         self.text, self.scratch_bytes, nodes = unrolling.apart(write)
         self.size, self.work = len(nodes), len(nodes) + graph.count_entries(nodes) // 4
-        self.units = [own.dtype.itemsize for own in (kernel.inputs | kernel.outputs).values()]
+        self.units = [layout.dtype.itemsize for layout in (kernel.inputs | kernel.outputs).values()]
         self.table_type = ctypes.c_int64 * (len(kernel_text.HEADER) + 3 * len(self.units))
         self.addresses: dict[bool, int] = {}
 
@@ -83,10 +83,10 @@ class Launcher:
         prepared: Any,
         tensors: list[Tensor],
         strides: list[tuple[int, int]],
-        sizes: tuple[int, int, int],
+        sizes: tuple[int, int, int, int],
         order: Tensor | None,
     ) -> None:
-        """`sizes` are the numbers of shares, series and steps."""
+        """`sizes` are the numbers of shares, series, steps, and steps of any common part."""
         table = [0, *sizes, 0 if order is None else order.data_ptr(), 0]
         if self.scratch_bytes:
             scratch = torch.empty(sizes[0] * self.scratch_bytes, dtype=torch.uint8, device="cpu")

@@ -73,11 +73,11 @@ def _folders() -> list[Path]:
     """In the order in which they are tried. Setups made for earlier releases name Numba's."""
     home = Path(os.path.expanduser("~"))
     usual = {"darwin": home / "Library" / "Caches", "win32": home / "AppData" / "Local"}
-    own = Path(os.environ.get("XDG_CACHE_HOME") or usual.get(sys.platform, home / ".cache"))
+    of_the_user = Path(os.environ.get("XDG_CACHE_HOME") or usual.get(sys.platform, home / ".cache"))
     chosen = os.environ.get("TORCHBELLMAN_CACHE_DIR") or os.environ.get("NUMBA_CACHE_DIR")
     if chosen:
         return [Path(chosen) / "torchbellman"]
-    return [Path(__file__).parent / "__pycache__", own / "torchbellman"]
+    return [Path(__file__).parent / "__pycache__", of_the_user / "torchbellman"]
 
 
 def _read(name: str) -> bytes | None:

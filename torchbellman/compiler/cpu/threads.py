@@ -1,7 +1,7 @@
-"""Runs jobs side by side.
+"""Runs a kernel on several threads.
 
 Fresh threads would compete with torch's OpenMP workers, which spin for milliseconds after each
-operation. So jobs go to those workers where that is possible, and to fresh threads otherwise.
+operation. So the work goes to those workers where that is possible, and to fresh threads otherwise.
 """
 
 import ctypes
@@ -14,7 +14,6 @@ from typing import Any
 
 import torch
 
-Job = Callable[[], None]
 _SAFE_STACK = 2**18
 _SOFT_PAUSE = 1
 _CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
@@ -37,49 +36,25 @@ def _openmp_parallel() -> Any:
     return entry
 
 
-def run_together(jobs: list[Job], stack: int) -> None:
-    """Run jobs that release the GIL, each of which needs `stack` bytes."""
-    waiting, finished = list(jobs), []
-    errors: list[BaseException] = []
-
-    def work(_: object = None) -> None:
-        try:
-            while True:
-                try:
-                    job = waiting.pop()
-                except IndexError:
-                    return
-                job()
-                finished.append(job)
-        except BaseException as error:
-            errors.append(error)
-
-    parallel = _openmp_parallel() if os.getpid() == _importing_process else None
-    if stack > _SAFE_STACK:
-        _on_fresh_threads(work, len(jobs), stack + 2**20)
-    elif len(jobs) == 1:
-        work()
-    elif parallel is not None:
-        parallel(_CALLBACK(work), None, len(jobs), 0)
-    else:
-        _on_fresh_threads(work, len(jobs), 0)  # The parent may have had OpenMP workers.
-    if errors or len(finished) != len(jobs):
-        raise errors[0] if errors else KeyboardInterrupt
-
-
 def run_native(address: int, argument: Any, count: int, stack: int) -> None:
-    """Call a C function of one pointer on up to `count` threads, which share out its work."""
+    """Call a C function of one pointer on up to `count` threads, which share out its work.
+
+    Each needs `stack` bytes.
+    """
     function = _CALLBACK(address)
+    # A forked child may have inherited the record of workers that it does not have.
     parallel = _openmp_parallel() if count > 1 and os.getpid() == _importing_process else None
-    if stack > _SAFE_STACK or (count > 1 and parallel is None):
-        run_together([functools.partial(function, argument)] * count, stack)
+    if stack > _SAFE_STACK:
+        _on_fresh_threads(functools.partial(function, argument), count, stack + 2**20)
+    elif count == 1:
+        function(argument)
     elif parallel is not None:
         parallel(function, argument, count, 0)
     else:
-        function(argument)
+        _on_fresh_threads(functools.partial(function, argument), count, 0)
 
 
-def _on_fresh_threads(work: Job, count: int, stack: int) -> None:
+def _on_fresh_threads(work: Callable[[], None], count: int, stack: int) -> None:
     threads = [threading.Thread(target=work) for _ in range(count)]
     try:
         with _stack_lock:

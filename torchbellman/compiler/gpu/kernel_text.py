@@ -121,12 +121,12 @@ class _TritonWriter(Writer):
                 self.say(f"tl.store({self._row(name)} + {entry}, {total})")
             else:
                 blocks.setdefault(name, {})[entry] = value
-        for name, own in blocks.items():
+        for name, placed in blocks.items():
             (size, address, mask), zero = (
                 self._block(name),
                 self.emit(f"tl.zeros([LANES], {self.real})"),
             )
-            block = self._put_together([own.get(entry, zero) for entry in range(size)])
+            block = self._put_together([placed.get(entry, zero) for entry in range(size)])
             mask = mask if self.arrays[name].kind == "tape" else f"({mask}) & is_real[:, None]"
             self.say(f"tl.store({address}, {block}, {mask})")
 
@@ -175,12 +175,12 @@ class _TritonWriter(Writer):
         self.say("series = tl.minimum(group * LANES + lane, batch - 1)")
         for k, array in enumerate(self.arrays.values()):
             plain = f"series * across{k}" if array.scope & SERIES else "0"
-            own = {
+            starts = {
                 "plain": plain,
                 "summed": f"group * across{k}",
                 "tape": f"group * across{k} + lane",
             }
-            self.say(f"start{k} = array{k} + ({own[array.kind]})")
+            self.say(f"start{k} = array{k} + ({starts[array.kind]})")
         self._fetch(by_step=False)
         self.write(kernel)
         arrays = "".join(f"array{k}, across{k}, along{k}, " for k in range(len(self.arrays)))

@@ -50,11 +50,13 @@ class Launcher:
         prepared: None,
         tensors: list[Tensor],
         strides: list[tuple[int, int]],
-        sizes: tuple[int, int, int],
+        sizes: tuple[int, int, int, int],
         order: Tensor | None,
     ) -> None:
         arrays = [
-            v for tensor, own in zip(tensors, strides, strict=True) for v in (tensor.detach(), *own)
+            v
+            for tensor, steps in zip(tensors, strides, strict=True)
+            for v in (tensor.detach(), *steps)
         ]
         with torch.cuda.device(tensors[-1].device) if tensors[-1].is_cuda else nullcontext():
-            self.function[sizes[:1]](*sizes[1:], *arrays, LANES=self.width, **OPTIONS)
+            self.function[sizes[:1]](*sizes[1:3], *arrays, LANES=self.width, **OPTIONS)

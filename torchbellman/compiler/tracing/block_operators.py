@@ -62,13 +62,13 @@ def _places(owner: Tensor, view: Tensor) -> tuple[np.ndarray, np.ndarray]:
 
 
 def entries_of(owner: Tensor, block: Node, view: Tensor) -> Nodes:
-    rows, columns = [own.ravel().tolist() for own in _places(owner, view)]
+    rows, columns = [indices.ravel().tolist() for indices in _places(owner, view)]
     return as_array(map(blocks.entry, [block] * len(rows), rows, columns), tuple(view.shape))
 
 
 def view_of(owner: Tensor, block: Node, view: Tensor) -> Node | None:
     """`None` unless it is a rectangle, a diagonal, or the transpose of one of those."""
-    rows, columns = [own.reshape(shape_of(view)) for own in _places(owner, view)]
+    rows, columns = [indices.reshape(shape_of(view)) for indices in _places(owner, view)]
     strides = (0, 0, *view.stride())[-2:]
     distinct = tuple(slice(1 if stride == 0 else None) for stride in strides)
     rows, columns, whole = rows[distinct], columns[distinct], shape_of(owner)
@@ -77,7 +77,8 @@ def view_of(owner: Tensor, block: Node, view: Tensor) -> Node | None:
         return blocks.entry(block, *start)
     for is_turned in (False, True):
         down, across = [
-            (own - own[0, 0]).T if is_turned else own - own[0, 0] for own in (rows, columns)
+            (indices - indices[0, 0]).T if is_turned else indices - indices[0, 0]
+            for indices in (rows, columns)
         ]
         grid = np.indices(down.shape)
         is_diagonal = len(down) == 1 and (down == grid[1]).all()

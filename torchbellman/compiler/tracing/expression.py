@@ -35,8 +35,8 @@ _IN_TORCH: dict[str, Callable[..., Tensor]] = {
     "rounded": lambda value, to_float32: value.float().double() if to_float32 else value,
 }
 Original = Callable[[Mapping[str, Tensor], Tensor], list[Tensor]]
-_DEAR = {*FUNCTIONS, "power", "fmod"} - {"zero_times"}
-_UNEVEN = ("absolute", "floor", "fmod")
+_COSTLY = {*FUNCTIONS, "power", "fmod"} - {"zero_times"}
+_NOT_SMOOTH = ("absolute", "floor", "fmod")
 
 
 def evaluate(
@@ -73,7 +73,7 @@ class Expression:
         self.nodes = graph.reachable(self.roots())
         self.loads = [node for node in self.nodes if node.op == "load"]
         # A function counts as the operations that it takes.
-        self.cost = sum(20 if node.op in _DEAR else 1 for node in self.nodes)
+        self.cost = sum(20 if node.op in _COSTLY else 1 for node in self.nodes)
         used = {node.detail[0] for node in self.loads}
         self.shapes = {name: shape for name, shape in shapes.items() if name in used}
 
@@ -82,8 +82,8 @@ class Expression:
 
     def only(self, output: int) -> "Expression":
         original = self.original
-        own = original and (lambda given, like: [original(given, like)[output]])
-        return Expression([self.outputs[output]], self.shapes, own)
+        narrowed = original and (lambda given, like: [original(given, like)[output]])
+        return Expression([self.outputs[output]], self.shapes, narrowed)
 
     def varying_with(self, name: str) -> set[Node]:
         return graph.depending_on([v for v in self.loads if v.detail[0] == name], self.roots())
@@ -92,7 +92,7 @@ class Expression:
         """Whether no branch or kink depends on this argument."""
         if name not in self.smooth:
             moving = self.varying_with(name)
-            self.smooth[name] = not any(v.is_flag or v.op in _UNEVEN for v in moving)
+            self.smooth[name] = not any(v.is_flag or v.op in _NOT_SMOOTH for v in moving)
         return self.smooth[name]
 
     def __call__(self, given: Mapping[str, Tensor], like: Tensor) -> list[Tensor]:
@@ -120,11 +120,11 @@ class Expression:
         for place in np.ndindex(leading):
             swaps = {v: graph.number(whole[v.detail[0]][place][v.detail[1]]) for v in self.loads}
             rebuilt = iter(graph.rebuild(self.roots(), swaps))
-            for own, output in zip(found, self.outputs, strict=True):
-                own += [next(rebuilt) for _ in output.flat]
+            for entries, output in zip(found, self.outputs, strict=True):
+                entries += [next(rebuilt) for _ in output.flat]
         return [
-            unrolling.lifted(graph.as_array(own, leading + output.shape))
-            for own, output in zip(found, self.outputs, strict=True)
+            unrolling.lifted(graph.as_array(entries, leading + output.shape))
+            for entries, output in zip(found, self.outputs, strict=True)
         ]
 
 
@@ -151,7 +151,7 @@ class Batched:
         self.groups = []
         for group in groups.values():
             slots = zip(*[loads for _, loads in group], strict=True)
-            entries = {own[0].detail: np.array([v.detail[1] for v in own]) for own in slots}
+            entries = {slot[0].detail: np.array([v.detail[1] for v in slot]) for slot in slots}
             self.groups.append((nodes[group[0][0]], entries, len(group)))
         self.order = np.argsort([place for group in groups.values() for place, _ in group])
 
@@ -168,7 +168,8 @@ class Batched:
             return given[name].reshape(*given[name].shape[:2], -1)[..., entries[name, entry]]
 
         found = [
-            evaluate([node], partial(gathered, own), device)[0] for node, own, _ in self.groups
+            evaluate([node], partial(gathered, entries), device)[0]
+            for node, entries, _ in self.groups
         ]
         leading = np.broadcast_shapes((1, 1), *[value.shape[:2] for value in found])
         parts = [v.expand(*leading, group[2]) for v, group in zip(found, self.groups, strict=True)]

@@ -25,6 +25,11 @@ _OF_TWO |= {"lt", "le", "gt", "ge", "eq", "ne"}
 _INEXACT = {"log2", "log10", "exp2"}
 
 
+def refuse_complex(tensor: Tensor) -> None:
+    if tensor.is_complex():
+        raise UntraceableError("it computes with complex numbers")
+
+
 def _wrapped(dtype: torch.dtype, x: Node) -> Node:
     if dtype == torch.int64:
         return x

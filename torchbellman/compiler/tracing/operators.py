@@ -73,7 +73,7 @@ def _largest(terms: list[Node]) -> Node:
     """Ties share the derivative evenly."""
     top = graph.detached(reduce(larger, terms))
     is_top = [~(term < top) for term in terms]
-    shared = total([select(own, term, 0.0) for own, term in zip(is_top, terms, strict=True)])
+    shared = total([select(wins, term, 0.0) for wins, term in zip(is_top, terms, strict=True)])
     shared = shared / total(is_top)
     return select(fn.is_finite(top), top + (shared - graph.detached(shared)), shared)
 
@@ -140,11 +140,11 @@ def _solve_triangular(
 
 def _cholesky(matrix: Nodes, upper: bool = False, **_: Any) -> list[Nodes]:
     # Torch's derivative is that along symmetric matrices, of which it reads one triangle.
-    own = matrices.mirrored(matrix.mT if upper else matrix)
+    triangle = matrices.mirrored(matrix.mT if upper else matrix)
     both = elementwise(lambda a, b: a if a is b else (a + b) / 2, matrix, matrix.mT)
-    if not all(a is b for a, b in zip(own.flat, both.flat, strict=True)):
-        own = elementwise(graph.detached, own - both) + both
-    root, is_positive = _for_each_matrix(matrices.cholesky, own)
+    if not all(a is b for a, b in zip(triangle.flat, both.flat, strict=True)):
+        triangle = elementwise(graph.detached, triangle - both) + both
+    root, is_positive = _for_each_matrix(matrices.cholesky, triangle)
     return [root.mT if upper else root, elementwise(graph.opposite, is_positive)]
 
 
@@ -196,7 +196,7 @@ def _entry(rows: Any, index: Node) -> Any:
 
 def _take(x: Nodes, axis: int, index: Nodes) -> Nodes:
     rows, axis = np.moveaxis(x, axis, 0), axis % x.ndim
-    found = np.stack([_entry(rows, own) for own in index.flat])
+    found = np.stack([_entry(rows, entry) for entry in index.flat])
     return np.moveaxis(found, 0, axis)
 
 

@@ -55,10 +55,10 @@ def ties_of_clamps() -> dict[tuple[str, bool], Tie]:
         for name in ("clamp", "clamp_min", "clamp_max"):
             clamp = getattr(torch, name)
             both = torch.zeros(2, dtype=torch.float64, device="cpu", requires_grad=True)
-            own = torch.autograd.grad(clamp(both[0], 0.0), both)[0][0].item()
-            ties[name, False] = own, 1 - own
-            own, other = torch.autograd.grad(clamp(*both), both)[0].tolist()
-            ties[name, True] = own, other
+            at_the_bound = torch.autograd.grad(clamp(both[0], 0.0), both)[0][0].item()
+            ties[name, False] = at_the_bound, 1 - at_the_bound
+            at_the_bound, other = torch.autograd.grad(clamp(*both), both)[0].tolist()
+            ties[name, True] = at_the_bound, other
     return ties
 
 

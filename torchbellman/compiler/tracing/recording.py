@@ -18,11 +18,12 @@ import torch
 from torch import Tensor
 
 from torchbellman.compiler import graph
+from torchbellman.compiler.agreement import agrees, largest_entry
 from torchbellman.compiler.graph import SERIES, TIME, Nodes, UntraceableError
 from torchbellman.compiler.memo import Memo
 from torchbellman.compiler.tracing import unrolling
 from torchbellman.compiler.tracing.expression import Expression
-from torchbellman.compiler.tracing.number_types import LARGEST_INTEGER
+from torchbellman.compiler.tracing.number_types import LARGEST_INTEGER, refuse_complex
 from torchbellman.compiler.tracing.recorder import Recorder, Step
 from torchbellman.compiler.tracing.replay import PROBE, Replay
 from torchbellman.maths.torch_internals import outside_checkpoint
@@ -53,11 +54,11 @@ def probe(value: Tensor) -> Tensor:
 
 def _of_one_lane(outputs: list[Nodes], probes: dict[str, Nodes]) -> list[Nodes]:
     """The outputs for one series and step, which must be the same function in all of them."""
-    own = {name: unrolling.loads(name, v.shape[2:], SERIES | TIME) for name, v in probes.items()}
+    inputs = {name: unrolling.loads(name, v.shape[2:], SERIES | TIME) for name, v in probes.items()}
     lanes = []
     for place in np.ndindex(PROBE):
         pairs = [
-            zip(v[(*place, ...)].flat, own[name].flat, strict=True) for name, v in probes.items()
+            zip(v[(*place, ...)].flat, inputs[name].flat, strict=True) for name, v in probes.items()
         ]
         roots = [node for output in outputs for node in output[(*place, ...)].flat]
         with graph.keeping_domains():
@@ -87,15 +88,15 @@ def _unrolled(replay: Replay, given: Tensors) -> Expression:
             values[number] = value.clone(memory_format=torch.contiguous_format)
 
     def around(step: Step, is_exact: bool) -> Any:
-        own = {
+        placed = {
             kind(values[number]): numbers[number]
             for kind in (int, float)
             for number in step.sources(kind)
             if number in numbers
         }
-        if len(own) < len(numbers.keys() & step.sources(int, float)):
+        if len(placed) < len(numbers.keys() & step.sources(int, float)):
             raise UntraceableError("two of its numbers cannot be told apart")
-        return unrolling.inside(unrolling.UsersCall(own, set(), is_exact))
+        return unrolling.inside(unrolling.UsersCall(placed, set(), is_exact))
 
     with unrolling.unrolling():
         for name, number in replay.probes.items():
@@ -122,8 +123,7 @@ def _refuse_other_numbers(replay: Replay, values: list[Any]) -> None:
             or value.layout != torch.strided
         ):
             raise UntraceableError("it uses a sparse tensor, or a subclass")
-        if value.is_complex():
-            raise UntraceableError("it computes with complex numbers")
+        refuse_complex(value)
         if value.numel() > _MOST_ENTRIES:
             raise UntraceableError("it is too large to unroll")
     if _least_precision(made) > max(_least_precision(values[:1]), torch.finfo(torch.float32).eps):
@@ -151,11 +151,11 @@ def _elsewhere(state: Tensor) -> Tensor:
 
 def _require_equal(found: list[Tensor], right: list[Tensor], eps: float, fault: str) -> None:
     """To half the digits. Where the `right` value has overflowed, any other will do."""
-    for own, other in zip(found, right, strict=True):
-        own, other = own.detach().cpu().double(), other.detach().cpu().double()
-        slack = 4 * math.sqrt(eps) * (1 + other.nan_to_num(0.0, 0.0, 0.0).abs().max())
-        is_close = ((own - other).abs() <= slack) | ~(own.isfinite() | other.isfinite())
-        if own.shape != other.shape or not (is_close | other.isinf()).all():
+    for traced, expected in zip(found, right, strict=True):
+        slack = 4 * math.sqrt(eps) * (1 + largest_entry(expected))
+        if traced.shape != expected.shape:
+            raise UntraceableError(fault)
+        if not (agrees(traced.cpu(), expected, slack) | expected.isinf().cpu()).all():
             raise UntraceableError(fault)
 
 
@@ -163,7 +163,10 @@ def _trace(
     values: list[Any], probes: Tensors, replay: Replay, itself: Callable[[Tensors], list[Tensor]]
 ) -> Expression:
     _refuse_other_numbers(replay, values)
-    probes = {name: _elsewhere(own) if own.requires_grad else own for name, own in probes.items()}
+    probes = {
+        name: _elsewhere(tensor) if tensor.requires_grad else tensor
+        for name, tensor in probes.items()
+    }
     given = probes | {name: _as_tensor(values[number]) for name, number in replay.leaves.items()}
     copies = {name: value.detach().cpu() for name, value in given.items()}
     like = next(iter(copies.values()))
@@ -180,7 +183,7 @@ def _trace(
         return value.detach().flatten(0, 1)[1:, None].clone()
 
     with torch.enable_grad():
-        found = itself({name: three_series(own) for name, own in probes.items()})
+        found = itself({name: three_series(tensor) for name, tensor in probes.items()})
     fault = "it depends on more than its torch calls show, such as the number of series"
     _require_equal([*map(three_series, right)], found, _least_precision(values), fault)
     expression.original = replay

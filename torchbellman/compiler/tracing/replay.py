@@ -193,5 +193,5 @@ def _for_each(
             return torch.vmap(function)(blocks)
         except RuntimeError:
             pass  # It cannot write the state to a tensor that the code has made itself.
-    found = [function({name: own[k] for name, own in blocks.items()}) for k in range(count)]
+    found = [function({name: values[k] for name, values in blocks.items()}) for k in range(count)]
     return [torch.stack(parts) for parts in zip(*found, strict=True)]

@@ -113,8 +113,7 @@ class _Unroller(Intercepting):
         return as_strided(cells[tensor.storage_offset() :], tuple(tensor.shape), strides)
 
     def read(self, tensor: Tensor) -> Nodes:
-        if tensor.is_complex():
-            raise UntraceableError("it computes with complex numbers")
+        number_types.refuse_complex(tensor)
         if not self.is_followed(tensor):
             return as_array(tensor.flatten().tolist(), tuple(tensor.shape))
         if _address(tensor) in self.blocks:
@@ -212,8 +211,7 @@ class _Unroller(Intercepting):
     def _written(self, result: Any, nodes: Any) -> Any:
         known = iter(nodes if isinstance(nodes, list) else [nodes])
         for tensor in tensors_in(result):
-            if tensor.is_complex():
-                raise UntraceableError("it computes with complex numbers")
+            number_types.refuse_complex(tensor)
             self.write(tensor, next(known, None))
         if graph.count_nodes() > _MOST_NODES:
             raise UntraceableError("it is too large to unroll")
@@ -255,7 +253,7 @@ class _Unroller(Intercepting):
         pointwise, operands = POINTWISE[name], list(map(self._operand, args))
         if self.call is not None:
             operands = number_types.as_operands(name, operands, args, self.call.is_exact)
-        return elementwise(lambda *own: pointwise(*own, **options), *operands)
+        return elementwise(lambda *entries: pointwise(*entries, **options), *operands)
 
     def _move(self, name: str, operator: Any, args: Any, kwargs: dict[str, Any]) -> Nodes:
         nodes, args = [graph.constant(0.0)], list(args)

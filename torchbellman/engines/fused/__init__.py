@@ -1,1 +1,1 @@
-"""The whole recursion and its adjoint in compiled kernels: `lanes` if small, and else `tiled`."""
+"""The compiled engine: it traces the other engines' torch code into kernels."""

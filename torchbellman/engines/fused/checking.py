@@ -14,6 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchbellman.compiler.agreement import agrees, largest_entry
 from torchbellman.compiler.kernels import Array
 from torchbellman.compiler.loading import KernelError
 from torchbellman.compiler.passes import Tensors
@@ -54,25 +55,27 @@ def _window(given: Tensors, arrays: Mapping[str, Array], wanted: Collection[str]
     rows = counts.argsort(descending=True, stable=True)[:SERIES]
     small, alike = {}, dict[Hashable, Tensor]()
     for name, tensor in given.items():
-        axes, own = arrays[name].axes, tensor.detach()
-        own = own[:, start : start + STEPS] if axes == "bt" and own.shape[1] > 1 else own
-        own = own[rows] if axes and len(own) > 1 else own.clone()
-        own = own - start if name in ("firsts", "lengths") else own
-        small[name] = own.requires_grad_(name in wanted)
+        axes, part = arrays[name].axes, tensor.detach()
+        part = part[:, start : start + STEPS] if axes == "bt" and part.shape[1] > 1 else part
+        part = part[rows] if axes and len(part) > 1 else part.clone()
+        part = part - start if name in ("firsts", "lengths") else part
+        small[name] = part.requires_grad_(name in wanted)
         if "leaf" in name:
             # A density and its information each have a copy, and may split the gradient any way.
-            key = own.shape, own.dtype, name in wanted, *own.flatten().tolist()
-            small[name] = alike.setdefault(key, own)
+            key = part.shape, part.dtype, name in wanted, *part.flatten().tolist()
+            small[name] = alike.setdefault(key, part)
     return small
 
 
 def _gradients(
     outputs: Mapping[str, Tensor], weights: Tensors, leaves: Tensors
 ) -> dict[str, Tensor]:
-    terms = [(outputs[name][: len(own)] * own).sum() for name, own in weights.items()]
+    terms = [(outputs[name][: len(weight)] * weight).sum() for name, weight in weights.items()]
     total = sum([term for term in terms if term.requires_grad], torch.zeros((), requires_grad=True))
     found = torch.autograd.grad(total, list(leaves.values()), materialize_grads=True)
-    return {f"gradient of the {name}": own for name, own in zip(leaves, found, strict=True)}
+    return {
+        f"gradient of the {name}": gradient for name, gradient in zip(leaves, found, strict=True)
+    }
 
 
 def _weights(like: Tensor, is_healthy: Tensor | None) -> Tensor:
@@ -81,11 +84,6 @@ def _weights(like: Tensor, is_healthy: Tensor | None) -> Tensor:
     if like.ndim > 2 and like.shape[-1] == like.shape[-2]:
         weights = weights + weights.mT  # Kernels compute one triangle of a symmetric matrix.
     return weights if is_healthy is None else select(is_healthy, weights, 0.0)
-
-
-def _largest(tensors: list[Tensor]) -> float:
-    sizes = [own.detach().double().nan_to_num(0.0, 0.0, 0.0).abs() for own in tensors]
-    return max([own.max().item() for own in sizes if own.numel()], default=0.0)
 
 
 @contextmanager
@@ -132,10 +130,10 @@ class Check:
         raise KernelError(cause)
 
     def _fault(self, run: Compute, small: Tensors, seeded: Collection[str]) -> str | None:
-        own = dict(run(small))
+        in_kernel = dict(run(small))
         leaves = {name: tensor for name, tensor in small.items() if tensor.requires_grad}
-        is_healthy = own["failure"] < 0 if "failure" in own else None
-        weights = {name: _weights(own[name], is_healthy) for name in seeded}
+        is_healthy = in_kernel["failure"] < 0 if "failure" in in_kernel else None
+        weights = {name: _weights(in_kernel[name], is_healthy) for name in seeded}
         try:
             with torch.set_grad_enabled(bool(seeded)):
                 right = dict(self.reference(small))
@@ -145,21 +143,20 @@ class Check:
             _log.info("torchbellman: a kernel goes unchecked, since loop fails (%r)", error)
             return None
         if seeded:
-            own = _gradients(own, weights, leaves)
+            in_kernel = _gradients(in_kernel, weights, leaves)
         # A result that should be zero is left with the rounding of the numbers that it came from.
-        rounding = _ROUNDING * _largest([*small.values(), *right.values()])
-        for name in sorted(own.keys() & right.keys()):
-            found, expected = own[name].detach().double(), right[name].detach().double()
-            slack = self.tolerance * (_largest([expected]) + 1e-3) + rounding
-            is_right = ((found - expected).abs() <= slack) | ~(
-                found.isfinite() | expected.isfinite()
-            )
+        rounding = _ROUNDING * largest_entry(*small.values(), *right.values())
+        for name in sorted(in_kernel.keys() & right.keys()):
+            found, expected = in_kernel[name].detach(), right[name].detach()
+            slack = self.tolerance * (largest_entry(expected) + 1e-3) + rounding
+            is_right = agrees(found, expected, slack)
             if seeded:  # Autograd makes NaN of any zero times infinity, where a kernel may not.
                 is_right |= expected.isnan()
             elif self.has_kinks and is_healthy is not None:
                 is_right = is_right[is_healthy]
             if not is_right.all():
-                return f'the {name} is {(found - expected).abs().max():.3g} from that of "loop"'
+                distance = (found.double() - expected).abs().max()
+                return f'the {name} is {distance:.3g} from that of "loop"'
         return None
 
 

@@ -29,6 +29,11 @@ from torchbellman.models.bound.observation import GaussianLikelihood
 
 Gaps = Literal["none", "alike"] | None
 _FIELDS = Trace._fields[:5]
+_SETTLING_FROM = 1_000
+_SHAPING_COVARIANCES = (
+    *("initial cov", "transition matrix", "transition noise"),
+    *("observation design", "observation cov"),
+)
 
 
 def gaps_in(y: Tensor) -> Gaps:
@@ -38,6 +43,18 @@ def gaps_in(y: Tensor) -> Gaps:
     if not y.is_floating_point() or not math.isnan(y.detach().sum()):
         return "none"
     return "alike" if known_true(y.isnan() == y[:1].isnan()) else None
+
+
+def may_settle(keep: Keep, steps: int) -> bool:
+    """Whether it is worth seeing if a Kalman filter's covariances stop changing."""
+    return keep == Keep.LIKELIHOOD and steps >= _SETTLING_FROM
+
+
+def gaps_to_share(y: Tensor, keep: Keep) -> Gaps:
+    """Those of Gaussian y, if its series may share covariances: with each other, or over time."""
+    if len(y) > 1:
+        return gaps_in(y)
+    return "none" if may_settle(keep, y.shape[1]) and gaps_in(y) == "none" else None
 
 
 def sharing_covariances(step: Recursion, gaps: Gaps) -> list[Recursion]:
@@ -57,10 +74,8 @@ def _filter(parts: Parts, keep: Keep, gaps: Gaps) -> Tensors:
     solver, device, order = problem.solver, problem.mean.device, None
     arrays["y"] = arrays["y"]._replace(scope=SERIES | TIME)
     if gaps == "alike":
-        tensors["gaps"], arrays["gaps"] = (
-            tensors["y"].detach()[:1],
-            arrays["y"]._replace(scope=TIME),
-        )
+        tensors["gaps"] = tensors["y"].detach()[:1]
+        arrays["gaps"] = arrays["y"]._replace(scope=TIME)
     for name in ("firsts", "lengths"):
         if name in tensors and gaps is not None:
             arrays[name] = arrays[name]._replace(scope=0)
@@ -68,9 +83,10 @@ def _filter(parts: Parts, keep: Keep, gaps: Gaps) -> Tensors:
             order = tensors[name].argsort(stable=True)
 
     as_signals = signals.serves(problem)
+    settles = gaps == "none" and may_settle(keep, problem.steps)
 
     def build(given: Tensors) -> list[Recursion]:
-        step = steps.filtering(parts.together(given), keep, problem.mean.dtype, as_signals)
+        step = steps.filtering(parts.together(given), keep, problem.mean.dtype, as_signals, settles)
         return [step] if gaps is None else sharing_covariances(step, gaps)
 
     def reference(given: Tensors) -> Tensors:
@@ -82,35 +98,34 @@ def _filter(parts: Parts, keep: Keep, gaps: Gaps) -> Tensors:
 
     searching = solver.steps, solver.max_steps, solver.damped, problem.tolerance, problem.estimate
     is_gaussian = isinstance(problem.likelihood, GaussianLikelihood)
-    key = *parts.key, as_signals, keep, gaps, problem.limit, None if is_gaussian else searching
+    key = (
+        *parts.key,
+        as_signals,
+        settles,
+        keep,
+        gaps,
+        problem.limit,
+        None if is_gaussian else searching,
+    )
     job = Job(problem.batch, problem.steps, device, reference, order, parts.dtype)
     job = job._replace(check=checking.check_of(problem, reference, parts.dtype))
     return program_for(key, tensors, arrays, build, in_blocks(problem) or as_signals)(tensors, job)
 
 
-def _common_gaps(parts: Parts) -> Gaps:
-    """`None` unless the series have the same covariances."""
-    shaping = (
-        "initial cov",
-        "transition matrix",
-        "transition noise",
-        "observation design",
-        "observation cov",
-    )
-    if parts.problem.batch == 1 or not all(name in parts.arrays for name in shaping):
+def _common_gaps(parts: Parts, keep: Keep) -> Gaps:
+    """`None` unless the covariances are to be computed once, apart from the means."""
+    problem, arrays = parts.problem, parts.arrays
+    if not all(name in arrays and not arrays[name].scope & SERIES for name in _SHAPING_COVARIANCES):
         return None
-    spans = [parts.tensors[name] for name in ("firsts", "lengths") if name in parts.tensors]
-    gaps = (
-        None
-        if any(parts.arrays[name].scope & SERIES for name in shaping)
-        else gaps_in(parts.tensors["y"])
-    )
-    return gaps if gaps and all(known_true(span == span[:1]) for span in spans) else None
+    spans = [span for span in (problem.firsts, problem.lengths) if span is not None]
+    if not all(known_true(span == span[:1]) for span in spans):
+        return None
+    return gaps_to_share(parts.tensors["y"], keep)
 
 
 def run(problem: Problem, keep: Keep) -> Run:
     parts, found = Parts(problem), None
-    if gaps := _common_gaps(parts):
+    if gaps := _common_gaps(parts, keep):
         with suppress(GuardError):
             found = _filter(parts, keep, gaps)
     found = found or _filter(parts, keep, None)

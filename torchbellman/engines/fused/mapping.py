@@ -138,7 +138,7 @@ class Mapper:
     def each_signal(self, function: OfSteps, active: Tensor, given: Tensors) -> Tensors:
         found, joined = [block.run(function, active, given) for block in self._blocks], {}
         for name in found[0]:
-            value = torch.cat([own[name] for own in found], -1) if found[1:] else found[0][name]
+            value = torch.cat([block[name] for block in found], -1) if found[1:] else found[0][name]
             if not name.startswith(_OUT):
                 value = value.sum((1, 2)) if name.startswith("sum") else value.amax((1, 2))
             joined[_plain(name)] = value

@@ -30,17 +30,23 @@ from torchbellman.compiler.graph import (
 from torchbellman.compiler.tracing.stepping import single
 from torchbellman.compiler.tracing.unrolling import lifted, nodes_of
 from torchbellman.engines import tilting
-from torchbellman.engines.fused import hermite
 from torchbellman.engines.fused.entries import as_column, derivatives_at
-from torchbellman.engines.problem import FLAT, NODES, STRIP
+from torchbellman.engines.problem import DEPTH, NODES
 from torchbellman.engines.tilting import Product, Stretch, Summit, Tilted
 from torchbellman.maths.tracing import unreplaced
 from torchbellman.models.bound.built_in_family import SignalLikelihood
 from torchbellman.models.bound.observation import Signal
 
-# One node waits on its own results. A block of this many keeps a processor busy.
-_BLOCK = 4
-_HERMITE = np.hstack([hermite.GAPS.reshape(-1, _BLOCK), hermite.WIDTHS.reshape(-1, _BLOCK)])
+# One node waits on its own results. A group of this many keeps a processor busy.
+_GROUP = 4
+# Gauss and Hermite's nodes in standard deviations, and their weights without the Gaussian's fall.
+_GAPS, _WEIGHTS = np.polynomial.hermite_e.hermegauss(16)
+_HERMITE = np.hstack(
+    [part.reshape(-1, _GROUP) for part in (_GAPS, _WEIGHTS * np.exp(_GAPS**2 / 2))]
+)
+# Even nodes take a log density to be tame this far off the real line, in units of its own scale.
+# That scale is one where the curvature is so flat that it may have underflowed.
+_STRIP, _FLAT = 1.2, 1e-280
 
 
 def _larger(a: Node, b: Node) -> Node:
@@ -78,11 +84,26 @@ def near_the_mode(product: Product, steps: int | None) -> Tensor:
     return as_column(detached(when(is_seen & ~is_mild, [single(searched)], [mean + move])[0]))
 
 
-def _evenly(product: Product, top: Summit, wildness: Node) -> list[Node]:
-    """The first node's gap from the mode, the spacing, and the number of the last block."""
+def _is_nearly_gaussian(
+    curvature_change: Node, variance: Node, prior_variance: Node, depth: Node
+) -> Node:
+    """Whether Hermite's nodes serve a log-concave product of this `variance`.
+
+    `curvature_change` is the square of the rate at which the density's curvature changes, relative
+    to itself. The more of the precision is the density's own, the heavier may its tail be. Within
+    this bound the moments under log and logit links are good to 1e-9, at the full `depth`.
+    """
+    share = variance * (1 / prior_variance)
+    return curvature_change * variance * (depth * depth) < DEPTH**2 * (0.02 + 0.38 * share * share)
+
+
+def _evenly(product: Product, top: Summit, curvature_change: Node) -> list[Node]:
+    """The first node's gap from the mode, the spacing, and the number of the last group."""
     mode, sd, depth = single(top.mode), single(top.sd), single(product.depth)
     reach = sqrt(2 * depth) * sd
-    strip = select(wildness * reach * reach > STRIP**2, STRIP / sqrt(wildness), reach)
+    strip = select(
+        curvature_change * reach * reach > _STRIP**2, _STRIP / sqrt(curvature_change), reach
+    )
     spacing = 2 * math.pi * strip / (depth + depth * (strip * strip) / (reach * reach))
 
     def end(gap: Node) -> Node:
@@ -93,42 +114,46 @@ def _evenly(product: Product, top: Summit, wildness: Node) -> list[Node]:
         return gap - fall / (single(product.bend(there)[0]) - pull)
 
     low, high = end(-reach), end(reach)
-    blocks = floor((high - low) / (_BLOCK * spacing)) + 1
-    spacing = (high - low) / (_BLOCK * blocks)
-    return [low + spacing / 2, spacing, blocks - 1]
+    groups = floor((high - low) / (_GROUP * spacing)) + 1
+    spacing = (high - low) / (_GROUP * groups)
+    return [low + spacing / 2, spacing, groups - 1]
 
 
 class _Rule:
-    """Each lane's nodes, up to its `last` block. They are the general ones where it `is_hard`."""
+    """Each lane's nodes, up to its `last` group. They are Hermite's, even or general."""
 
     def __init__(self, product: Product, top: Summit, is_highest: bool) -> None:
         self.product, self.top = product, top
-        self.is_gentle, even = constant(False), [constant(math.nan)] * 3
+        self.takes_hermite, even = constant(False), [constant(math.nan)] * 3
         if is_highest:
             _, curvature, third, fourth = _curvatures(product.signal, single(top.mode))
-            wildness = reduce(_larger, [third * third, abs(fourth), third * third - fourth])
-            wildness = select(curvature > FLAT, wildness, single(product.signal.observed))
+            curvature_change = reduce(_larger, [third * third, abs(fourth), third * third - fourth])
+            curvature_change = select(
+                curvature > _FLAT, curvature_change, single(product.signal.observed)
+            )
             parts = single(top.sd * top.sd), single(product.variance), single(product.depth)
-            self.is_gentle = hermite.serves(wildness, *parts)
-            gentle = 0.0, 0.0, len(_HERMITE) - 1
-            even = when(~self.is_gentle, _evenly(product, top, wildness), gentle)
+            self.takes_hermite = _is_nearly_gaussian(curvature_change, *parts)
+            hermite = 0.0, 0.0, len(_HERMITE) - 1
+            even = when(~self.takes_hermite, _evenly(product, top, curvature_change), hermite)
         self.low, self.spacing, last = map(detached, even)
-        self.is_hard = ~((last > 0) & (last < NODES // _BLOCK)) | single(top.known)
-        self.last = select(self.is_hard, NODES // _BLOCK - 1, last)
+        self.takes_general = ~((last > 0) & (last < NODES // _GROUP)) | single(top.known)
+        self.last = select(self.takes_general, NODES // _GROUP - 1, last)
         general = [detached(single(part)) for part in tilting.stretch(product, top)]
-        self.stretch = Stretch(*map(as_column, when(self.is_hard, general, [0.0] * len(general))))
+        self.stretch = Stretch(
+            *map(as_column, when(self.takes_general, general, [0.0] * len(general)))
+        )
 
-    def nodes(self, block: Node) -> Nodes:
+    def nodes(self, group: Node) -> Nodes:
         """Their gaps from the mode, and their widths."""
-        numbers = as_array(_BLOCK * block + k for k in range(_BLOCK))
-        even = as_array([*(self.low + self.spacing * numbers), *[self.spacing] * _BLOCK])
-        gentle = _HERMITE[0]
-        for k, own in enumerate(_HERMITE[1:], 1):
-            gentle = elementwise(select, block >= k, own, gentle)
-        usual = elementwise(select, self.is_gentle, gentle * single(self.top.sd), even)
+        numbers = as_array(_GROUP * group + k for k in range(_GROUP))
+        even = as_array([*(self.low + self.spacing * numbers), *[self.spacing] * _GROUP])
+        hermite = _HERMITE[0]
+        for k, row in enumerate(_HERMITE[1:], 1):
+            hermite = elementwise(select, group >= k, row, hermite)
+        usual = elementwise(select, self.takes_hermite, hermite * single(self.top.sd), even)
         general = tilting.nodes_at(_stacked(numbers), self.product, self.top, self.stretch)
-        hard = [node for part in general for node in nodes_of(part).flat]
-        return as_array(when(self.is_hard, hard, list(usual)), (2, -1))
+        as_general = [node for part in general for node in nodes_of(part).flat]
+        return as_array(when(self.takes_general, as_general, list(usual)), (2, -1))
 
 
 def integrate(
@@ -146,11 +171,11 @@ def integrate(
         return values - gaps * (held_lean + gaps * held_bend), scores
 
     def climb(carried: list[Node]) -> tuple[list[Node], Node]:
-        block, highest = carried
-        return [block + 1, reduce(_larger, at(rule.nodes(block)[0])[0], highest)], block < rule.last
+        group, highest = carried
+        return [group + 1, reduce(_larger, at(rule.nodes(group)[0])[0], highest)], group < rule.last
 
-    def terms(block: Node) -> list[Node]:
-        gaps, widths = rule.nodes(block)
+    def terms(group: Node) -> list[Node]:
+        gaps, widths = rule.nodes(group)
         heights, scores = at(gaps)
         powers = [widths * elementwise(decay, heights - highest)]
         for _ in range(4):
@@ -166,7 +191,7 @@ def integrate(
         for k in (0, 1, 2, 5, 6)
     ]
     found = highest + log(mass), *[each * (1 / mass) for each in moments]
-    return list(map(as_column, found)), as_column(~rule.is_hard)
+    return list(map(as_column, found)), as_column(~rule.takes_general)
 
 
 def tilt(signal: Signal, mean: Tensor, variance: Tensor, *settings: Any) -> Tilted:

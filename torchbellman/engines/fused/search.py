@@ -116,7 +116,7 @@ def search(
         def instead(condition: Node, points: list[Node], progress: _Progress, usual: Any) -> Any:
             return when(condition, [*points, *progress], usual)
 
-        moved = [here + length * own for here, own in zip(trial, change, strict=True)]
+        moved = [here + length * part for here, part in zip(trial, change, strict=True)]
         rise, taken = SUFFICIENT_RISE * slope, now.taken + 1
         stepped = _Progress(
             objective - rounding, rise, squared, taken, 0.0, False, is_small, False, ~is_small

@@ -17,12 +17,13 @@ from torchbellman.compiler import graph
 from torchbellman.compiler.gradients import gradient
 from torchbellman.compiler.graph import SERIES, TIME, Node, UntraceableError, as_array, constant
 from torchbellman.compiler.memo import Memo
+from torchbellman.compiler.signs import sign_of
 from torchbellman.compiler.tracing import unrolling
 from torchbellman.compiler.tracing.expression import Batched, Expression, pattern_of
 from torchbellman.engines.fused import sizes, traced
 from torchbellman.engines.problem import Problem, Trace
 from torchbellman.maths.linalg import matvec, sandwich
-from torchbellman.maths.tracing import changed
+from torchbellman.maths.tracing import changed, known_true
 from torchbellman.models.bound.built_in_family import Blocks, SignalLikelihood
 from torchbellman.models.bound.custom_density import DensityLikelihood
 from torchbellman.models.bound.transition import LinearDynamics
@@ -31,6 +32,8 @@ from torchbellman.models.densities.formulas import FORMULAS
 
 _NOT_SIGNALS = "its density is not one of a linear signal for each column"
 _FISHER = "information "
+# Marks the twin of a formula that is known to be log-concave if none of its data are negative.
+_IF_POSITIVE = "_concave"
 _MOST_OPERATIONS = 3_000
 _MOST_SHAPES = 16
 # The most operations in a user's function, times the derivatives that are taken of it.
@@ -113,12 +116,17 @@ def _register(value: Node, fisher: Node, count: int) -> str:
         terms += gradient(terms[-1], s)
     shapes = {"s": (1,), "y": (1,), "rest": (count,)}
     whole, fixed = [
-        Expression([as_array([v], ()) for v in own], shapes) for own in ([*terms, fisher], [rest])
+        Expression([as_array([v], ()) for v in nodes], shapes)
+        for nodes in ([*terms, fisher], [rest])
     ]
 
     def call(expression: Expression, s: Tensor, y: Tensor, rest: Tensor) -> list[Tensor]:
         given = {"s": s[..., None], "y": y[..., None], "rest": rest.unflatten(-1, (-1, count))}
         return expression(given, torch.broadcast_tensors(s, y)[0][..., None])
+
+    def is_concave(*never_negative: Node) -> bool:
+        """A kink has no second derivative to show which way it bends."""
+        return whole.is_smooth_in("s") and sign_of(terms[2], never_negative) in (-1, 0)
 
     def terms_at(s: Tensor, y: Tensor, _: Tensor, rest: Tensor) -> Any:
         return tuple(call(whole, s, y, rest))
@@ -127,9 +135,11 @@ def _register(value: Node, fisher: Node, count: int) -> str:
         terms_at,
         constant=lambda y, _, rest: call(fixed, y, y, rest)[0],
         guess=lambda y, *_: y + math.nan,
-        concave=False,
+        concave=is_concave(),
         has_guess=False,
     )
+    if is_concave(*_entries("y", 1), *_entries("rest", count)):
+        FORMULAS[name + _IF_POSITIVE] = FORMULAS[name]._replace(concave=True)
     return name
 
 
@@ -137,12 +147,15 @@ def _outlines(roots: list[Node]) -> dict[Node, int]:
     """Alike for nodes that compute the same from either state, in different calls of a function."""
     found: dict[Node, int] = {}
     for node in graph.reachable(roots):
-        own = node.detail
+        label = node.detail
         if node.op == "load":
-            own = "state" if own[0] == "other" else own[0] * ("leaf" not in own[0]), own[1]
+            label = (
+                "state" if label[0] == "other" else label[0] * ("leaf" not in label[0]),
+                label[1],
+            )
         parts = [found[arg] for arg in node.args]
         found[node] = hash(
-            (node.op, own, *(sorted(parts) if node.op in ("add", "multiply") else parts))
+            (node.op, label, *(sorted(parts) if node.op in ("add", "multiply") else parts))
         )
     return found
 
@@ -275,7 +288,11 @@ def as_signals(problem: Problem, **changes: Any) -> Problem:
     y = torch.where(seen.observed, seen.y.double(), torch.nan)
     design, zeros = design.unflatten(-1, (y.shape[-1], -1)), torch.zeros_like(y[:1, :1])
     weight = zeros + seen.weight
-    likelihood = SignalLikelihood(form.blocks, design, intercept, y, zeros, shapes, weight)
+    blocks = form.blocks
+    has_twins = all(name + _IF_POSITIVE in FORMULAS for name, _ in blocks)
+    if has_twins and known_true(~((y < 0).any() | (shapes < 0).any())):
+        blocks = tuple((name + _IF_POSITIVE, width) for name, width in blocks)
+    likelihood = SignalLikelihood(blocks, design, intercept, y, zeros, shapes, weight)
     return replace(problem, likelihood=likelihood, **changes)
 
 

@@ -57,8 +57,10 @@ def _step(given: dict[str, Tensor]) -> Recursion:
         step = Step(backwards=True)
         score = step.carry(torch.zeros_like(filtered[0][..., None]))
         information = step.carry(torch.zeros_like(filtered[1]), symmetric=True)
-        own = smoothing_elements(matrix, noise, evidence, predicted, filtered)
-        earlier = associative.combine(own, own._replace(score=score, information=information))
+        element = smoothing_elements(matrix, noise, evidence, predicted, filtered)
+        earlier = associative.combine(
+            element, element._replace(score=score, information=information)
+        )
         step.becomes(score, earlier.score)
         step.becomes(information, earlier.information)
         moments = predicted, filtered, given["previous cov"]
@@ -96,10 +98,10 @@ def smooth(
 
     def reference(given: Tensors) -> Tensors:
         leading = given["filtered mean"].shape[:1]
-        own = {k: v.expand(*leading, *v.shape[1:]) for k, v in symmetrised(given).items()}
-        matrix, _, evidence, predicted, filtered = arguments = _filtered_again(own)
+        whole = {k: v.expand(*leading, *v.shape[1:]) for k, v in symmetrised(given).items()}
+        matrix, _, evidence, predicted, filtered = arguments = _filtered_again(whole)
         later = later_evidence(smoothing_elements(*arguments))
-        found = smoothed_given(later, matrix, evidence, predicted, filtered, own["previous cov"])
+        found = smoothed_given(later, matrix, evidence, predicted, filtered, whole["previous cov"])
         return dict(zip(SMOOTHED, found, strict=True))
 
     def build(given: Tensors) -> list[Recursion]:

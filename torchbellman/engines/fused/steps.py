@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchbellman.compiler.recursion import Recursion
+from torchbellman.compiler.recursion import REMEMBERED, Recursion
 from torchbellman.compiler.tracing.stepping import Step, assumed, single, step_index
 from torchbellman.engines import bellman
 from torchbellman.engines.fused import signals
@@ -22,10 +22,10 @@ from torchbellman.engines.problem import (
     Trace,
 )
 from torchbellman.engines.step import attempt_at_the_mode, attempt_directly
-from torchbellman.maths.evidence import Projection
+from torchbellman.maths.evidence import Projection, after_update
 from torchbellman.maths.linalg import diagonal, is_bounded, matmul, matvec, select
 from torchbellman.models.bound.observation import GaussianLikelihood, SmoothLikelihood
-from torchbellman.models.bound.transition import Linearised
+from torchbellman.models.bound.transition import LinearDynamics, Linearised
 
 Moments = tuple[Tensor, Tensor]
 MOMENTS = Trace._fields[:4]
@@ -87,16 +87,37 @@ def filter_step(step: Step, problem: Problem, as_signals: bool = False) -> tuple
     return (mean, cov), Trace(*update[:2], *predicted, update.log_likelihood, status, *evidence)
 
 
+def note_what_is_remembered(step: Step, problem: Problem, trace: Trace) -> None:
+    """Of a Kalman filter: what is left of a deviation in its first mean.
+
+    Once that has died out, so has the start's effect on the covariances, which then stay the same.
+    """
+    dynamics, seen = problem.dynamics, problem.likelihood
+    if isinstance(dynamics, LinearDynamics) and isinstance(seen, GaussianLikelihood):
+        design = seen.evidence().loading
+        assert design is not None
+        uneven = torch.arange(1.0, dynamics.size + 1, dtype=torch.float64).square().cos()
+        deviation = step.carry(uneven.reshape(1, 1, -1, 1))
+        gain = matmul(trace.information, matmul(design, trace.predicted_cov))
+        left = after_update(matmul(dynamics.matrix, deviation), gain, design)
+        step.becomes(deviation, without_the_faded(left).detach())
+        step.end(REMEMBERED, deviation)
+
+
 def give_moments(step: Step, carried: Moments, trace: Trace, dtype: torch.dtype) -> None:
     for name, value, held in zip(MOMENTS, trace[:4], carried * 2, strict=True):
         step.each(name, value, held, dtype)
 
 
-def filtering(problem: Problem, keep: Keep, dtype: torch.dtype, as_signals: bool) -> Recursion:
+def filtering(
+    problem: Problem, keep: Keep, dtype: torch.dtype, as_signals: bool, may_settle: bool
+) -> Recursion:
     """Its outputs for each step have the names of a `Trace`'s fields, and this `dtype`."""
     with tracing_a_step():
         step = Step(live_steps(problem))
         carried, trace = filter_step(step, problem, as_signals)
+        if may_settle:
+            note_what_is_remembered(step, problem, trace)
         if keep == Keep.LIKELIHOOD:
             step.total("total", trace.log_likelihood)
             step.end("last mean", carried[0])
@@ -136,7 +157,7 @@ def augmented(problem: Problem, root: Tensor) -> Recursion:
         before = linear.matrix @ loading + added
         rows = design @ before
         weighted = update.information @ rows
-        after = before - (design @ ahead).mT @ weighted
+        after = after_update(before, update.information @ (design @ ahead), design)
         reach = design.abs() @ (linear.matrix.abs() @ loading.abs() + added.abs())
         step.becomes(mean, update.mean)
         step.becomes(cov, update.cov)

@@ -67,11 +67,11 @@ def once(
 
         end.__qualname__ = getattr(finish, "__qualname__", name)
         try:
-            own = Traced(*recording.trace(begin, probes, end))
-            for key, value in (own.leaves | inputs).items():
-                if value.dtype == torch.int64 and key in own.expression.shapes and can_read():
+            recorded = Traced(*recording.trace(begin, probes, end))
+            for key, value in (recorded.leaves | inputs).items():
+                if value.dtype == torch.int64 and key in recorded.expression.shapes and can_read():
                     recording.refuse_large_integers(value)
-            known[name] = own
+            known[name] = recorded
         except UntraceableError as error:
             known[name] = f"its {name} cannot be traced: {error}"
     if isinstance(known[name], str):
@@ -109,8 +109,10 @@ def fisher_of(seen: DensityLikelihood) -> Traced:
     """The user's own, or the divergences whose Hessian it is."""
 
     def fisher(inputs: dict[str, Tensor], y: Tensor, observed: Tensor, **at: Tensor) -> Any:
-        own = replace(seen, inputs=inputs, y=y, observed=observed)
-        return [own.divergences(**at) if seen.own_fisher is None else own.given_fisher(**at)]
+        with_data = replace(seen, inputs=inputs, y=y, observed=observed)
+        return [
+            with_data.divergences(**at) if seen.own_fisher is None else with_data.given_fisher(**at)
+        ]
 
     states = ("state", "other") if seen.own_fisher is None else ("state",)
     return once(seen, "information", fisher, None, **_arguments(seen, *states))
@@ -129,7 +131,7 @@ def expressions_of(problem: Problem) -> list[Expression]:
 
 
 def has_kinks(problem: Problem) -> bool:
-    return not all(own.is_smooth_in("state") for own in expressions_of(problem))
+    return not all(expression.is_smooth_in("state") for expression in expressions_of(problem))
 
 
 @dataclass
