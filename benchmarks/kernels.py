@@ -4,8 +4,8 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 import warnings
+from functools import partial
 from unittest import mock
 
 import numpy as np
@@ -15,8 +15,7 @@ import torch
 import torchbellman as tb
 from benchmarks.common import Case, draw, print_header, print_row, run_sections, seconds
 from benchmarks.peers import ours
-from tests.support.compiled import without_lanes
-from torchbellman.engines.fused import engine
+from torchbellman.engines.fused import sizes
 
 CASES = [
     Case("Poisson", 1, 5000, 1, 1),
@@ -43,15 +42,23 @@ class Counts(tb.Observation):
 
 
 def custom():
-    print_header("Loss and gradient", "Custom, ms", "Over the built-in's")
-    for case in [case for case in CASES if case.family == "Poisson"]:
+    print_header("Custom over built-in, loss and gradient", "Filter", "Laplace", "EP")
+    for case in [*[v for v in CASES if v.family == "Poisson"], Case("Poisson", 8, 1000, 13, 1)]:
         built_in, y = ours.build(case, sample := draw(case))
-        own = tb.BellmanFilterLayer(built_in.transition, Counts(sample.design), engine="fused")
-        torch.testing.assert_close(ours.train_step(own, y), ours.train_step(built_in, y))
-        time, over = ratio(
-            *[lambda layer=layer, y=y: ours.train_step(layer, y) for layer in (own, built_in)]
-        )
-        print_row(case, f"{1e3 * time:.1f}", f"{over:.1f}x")
+        custom = tb.BellmanFilterLayer(built_in.transition, Counts(sample.design), engine="fused")
+
+        def step(layer, method, y=y):
+            value = layer.log_likelihood(y, method=method).sum()
+            value.backward()
+            return value
+
+        cells = []
+        # For EP a custom density must see one signal.
+        for method in ("bellman", "laplace", "ep")[: 3 if case.columns == 1 else 2]:
+            steps = [partial(step, layer, method) for layer in (custom, built_in)]
+            torch.testing.assert_close(steps[0](), steps[1]())
+            cells.append(f"{ratio(*steps)[1]:.1f}x")
+        print_row(case, *cells)
 
 
 def smoother():
@@ -133,7 +140,7 @@ print(time.perf_counter() - start)
 
 def start():
     print_header("First gradient: states, columns, series", "Cold cache, seconds", "Warm")
-    for sizes in (
+    for shape in (
         (1, 1, 1),
         (1, 1, 256),
         (4, 2, 1),
@@ -141,52 +148,40 @@ def start():
         (6, 4, 256),
         (8, 32, 64),
         (13, 1, 1),
+        (52, 1, 1),
     ):
         with tempfile.TemporaryDirectory() as cache:
             command, where = (
-                [sys.executable, "-c", FIRST_GRADIENT.format(*sizes)],
-                {"NUMBA_CACHE_DIR": cache},
+                [sys.executable, "-c", FIRST_GRADIENT.format(*shape)],
+                {"TORCHBELLMAN_CACHE_DIR": cache},
             )
             runs = [
                 subprocess.check_output(command, env=os.environ | where, stderr=subprocess.DEVNULL)
                 for _ in range(2)
             ]
-        print_row("{}, {}, {}".format(*sizes), *[f"{float(run):.1f}" for run in runs])
+        print_row("{}, {}, {}".format(*shape), *[f"{float(run):.1f}" for run in runs])
 
 
-def tiled():
-    print_header(
-        "Loss and gradient",
-        "Lengths",
-        "Lanes, ms",
-        "Tiled kernels over that",
-        "First call, seconds",
-    )
-    for case, is_ragged in (
-        (Case("Poisson", 1, 100_000, 1, 1), False),
-        (Case("Poisson", 1, 20_000, 6, 4), False),
-        (Case("Gaussian", 1, 20_000, 6, 4), False),
-        (Case("Poisson", 256, 2000, 1, 1), True),
-        (Case("Poisson", 256, 200, 6, 4), False),
+def blocks():
+    print_header("Loss and gradient", "Unrolled, ms", "In blocks, over that")
+    for case in (
+        Case("Poisson", 1, 20_000, 5, 2),
+        Case("Poisson", 1, 20_000, 6, 4),
+        Case("Poisson", 256, 200, 6, 4),
+        Case("Poisson", 64, 200, 8, 32),
     ):
         layer, y = ours.build(case, draw(case))
-        lengths = (case.steps / torch.randperm(case.series).add(1)).long() if is_ragged else None
 
-        def run(layer=layer, y=y, lengths=lengths):
-            layer.log_likelihood(y, lengths=lengths).sum().backward()
+        def up_to(limits, layer=layer, y=y):
+            with (
+                mock.patch.object(sizes, "SMALL", limits),
+                mock.patch.dict(sizes.LARGEST, cpu=limits),
+            ):
+                layer.log_likelihood(y, lengths=[y.shape[1]] * len(y)).sum().backward()
 
-        begin = time.perf_counter()
-        run = mock.patch.object(engine, "SMALL", engine.LARGEST["cpu"])(run)  # Always in lanes.
-        run()
-        first, (own, over) = time.perf_counter() - begin, ratio(run, without_lanes()(run))
-        print_row(
-            case,
-            "1, 1/2, 1/3, ..." if is_ragged else "equal",
-            f"{1e3 * own:.1f}",
-            f"{1 / over:.1f}x",
-            f"{first:.1f}",
-        )
+        time, over = ratio(partial(up_to, (8, 32)), partial(up_to, (0, 0)))
+        print_row(case, f"{1e3 * time:.1f}", f"{1 / over:.1f}x")
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, custom, smoother, step, fit, start, tiled)
+    run_sections(__doc__, custom, smoother, step, fit, start, blocks)

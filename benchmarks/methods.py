@@ -112,7 +112,7 @@ def fits():
         with tempfile.TemporaryDirectory() as cache:
             done = subprocess.run(
                 [sys.executable, "-c", FIT, method],
-                env=os.environ | {"NUMBA_CACHE_DIR": cache},
+                env=os.environ | {"TORCHBELLMAN_CACHE_DIR": cache},
                 capture_output=True,
                 check=True,
             )

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchbellman.engines.choice import ENGINES
+from torchbellman.engines.estimates import ESTIMATES
 from torchbellman.engines.failure import POLICIES
 from torchbellman.engines.solvers import GaussNewton, Newton, Solver
 from torchbellman.inference import (
@@ -19,6 +20,7 @@ from torchbellman.inference import (
     forecasting,
     importance,
     one_pass,
+    whole_path,
     whole_series,
 )
 from torchbellman.inference.adjustments import declined_by
@@ -209,7 +211,7 @@ class BellmanFilterLayer(Adapting):
 
     def _model(self) -> Model:
         # Checked at each call, since the settings are plain attributes that users may change.
-        _one_of("estimate", self.estimate, ("mode", "mean", "moments"))
+        _one_of("estimate", self.estimate, tuple(ESTIMATES))
         _one_of("engine", self.engine, ENGINES)
         _one_of("on_failure", self.on_failure, POLICIES)
         _one_of("start", self.start, STARTS)
@@ -384,9 +386,9 @@ class BellmanFilterLayer(Adapting):
         has no gradient. `sample_posterior` gives its error. All are exact for a linear Gaussian
         model. If the layer's likelihood is `"sampled"`, so is the filter's here, with `draws`.
         """
-        _one_of("method", method, (*whole_series.METHODS, "importance"))
+        _one_of("method", method, ("bellman", *whole_path.METHODS, "importance"))
         given = Arguments(y, inputs, mask, lengths, state)
-        if method in ("laplace", "ep"):
+        if method in whole_path.METHODS:
             return self._whole_path_likelihood(given, method)[0]
 
         def compute(model: Model, data: Arguments) -> Tensor:

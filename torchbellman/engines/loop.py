@@ -1,6 +1,7 @@
 """The reference engine: one step after the other, batched over series."""
 
 from torchbellman.engines import unguarded
+from torchbellman.engines.estimates import needs_mode
 from torchbellman.engines.problem import Problem, Run, Trace, first_failure, join_traces, stacked
 from torchbellman.engines.step import advance
 from torchbellman.maths.timeline import single_steps, split_in_time
@@ -16,7 +17,8 @@ def run(problem: Problem) -> Run:
 def _guarded(problem: Problem) -> Trace:
     mean, cov = problem.start()
     parts = problem.dynamics, problem.likelihood, problem.padding()
-    needs_time = problem.estimate == "moments" or isinstance(problem.likelihood, DensityLikelihood)
+    is_custom = isinstance(problem.likelihood, DensityLikelihood)
+    needs_time = is_custom or not needs_mode(problem.estimate)
     if needs_time:
         steps = [split_in_time(part, [1] * problem.steps) for part in parts]
     else:

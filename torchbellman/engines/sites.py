@@ -7,7 +7,7 @@ A `Smoother` does the first, and runs the torch code of the second.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 from torch import Tensor
 
@@ -68,6 +68,8 @@ class Smoother(ABC):
     output for each step then keeps the value of the input with its name."""
 
     likelihood: SmoothLikelihood
+    # If not, only `log_mass` and the functions of steps have a derivative, and only a first one.
+    has_all_derivatives: ClassVar[bool]
 
     @abstractmethod
     def each_step(self, function: OfSteps, active: Tensor, **given: Tensor) -> dict[str, Tensor]:
@@ -87,9 +89,37 @@ class Smoother(ABC):
         """Each signal's mean less its site's centre, and its variance. `theta` is a path nearby."""
 
     @abstractmethod
-    def log_mass(self, sites: Sites, active: Tensor) -> Tensor:
-        """The log of the sites' mean under the prior: the linear model's log-likelihood."""
+    def log_mass(self, sites: Sites, active: Tensor, force: Tensor | None = None) -> Tensor:
+        """The log of the sites' mean under the prior: the linear model's log-likelihood.
+
+        With a `force` on each theta, its gradient gains that of their product with the means.
+        """
 
     @abstractmethod
     def moments(self, sites: Sites) -> tuple[Tensor, Tensor, Tensor]:
         """The smoothed means, covariances and lag-one covariances of the state."""
+
+
+class WholePathMethod(ABC):
+    """Making one finds its sites, from any `first` ones, in the series that are `active`.
+
+    Attributes:
+        converged: The series in which it found them.
+        power: For each series, the power of its sites that it matched, if that may be below one.
+    """
+
+    # What it is called in a warning, and whether it needs the data as scalar `Signal`s.
+    title: ClassVar[str]
+    needs_signals: ClassVar[bool] = False
+    converged: Tensor
+    power: Tensor | None = None
+
+    @abstractmethod
+    def __init__(self, smoother: Smoother, first: Sites, active: Tensor, power: Tensor | None): ...
+
+    @abstractmethod
+    def answer(self, smoother: Smoother, with_moments: bool) -> tuple[Tensor, Sites]:
+        """The log-likelihood, and the sites whose moments are the posterior's.
+
+        Both have the derivatives that this `smoother` allows, in the tensors of its problem.
+        """

@@ -95,8 +95,8 @@ class GaussNewton(Solver):
 class BFGS(Solver):
     """Quasi-Newton steps from the predicted covariance, with no Hessian or factorisation in them.
 
-    It pays where Hessians are dear: large states seen through a custom density. Gradients are
-    implicit, and the same as Newton's. The arguments are those of `Solver`.
+    It pays where Hessians are dear: large states seen through a custom density that cannot be
+    compiled. Gradients are implicit, and the same as Newton's. The arguments are those of `Solver`.
     """
 
     def __init__(

@@ -5,8 +5,8 @@ from torch import Tensor
 
 from torchbellman.engines import bellman, kalman, scoring
 from torchbellman.engines.bellman import Update
+from torchbellman.engines.estimates import ESTIMATES, needs_mode
 from torchbellman.engines.mode_finder import ModeFinder
-from torchbellman.engines.posterior_mean import match_moments, skewness_pull
 from torchbellman.engines.problem import CONVERGED, DIVERGED, FAILED, UNCONVERGED, Problem, Trace
 from torchbellman.maths.evidence import Projection, project, project_mean
 from torchbellman.maths.linalg import is_bounded, is_positive, matvec, select
@@ -27,7 +27,7 @@ def advance(
     loading, has_diverged = None, not known_true(~diverged)
     if has_diverged:
         likelihood = likelihood.without(diverged)
-    if isinstance(likelihood, GaussianLikelihood) or problem.estimate == "moments":
+    if isinstance(likelihood, GaussianLikelihood) or not needs_mode(problem.estimate):
         new, status = _update_directly(problem, likelihood, linear.mean, cov)
     elif scoring.serves(problem.solver):
         new, status, loading = _update_by_scoring(problem, likelihood, linear.mean, cov)
@@ -67,7 +67,9 @@ def attempt_directly(
     if isinstance(likelihood, GaussianLikelihood):
         update, valid = kalman.update(likelihood, mean, cov)
     else:
-        update, valid = match_moments(likelihood, mean, cov, problem.solver)
+        direct = ESTIMATES[problem.estimate].update
+        assert direct is not None
+        update, valid = direct(likelihood, mean, cov, problem.solver)
     return update, valid & is_in_range(update, problem.limit)
 
 
@@ -75,18 +77,17 @@ def attempt_at_the_mode(
     problem: Problem, likelihood: SmoothLikelihood, mean: Tensor, cov: Tensor, finder: ModeFinder
 ) -> tuple[Update, Tensor]:
     update = bellman.update(likelihood, mean, cov, finder.find)
-    if problem.estimate == "mean":
-        update = _at_the_mean(update, finder.likelihood, finder.prior, finder.theta)
+    if (shift := ESTIMATES[problem.estimate].shift) is not None:
+        update = _shifted(
+            update, shift(finder.likelihood, finder.prior, finder.theta), finder.prior
+        )
     sound = is_in_range(update, problem.limit)
     if not likelihood.concave:
         sound = sound & is_positive(finder.prior.spread, update.information)
     return update, sound
 
 
-def _at_the_mean(
-    update: Update, likelihood: SmoothLikelihood, prior: Projection, theta: Tensor
-) -> Update:
-    shift = skewness_pull(likelihood, prior, theta)
+def _shifted(update: Update, shift: Tensor, prior: Projection) -> Update:
     moved = update.mean + matvec(prior.cross.mT, shift)
     return changed(update, mean=moved, pull=update.pull + shift)
 
@@ -123,8 +124,8 @@ def _update_by_scoring(
     if not known_true(sound):
         likelihood = likelihood.without(~sound)
         update, _, loading = scoring.update(problem, likelihood, mean, cov)
-    if problem.estimate == "mean":
+    if (shift := ESTIMATES[problem.estimate].shift) is not None:
         prior = project(mean, cov, likelihood.loading)
         theta = project_mean(update.mean, likelihood.loading)
-        update = _at_the_mean(update, likelihood, prior, theta)
+        update = _shifted(update, shift(likelihood, prior, theta), prior)
     return update, torch.where(sound, status, FAILED), loading

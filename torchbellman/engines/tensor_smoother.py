@@ -34,6 +34,8 @@ def _gathered(found: Stepwise, active: Tensor, given: Mapping[str, Tensor]) -> d
 class TensorSmoother(Smoother):
     """It works about the path of a filter's `run`, and holds still the series that failed there."""
 
+    has_all_derivatives = True
+
     def __init__(self, problem: Problem, run: Run) -> None:
         assert isinstance(problem.likelihood, SmoothLikelihood)
         failed, padding = (run.failure >= 0)[:, None], problem.padding()
@@ -96,7 +98,7 @@ class TensorSmoother(Smoother):
         signals = project(*self.moments(sites.joined(rows, theta)[0])[:2], self.likelihood.loading)
         return matvec(rows, signals.centre) - sites.centre, dot(matmul(rows, signals.spread), rows)
 
-    def log_mass(self, sites: Sites, active: Tensor) -> Tensor:
+    def log_mass(self, sites: Sites, active: Tensor, force: Tensor | None = None) -> Tensor:
         centre, spread, _ = project(*self._filter(sites)[1], self.likelihood.loading)
         curvature, score, gap = sites.curvature, sites.score, centre - sites.centre
         system, residual = plus_identity(matmul(curvature, spread)), score - matvec(curvature, gap)
@@ -104,4 +106,8 @@ class TensorSmoother(Smoother):
         # In terms of the filtered mean, where the quadratic is small, so that nothing cancels.
         shift = matvec(spread, pull)
         quadratic = dot(gap + shift, score - matvec(curvature, gap + shift) / 2)
-        return (quadratic - (dot(pull, shift) + log_det(system)) / 2).sum(1)
+        value = quadratic - (dot(pull, shift) + log_det(system)) / 2
+        if force is not None:
+            work = dot(force, self.marginals(sites, active).move)
+            value = value + (work - work.detach())
+        return value.sum(1)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchbellman.engines.estimates import ESTIMATES
 from torchbellman.engines.fused.sizes import LARGEST
 from torchbellman.engines.problem import Problem
 from torchbellman.inference.arguments import Arguments, check_carried_cov
@@ -81,7 +82,7 @@ def _may_fold(model: Model, data: Arguments) -> bool:
     is_plain = type(transition).bind in (LinearTransition.bind, Structural.bind)
     return (
         model.engine in ("auto", "fused")
-        and model.estimate != "mean"  # Its shift is limited for all the states together.
+        and ESTIMATES[model.estimate].shift is None  # A shift is limited for all states together.
         and is_plain
         and transition.source("selection") is None
         and isinstance(family, Family)

@@ -11,9 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbellman.engines.fused.kernel_smoother import KernelSmoother
 from torchbellman.engines.problem import BACKTRACKS, SUFFICIENT_RISE, step_length
-from torchbellman.engines.sites import Sites, Smoother, Stepwise
+from torchbellman.engines.sites import Sites, Smoother, Stepwise, WholePathMethod
 from torchbellman.maths.derivatives import refuse_third_derivative
 from torchbellman.maths.linalg import dot, matvec, select
 from torchbellman.maths.tracing import is_transformed, known_true
@@ -31,7 +30,7 @@ class Tolerance(NamedTuple):
     in_each: float
 
 
-EXACT = Tolerance(1e-4, 1e-4)
+_EXACT = Tolerance(1e-4, 1e-4)
 
 
 def _sites_in(outputs: Mapping[str, Tensor]) -> Sites:
@@ -112,7 +111,7 @@ def _line_search(
 
 @torch.no_grad()
 def find_mode(
-    smoother: Smoother, sites: Sites, active: Tensor, tolerance: Tolerance = EXACT
+    smoother: Smoother, sites: Sites, active: Tensor, tolerance: Tolerance = _EXACT
 ) -> tuple[Sites, Tensor]:
     """Damped Newton steps from any first `sites`. It gives those at the mode, and where found."""
     likelihood, converged = smoother.likelihood, torch.zeros_like(active)
@@ -149,40 +148,40 @@ def _expanded(likelihood: SmoothLikelihood, theta: Tensor) -> Stepwise:
     return Stepwise(_as_sites(theta, point), {"value": point.value + likelihood.constant()})
 
 
-def _log_likelihood(
-    smoother: Smoother, theta: Tensor, active: Tensor, **force: Tensor
-) -> tuple[Tensor, Sites]:
-    outputs = smoother.each_step(_expanded, active, theta=theta)
-    sites = _sites_in(outputs)
-    return outputs["value"] + smoother.log_mass(sites, active, **force), sites
-
-
-def approximate(smoother: Smoother, mode: Sites, converged: Tensor) -> tuple[Tensor, Sites]:
-    """The log-likelihood and the sites, with two derivatives, where the `mode` was `found`."""
-    theta = mode.centre
-    if torch.is_grad_enabled() or is_transformed():
-        for _ in range(2):  # Each Newton step from the mode makes one more derivative exact.
-            sites = _sites_in(smoother.each_step(_expanded, converged, theta=theta))
-            stepped = theta + smoother.marginals(sites, converged).move
-            theta = theta.detach() + (stepped - stepped.detach())
-        theta = refuse_third_derivative(theta)
-    return _log_likelihood(smoother, theta, converged)
-
-
 def _force(likelihood: SmoothLikelihood, theta: Tensor, cov: Tensor) -> Stepwise:
     return Stepwise({"force": likelihood.skew(theta, cov)})
 
 
-def approximate_to_first_order(smoother: KernelSmoother, mode: Sites, converged: Tensor) -> Tensor:
-    """The same log-likelihood with one derivative, which needs none of the smoother.
+class Laplace(WholePathMethod):
+    title = "the search for the joint mode"
 
-    The mode moves with the parameters, and that changes only the log determinant. Its slope in
-    theta acts as a force, so the gradient gains that of the force times the smoothed mean.
-    """
-    if not torch.is_grad_enabled():
-        return _log_likelihood(smoother, mode.centre, converged)[0]
-    with torch.no_grad():
-        cov = smoother.marginals(mode, converged, with_cov=True).cov
+    def __init__(self, smoother: Smoother, first: Sites, active: Tensor, power: Tensor | None):
+        self.mode, self.converged = find_mode(smoother, first, active)
+
+    def _mode_with_two_derivatives(self, smoother: Smoother) -> Tensor:
+        """Each Newton step from the mode makes one more derivative exact."""
+        theta = self.mode.centre
+        for _ in range(2):
+            sites = _sites_in(smoother.each_step(_expanded, self.converged, theta=theta))
+            stepped = theta + smoother.marginals(sites, self.converged).move
+            theta = theta.detach() + (stepped - stepped.detach())
+        return refuse_third_derivative(theta)
+
+    @torch.no_grad()
+    def _force(self, smoother: Smoother) -> Tensor:
+        """The slope of the log determinant in theta. That term is all that changes, to first
+        order, as the mode moves with the parameters."""
+        cov = smoother.marginals(self.mode, self.converged, with_cov=True).cov
         assert cov is not None
-        force = smoother.each_step(_force, converged, theta=mode.centre, cov=cov)["force"]
-    return _log_likelihood(smoother, mode.centre, converged, force=force)[0]
+        return smoother.each_step(_force, self.converged, theta=self.mode.centre, cov=cov)["force"]
+
+    def answer(self, smoother: Smoother, with_moments: bool) -> tuple[Tensor, Sites]:
+        theta, force = self.mode.centre, None
+        if torch.is_grad_enabled() or is_transformed():
+            if smoother.has_all_derivatives:
+                theta = self._mode_with_two_derivatives(smoother)
+            else:
+                force = self._force(smoother)
+        expanded = smoother.each_step(_expanded, self.converged, theta=theta)
+        sites = _sites_in(expanded)
+        return expanded["value"] + smoother.log_mass(sites, self.converged, force), sites

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchbellman.engines import scoring
+from torchbellman.engines.estimates import needs_mode
 from torchbellman.engines.problem import Keep
 from torchbellman.inference import filtering, folding, stretches
 from torchbellman.inference.arguments import Arguments, as_tensor
@@ -22,7 +23,7 @@ BLOCK = 2**20
 
 def _bind(model: Model, data: Arguments) -> Bound:
     call, y = begin(model, data)
-    scores = scoring.serves(model.solver) and model.estimate != "moments"
+    scores = scoring.serves(model.solver) and needs_mode(model.estimate)
     # A user's modules run once, whichever way the model is then bound.
     call = replace(call, resolved={}, scores=scores)
     return folding.bind_in_blocks(model, data, call, y) or bind_begun(model, data, call, y)

@@ -11,16 +11,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbellman.engines.sites import SignalSites, Sites, Smoother, Stepwise
+from torchbellman.engines.sites import SignalSites, Sites, Smoother, Stepwise, WholePathMethod
 from torchbellman.engines.tilting import tilt
-from torchbellman.inference.laplace import Tolerance
+from torchbellman.inference.laplace import Tolerance, find_mode
 from torchbellman.maths.derivatives import refuse_second_derivative
 from torchbellman.maths.linalg import matvec, select
-from torchbellman.maths.tracing import known_true
+from torchbellman.maths.tracing import is_transformed, known_true
+from torchbellman.models.bound.built_in_family import SignalLikelihood
 from torchbellman.models.bound.observation import Signal, SmoothLikelihood
 
 # EP need only start near the mode.
-NEAR_THE_MODE = Tolerance(torch.inf, 0.1)
+_NEAR_THE_MODE = Tolerance(torch.inf, 0.1)
 # It has converged when every site is this near to its target, in its marginal's own units.
 _TOLERANCE = 5e-6
 # Or this near, if so many sweeps have not halved the distance: the quadrature's error is left.
@@ -147,13 +148,13 @@ def _correction_with_gradient(signal: Signal, power: Tensor, **last: Tensor) -> 
     return _correction(signal, power=power, **(last | {"log_mass": log_mass}))
 
 
-class Propagation:
+class _Sweeps:
     """`theta` is a path near the mode, about which the sites of a step are joined."""
 
     def __init__(self, smoother: Smoother, theta: Tensor) -> None:
         self.smoother, self.theta = smoother, theta
 
-    def _sweep(self, aim: Aim, damping: Tensor, power: Tensor, active: Tensor) -> dict[str, Tensor]:
+    def sweep(self, aim: Aim, damping: Tensor, power: Tensor, active: Tensor) -> dict[str, Tensor]:
         move, variance = self.smoother.signal_marginals(aim.sites(damping), self.theta, active)
         given = {"move": move, "marginal": variance, "damping": damping, "power": power}
         return self.smoother.each_signal(_next_aim, active, **given, **aim._asdict())
@@ -166,7 +167,7 @@ class Propagation:
         damping, count = torch.ones_like(power[:, 0, 0]), 0
         least_error, idle = damping * torch.inf, torch.zeros_like(damping)
         while count < _MOST_SWEEPS and not known_true(~active):
-            swept, count = self._sweep(aim, damping[:, None, None], power, active), count + 1
+            swept, count = self.sweep(aim, damping[:, None, None], power, active), count + 1
             is_proper, new, error = swept["faults"] == 0, Aim.among(swept), swept["error"]
             # Aitken's relaxation.
             agreement = swept["agreement"]
@@ -207,25 +208,46 @@ class Propagation:
             aim = Aim(*[select(point.converged, part, 0.0) for part in aim])
         return point._replace(aim=aim, damping=point.damping.detach())
 
-    def joined(self, point: FixedPoint) -> tuple[Sites, Tensor]:
+
+def _has_gradient(likelihood: SmoothLikelihood) -> bool:
+    """Whether the density may have one, besides that through its signal."""
+    if is_transformed() or not isinstance(likelihood, SignalLikelihood):
+        return True
+    data = likelihood.intercept, likelihood.y, likelihood.first_shape, likelihood.second_shape
+    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in data)
+
+
+class Propagation(WholePathMethod):
+    title, needs_signals = "expectation propagation", True
+
+    def __init__(self, smoother: Smoother, first: Sites, active: Tensor, power: Tensor | None):
+        mode, active = find_mode(smoother, first, active, _NEAR_THE_MODE)
+        self.theta = mode.centre
+        power = torch.ones_like(self.theta[:, 0, 0]) if power is None else power.to(self.theta)
+        self.point = _Sweeps(smoother, self.theta).fixed_point(power, active)
+        self.converged, self.power = self.point.converged, self.point.power[:, 0, 0]
+
+    def _joined(self, smoother: Smoother, aim: Aim) -> tuple[Sites, Tensor]:
         """The sites of each step as one; and for each series, what that leaves out of their log."""
-        given = point.aim.sites(point.damping)._asdict() | {"theta": self.theta}
-        outputs = self.smoother.each_step(_joined, point.converged, **given)
+        given = aim.sites(self.point.damping)._asdict() | {"theta": self.theta}
+        outputs = smoother.each_step(_joined, self.converged, **given)
         return Sites(self.theta, outputs["score"], outputs["curvature"]), outputs["value"]
 
-    def log_likelihood(self, point: FixedPoint, learns_density: bool = True) -> Tensor:
-        """It is stationary in the sites and the cavities, so its gradient can hold them still."""
-        (sites, value), smoother = self.joined(point), self.smoother
-        given = point.aim._asdict() | {"damping": point.damping, "power": point.power}
-        correction = _correction_with_gradient if learns_density else _correction
-        value = value + smoother.each_signal(correction, point.converged, **given)["value"]
-        value = value + smoother.log_mass(sites, point.converged)
+    def answer(self, smoother: Smoother, with_moments: bool) -> tuple[Tensor, Sites]:
+        aim, damping, power, converged, sweeps = self.point
+        # The likelihood is stationary in the sites and cavities, so its gradient holds them still.
+        sites, value = self._joined(smoother, aim)
+        correction = (
+            _correction_with_gradient if _has_gradient(smoother.likelihood) else _correction
+        )
+        given = aim._asdict() | {"damping": damping, "power": power}
+        value = value + smoother.each_signal(correction, converged, **given)["value"]
+        value = value + smoother.log_mass(sites, converged)
+        is_differentiated = is_transformed() or value.requires_grad
+        if with_moments and smoother.has_all_derivatives and is_differentiated:
+            # The moments are not. Their derivatives settle over sweeps just as the sites did.
+            for _ in range(sweeps + 2):
+                aim = Aim.among(_Sweeps(smoother, self.theta).sweep(aim, damping, power, converged))
+            sites = self._joined(smoother, aim)[0]
         message = 'method="ep" has first derivatives only; "laplace" has second ones'
-        return refuse_second_derivative(value, message)
-
-    def with_derivatives(self, point: FixedPoint) -> FixedPoint:
-        """The moments are not stationary. Their derivatives settle over sweeps as the sites did."""
-        aim, damping, power, converged, sweeps = point
-        for _ in range(sweeps + 2):
-            aim = Aim.among(self._sweep(aim, damping, power, converged))
-        return point._replace(aim=aim)
+        return refuse_second_derivative(value, message), sites

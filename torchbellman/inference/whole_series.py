@@ -14,7 +14,6 @@ from torchbellman.inference.backcasting import backcast
 from torchbellman.inference.binding import Bound
 from torchbellman.maths.linalg import select
 from torchbellman.maths.tracing import known_true
-from torchbellman.models.bound.built_in_family import SignalLikelihood
 from torchbellman.models.bound.observation import (
     GaussianLikelihood,
     NotScalarError,
@@ -63,9 +62,7 @@ def _by_whole_path(bound: Bound, method: str, moments: bool) -> Path:
         raise ValueError(
             "transition: the joint mode, EP and what builds on them need a linear transition"
         )
-    if method == "ep" and isinstance(problem.likelihood, SignalLikelihood):
-        problem.likelihood.require_scalar_signals()
-    return whole_path.solve(problem, bound.start, model.engine, method == "ep", moments)
+    return whole_path.solve(method, problem, bound.start, model.engine, moments)
 
 
 def attempt(bound: Bound, method: str, moments: bool = False) -> Path:
@@ -91,7 +88,7 @@ def solve(bound: Bound, method: str, moments: bool = False, fill: bool = True) -
         filtering.report_failures(bound.model, run.failure)
         if not is_one_pass(bound, method):
             lost = torch.func.debug_unwrap(~path.converged).flatten().nonzero()[:5, 0].tolist()
-            what = "expectation propagation" if method == "ep" else "the search for the joint mode"
+            what = whole_path.METHODS[method].title
             complain(f"{what} did not converge in series {lost}", bound.model.on_failure)
             moments_found = [
                 select(path.converged, moment, other)

@@ -141,6 +141,8 @@ class _Delta(NamedTuple):
 class KernelSmoother(Smoother):
     """`known` and `root` are the parts of the problem's initial covariance."""
 
+    has_all_derivatives = False
+
     def __init__(self, problem: Problem, known: Tensor, root: Tensor) -> None:
         seen = problem.likelihood
         assert isinstance(seen, SmoothLikelihood)
@@ -232,7 +234,6 @@ class KernelSmoother(Smoother):
         return move, variance
 
     def log_mass(self, sites: Sites, active: Tensor, force: Tensor | None = None) -> Tensor:
-        """With a `force` on each theta, its gradient gains that of their product with the means."""
         given = sites._asdict() | {"active": active} | ({} if force is None else {"force": force})
         program, tensors = self._program(_filter_columns, given)
         found = program(tensors, self.job)

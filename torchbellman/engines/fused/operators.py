@@ -237,6 +237,10 @@ def arguments_for(problem: Problem, keep: Keep) -> tuple[list[Tensor], Tensor | 
 
 def run(problem: Problem, keep: Keep) -> Run:
     """While a graph is traced."""
+    if problem.estimate not in ("mode", "mean", "moments"):
+        raise ValueError(
+            f"estimate: the operator for graphs has no option for {problem.estimate!r}"
+        )
     if problem.estimate == "moments" and isinstance(problem.likelihood, SignalLikelihood):
         problem.likelihood.require_scalar_signals()
     outputs = [v.to(problem.mean.dtype) for v in filter_op(*arguments_for(problem, keep))]

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchbellman.compiler.recursion import REMEMBERED, Recursion
 from torchbellman.compiler.tracing.stepping import Step, assumed, single, step_index
 from torchbellman.engines import bellman
+from torchbellman.engines.estimates import needs_mode
 from torchbellman.engines.fused import signals
 from torchbellman.engines.fused.entries import symmetric
 from torchbellman.engines.fused.stand_ins import tracing_a_step
@@ -48,7 +49,7 @@ def _update(problem: Problem, mean: Tensor, cov: Tensor) -> tuple[bellman.Update
     seen, status = problem.likelihood, torch.full((1, 1), CONVERGED)
     if isinstance(seen, GaussianLikelihood):
         seen = replace(seen, cov=symmetric(seen.cov))
-    if isinstance(seen, GaussianLikelihood) or problem.estimate == "moments":
+    if isinstance(seen, GaussianLikelihood) or not needs_mode(problem.estimate):
         return *attempt_directly(problem, seen, mean, cov), status
     finder = _Finder(problem.solver, problem.tolerance)
     update, sound = attempt_at_the_mode(problem, seen, mean, cov, finder)

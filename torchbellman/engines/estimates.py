@@ -1,4 +1,11 @@
-"""Two ways to carry the posterior's mean in place of its mode: by quadrature, or by skewness."""
+"""What a filter carries on from each update: the posterior's mode, or an estimate of its mean.
+
+To add one, write its function here and name it in `ESTIMATES`. Every engine then runs it, and the
+compiled one traces it, so it must not read its tensors' values.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -48,3 +55,29 @@ def skewness_pull(likelihood: SmoothLikelihood, prior: Projection, theta: Tensor
     skew = likelihood.skew(theta, spread)
     size = dot(skew, matvec(spread, skew)).clamp(min=MAX_SHIFT_SQUARED)
     return matvec(resolvent, skew) * (MAX_SHIFT_SQUARED / size).sqrt()[..., None]
+
+
+class Estimate(NamedTuple):
+    """With neither function it is the mode itself.
+
+    Attributes:
+        shift: From the density, the prediction and the mode: what to add to the mode's pull.
+        update: Takes the place of the search for the mode. From the density, the predicted mean
+            and covariance and the solver, it gives the update and where that is sound.
+    """
+
+    shift: Callable[[SmoothLikelihood, Projection, Tensor], Tensor] | None = None
+    update: Callable[[SmoothLikelihood, Tensor, Tensor, Solver], tuple[Update, Tensor]] | None = (
+        None
+    )
+
+
+ESTIMATES = {
+    "mode": Estimate(),
+    "mean": Estimate(shift=skewness_pull),
+    "moments": Estimate(update=match_moments),
+}
+
+
+def needs_mode(estimate: str) -> bool:
+    return ESTIMATES[estimate].update is None
