@@ -30,9 +30,9 @@ from torchbellman.engines.fused import engine as fused
 from torchbellman.engines.fused import filtering as fused_filter
 from torchbellman.engines.fused.stand_ins import tracing_a_step
 from torchbellman.engines.problem import CONVERGED, Keep, shared_by
-from torchbellman.inference import diffuse, filtering
+from torchbellman.inference import diffuse, filtering, folding
 from torchbellman.inference.arguments import Arguments
-from torchbellman.inference.binding import Bound, Model, bind
+from torchbellman.inference.binding import Bound, Model, begin, bind
 from torchbellman.inference.fingerprint import Fingerprint, NotPlainError, with_tensors
 from torchbellman.maths import stationary
 from torchbellman.maths.torch_internals import has_global_hooks, outside_checkpoint
@@ -140,6 +140,8 @@ def _plan(model: Model, fingerprint: Fingerprint, kind: _Kind) -> Program | None
     with torch.no_grad():
         small, data = with_tensors(model, fingerprint, _beginning(fingerprint, arrays))
         small = small._replace(observation=model.observation) if fingerprint.is_custom else small
+        if folding.bind_in_blocks(small, data, *begin(small, data)) is not None:
+            return None  # Independent blocks are quicker as series of their own.
         problem = bind(small, data).problem
     if fused.obstacle(problem) is not None or problem.dynamics.size > _MOST_STATES:
         return None

@@ -98,12 +98,14 @@ class Check:
 
     Without a `model`, another kernel is there to take over, and the user need not be told. If it
     `has_kinks`, a search may fail in the kernel alone; the caller then repeats that on `loop`.
+    `search_tolerance` is in posterior standard deviations, so it allows more in a wide posterior.
     """
 
     model: Hashable | None
     reference: Compute
     tolerance: float
     has_kinks: bool = False
+    search_tolerance: float = 0.0
 
     def __call__(
         self,
@@ -137,6 +139,7 @@ class Check:
         try:
             with torch.set_grad_enabled(bool(seeded)):
                 right = dict(self.reference(small))
+                width = largest_entry(right.get("cov", torch.zeros(()))) ** 0.5
                 right = _gradients(right, weights, leaves) if seeded else right
         except (RuntimeError, ValueError) as error:
             # Some code is beyond autograd, such as a write to a tensor that it has saved.
@@ -146,9 +149,10 @@ class Check:
             in_kernel = _gradients(in_kernel, weights, leaves)
         # A result that should be zero is left with the rounding of the numbers that it came from.
         rounding = _ROUNDING * largest_entry(*small.values(), *right.values())
+        tolerance = max(self.tolerance, self.search_tolerance * width)
         for name in sorted(in_kernel.keys() & right.keys()):
             found, expected = in_kernel[name].detach(), right[name].detach()
-            slack = self.tolerance * (largest_entry(expected) + 1e-3) + rounding
+            slack = tolerance * (largest_entry(expected) + 1e-3) + rounding
             is_right = agrees(found, expected, slack)
             if seeded:  # Autograd makes NaN of any zero times infinity, where a kernel may not.
                 is_right |= expected.isnan()
@@ -172,6 +176,8 @@ def check_of(problem: Problem, reference: Compute, dtype: torch.dtype) -> Callab
 
     def check(*arguments: Any) -> None:
         tolerance = tolerance_for(dtype, problem.tolerance, problem.estimate)
-        Check(model_of(problem), reference, tolerance, traced.has_kinks(problem))(*arguments)
+        of_search = 0.0 if problem.likelihood.kind == "gaussian" else problem.tolerance
+        has_kinks = traced.has_kinks(problem)
+        Check(model_of(problem), reference, tolerance, has_kinks, of_search)(*arguments)
 
     return check

@@ -82,7 +82,10 @@ def _filter(parts: Parts, keep: Keep, gaps: Gaps) -> Tensors:
         elif name in tensors and device.type == "cpu":
             order = tensors[name].argsort(stable=True)
 
-    as_signals = signals.serves(problem)
+    if as_signals := signals.serves(problem):
+        # That form has the design itself, so the reference too must find the direction from it.
+        tensors.pop("direction", None)
+        arrays.pop("direction", None)
     settles = gaps == "none" and may_settle(keep, problem.steps)
 
     def build(given: Tensors) -> list[Recursion]:
