@@ -123,3 +123,29 @@ def test_an_install_with_nowhere_to_cache_still_works(install):
     printed, errors = run(KEPT, install.parent, TORCHBELLMAN_CACHE_DIR="", **nowhere)
     assert printed == KEPT_ANSWER
     assert "cache cannot be used" in errors
+
+
+LARGE_MATRICES = """
+import numpy as np, torch, torchbellman as tb
+from torchbellman.maths import linalg
+
+torch.set_num_threads(2)
+torch.manual_seed(0)
+torch.set_default_dtype(torch.float64)
+matrix, right = torch.eye(160) + torch.randn(2, 1, 160, 160) / 40, torch.randn(1, 3, 160, 2)
+np.testing.assert_allclose(linalg.inverse(matrix), np.linalg.inv(matrix), atol=1e-12)
+np.testing.assert_allclose(linalg.solve(matrix, right), np.linalg.solve(matrix, right), atol=1e-12)
+np.testing.assert_allclose(linalg.log_det(matrix), np.linalg.slogdet(matrix)[1], atol=1e-12)
+layer = tb.BellmanFilterLayer(tb.Seasonal(161), tb.Gaussian(), tb.InitialState(0.0, 1.0))
+y = torch.randn(2, 5, 1)
+torch.testing.assert_close(layer.smooth(y).mean[:, -1], layer(y).mean[:, -1])
+"""
+
+
+def test_batches_of_large_matrices_do_not_hang_once_the_threads_are_set():
+    child = start_python(LARGE_MATRICES)
+    try:
+        errors = child.communicate(timeout=300)[1]
+    finally:
+        child.kill()
+    assert child.returncode == 0, errors

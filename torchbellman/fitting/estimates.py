@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torchbellman.engines.problem import Path
 from torchbellman.fitting.parameters import learned_entries
 from torchbellman.inference.binding import Bound
-from torchbellman.maths.linalg import diagonal
+from torchbellman.maths.linalg import diagonal, solve
 from torchbellman.models.components.regression import Regression
 from torchbellman.models.components.structural import Structural
 from torchbellman.tables.table import Table
@@ -38,7 +38,7 @@ def _pull_of_start(bound: Bound, mean: Tensor, cov: Tensor, fixed: list[int]) ->
     if start.root is None or start.diffuse is not None:
         return torch.zeros_like(bound.states_from(mean)[0])
     prior, gap = start.cov()[..., fixed, :][..., fixed], (mean - start.mean)[..., fixed, None]
-    force = torch.linalg.solve_ex(prior.expand(len(gap), -1, -1, -1), gap).result
+    force = solve(prior.expand(len(gap), -1, -1, -1), gap)
     return bound.states_from((cov[..., fixed] @ force)[..., 0])[0]
 
 

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchbellman.inference.arguments import Arguments
 from torchbellman.inference.binding import Bound, Model, Start, bind, with_start
-from torchbellman.maths.linalg import identity, matmul, matvec, solve
+from torchbellman.maths.linalg import identity, log_det, matmul, matvec, solve
 from torchbellman.maths.timeline import count_to_end
 from torchbellman.maths.tracing import known_true
 from torchbellman.models.bound.built_in_family import SignalLikelihood
@@ -177,17 +177,17 @@ def read_start(bound: Bound, pooled: bool = False) -> DataStart | None:
         return torch.stack(torch.broadcast_tensors(*parts), -1)
 
     mean, full = process.project(centre * relative)[1], matrix(root)
-    log_det = torch.linalg.slogdet(full).logabsdet[:, 0]
+    root_log_det = log_det(full)[:, 0]
     shifts = torch.cat([identity(len(relative[0, 0]), unit), torch.ones_like(relative[0])])
     with torch.no_grad():
         left = [process.project(shift * relative)[0] for shift in shifts]
         spanned = torch.stack([(process.product(v, v) < 1e-16).all() for v in left])
         spanned = spanned & (not borrowed)
     if not roles.fixed:
-        return DataStart(mean, full, unit[..., None], None, log_det, spanned)
+        return DataStart(mean, full, unit[..., None], None, root_log_det, spanned)
     change = matrix(basis)
     mean, full = solve(change, mean[..., None])[..., 0], solve(change, full)
-    return DataStart(mean, full, unit[..., None], change, log_det, spanned)
+    return DataStart(mean, full, unit[..., None], change, root_log_det, spanned)
 
 
 def learned_intercept(observation: Observation) -> Value | None:

@@ -78,9 +78,25 @@ def gram(rows: Tensor, weights: Tensor) -> Tensor:
     return matmul(rows.mT, weights[..., None] * rows)
 
 
+def _by_lu(function: Callable[..., Tensor], matrix: Tensor, *others: Tensor) -> Tensor:
+    """`function` of a batch of matrices, which it factorises.
+
+    After `torch.set_num_threads`, MKL never returns from a batch of size 150 or more. So large
+    matrices go one at a time, which costs little beside their own work.
+    """
+    is_large = matrix.shape[-1] >= 128 and matrix.is_cpu and not torch.compiler.is_compiling()
+    if not (is_large and matrix.shape[:-2].numel() > 1):
+        return function(matrix, *others)
+    batch = torch.broadcast_shapes(*[tensor.shape[:-2] for tensor in (matrix, *others)])
+    flat = [tensor.expand(*batch, -1, -1).flatten(0, -3) for tensor in (matrix, *others)]
+    return torch.stack([function(*each) for each in zip(*flat, strict=True)]).unflatten(0, batch)
+
+
 @replaceable
 def inverse(matrix: Tensor) -> Tensor:
-    return matrix.reciprocal() if matrix.shape[-1] == 1 else torch.linalg.inv_ex(matrix).inverse
+    if matrix.shape[-1] == 1:
+        return matrix.reciprocal()
+    return _by_lu(lambda each: torch.linalg.inv_ex(each).inverse, matrix)
 
 
 def solve(matrix: Tensor, right: Tensor) -> Tensor:
@@ -89,7 +105,7 @@ def solve(matrix: Tensor, right: Tensor) -> Tensor:
         return right / matrix
     if torch.compiler.is_compiling():
         return torch.linalg.lu_solve(*_factorised(matrix), right)
-    return torch.linalg.solve_ex(matrix, right)[0]
+    return _by_lu(lambda *each: torch.linalg.solve_ex(*each).result, matrix, right)
 
 
 def solve_lower(root: Tensor, right: Tensor) -> Tensor:
@@ -105,7 +121,7 @@ def log_det(matrix: Tensor) -> Tensor:
         return matrix[..., 0, 0].abs().log()
     if torch.compiler.is_compiling():
         return diagonal(_factorised(matrix)[0]).abs().log().sum(-1)
-    return torch.linalg.slogdet(matrix).logabsdet
+    return _by_lu(lambda each: torch.linalg.slogdet(each).logabsdet, matrix)
 
 
 def _factorised(matrix: Tensor) -> tuple[Tensor, Tensor]:
