@@ -166,9 +166,9 @@ def large():
 
 def small():
     columns = {name: ("Poisson", name.lower()) for name in ("Bellman", "Laplace", "EP")}
-    table("Counts", [("dense", sizes) for sizes in SMALL], columns)
+    table("Counts", [("dense", sizes) for sizes in SMALL], columns, 4)
     rows = [(kind, (1, steps, 5, 2)) for kind in ("whole", "dense") for steps in (5000, 100_000)]
-    table("Gaussian, without a gap and with one", rows, {"Filter": ("Gaussian", "bellman")}, 2)
+    table("Gaussian, without a gap and with one", rows, {"Filter": ("Gaussian", "bellman")}, 4)
 
 
 def panels():
