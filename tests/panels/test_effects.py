@@ -19,7 +19,7 @@ def rng():
 
 def test_the_regression_is_that_of_a_dense_gaussian(monkeypatch):
     monkeypatch.setattr(regression, "_ITERATIONS", (60,))
-    monkeypatch.setattr(regression, "_BORROWED", 1e14)  # So that the prior stays as it is.
+    monkeypatch.setattr(regression, "_PSEUDO_COUNT", 1e14)  # So that the prior stays as it is.
     x, mean, variance = torch.randn(2, 25, 3), torch.tensor([0.5, 0, 0]), torch.tensor([1, 0.1, 2])
     y = x.sum(-1) + torch.randn(2, 25).cumsum(1) / 2 + torch.randn(2, 25)
     y[0, [3, 23, 24]] = torch.nan
