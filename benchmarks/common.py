@@ -3,6 +3,7 @@
 import argparse
 import statistics
 import time
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,23 @@ def seconds(function, budget=1.5, least=3):
         function()
         times.append(time.perf_counter() - begin)
     return statistics.median(times)
+
+
+def _status(field):
+    line = next(
+        line
+        for line in Path("/proc/self/status").read_text().splitlines()
+        if line.startswith(field)
+    )
+    return int(line.split()[1]) / 1024
+
+
+def peak_megabytes(function):
+    """The most memory that `function` adds to this process (Linux only)."""
+    Path("/proc/self/clear_refs").write_text("5")
+    before = _status("VmRSS")
+    function()
+    return _status("VmHWM") - before
 
 
 def run_sections(description, *functions):

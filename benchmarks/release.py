@@ -19,7 +19,15 @@ import numpy as np
 import torch
 
 import torchbellman as tb
-from benchmarks.common import Case, draw, print_header, print_row, run_sections, seconds
+from benchmarks.common import (
+    Case,
+    draw,
+    peak_megabytes,
+    print_header,
+    print_row,
+    run_sections,
+    seconds,
+)
 from benchmarks.peers import ours
 
 RELEASE, ROOT = "11d9a84", Path(__file__).parents[1]
@@ -79,19 +87,6 @@ def first_fit():
     table = tb.read_table(ROOT / "examples" / "data" / "van_drivers.csv", inputs="law")
     transition = tb.Level() + tb.Seasonal(12, sd=0.0) + tb.Regression("law")
     tb.fit(tb.BellmanFilterLayer(transition, tb.Poisson()), table, progress=False)
-
-
-def peak_megabytes(function):
-    """What a call adds to the process at its peak. It needs Linux."""
-
-    def status(field):
-        lines = Path("/proc/self/status").read_text().splitlines()
-        return next(int(line.split()[1]) for line in lines if line.startswith(field)) / 1024
-
-    Path("/proc/self/clear_refs").write_text("5")
-    before = status("VmRSS")
-    function()
-    return status("VmHWM") - before
 
 
 def work(name, jobs):

@@ -2,12 +2,19 @@
 
 import subprocess
 import sys
-from pathlib import Path
 
 import torch
 
 import torchbellman as tb
-from benchmarks.common import Case, draw, print_header, print_row, run_sections, seconds
+from benchmarks.common import (
+    Case,
+    draw,
+    peak_megabytes,
+    print_header,
+    print_row,
+    run_sections,
+    seconds,
+)
 from benchmarks.peers.ours import build, train_step
 
 BATCHES = [
@@ -61,23 +68,6 @@ def sparsity():
             f"{times[-1]:,.0f}",
             f"{times[-1] / times[-2]:.1f}x",
         )
-
-
-def _status(field):
-    line = next(
-        line
-        for line in Path("/proc/self/status").read_text().splitlines()
-        if line.startswith(field)
-    )
-    return int(line.split()[1]) / 1024
-
-
-def peak_megabytes(function):
-    """The most memory that `function` adds to this process (Linux only)."""
-    Path("/proc/self/clear_refs").write_text("5")
-    before = _status("VmRSS")
-    function()
-    return _status("VmHWM") - before
 
 
 def one_size(series, steps):
