@@ -1,6 +1,7 @@
 """Timing, tables and the simulated models that the benchmarks share."""
 
 import argparse
+import ctypes
 import statistics
 import time
 from pathlib import Path
@@ -32,6 +33,7 @@ def _status(field):
 
 def peak_megabytes(function):
     """The most memory that `function` adds to this process (Linux only)."""
+    ctypes.CDLL(None).malloc_trim(0)  # Pages that were freed and kept would hide its use.
     Path("/proc/self/clear_refs").write_text("5")
     before = _status("VmRSS")
     function()

@@ -176,6 +176,7 @@ def blocks():
             with (
                 mock.patch.object(sizes, "SMALL", limits),
                 mock.patch.dict(sizes.LARGEST, cpu=limits),
+                mock.patch.object(sizes, "MOST_PRODUCTS", 8 * 8 * 32),
             ):
                 layer.log_likelihood(y, lengths=[y.shape[1]] * len(y)).sum().backward()
 

@@ -15,6 +15,7 @@ from torchbellman.maths.associative import (
 )
 from torchbellman.maths.linalg import select
 from torchbellman.maths.tracing import is_transformed, known_true
+from torchbellman.models.bound.built_in_family import SignalLikelihood
 from torchbellman.models.bound.decoded import DecodedLikelihood
 from torchbellman.models.bound.transition import LinearDynamics
 
@@ -52,6 +53,8 @@ def choose(requested: str, problem: Problem) -> str:
 def run(engine: str, problem: Problem, keep: Keep) -> Run:
     if problem.steps == 0 or problem.batch == 0:
         return _nothing(problem)
+    if problem.estimate == "moments" and isinstance(problem.likelihood, SignalLikelihood):
+        problem.likelihood.require_scalar_signals()
     if engine == "fused" and torch.compiler.is_compiling():
         return operators.run(problem, keep)
     if engine == "fused":

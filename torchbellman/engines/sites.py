@@ -11,7 +11,8 @@ from typing import ClassVar, NamedTuple
 
 from torch import Tensor
 
-from torchbellman.maths.linalg import dot, gram, matvec
+from torchbellman.maths.evidence import Projection
+from torchbellman.maths.linalg import dot, gram, log_det, matvec
 from torchbellman.models.bound.observation import SmoothLikelihood
 
 
@@ -21,6 +22,22 @@ class Sites(NamedTuple):
     centre: Tensor
     score: Tensor
     curvature: Tensor
+
+    def met_by(self, prior: Projection, resolvent: Tensor, system: Tensor) -> "Met":
+        """`prior` is the prediction of theta, and the rest is what `evidence.resolved` gives."""
+        gap = prior.centre - self.centre
+        pull = matvec(resolvent, self.score - matvec(self.curvature, gap))
+        move = gap + matvec(prior.spread, pull)
+        return Met(pull, move, (dot(gap, pull) + dot(self.score, move) - log_det(system)) / 2)
+
+
+class Met(NamedTuple):
+    """A prediction times a site: the update's pull, the filtered theta less the site's centre, and
+    the log of the site's mean under the prediction."""
+
+    pull: Tensor
+    move: Tensor
+    log_mass: Tensor
 
 
 class SignalSites(NamedTuple):

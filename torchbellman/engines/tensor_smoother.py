@@ -8,17 +8,8 @@ from torch import Tensor
 from torchbellman.engines.problem import Problem, Run
 from torchbellman.engines.sites import Marginals, OfSteps, SignalSites, Sites, Smoother, Stepwise
 from torchbellman.maths.associative import delayed, filter_linear, smooth_linear
-from torchbellman.maths.evidence import Evidence, project
-from torchbellman.maths.linalg import (
-    dot,
-    is_positive,
-    log_det,
-    matmul,
-    matvec,
-    plus_identity,
-    select,
-    solve,
-)
+from torchbellman.maths.evidence import Evidence, project, resolved
+from torchbellman.maths.linalg import dot, is_positive, matmul, matvec, select
 from torchbellman.maths.tracing import known_true
 from torchbellman.models.bound.observation import SmoothLikelihood
 
@@ -99,14 +90,9 @@ class TensorSmoother(Smoother):
         return matvec(rows, signals.centre) - sites.centre, dot(matmul(rows, signals.spread), rows)
 
     def log_mass(self, sites: Sites, active: Tensor, force: Tensor | None = None) -> Tensor:
-        centre, spread, _ = project(*self._filter(sites)[1], self.likelihood.loading)
-        curvature, score, gap = sites.curvature, sites.score, centre - sites.centre
-        system, residual = plus_identity(matmul(curvature, spread)), score - matvec(curvature, gap)
-        pull = solve(system, residual[..., None])[..., 0]
-        # In terms of the filtered mean, where the quadratic is small, so that nothing cancels.
-        shift = matvec(spread, pull)
-        quadratic = dot(gap + shift, score - matvec(curvature, gap + shift) / 2)
-        value = quadratic - (dot(pull, shift) + log_det(system)) / 2
+        prior = project(*self._filter(sites)[1], self.likelihood.loading)
+        system, resolvent = resolved(prior.spread, sites.curvature, noisy=False)
+        value = sites.met_by(prior, resolvent, system).log_mass
         if force is not None:
             work = dot(force, self.marginals(sites, active).move)
             value = value + (work - work.detach())

@@ -45,6 +45,13 @@ class Product(NamedTuple):
         value = of_the_data - (s - self.mean) ** 2 * (0.5 / self.variance)
         return value.nan_to_num(-math.inf, math.inf, -math.inf)
 
+    def at_nodes(
+        self, mode: Tensor, gaps: Tensor, lean: Tensor, bend: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The log of the density times exp(-`lean` gap - `bend` gap^2), and the density's score."""
+        value, scores, _ = self.signal.likelihood.expand(mode + gaps, second=False)
+        return self.power * value[..., None] - gaps * (lean + gaps * bend), self.power * scores
+
     def bend(self, s: Tensor) -> tuple[Tensor, Tensor]:
         """The density's score, and the size of its curvature."""
         _, score, curvature = self.signal.likelihood.expand(s)
@@ -130,11 +137,7 @@ def integrate(
     evenly spaced."""
     numbers = torch.arange(NODES, dtype=lean.dtype, device=lean.device)[:, None, None, None]
     gaps, widths = nodes_at(numbers, product, top, stretch(product, top))
-    value, scores, _ = product.signal.likelihood.expand(top.mode + gaps, second=False)
-    heights, scores = (
-        product.power * value[..., None] - gaps * (lean + gaps * bend),
-        product.power * scores,
-    )
+    heights, scores = product.at_nodes(top.mode, gaps, lean, bend)
     highest = heights.detach().amax(0)
     weights = widths * (heights - highest).exp()
     mass, averaged = weights.sum(0), (gaps, gaps * gaps, scores, gaps * scores)

@@ -176,7 +176,7 @@ def _trace(
             if diffuse_start is None:
                 step = _step(bound, kind.keep, kind.may_settle)
             else:
-                step = steps.augmented(bound.problem, diffuse_start.pending)
+                step = steps.diffuse_filtering(bound.problem, diffuse_start.pending)
         step, gaps = replace(step, guards=guards + (step.guards or [])), kind.gaps
         stages = (
             [step.assuming_success()]

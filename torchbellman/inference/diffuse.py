@@ -225,7 +225,7 @@ def profile_log_likelihood(engine: str, problem: Problem, start: Diffuse) -> Ten
 
 
 def sums(engine: str, problem: Problem, start: Diffuse) -> dict[str, Tensor]:
-    """The differentiable outputs of the kernels' `augmented` filter."""
+    """The differentiable outputs of the kernels' `diffuse_filtering`."""
     columns = _Columns(problem, choice.run(engine, problem, Keep.MOMENTS).trace, start)
     rows, errors = columns.rows.flatten(1, 2), columns.errors.flatten(1)
     return {

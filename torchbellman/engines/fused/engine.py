@@ -18,7 +18,6 @@ from torchbellman.engines.problem import Keep, Problem, Run
 from torchbellman.engines.solvers import Newton, Solver
 from torchbellman.maths.torch_internals import constant_when_compiled
 from torchbellman.maths.tracing import can_read, known_true
-from torchbellman.models.bound.built_in_family import SignalLikelihood
 from torchbellman.models.bound.decoded import DecodedLikelihood
 from torchbellman.models.bound.observation import Kind
 from torchbellman.models.bound.transition import LinearDynamics
@@ -88,8 +87,6 @@ def may_have_met_a_kink(problem: Problem, failure: Tensor) -> bool:
 
 
 def run(problem: Problem, keep: Keep) -> Run:
-    if problem.estimate == "moments" and isinstance(problem.likelihood, SignalLikelihood):
-        problem.likelihood.require_scalar_signals()
     if signal_by_signal.serves(problem):
         # A step fails as a whole, so it cannot be skipped once some of its signals are in.
         return signal_by_signal.run(problem, keep) or loop.run(problem)

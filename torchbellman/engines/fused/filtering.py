@@ -13,8 +13,8 @@ from torchbellman.compiler.passes import Job, Tensors
 from torchbellman.compiler.program import GuardError
 from torchbellman.compiler.recursion import Recursion, split
 from torchbellman.engines import loop
-from torchbellman.engines.fused import checking, signals, steps
-from torchbellman.engines.fused.parts import Parts
+from torchbellman.engines.fused import checking, steps
+from torchbellman.engines.fused.parts import Parts, by_span
 from torchbellman.engines.fused.programs import program_for
 from torchbellman.engines.fused.sizes import in_blocks
 from torchbellman.engines.problem import (
@@ -71,7 +71,7 @@ def sharing_covariances(step: Recursion, gaps: Gaps) -> list[Recursion]:
 
 def _filter(parts: Parts, keep: Keep, gaps: Gaps) -> Tensors:
     problem, tensors, arrays = parts.problem, dict(parts.tensors), dict(parts.arrays)
-    solver, device, order = problem.solver, problem.mean.device, None
+    solver, device, as_signals = problem.solver, problem.mean.device, parts.as_signals
     arrays["y"] = arrays["y"]._replace(scope=SERIES | TIME)
     if gaps == "alike":
         tensors["gaps"] = tensors["y"].detach()[:1]
@@ -79,13 +79,7 @@ def _filter(parts: Parts, keep: Keep, gaps: Gaps) -> Tensors:
     for name in ("firsts", "lengths"):
         if name in tensors and gaps is not None:
             arrays[name] = arrays[name]._replace(scope=0)
-        elif name in tensors and device.type == "cpu":
-            order = tensors[name].argsort(stable=True)
-
-    if as_signals := signals.serves(problem):
-        # That form has the design itself, so the reference too must find the direction from it.
-        tensors.pop("direction", None)
-        arrays.pop("direction", None)
+    order = by_span(problem) if gaps is None else None
     settles = gaps == "none" and may_settle(keep, problem.steps)
 
     def build(given: Tensors) -> list[Recursion]:

@@ -4,41 +4,38 @@ Only a filter is written here. It gives the log of the sites' mass, whose deriva
 scores and curvatures are the smoothed means and second moments. So the adjoint that the compiler
 derives is the smoother: that of Durbin and Koopman (2012), with no product of two covariances.
 
-A wide start would cost that smoother its digits. So as in de Jong (1991) the start is a known part
-plus `root` times a standard normal delta, and the filter carries a column for each entry of delta.
+A wide start would cost that smoother its digits. So the start is a known part plus `root` times a
+standard normal delta, which `engines.augmented` keeps apart.
 """
 
 from collections.abc import Callable, Hashable
 from dataclasses import replace
-from functools import reduce
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchbellman.compiler.passes import Job, Tensors
 from torchbellman.compiler.program import Program
 from torchbellman.compiler.recursion import Recursion
 from torchbellman.compiler.tracing.stepping import Step
-from torchbellman.engines import choice
+from torchbellman.engines import augmented, choice
 from torchbellman.engines.fused import mapping, sizes, smoothing, steps
 from torchbellman.engines.fused.entries import symmetric
-from torchbellman.engines.fused.parts import Inputs
+from torchbellman.engines.fused.parts import Inputs, by_span
 from torchbellman.engines.fused.programs import program_for
 from torchbellman.engines.fused.stand_ins import tracing_a_step
 from torchbellman.engines.problem import Problem, Trace
 from torchbellman.engines.sites import Marginals, OfSteps, SignalSites, Sites, Smoother
-from torchbellman.maths.evidence import Evidence, condition, condition_cov, project
+from torchbellman.maths.evidence import Evidence, condition, condition_cov, project, project_mean
 from torchbellman.maths.linalg import (
     cholesky,
     diagonal,
     dot,
-    identity,
     is_positive,
-    log_det,
     matmul,
     matvec,
+    plus_identity,
     select,
 )
 from torchbellman.models.bound.built_in_family import SignalLikelihood
@@ -65,48 +62,40 @@ def _sites_in(step: Step, given: Tensors, form: _Form) -> Sites:
     return Sites(given["centre"], given["score"], curvature)
 
 
-def _filter_columns(step: Step, problem: Problem, given: Tensors, form: _Form) -> None:
-    """The mean is `columns` times the weights w = (1, delta), and with a force w = (1, delta, 0).
-
-    Given w, the sites have the log mass (w' "quadratic" w - "log_det") / 2.
-    """
-    sites, loading = _sites_in(step, given, form), given.get("loading")
-    start = [problem.mean[..., None]]
+def _filter_mass(step: Step, problem: Problem, given: Tensors, form: _Form) -> None:
+    """It ends with the log of the sites' mass where delta is `origin`, and delta's equations."""
+    sites, loading, first = _sites_in(step, given, form), given.get("loading"), problem.mean
     if "root" in given:
-        start = [start[0] + matmul(given["root"], given["origin"][..., None]), given["root"]]
-    if "force" in given:
-        start.append(torch.zeros_like(start[0]))
-    columns = step.carry(_side_by_side(start))
-    cov = step.carry(symmetric(given["known"]), symmetric=True)
-    first, last = identity(columns.shape[-1], columns)[[0, -1]]
+        first = first + matvec(given["root"], given["origin"])
+    proper = replace(problem, mean=first, cov=given["known"])
+    (mean, cov), linear, predicted_cov = steps.predicting(step, proper)
 
-    dynamics = replace(problem.dynamics, noise=symmetric(problem.dynamics.noise))
-    linear = dynamics.linearise(torch.zeros_like(problem.mean))
-    predicted = matmul(linear.matrix, columns) + linear.mean[..., None] * first
-    predicted_cov = linear.cov_from(cov)
-
-    prior = project(problem.mean, predicted_cov, loading)
+    prior = project(linear.mean, predicted_cov, loading)
     after = condition_cov(predicted_cov, prior, loading, sites.curvature, False, may_be_wide=False)
-    gaps = predicted if loading is None else matmul(loading, predicted)
-    gaps, scores = gaps - sites.centre[..., None] * first, sites.score[..., None] * first
-    if "force" in given:
-        scores = scores + given["force"][..., None] * last
-    pulls = matmul(after.resolvent, scores - matmul(sites.curvature, gaps))
-
-    step.becomes(columns, steps.without_the_faded(predicted + matmul(prior.cross.mT, pulls)))
+    met = sites.met_by(prior, after.resolvent, after.system)
+    step.becomes(mean, linear.mean + matvec(prior.cross.mT, met.pull))
     step.becomes(cov, after.cov)
-    quadratic = matmul(gaps.mT, pulls) + matmul(scores.mT, gaps + matmul(prior.spread, pulls))
-    step.total("quadratic", quadratic)
-    step.total("log_det", log_det(after.system))
+    step.total("log_mass", met.log_mass)
     if not form.is_concave:
         step.total("faults", ~is_positive(prior.spread, sites.curvature))
 
+    if "root" in given:
+        columns = step.carry(given["root"])
+        predicted = matmul(linear.matrix, columns)
+        found = augmented.update(predicted, loading, after.gain, after.precision, met.pull)
+        steps.carry_on_columns(step, columns, found)
 
-def _side_by_side(parts: list[Tensor]) -> Tensor:
-    """`torch.cat` as products, which a kernel need not take entry by entry."""
-    widths = [part.shape[-1] for part in parts]
-    places = identity(sum(widths), parts[0]).split(widths)
-    return reduce(torch.add, map(matmul, parts, places))
+    if "force" in given:
+        # Its work is the derivative of the log mass as the scores gain a multiple of the force.
+        # So the filter carries the derivative of its mean too.
+        force, shift = given["force"], step.carry(torch.zeros_like(mean))
+        ahead = matvec(linear.matrix, shift)
+        gap = project_mean(ahead, loading)
+        pull = matvec(after.resolvent, force - matvec(sites.curvature, gap))
+        step.becomes(shift, steps.without_the_faded(ahead + matvec(prior.cross.mT, pull)))
+        step.total("work", dot(gap, met.pull) + dot(force, met.move))
+        if "root" in given:
+            step.total("work of delta", matvec(found.rows.mT, pull))
 
 
 def _filter_moments(step: Step, problem: Problem, given: Tensors, form: _Form) -> None:
@@ -131,11 +120,10 @@ class _Delta(NamedTuple):
     exists: Tensor
 
     @classmethod
-    def given(cls, quadratic: Tensor, origin: Tensor) -> "_Delta":
-        count = origin.shape[-1]
-        rows = quadratic[:, 1 : 1 + count]
-        root, exists = cholesky(identity(count, origin) - rows[..., 1 : 1 + count])
-        return cls(root, torch.cholesky_solve(rows[..., :1] - origin.mT, root)[..., 0], exists)
+    def given(cls, found: Tensors, origin: Tensor) -> "_Delta":
+        root, exists = cholesky(plus_identity(found["information"]))
+        right = found["right"][..., None] - origin.mT
+        return cls(root, torch.cholesky_solve(right, root)[..., 0], exists)
 
 
 class KernelSmoother(Smoother):
@@ -160,9 +148,7 @@ class KernelSmoother(Smoother):
         # Delta is counted from its last estimate, since a quadratic about zero would cancel.
         self.origin = root.new_zeros(problem.batch, 1, root.shape[-1])
         self.programs: dict[Hashable, Program] = {}
-        spans = [span for span in (problem.lengths, problem.firsts) if span is not None]
-        order = spans[0].argsort(stable=True) if spans else None
-        self.job = Job(problem.batch, problem.steps, problem.mean.device, order=order)
+        self.job = Job(problem.batch, problem.steps, problem.mean.device, order=by_span(problem))
 
     def each_step(self, function: OfSteps, active: Tensor, **given: Tensor) -> Tensors:
         return self.mapper.each_step(function, active, given)
@@ -191,22 +177,20 @@ class KernelSmoother(Smoother):
 
     def _gradients(self, given: Tensors, wanted: frozenset[str]) -> tuple[Tensors, Tensor]:
         """Of the log mass, with no graph; and where the posterior is proper."""
-        program, tensors = self._program(_filter_columns, given)
+        program, tensors = self._program(_filter_mass, given)
         found, (kept,) = program.forward(tensors, self.job, wanted)
         is_proper = given["active"]
         if "faults" in found:
             is_proper = is_proper & (found["faults"] == 0)
-        # The derivative in the quadratic is half the mean of w w'.
-        second_moments = torch.ones_like(found["quadratic"])
+        ones = torch.ones_like(found["log_mass"])
+        seeds = {"log_mass": ones, "value": ones}
         if self.origin.shape[-1]:
-            root, mean, exists = _Delta.given(found["quadratic"], self.origin)
-            weights = pad(mean, (1, 0), value=1.0)
-            second_moments = weights[:, :, None] * weights[:, None, :]
-            second_moments[:, 1:, 1:] += torch.cholesky_inverse(root)
+            # With delta integrated out, the derivatives in its equations are its moments.
+            root, mean, exists = _Delta.given(found, self.origin)
+            squares = torch.cholesky_inverse(root) + mean[:, :, None] * mean[:, None, :]
+            seeds |= {"right": mean, "information": -squares / 2}
             is_proper = is_proper & exists
             self.origin = self.origin + select(is_proper, mean.nan_to_num(0, 0, 0), 0.0)[:, None]
-        ones = torch.ones_like(found["log_det"])
-        seeds = {"quadratic": second_moments / 2, "log_det": -ones / 2, "value": ones}
         return program.backward([tensors | kept], seeds, wanted, self.job), is_proper
 
     @torch.no_grad()
@@ -235,17 +219,16 @@ class KernelSmoother(Smoother):
 
     def log_mass(self, sites: Sites, active: Tensor, force: Tensor | None = None) -> Tensor:
         given = sites._asdict() | {"active": active} | ({} if force is None else {"force": force})
-        program, tensors = self._program(_filter_columns, given)
+        program, tensors = self._program(_filter_mass, given)
         found = program(tensors, self.job)
-        quadratic, count = found["quadratic"], self.origin.shape[-1]
-        value, work = (quadratic[:, 0, 0] - found["log_det"]) / 2, quadratic[:, -1, 0]
-        if count:
-            (root, mean, exists), origin = _Delta.given(quadratic, self.origin), self.origin[:, 0]
-            explained = dot(mean, quadratic[:, 1 : 1 + count, 0] - origin) - dot(origin, origin)
+        value, work = found["log_mass"], found.get("work")
+        if self.origin.shape[-1]:
+            (root, mean, exists), origin = _Delta.given(found, self.origin), self.origin[:, 0]
+            explained = dot(mean, found["right"] - origin) - dot(origin, origin)
             value = value + explained / 2 - diagonal(root).log().sum(-1)
             value = torch.where(exists, value, torch.nan)
-            work = work + dot(quadratic[:, -1, 1 : 1 + count], mean)
-        return value if force is None else value + (work - work.detach())
+            work = None if work is None else work + dot(found["work of delta"], mean)
+        return value if work is None else value + (work - work.detach())
 
     @torch.no_grad()
     def moments(self, sites: Sites) -> tuple[Tensor, Tensor, Tensor]:

@@ -21,6 +21,8 @@ from torchbellman.models.bound.built_in_family import SignalLikelihood
 from torchbellman.models.bound.observation import Likelihood
 
 _OUT = "new value of "
+# Laying out fewer values than this takes longer than computing them one at a time.
+_CUT_FROM = 1_000
 
 
 def arrays_of(given: Tensors) -> dict[str, Array]:
@@ -64,8 +66,9 @@ class _Kernels:
         return self.programs[key](tensors, self.job)
 
 
-def _plain(name: str) -> str:
-    return name.rpartition(" ")[2]
+def _plainly(outputs: Tensors) -> Tensors:
+    """By the names that the function gave them."""
+    return {name.rpartition(" ")[2]: value for name, value in outputs.items()}
 
 
 class _Columns:
@@ -77,7 +80,8 @@ class _Columns:
         assert isinstance(seen, SignalLikelihood)
         self.columns, self.batch, self.steps = columns, problem.batch, problem.steps
         self.length = self.steps * (columns.stop - columns.start)
-        self.is_cut = self.batch < sizes.BATCH_FROM
+        self.is_cut = self.batch < sizes.BATCH_FROM and self.batch * self.length >= _CUT_FROM
+        self.is_as_given = seen.signals == 1 and not self.is_cut
         data = [
             self.laid_out(value.unflatten(-1, (seen.signals, -1))[:, :, columns].flatten(2))
             for value in (seen.intercept, seen.y, seen.first_shape, seen.second_shape, seen.weight)
@@ -123,8 +127,7 @@ class Mapper:
         self.kernels = _Kernels(problem.likelihood, job, sizes.in_blocks(problem), is_signal=False)
 
     def each_step(self, function: OfSteps, active: Tensor, given: Tensors) -> Tensors:
-        found = self.kernels.run(function, active, given)
-        return {_plain(name): value for name, value in found.items()}
+        return _plainly(self.kernels.run(function, active, given))
 
     @cached_property
     def _blocks(self) -> list[_Columns]:
@@ -136,10 +139,12 @@ class Mapper:
         return blocks
 
     def each_signal(self, function: OfSteps, active: Tensor, given: Tensors) -> Tensors:
+        if self._blocks[0].is_as_given:
+            return _plainly(self._blocks[0].kernels.run(function, active, given))
         found, joined = [block.run(function, active, given) for block in self._blocks], {}
         for name in found[0]:
             value = torch.cat([block[name] for block in found], -1) if found[1:] else found[0][name]
             if not name.startswith(_OUT):
                 value = value.sum((1, 2)) if name.startswith("sum") else value.amax((1, 2))
-            joined[_plain(name)] = value
-        return joined
+            joined[name] = value
+        return _plainly(joined)

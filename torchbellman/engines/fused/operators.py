@@ -241,8 +241,6 @@ def run(problem: Problem, keep: Keep) -> Run:
         raise ValueError(
             f"estimate: the operator for graphs has no option for {problem.estimate!r}"
         )
-    if problem.estimate == "moments" and isinstance(problem.likelihood, SignalLikelihood):
-        problem.likelihood.require_scalar_signals()
     outputs = [v.to(problem.mean.dtype) for v in filter_op(*arguments_for(problem, keep))]
     mean, cov, predicted_mean, predicted_cov, value, status, pull, information, _, failure = outputs
     states, size = mean.shape[2], pull.shape[2]

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchbellman.compiler.kernels import Array
 from torchbellman.compiler.passes import DTYPES, Tensors, array_of
-from torchbellman.engines.fused import traced
+from torchbellman.engines.fused import signals, traced
 from torchbellman.engines.fused.traced import INPUT, Traced, TracedDensity, inputs_in
 from torchbellman.engines.problem import Problem
 from torchbellman.maths.linalg import symmetrise
@@ -32,11 +32,20 @@ def symmetrised(given: Tensors) -> Tensors:
     return {name: symmetrise(v) if name in SYMMETRIC else v for name, v in given.items()}
 
 
+def by_span(problem: Problem) -> Tensor | None:
+    """The order in which series that share a register begin and end near each other."""
+    spans = [span for span in (problem.lengths, problem.firsts) if span is not None]
+    return spans[0].argsort(stable=True) if spans and problem.mean.is_cpu else None
+
+
 class Inputs:
     """Collects `tensors` and their layout. `key` is whatever else shapes the step.
 
-    `dtype` is the least precision in which a kernel may compute.
+    `dtype` is the least precision in which a kernel may compute. `as_signals` says that a custom
+    density will be traced in the form of a built-in family.
     """
+
+    as_signals = False
 
     def __init__(self, batch: int, steps: int, device: torch.device, dtype: torch.dtype) -> None:
         self.leading, self.device, self.dtype = (batch, steps), device, dtype
@@ -138,7 +147,7 @@ class Inputs:
             fisher = self._add_function(traced.fisher_of(seen), "information ", seen.inputs)
             if seen.own_fisher is not None:
                 seen.check_gaps_for_fisher()
-        if estimate == "moments" and seen.resting.shape[-1] > 1:
+        if estimate == "moments" and seen.resting.shape[-1] > 1 and not self.as_signals:
             self.add("direction", seen.signal_row())
         self.key += seen.weight, seen.own_fisher is None
 
@@ -167,6 +176,7 @@ class Parts(Inputs):
         is_plain = problem.estimate == "mode" and problem.likelihood.kind != "custom"
         dtype = problem.mean.dtype if is_plain else torch.float64
         super().__init__(problem.batch, problem.steps, problem.mean.device, dtype)
+        self.as_signals = signals.serves(problem)
         self.problem, self._prior = problem, self.add_prior(problem)
         self._likelihood = self.add_likelihood(problem.likelihood, problem.estimate)
 

@@ -160,15 +160,13 @@ def integrate(
     product: Product, top: Summit, lean: Tensor, bend: Tensor, is_highest: bool
 ) -> tuple[list[Tensor], Tensor]:
     """Derivatives in `lean` and `bend` are higher moments, so the adjoint has no loop for them."""
-    mode, power, rule = single(top.mode), single(product.power), _Rule(product, top, is_highest)
+    power, rule = single(product.power), _Rule(product, top, is_highest)
     slopes = single(lean), single(bend)
-    held_lean, held_bend = map(detached, slopes)
 
-    def at(gaps: Nodes) -> tuple[Nodes, Nodes]:
+    def at(gaps: Nodes) -> list[Nodes]:
         """The heights, and the scores."""
-        point = product.signal.likelihood.expand(_stacked(mode + gaps), second=False)
-        values, scores = [power * nodes_of(part).ravel() for part in point[:2]]
-        return values - gaps * (held_lean + gaps * held_bend), scores
+        found = product.at_nodes(top.mode, _stacked(gaps), lean.detach(), bend.detach())
+        return [nodes_of(part).ravel() for part in found]
 
     def climb(carried: list[Node]) -> tuple[list[Node], Node]:
         group, highest = carried

@@ -15,6 +15,8 @@ from torchbellman.models.bound.custom_density import DensityLikelihood
 # The most states and signals that are unrolled: always, and for a batch that fills the lanes.
 SMALL = 5, 8
 LARGEST = {"cpu": (8, 32), "cuda": (6, 8)}
+# On the CPU it unrolls no more than these multiplications for Z' J Z: signals times states squared.
+MOST_PRODUCTS = 512
 # Such a batch has this many series, and this many steps in all.
 BATCH_FROM, WORK_FROM = 8, 4_000
 
@@ -36,10 +38,13 @@ def fills_the_lanes(batch: int, steps: int) -> bool:
     return series >= BATCH_FROM and series * steps >= WORK_FROM
 
 
-def exceeds(problem: Problem, limits: tuple[int, int]) -> bool:
+def _signals(problem: Problem) -> int:
     seen: Any = problem.likelihood
-    signals = 1 if isinstance(seen, DensityLikelihood) else seen.y.shape[-1]
-    return problem.dynamics.size > limits[0] or signals > limits[1]
+    return 1 if isinstance(seen, DensityLikelihood) else seen.y.shape[-1]
+
+
+def exceeds(problem: Problem, limits: tuple[int, int]) -> bool:
+    return problem.dynamics.size > limits[0] or _signals(problem) > limits[1]
 
 
 def has_blocks(problem: Problem) -> bool:
@@ -50,4 +55,6 @@ def has_blocks(problem: Problem) -> bool:
 def in_blocks(problem: Problem, is_batch: bool | None = None) -> bool:
     if is_batch is None:
         is_batch = fills_the_lanes(problem.batch, problem.steps)
-    return has_blocks(problem) and exceeds(problem, LARGEST["cpu"] if is_batch else SMALL)
+    is_large = exceeds(problem, LARGEST["cpu"] if is_batch else SMALL)
+    products = _signals(problem) * problem.dynamics.size**2
+    return has_blocks(problem) and (is_large or products > MOST_PRODUCTS)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchbellman.compiler.recursion import REMEMBERED, Recursion
 from torchbellman.compiler.tracing.stepping import Step, assumed, single, step_index
-from torchbellman.engines import bellman
+from torchbellman.engines import augmented, bellman
 from torchbellman.engines.estimates import needs_mode
 from torchbellman.engines.fused import signals
 from torchbellman.engines.fused.entries import symmetric
@@ -24,7 +24,7 @@ from torchbellman.engines.problem import (
 )
 from torchbellman.engines.step import attempt_at_the_mode, attempt_directly
 from torchbellman.maths.evidence import Projection, after_update
-from torchbellman.maths.linalg import diagonal, is_bounded, matmul, matvec, select
+from torchbellman.maths.linalg import diagonal, is_bounded, matmul, select
 from torchbellman.models.bound.observation import GaussianLikelihood, SmoothLikelihood
 from torchbellman.models.bound.transition import LinearDynamics, Linearised
 
@@ -140,8 +140,15 @@ def live_steps(problem: Problem) -> Tensor:
     return live if problem.lengths is None else live & (time < problem.lengths)
 
 
-def augmented(problem: Problem, root: Tensor) -> Recursion:
-    """De Jong's filter for a state that takes on `root` times delta at its first step.
+def carry_on_columns(step: Step, columns: Tensor, found: augmented.Augmented) -> None:
+    """`step` then ends with delta's normal equations."""
+    step.becomes(columns, without_the_faded(found.columns))
+    step.total("right", found.right)
+    step.total("information", found.information, symmetric=True)
+
+
+def diffuse_filtering(problem: Problem, root: Tensor) -> Recursion:
+    """Kalman's filter for a state that takes on `root` times delta at its first step.
 
     It ends with the log-likelihood at delta = 0, delta's normal equations, and the size of the
     terms that their diagonal was summed from.
@@ -149,25 +156,21 @@ def augmented(problem: Problem, root: Tensor) -> Recursion:
     with tracing_a_step():
         step = Step()
         (mean, cov), linear, ahead = predicting(step, problem)
-        loading = step.carry(torch.zeros_like(root))
         update, sound, _ = _update(problem, linear.mean, ahead)
-        assert isinstance(problem.likelihood, GaussianLikelihood)
-        design = problem.likelihood.evidence().loading
-        assert design is not None
-        added = root * (step_index() == 0)
-        before = linear.matrix @ loading + added
-        rows = design @ before
-        weighted = update.information @ rows
-        after = after_update(before, update.information @ (design @ ahead), design)
-        reach = design.abs() @ (linear.matrix.abs() @ loading.abs() + added.abs())
         step.becomes(mean, update.mean)
         step.becomes(cov, update.cov)
-        step.becomes(loading, without_the_faded(after))
         step.total("total", update.log_likelihood)
-        step.total("right", matvec(rows.mT, update.pull))
-        step.total("information", matmul(rows.mT, weighted), symmetric=True)
-        step.total("terms", (reach**2 * diagonal(update.information)[..., None]).sum(-2).detach())
         step.recursion.guards = [single(is_bounded(linear.mean, ahead, problem.limit) & sound)]
+
+        assert isinstance(problem.likelihood, GaussianLikelihood)
+        design, precision = problem.likelihood.evidence().loading, update.information
+        assert design is not None
+        columns, added = step.carry(torch.zeros_like(root)), root * (step_index() == 0)
+        predicted, gain = linear.matrix @ columns + added, precision @ (design @ ahead)
+        found = augmented.update(predicted, design, gain, precision, update.pull)
+        carry_on_columns(step, columns, found)
+        reach = design.abs() @ (linear.matrix.abs() @ columns.abs() + added.abs())
+        step.total("terms", (reach**2 * diagonal(precision)[..., None]).sum(-2).detach())
         return step.recursion
 
 
