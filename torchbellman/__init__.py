@@ -21,6 +21,8 @@ from torchbellman.models.components import (
     Holidays,
     Intervention,
     Level,
+    Matern,
+    QuasiPeriodic,
     Regression,
     Seasonal,
     Structural,
@@ -57,6 +59,7 @@ from torchbellman.models.families import (
 )
 from torchbellman.models.quantities import Entries, Input
 from torchbellman.models.transitions import (
+    ContinuousTransition,
     InitialState,
     LinearTransition,
     NonlinearTransition,
@@ -128,6 +131,7 @@ __all__ = [
     "Censored",
     "CommonSeasonal",
     "Component",
+    "ContinuousTransition",
     "ConvergenceError",
     "ConvergenceWarning",
     "CustomObservation",
@@ -158,6 +162,7 @@ __all__ = [
     "Level",
     "LinearTransition",
     "LogNormal",
+    "Matern",
     "Multinomial",
     "NegativeBinomial",
     "Newton",
@@ -167,6 +172,7 @@ __all__ = [
     "Ordinal",
     "Poisson",
     "PosteriorSample",
+    "QuasiPeriodic",
     "Regression",
     "Report",
     "Seasonal",

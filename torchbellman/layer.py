@@ -6,6 +6,7 @@ from dataclasses import replace
 from numbers import Real
 from typing import Any, Literal, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -36,8 +37,10 @@ from torchbellman.inference.record import FORMAT_1, Record
 from torchbellman.inference.sampled import Sampling
 from torchbellman.inference.sampling import MAX_VALUES, Drawing, check_count, check_size
 from torchbellman.inference.start_from_data import bind_whole
+from torchbellman.inference.times import inputs_ahead, timed
 from torchbellman.maths.derivatives import refuse_derivative
 from torchbellman.maths.devices import has_float64, on_host, send
+from torchbellman.maths.instants import as_array
 from torchbellman.maths.torch_internals import Adapting
 from torchbellman.maths.tracing import changed, without_synchronisation
 from torchbellman.models.call import Array, Call, GivenInputs
@@ -55,6 +58,7 @@ from torchbellman.results import (
     RoundedState,
     Simulation,
     SmootherResult,
+    at_instant,
     convert,
     sent,
     without_batch,
@@ -70,7 +74,9 @@ def _one_of(name: str, value: object, choices: tuple[str, ...]) -> None:
 
 
 def _exact(state: Any) -> Any:
-    return state.exact or state if isinstance(state, RoundedState) else state
+    if isinstance(state, RoundedState) and state.exact is not None:
+        return at_instant(state.exact, state.instant)
+    return state
 
 
 def _fisher_weight(information: object) -> float | None:
@@ -279,7 +285,11 @@ class BellmanFilterLayer(Adapting):
             data, batched = with_all_axes(data, device, self._takes_images)
             if is_computed:
                 warn_of_computed_gaps(data)
+            data = timed(data)
             result = compute(model, data)
+            filtered = result.filtered if isinstance(result, SmootherResult) else result
+            if isinstance(filtered, FilterResult):
+                filtered.state = at_instant(filtered.state, data.last_time)
         return result if batched else without_batch(result)
 
     def _whole(self, data: Arguments, compute: Callable[[Bound], Result]) -> Result:
@@ -303,6 +313,7 @@ class BellmanFilterLayer(Adapting):
         mask: Array | None = None,
         lengths: Array | None = None,
         state: FilterState | None = None,
+        times: Array | None = None,
     ) -> FilterResult:
         """Filter.
 
@@ -313,6 +324,8 @@ class BellmanFilterLayer(Adapting):
             mask: True where observed, in the shape of y or without its columns.
             lengths: The number of steps of each series. What lies beyond is never read.
             state: The `state` of an earlier result, to carry on from.
+            times: When each step is, as (batch, time) or (time,): numbers, or dates, which count
+                in seconds. They never decrease, and the initial state is at the first.
         """
 
         def compute(model: Model, data: Arguments) -> FilterResult:
@@ -320,7 +333,7 @@ class BellmanFilterLayer(Adapting):
                 return result
             return one_pass.filtered(self._as_a_layer(model), data)
 
-        return self._call(Arguments(y, inputs, mask, lengths, state), compute)
+        return self._call(Arguments(y, inputs, mask, lengths, state, times), compute)
 
     def step(
         self,
@@ -329,10 +342,12 @@ class BellmanFilterLayer(Adapting):
         *,
         mask: Array | None = None,
         state: FilterState | None = None,
+        times: Array | None = None,
     ) -> FilterResult:
         """Filter one observation: (batch, columns), (columns,) or a number.
 
-        `inputs` are (batch, 1, ...). The result has no time axis; pass its `state` on.
+        `inputs` are (batch, 1, ...), and `times` are (batch,) or one for all. The result has no
+        time axis; pass its `state` on.
         """
         y = y if isinstance(y, Tensor) else send(as_tensor(y, "y"), self.wide_sd.device)
         if y.ndim > 2 and not self._takes_images:
@@ -341,8 +356,12 @@ class BellmanFilterLayer(Adapting):
             )
         time = int(y.ndim >= 2)
         mask = None if mask is None else as_tensor(mask, "mask", y.device).unsqueeze(time)
-        result = self(y.unsqueeze(time), inputs, mask=mask, state=state)
-        timed = (
+        if times is not None:
+            times = (times if isinstance(times, Tensor) else as_array(times)).reshape(-1, 1)
+        # A subclass may have written `forward` without that argument.
+        options = {"mask": mask, "state": state} | ({} if times is None else {"times": times})
+        result = self(y.unsqueeze(time), inputs, **options)
+        by_step = (
             "mean",
             "cov",
             "predicted_mean",
@@ -350,7 +369,7 @@ class BellmanFilterLayer(Adapting):
             "step_log_likelihood",
             "converged",
         )
-        return replace(result, **{name: getattr(result, name).squeeze(time) for name in timed})
+        return replace(result, **{name: getattr(result, name).squeeze(time) for name in by_step})
 
     def smooth(
         self,
@@ -360,10 +379,11 @@ class BellmanFilterLayer(Adapting):
         mask: Array | None = None,
         lengths: Array | None = None,
         state: FilterState | None = None,
+        times: Array | None = None,
     ) -> SmootherResult:
         """Filter, then run the Rauch-Tung-Striebel smoother. The arguments are `forward`'s."""
         return self._call(
-            Arguments(y, inputs, mask, lengths, state),
+            Arguments(y, inputs, mask, lengths, state, times),
             lambda model, data: one_pass.smoothed(self._as_a_layer(model), data),
         )
 
@@ -376,6 +396,7 @@ class BellmanFilterLayer(Adapting):
         mask: Array | None = None,
         lengths: Array | None = None,
         state: FilterState | None = None,
+        times: Array | None = None,
         draws: int = 1000,
         seed: int | None = None,
     ) -> Tensor:
@@ -387,7 +408,7 @@ class BellmanFilterLayer(Adapting):
         model. If the layer's likelihood is `"sampled"`, so is the filter's here, with `draws`.
         """
         _one_of("method", method, ("bellman", *whole_path.METHODS, "importance"))
-        given = Arguments(y, inputs, mask, lengths, state)
+        given = Arguments(y, inputs, mask, lengths, state, times)
         if method in whole_path.METHODS:
             return self._whole_path_likelihood(given, method)[0]
 
@@ -429,6 +450,7 @@ class BellmanFilterLayer(Adapting):
         mask: Array | None = None,
         lengths: Array | None = None,
         state: FilterState | None = None,
+        times: Array | None = None,
     ) -> JointMode:
         """The exact mode of all states given all of y. It needs a linear transition."""
 
@@ -437,7 +459,7 @@ class BellmanFilterLayer(Adapting):
             mean, cov, lag = bound.states_from(*path.moments())
             return convert(JointMode(mean, cov, lag, *path[:2]), bound.dtype)
 
-        return self._whole(Arguments(y, inputs, mask, lengths, state), compute)
+        return self._whole(Arguments(y, inputs, mask, lengths, state, times), compute)
 
     def sample_posterior(
         self,
@@ -449,6 +471,7 @@ class BellmanFilterLayer(Adapting):
         mask: Array | None = None,
         lengths: Array | None = None,
         state: FilterState | None = None,
+        times: Array | None = None,
         max_values: int = MAX_VALUES,
     ) -> PosteriorSample:
         """Whole paths of the state given y, with importance weights. It has no gradient."""
@@ -466,36 +489,43 @@ class BellmanFilterLayer(Adapting):
             with Drawing(seed):
                 return convert(importance.sample_posterior(bound, draws, True), bound.dtype)
 
-        return self._whole(Arguments(y, inputs, mask, lengths, state), compute)
+        return self._whole(Arguments(y, inputs, mask, lengths, state, times), compute)
 
     def forecast(
         self,
         y: Array,
-        steps: int,
+        steps: int | None = None,
         inputs: GivenInputs | None = None,
         *,
         future_inputs: GivenInputs | None = None,
+        future_times: Array | None = None,
         draws: int = 2000,
         seed: int | None = None,
         mask: Array | None = None,
         lengths: Array | None = None,
         state: FilterState | None = None,
+        times: Array | None = None,
         max_values: int = MAX_VALUES,
         differentiable: bool = False,
     ) -> Forecast:
         """The law of the `steps` that follow each series' last.
 
         `future_inputs` are shaped (batch, `steps`, ...). An entry of `inputs` with a time axis
-        of one holds in the future too. To forecast from a `state` alone, give a y of no steps.
+        of one holds in the future too. After `times` it needs `future_times`, which also give the
+        number of steps. To forecast from a `state` alone, give a y of no steps.
         After a fit, the last state comes from the fit's method and start; before, from the filter.
         If the fit kept draws of the parameters, the forecast is the mixture over those.
         If `differentiable`, it has the drawn `states` too, and those and a continuous y's `paths`
         carry gradients.
         """
-        check_count(steps, "steps")
+        count: Any = steps
+        if steps is None and future_times is not None and np.ndim(future_times):
+            count = np.shape(future_times)[-1]
+        check_count(count, "steps")
         check_count(draws, "draws")
 
         def compute(model: Model, data: Arguments) -> Forecast:
+            future = inputs_ahead(data, future_inputs, future_times, count)
             method = model.record.method
             if method is not None:
                 data, adjusted = edge_values.with_readable_edges(model, data)
@@ -507,12 +537,14 @@ class BellmanFilterLayer(Adapting):
                 return bind_whole(own.as_fitted(), data, method != "bellman")
 
             request = forecasting.Request(
-                steps, future_inputs, draws, max_values, method or "bellman", differentiable
+                count, future, draws, max_values, method or "bellman", differentiable
             )
             with Drawing(seed):
                 return forecasting.over_draws(model, self.parameter_draws, bound_to, request)
 
-        found = self._call(Arguments(y, inputs, mask, lengths, state), compute, traceable=False)
+        found = self._call(
+            Arguments(y, inputs, mask, lengths, state, times), compute, traceable=False
+        )
         if len(shape := getattr(y, "shape", ())[2:]) > 1:
             found.mean, found.paths = [v.unflatten(-1, shape) for v in (found.mean, found.paths)]
         return found
@@ -526,6 +558,7 @@ class BellmanFilterLayer(Adapting):
         *,
         seed: int | None = None,
         state: FilterState | None = None,
+        times: Array | None = None,
         max_values: int = MAX_VALUES,
     ) -> Simulation:
         """Draw `batch` series of y and their states from the model."""
@@ -535,7 +568,11 @@ class BellmanFilterLayer(Adapting):
         with on_host(self, device), Drawing(seed):
             dtype = model.result_dtype(Arguments(None, inputs))
             call = Call(batch, steps, {}, dtype, self.wide_sd.device)
+            like = call.zeros(0).expand(batch, steps, 0)
+            inputs = timed(Arguments(like, inputs, state=state, times=times)).inputs
             call.inputs = checked_inputs(inputs, call, None)
+            if call.has_times:
+                model.transition.require_times_to_count()
             dynamics, start = bind_states(model, call, _exact(state))
             check_size(max_values, series=batch, steps=steps, states=dynamics.size)
             drawn = forecasting.simulate(model, call, dynamics, start.mean, start.cov())

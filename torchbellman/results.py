@@ -5,12 +5,14 @@ from dataclasses import dataclass, fields, is_dataclass
 from typing import Any, NamedTuple, TypeVar
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchbellman.maths.blocks import Blocks
 from torchbellman.maths.checks import whole_number
 from torchbellman.maths.covariances import Covariances, dense, draw, variances
 from torchbellman.maths.devices import has_float64, send
+from torchbellman.maths.instants import instants_of
 from torchbellman.maths.torch_internals import register_dataclass, register_named_tuple
 
 Result = TypeVar("Result")
@@ -32,19 +34,41 @@ class FilterState(NamedTuple):
 
     def detach(self) -> "FilterState":
         """The same values without their history, for truncated backpropagation."""
-        return FilterState(self.mean.detach(), self.cov.detach())
+        return _map(self, lambda _, value: value.detach())
+
+    @property
+    def time(self) -> Tensor | None:
+        """After a call with `times`, each series' last one, (batch). Dates are epoch seconds."""
+        instant = getattr(self, "instant", None)
+        return None if instant is None else instant.sum(-1)
+
+    def at(self, time: ArrayLike | Tensor) -> "FilterState":
+        """The same moments as those of this time, for a call with `times` to carry on from."""
+        return at_instant(self, instants_of(time, "time", self.mean.device))
 
 
-class DiffuseState(FilterState):
+class TimedState(FilterState):
+    """A state that can hold more than its moments, such as the `instant` that they are for."""
+
+    instant: Tensor | None = None
+
+
+def at_instant(state: FilterState, instant: Tensor | None) -> FilterState:
+    if instant is None:
+        return state
+    timed = _map(state, lambda _, value: value) if isinstance(state, TimedState) else None
+    timed = timed or TimedState(state.mean, state.cov)
+    timed.instant = instant
+    return timed
+
+
+class DiffuseState(TimedState):
     """A state that the data have not yet pinned down, with the exact form of it in `parts`.
 
     Without them, `mean` and `cov` are the same state under the wide prior.
     """
 
     parts: tuple[Tensor, ...] = ()
-
-    def detach(self) -> FilterState:
-        return _map(self, lambda _, value: value.detach())
 
 
 def diffuse_state(mean: Tensor, cov: Tensor, *parts: Tensor) -> DiffuseState:
@@ -53,22 +77,16 @@ def diffuse_state(mean: Tensor, cov: Tensor, *parts: Tensor) -> DiffuseState:
     return state
 
 
-class RoundedState(FilterState):
+class RoundedState(TimedState):
     """A state on a device without float64. The layer carries on from `exact`, on the CPU."""
 
     exact: FilterState | None = None
 
-    def detach(self) -> FilterState:
-        return _map(self, lambda _, value: value.detach())
 
-
-class BlockState(FilterState):
+class BlockState(TimedState):
     """A state whose covariance is zero outside its `blocks`, whatever its gradient or device."""
 
     blocks: Blocks | None = None
-
-    def detach(self) -> FilterState:
-        return _map(self, lambda _, value: value.detach())
 
 
 def _rounded_state(mean: Tensor, cov: Tensor, exact: FilterState | None) -> RoundedState:
@@ -275,14 +293,11 @@ class Forecast:
 def _map(result: Any, function: Callable[[str, Tensor], Tensor], name: str = "") -> Any:
     if isinstance(result, Tensor):
         return function(name, result)
-    if isinstance(result, DiffuseState):
-        return diffuse_state(*[function(name, value) for value in (*result, *result.parts)])
-    if isinstance(result, RoundedState):
-        return _rounded_state(*[_map(part, function, name) for part in (*result, result.exact)])
     if isinstance(result, FilterState):
         state = type(result)(function(name, result.mean), function(name, result.cov))
-        if isinstance(result, BlockState) and isinstance(state, BlockState):
-            state.blocks = result.blocks
+        for key in ("instant", "parts", "exact", "blocks"):
+            if (part := getattr(result, key, None)) is not None:
+                setattr(state, key, part if key == "blocks" else _map(part, function, name))
         return state
     return _map_parts(result, lambda part, key: _map(part, function, key))
 
@@ -303,7 +318,8 @@ def sent(result: Any, device: torch.device) -> Any:
     if isinstance(result, Tensor):
         return send(result, device)
     if isinstance(result, FilterState) and not has_float64(device):
-        return _rounded_state(send(result.mean, device), send(result.cov, device), result)
+        rounded = _rounded_state(send(result.mean, device), send(result.cov, device), result)
+        return at_instant(rounded, getattr(result, "instant", None))
     return _map_parts(result, lambda part, _: sent(part, device))
 
 

@@ -4,8 +4,9 @@ import math
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
-from typing import Literal, cast
+from typing import Any, Literal, NamedTuple, cast
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
@@ -15,11 +16,15 @@ from torchbellman.compiler.loading import choosing_again
 from torchbellman.engines import choice
 from torchbellman.engines.problem import Keep, Problem
 from torchbellman.engines.solvers import Newton
+from torchbellman.inference.times import gaps_of
 from torchbellman.maths.checks import whole_number
+from torchbellman.maths.instants import as_array
 from torchbellman.maths.tracing import without_synchronisation
 from torchbellman.models.bound.built_in_family import SignalLikelihood
 from torchbellman.models.bound.observation import GaussianLikelihood, Likelihood
 from torchbellman.models.bound.transition import LinearDynamics
+from torchbellman.models.call import Array
+from torchbellman.models.quantities.durations import Written, seconds_in
 
 # The filters start with memories of this many steps, spread evenly on a log scale.
 _SHORTEST, _LONGEST = 1.0, 100.0
@@ -81,6 +86,20 @@ def _filtered(problem: Problem) -> tuple[Tensor, Tensor]:
     return trace.mean.squeeze(-1) + lost[:, None], trace.cov.flatten(1)
 
 
+class _Steps(NamedTuple):
+    """The number of steps in each sequence; and the `gaps` that lead into them, (time, batch)."""
+
+    lengths: Tensor | None
+    gaps: Tensor | None
+
+    def backwards(self) -> "_Steps":
+        """Each step is then reached over the gap that followed it, and the first over none."""
+        if self.gaps is None:
+            return self
+        gaps = _reversed(self.gaps.unsqueeze(-1), self.lengths).squeeze(-1)
+        return _Steps(self.lengths, functional.pad(gaps[:-1], (0, 0, 1, 0)))
+
+
 class _Bank(nn.Module):
     """One layer in one direction, on (time, batch, features)."""
 
@@ -98,13 +117,12 @@ class _Bank(nn.Module):
         self.readout.reset_parameters()
         self.log_rate.copy_(-torch.linspace(math.log(_SHORTEST), math.log(_LONGEST), self.filters))
 
-    def _problem(
-        self, encoded: Tensor, state: Tensor, lengths: Tensor | None, family: str
-    ) -> Problem:
+    def _problem(self, encoded: Tensor, state: Tensor, steps: _Steps, family: str) -> Problem:
         """Each filter of each sequence is a series: an autoregression of variance one."""
-        steps, batch, _ = encoded.shape
+        (count, batch, _), (lengths, gaps) = encoded.shape, steps
         value, log_precision, haste = encoded.chunk(3, -1)
         rate = (self.log_rate + haste).clamp(-_RANGE, _RANGE).exp()
+        rate = rate if gaps is None else rate * gaps.to(rate.dtype)[..., None]
         value, log_precision, matrix, noise = [
             own.flatten(1).T.unsqueeze(-1)
             for own in (value, log_precision, (-rate).exp(), -(-2 * rate).expm1())
@@ -117,20 +135,20 @@ class _Bank(nn.Module):
             (-certainty).exp().unsqueeze(-1),
             None if lengths is None else lengths.repeat_interleave(self.filters),
             batch * self.filters,
-            steps,
+            count,
             _SOLVER,
             "mode",
             value.dtype,
         )
 
     def forward(
-        self, x: Tensor, state: Tensor, lengths: Tensor | None, family: str
+        self, x: Tensor, state: Tensor, steps: _Steps, family: str
     ) -> tuple[Tensor, Tensor]:
         encoded, used = self.encoder(x), 2 * self.filters
         encoded = encoded if encoded.dtype == torch.float64 else encoded.float()
         casting = x.device.type != "meta" and torch.is_autocast_enabled(x.device.type)
         with torch.autocast(x.device.type, enabled=False) if casting else nullcontext():
-            found = _filtered(self._problem(encoded, state[:, :used], lengths, family))
+            found = _filtered(self._problem(encoded, state[:, :used], steps, family))
         mean, variance = [own.T.unflatten(1, (x.shape[1], self.filters)) for own in found]
         # A filter would take NaN for a gap, where a recurrent layer must pass it on.
         mean = mean + (0 * encoded.detach().sum(-1, keepdim=True)).cumsum(0)
@@ -162,12 +180,16 @@ class BellmanRNN(nn.Module):
     Args:
         family: The law of the observations. `"student"` discounts those far from the prediction;
             `"poisson"` and `"binomial"` track a log rate and log odds.
+        time_unit: With `times`, the gap that counts as one step: a number, or text such as `"1h"`.
+            The memories start at 1 to 100 of those.
 
     Example:
         >>> output, state = tb.BellmanRNN(5, 8, 2)(torch.randn(30, 4, 5))
         >>> output.shape, state.shape
         (torch.Size([30, 4, 8]), torch.Size([2, 4, 8]))
     """
+
+    time_unit = 1.0  # For those that were pickled without it.
 
     def __init__(
         self,
@@ -182,12 +204,18 @@ class BellmanRNN(nn.Module):
         dtype: torch.dtype | None = None,
         *,
         family: Literal["gaussian", "student", "poisson", "binomial"] = "gaussian",
+        time_unit: float | Written = 1.0,
     ) -> None:
         super().__init__()
         if family not in _FAMILIES:
             raise ValueError(f"family: expected one of {list(_FAMILIES)}, got {family!r}")
         if isinstance(dropout, bool) or not 0 <= dropout <= 1:
             raise ValueError(f"dropout: expected a number from 0 to 1, got {dropout!r}")
+        if isinstance(time_unit, Written):
+            time_unit = seconds_in(time_unit, "time_unit")
+        self.time_unit = time_unit
+        if not 0 < self.time_unit < math.inf:
+            raise ValueError(f"time_unit: expected a positive length of time, got {time_unit!r}")
         self.input_size = whole_number(input_size, "input_size", 1)
         self.hidden_size = whole_number(hidden_size, "hidden_size", 2)
         self.num_layers = whole_number(num_layers, "num_layers", 1)
@@ -217,24 +245,49 @@ class BellmanRNN(nn.Module):
             raise ValueError(f"hx: expected a state shaped {expected}, got {found}")
         return hx if is_batched else hx.unsqueeze(1)
 
-    def _layers(self, x: Tensor, first: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor]:
-        directions, states = 1 + bool(self.bidirectional), []
+    def _gaps(self, times: Any, x: Tensor, lengths: Tensor | None, has_state: bool) -> Tensor:
+        """In units, as (time, batch). `times` lead with the batch, if they have that axis."""
+        count, batch = x.shape[:2]
+        is_from_state = np.shape(times)[-1:] == (count + 1,)
+        if has_state and not is_from_state:
+            raise ValueError(
+                f"times: with `hx`, expected {count + 1} for each sequence: first that of the "
+                "state, and then those of the steps"
+            )
+        like = x.new_empty(batch, count + is_from_state, 0)
+        gaps = gaps_of(times, like, None if lengths is None else lengths + is_from_state)[0]
+        return (gaps[:, int(is_from_state) :] / self.time_unit).expand(batch, -1).T
+
+    def _layers(
+        self, x: Tensor, hx: Tensor | None, is_batched: bool, lengths: Tensor | None, times: Any
+    ) -> tuple[Tensor, Tensor]:
+        first = self._first_state(x, hx, is_batched)
+        gaps = None if times is None else self._gaps(times, x, lengths, hx is not None)
+        directions, states, steps = 1 + bool(self.bidirectional), [], _Steps(lengths, gaps)
         for layer in range(self.num_layers):
             x = functional.dropout(x, self.dropout, self.training) if layer else x
             outputs = []
             for index in range(layer * directions, (layer + 1) * directions):
                 is_back = index % directions == 1
-                given = _reversed(x, lengths) if is_back else x
-                output, state = self.banks[index](given, first[index], lengths, self.family)
+                given, own = (_reversed(x, lengths), steps.backwards()) if is_back else (x, steps)
+                output, state = self.banks[index](given, first[index], own, self.family)
                 outputs.append(_reversed(output, lengths) if is_back else output)
                 states.append(state)
             x = outputs[0] if directions == 1 else torch.cat(outputs, -1)
         return x, torch.stack(states).to(first.dtype)
 
     def forward(
-        self, input: Tensor | PackedSequence, hx: Tensor | None = None
+        self,
+        input: Tensor | PackedSequence,
+        hx: Tensor | None = None,
+        *,
+        times: Array | PackedSequence | None = None,
     ) -> tuple[Tensor | PackedSequence, Tensor]:
-        """The last layer's output at each step, and the state to pass on as `hx`."""
+        """The last layer's output at each step, and the state to pass on as `hx`.
+
+        `times` are shaped like `input` without its features, or (time,) for all sequences. The
+        filters then forget by the time that passes. With `hx`, its own time comes before them.
+        """
         given = input.data if isinstance(input, PackedSequence) else input
         time = int(self.batch_first and given.ndim == 3)
         if given.ndim not in (2, 3) or given.shape[-1] != self.input_size or not given.shape[time]:
@@ -243,18 +296,23 @@ class BellmanRNN(nn.Module):
                 f"input: expected shape ({axes}, {self.input_size}) or (time, {self.input_size}) "
                 f"with at least one step, got {tuple(given.shape)}"
             )
+        if isinstance(times, PackedSequence):
+            times = pad_packed_sequence(times, batch_first=True)[0]
+        elif times is not None and not self.batch_first:
+            times = times if isinstance(times, Tensor) else as_array(times)
+            times = times.swapaxes(0, 1) if times.ndim > 1 else times
         if isinstance(input, PackedSequence):
             x, lengths = pad_packed_sequence(input)
-            output, state = self._layers(x, self._first_state(x, hx, True), lengths.to(x.device))
+            output, state = self._layers(x, hx, True, lengths.to(x.device), times)
             if (order := input.sorted_indices) is not None:
                 output, lengths = output.index_select(1, order), lengths[order.cpu()]
             return PackedSequence(pack_padded_sequence(output, lengths).data, *input[1:]), state
         if input.ndim == 2:
             x = input.unsqueeze(1)
-            output, state = self._layers(x, self._first_state(x, hx, False), None)
+            output, state = self._layers(x, hx, False, None, times)
             return output.squeeze(1), state.squeeze(1)
         x = input.transpose(0, time)
-        output, state = self._layers(x, self._first_state(x, hx, True), None)
+        output, state = self._layers(x, hx, True, None, times)
         return output.transpose(0, time), state
 
     def extra_repr(self) -> str:

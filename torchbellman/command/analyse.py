@@ -4,6 +4,7 @@ import argparse
 from dataclasses import replace
 
 import fsspec
+import pandas as pd
 
 from torchbellman.command import outputs
 from torchbellman.command.options import Parser, add_table_options, reading_options
@@ -17,7 +18,8 @@ from torchbellman.models.families.discrete import Multinomial
 from torchbellman.reports.effect import estimate_effect
 from torchbellman.reports.report import Report
 from torchbellman.storage import checkpoints
-from torchbellman.tables.future import future_inputs
+from torchbellman.tables import other_times
+from torchbellman.tables.future import future_inputs, times_in
 from torchbellman.tables.reading import read_table
 from torchbellman.tables.table import Table
 from torchbellman.tables.writing import replacing, within, write_csv
@@ -80,8 +82,15 @@ def _parser() -> argparse.ArgumentParser:
     model("--pooled", action="store_true", help="the same, but they borrow from each other")
     model(
         "--forecast",
-        type=int,
-        help="steps to forecast (default: 12, if no future inputs are lacking; 0 for none)",
+        type=lambda text: int(text) if text.lstrip("-").isdigit() else text,
+        help="steps to forecast (default: 12, if no future inputs are lacking; 0 for none); or "
+        "with --frequency uneven, a length of time such as 3D",
+    )
+    model(
+        "--at",
+        nargs="+",
+        metavar="TIME",
+        help="with --frequency uneven: also give states, bands and forecasts at these times",
     )
     model("--future", help="a table of the inputs in the steps to forecast")
     model("--effect", metavar="START", help="estimate the effect of an intervention at this time")
@@ -112,6 +121,28 @@ def _effect(
     with replacing(within(options.out, "effect.png")) as file:
         effect.plot().savefig(file, format="png")
     print(f"Wrote the results to {options.out}")
+
+
+def _to_forecast(
+    options: argparse.Namespace, table: Table, lacks_future: bool
+) -> tuple[int | str | None, pd.Index | None]:
+    """The steps; or for uneven data, by default the times of their future inputs."""
+    if options.forecast is None and options.future is not None and table.is_uneven:
+        return None, times_in(table, options.future)
+    steps = (0 if lacks_future else 12) if options.forecast is None else options.forecast
+    if isinstance(steps, str):
+        other_times.up_to(table, steps)
+    else:
+        check_count(steps, "--forecast", 0)
+        check_size(options.max_cells, "--max-cells", series=len(table.y), steps=steps)
+    return steps, None
+
+
+def _times_at(texts: list[str], table: Table) -> pd.Index:
+    cells = pd.Series(texts)
+    is_numeric = table.times().dtype.kind not in "mM"
+    times = pd.to_numeric(cells, errors="coerce") if is_numeric else cells
+    return other_times.for_each_series(table, times)[0]
 
 
 def run(arguments: list[str]) -> None:
@@ -146,12 +177,14 @@ def run(arguments: list[str]) -> None:
         raise ValueError(
             "family: the totals vary, so name their column, as in 'multinomial(trials=total)'"
         )
-    steps = (0 if lacks_future else 12) if options.forecast is None else options.forecast
-    check_count(steps, "--forecast", 0)
-    if steps and lacks_future:
+    steps, times = _to_forecast(options, table, lacks_future)
+    is_forecast = bool(steps) or times is not None
+    if is_forecast and lacks_future:
         raise ValueError(f"a forecast needs the future of {needed}; give it as --future")
-    check_size(options.max_cells, "--max-cells", series=len(table.y), steps=steps)
-    future = future_inputs(table, options.future, steps, layer) if steps else None
+    future = options.future
+    if isinstance(steps, int) and steps:
+        future = future_inputs(table, options.future, steps, layer)
+    at = None if options.at is None else _times_at(options.at, table)
     Report(layer, table, level=options.level)
     system, place = fsspec.url_to_fs(folder)
     system.makedirs(place, exist_ok=True)
@@ -173,10 +206,13 @@ def run(arguments: list[str]) -> None:
     report = Report(layer, table, level=options.level)
     outputs.write_report(report, folder)
     outputs.write_diagnostics(report, folder)
-    if steps:
-        write_csv(report.forecast(steps, future), within(folder, "forecast.csv"))
+    if at is not None:
+        outputs.write_at(report, at, folder)
+    if is_forecast:
+        shown = outputs.series_to_show(report)
+        write_csv(report.forecast(steps, future, times=times), within(folder, "forecast.csv"))
         outputs.write_figure(
-            lambda: report.plot_forecast(steps, future, outputs.series_to_show(report)),
+            lambda: report.plot_forecast(steps, future, shown, times=times),
             within(folder, "forecast.png"),
         )
     elif lacks_future and options.forecast is None:

@@ -10,6 +10,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from torchbellman.command.outputs import write_report
 from torchbellman.fitting.after_training import standard_errors
 from torchbellman.fitting.estimates import as_text
+from torchbellman.models.call import GAP
 from torchbellman.reports.report import Report
 from torchbellman.tables.table import Table
 from torchbellman.tables.writing import within, write_csv
@@ -30,10 +31,16 @@ def _as_the_layer_sees(module: BellmanModule, table: Table) -> Table:
 
     with module.layer.register_forward_pre_hook(capture, with_kwargs=True):
         inputs = {name: value.to(module.device) for name, value in table.inputs.items()}
-        module(table.y.to(module.device), inputs, lengths=table.lengths.to(module.device))
+        options = {"lengths": table.lengths.to(module.device)}
+        if table.is_uneven:
+            periods, places = table.periods()
+            options["times"] = torch.from_numpy(periods.numbers[places])
+            del inputs[GAP]
+        module(table.y.to(module.device), inputs, **options)
     if seen["y"].shape != table.y.shape:
         table = replace(table, columns=[f"y_{index}" for index in range(seen["y"].shape[-1])])
-    return replace(table, y=seen["y"], inputs=dict(seen.get("inputs") or {}))
+    gaps = {} if seen.get("times") is None else {GAP: table.inputs[GAP]}
+    return replace(table, y=seen["y"], inputs=dict(seen.get("inputs") or {}) | gaps)
 
 
 def _data(trainer: Trainer) -> SeriesDataModule:

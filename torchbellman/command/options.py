@@ -33,7 +33,7 @@ def add_table_options(parser: argparse.ArgumentParser) -> None:
         "--columns-as-series", action="store_true", help="in a wide table, each column is a series"
     )
     table("--exact-names", action="store_true", help="series whose names differ in case stay apart")
-    table("--frequency", help="a number, an alias such as D, B, M or Q, open days, or rows")
+    table("--frequency", help="a number, an alias such as D, B, M or Q, open days, rows, or uneven")
     table("--timezone", help="the zone of local times, such as Europe/Berlin")
     table("--missing-inputs", choices=FILLS, help="what to do where a regressor is empty")
     table(

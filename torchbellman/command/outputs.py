@@ -5,6 +5,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from torchbellman.models.components.structural import Structural
 from torchbellman.reports.report import Report
 from torchbellman.tables.writing import replacing, within, write_csv
@@ -31,6 +33,13 @@ def write_report(report: Report, folder: str | Path) -> None:
     if isinstance(report.layer.transition, Structural):
         write_csv(report.components(), within(folder, "components.csv"))
         write_figure(partial(report.plot_components, shown), within(folder, "components.png"))
+
+
+def write_at(report: Report, times: pd.Index, folder: str | Path) -> None:
+    """At times of the user's choice."""
+    write_csv(report.states(times), within(folder, "states_at.csv"))
+    write_csv(report.fitted(times), within(folder, "fitted_at.csv"))
+    write_csv(report.forecast(times=times), within(folder, "forecast_at.csv"))
 
 
 def write_diagnostics(report: Report, folder: str | Path) -> None:

@@ -34,6 +34,8 @@ def _catalogue(room: ModuleType, base: type[Kind]) -> dict[str, type[Kind]]:
 
 
 _MOST_CLASSES = 1000
+# A length of time without quotes, such as 3h; but not a number such as 1e3.
+_BARE_LENGTH = re.compile(r"(?<![^(,= ])(?<!['\"])\d+\.?\d*(?![eE][-+]?\d)[a-zA-Z]+(?= *[,)])")
 FAMILIES, COMPONENTS = _catalogue(families, Family), _catalogue(components, Component)
 
 
@@ -51,6 +53,7 @@ class Term(Generic[Kind]):
         self.text, self.kind = text, kind
         self.columns: list[str] = []
         try:
+            rest = _BARE_LENGTH.sub(r"'\g<0>'", rest)
             call = ast.parse(f"call({rest if bracket else ')'}", mode="eval").body
             if not isinstance(call, ast.Call) or not isinstance(call.func, ast.Name):
                 raise SyntaxError("expected name(arguments)")

@@ -16,7 +16,7 @@ from torchbellman.inference.arguments import Arguments, as_tensor, blanked, with
 from torchbellman.inference.binding import Bound, Model
 from torchbellman.inference.start_from_data import bind_whole
 from torchbellman.layer import BellmanFilterLayer
-from torchbellman.models.call import Array, GivenInputs
+from torchbellman.models.call import GAP, Array, GivenInputs
 from torchbellman.models.components.seasons import Fourier, Seasonal
 from torchbellman.models.quantities.sources import Value
 from torchbellman.tables.reading import read_table
@@ -29,10 +29,11 @@ def as_table(
     mask: Array | None,
     lengths: Array | None,
     device: torch.device | None = None,
+    times: Array | None = None,
 ) -> Table:
     """A `Table` from one, from a pandas object or from the layer's own arguments."""
     if isinstance(y, pd.DataFrame | pd.Series):
-        y = read_table(y)
+        y = read_table(y) if times is None else read_table(y.reset_index(drop=True), time=False)
     named = y if isinstance(y, Table) else None
     if named is not None:
         y, inputs = named.y.to(device), {**named.inputs, **(inputs or {})}
@@ -44,8 +45,12 @@ def as_table(
         for key, value in (inputs or {}).items()
     }
     if named is not None:
-        return replace(named, y=y, inputs=tensors, lengths=data.lengths)
-    return Table.from_tensors(y, tensors, data.lengths, batched)
+        table = replace(named, y=y, inputs=tensors, lengths=data.lengths)
+    else:
+        table = Table.from_tensors(y, tensors, data.lengths, batched)
+    if times is None and GAP in tensors and not table.is_uneven:
+        times = tensors[GAP].double().cumsum(1)
+    return table if times is None else table.at(times)
 
 
 def with_calendar(table: Table, model: nn.Module) -> Table:
@@ -59,9 +64,10 @@ def table_for(
     inputs: GivenInputs | None = None,
     mask: Array | None = None,
     lengths: Array | None = None,
+    times: Array | None = None,
 ) -> Table:
     """`as_table`, on the layer's device and with the inputs that it takes from the calendar."""
-    return with_calendar(as_table(y, inputs, mask, lengths, layer.wide_sd.device), layer)
+    return with_calendar(as_table(y, inputs, mask, lengths, layer.wide_sd.device, times), layer)
 
 
 def as_data(table: Table) -> Arguments:
@@ -121,6 +127,6 @@ def naming_places(table: Table) -> Iterator[None]:
         yield
     except ValueError as error:
         found = re.search(r"series (\d+), step (\d+)(, entry \d+)?", str(error))
-        if found is None or not table.is_named or " (at " in str(error):
+        if found is None or not (table.is_named or table.is_uneven) or " (at " in str(error):
             raise
         raise ValueError(f"{error} (at {table.place(int(found[1]), int(found[2]))})") from None

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torchbellman.engines.problem import Path
 from torchbellman.fitting.parameters import learned_entries
+from torchbellman.fitting.time_scales import in_readable_units
 from torchbellman.inference.binding import Bound
 from torchbellman.maths.linalg import diagonal, solve
 from torchbellman.models.components.regression import Regression
@@ -84,8 +85,9 @@ def estimates_frame(
     rows: list[tuple[Any, ...]] = []
     labels = table.series or [""]
     for entry in learned_entries(network):
-        name, value = entry.name, values[entry.name]
-        error = torch.full_like(value, math.nan) if errors is None else errors[name]
+        name = entry.name
+        error = torch.full_like(values[name], math.nan) if errors is None else errors[name]
+        value, error, unit = in_readable_units(entry, values, error.to(values[name]), table)
         boundary = torch.zeros_like(value) if on_boundary is None else on_boundary[name]
         columns = torch.stack([value, error.to(value), boundary.to(value)], -1).cpu()
         shown = entry.labels(table.columns)
@@ -94,14 +96,16 @@ def estimates_frame(
             for index, own in shown:
                 estimate, spread, flag = block[index].tolist()
                 note = "not identified" if errors and math.isnan(spread) else ""
-                rows.append((label, own, estimate, spread, "on the boundary" if flag else note))
+                note = "on the boundary" if flag else note
+                rows.append((label, own, estimate, spread, unit, note))
     for name, parts in fixed_effects.items():
         for label, mean, spread, is_held in zip(labels, *[v.tolist() for v in parts], strict=True):
             note = "not identified" if math.isnan(mean) else HELD if is_held else "a state"
-            rows.append((label, name, mean, spread, note))
+            rows.append((label, name, mean, spread, "", note))
     frame = pd.DataFrame(
-        rows, columns=["series", "parameter", "estimate", "standard_error", "note"]
+        rows, columns=["series", "parameter", "estimate", "standard_error", "unit", "note"]
     )
+    frame = frame if frame["unit"].ne("").any() else frame.drop(columns="unit")
     if table.series is None or all(row[0] == "" for row in rows):
         return frame.drop(columns="series").set_index("parameter")
     return frame.set_index(["series", "parameter"]).rename_axis([table.series_name, "parameter"])

@@ -81,6 +81,7 @@ def fit(
     *,
     mask: Array | None = None,
     lengths: Array | None = None,
+    times: Array | None = None,
     method: Literal["auto", "bellman", "laplace", "ep"] = "auto",
     per_series: bool = False,
     pooled: bool = False,
@@ -102,6 +103,7 @@ def fit(
         inputs: As for the layer, added to those of a `Table`.
         mask: As for the layer.
         lengths: As for the layer.
+        times: As for the layer. A table that was read as uneven has its own.
         method: The likelihood to maximise. `"auto"` takes the cheapest that agrees with the most
             exact on these data. The layer keeps the choice, for `Report` and its forecasts.
         per_series: Give each series its own parameters, and fit them all as one batch. `Report`
@@ -141,7 +143,8 @@ def fit(
             ExitStack() as stack,
             tqdm(desc="fit", delay=2, leave=False, disable=None if progress else True) as bar,
         ):
-            table, adjusted = readable(layer._model(), table_for(layer, y, inputs, mask, lengths))
+            table = table_for(layer, y, inputs, mask, lengths, times)
+            table, adjusted = readable(layer._model(), table)
             if doubled:
                 wider = {
                     key: value.double() if value.is_floating_point() else value

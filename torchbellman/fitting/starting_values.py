@@ -7,6 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchbellman.fitting.time_scales import Pace, noise_over, power_of_time
 from torchbellman.inference.binding import Bound
 from torchbellman.inference.start_from_data import read_start, starts_from_data
 from torchbellman.layer import BellmanFilterLayer
@@ -16,10 +17,11 @@ from torchbellman.models.call import Call
 from torchbellman.models.components.arma import ARIMA, ARMA
 from torchbellman.models.components.by_column import ByColumn
 from torchbellman.models.components.component import Component
+from torchbellman.models.components.processes import Matern, QuasiPeriodic
 from torchbellman.models.components.regression import Regression
 from torchbellman.models.components.seasons import Cycle, Fourier, Seasonal
 from torchbellman.models.components.structural import Structural
-from torchbellman.models.components.trends import WhiteNoise
+from torchbellman.models.components.trends import Trend, WhiteNoise
 from torchbellman.models.components.vector_ar import VAR, Factors
 from torchbellman.models.densities.formulas import FORMULAS
 from torchbellman.models.families.family import Family
@@ -28,12 +30,15 @@ from torchbellman.models.families.returns import GaussianVolatility, StudentTVol
 from torchbellman.models.quantities.constraints import Covariance, Deviation
 from torchbellman.models.quantities.named import Quantities
 from torchbellman.models.quantities.sources import Value
-from torchbellman.models.transitions.linear import LinearTransition
+from torchbellman.models.transitions.continuous import ContinuousTransition
+from torchbellman.models.transitions.linear import MatrixTransition
 
-# What is tried: the state's noise as a share of a typical change in the signal, and the
-# persistence of a single state that goes with it.
-STARTS = ((0.03, 0.98), (0.15, 0.9), (0.6, 0.6))
-_CENTRED = (ARMA, VAR, Factors, Seasonal, Fourier, Cycle, WhiteNoise)
+# What is tried: the state's noise as a share of a typical change in the signal, the persistence of
+# a single state that goes with it, and the reach of a memory in continuous time.
+STARTS = ((0.03, 0.98, 0.7), (0.15, 0.9, 0.45), (0.6, 0.6, 0.2))
+# A further process starts this much shorter than the one before, or the two would stay alike.
+_SHORTER = 5.0
+_CENTRED = (ARMA, VAR, Factors, Seasonal, Fourier, Cycle, WhiteNoise, Matern, QuasiPeriodic)
 # A signal is far from zero if, over this many values, its mean makes up this share of its square.
 _FEWEST, _OF_THE_MEAN = 10, 0.8
 
@@ -79,7 +84,7 @@ class _Reading:
         # Constant or very short series still need some scale.
         for fallback in (spread, 1e-4 * self.square, torch.ones_like(change)):
             change = torch.where(change > 0, change, fallback)
-        self.change = change.sqrt()
+        self.change, self.spread = change.sqrt(), torch.where(spread > 0, spread, change).sqrt()
 
     @staticmethod
     def pooled(values: Tensor, sets: int) -> Tensor:
@@ -203,16 +208,22 @@ def candidates(layer: BellmanFilterLayer, bound: Bound, sets: int) -> Iterator[N
         for part in layer.transition.modules():
             if isinstance(part, VAR):
                 _set_units(part, changes)
-    for share, persistence in STARTS:
+    pace, spreads = Pace.of(bound, sets), torch.cat([reading.spread for reading in readings], 1)
+    gap = pace.gap if bound.call.has_times else torch.ones_like(pace.gap)
+    for share, persistence, reach in STARTS:
         with torch.no_grad():
             for reading in readings:
                 _start_family(reading, share)
+            _start_memories(layer, bound, pace.memory(reach))
             # Several states would all start alike, and stay so.
-            if bound.problem.dynamics.size == 1 and isinstance(layer.transition, LinearTransition):
+            if bound.problem.dynamics.size == 1 and isinstance(layer.transition, MatrixTransition):
                 _start_single_state(layer, readings[0], bound, persistence)
             for part in layer.transition.modules():
                 # Without noise in y, the state has all of it.
-                _start_noise(part, (share**0.25 if is_alone else share) * changes)
+                sds = (share**0.25 if is_alone else share) * changes
+                _start_noise(
+                    part, spreads if isinstance(part, Matern | QuasiPeriodic) else sds, gap
+                )
             if len(readings) == 1:
                 _start_means(layer, readings[0], bound)
             if share == STARTS[-1][0]:
@@ -244,9 +255,30 @@ def _start_single_state(
     centre = centre if len(centre) == len(level) else centre.mean(0, keepdim=True)
     _assign(_learned(layer.initial, "mean"), centre)
     _assign(_learned(layer.transition, "matrix"), torch.full_like(centre, persistence))
-    matrix = layer.transition.source("matrix")
+    matrix, drift = layer.transition.source("matrix"), layer.transition.source("drift")
     if isinstance(matrix, Value):
         _assign(_learned(layer.transition, "intercept"), centre * (1 - matrix().reshape(-1, 1)))
+    elif isinstance(drift, Value):
+        _assign(_learned(layer.transition, "intercept"), -centre * drift().reshape(-1, 1))
+
+
+def _start_memories(layer: BellmanFilterLayer, bound: Bound, memory: Tensor) -> None:
+    """What says how soon a state forgets, from a length of time (sets, 1) in the call's units."""
+    call, shorter = bound.call, 1.0
+    for part in layer.transition.modules():
+        if isinstance(part, Matern | QuasiPeriodic) and (length := _learned(part, "length")):
+            if isinstance(part, QuasiPeriodic):  # Less than a few periods is no pattern.
+                guess = memory.maximum(3 * part.length_of("period", call)[:, 0, 0])
+            else:
+                guess, shorter = memory / shorter, shorter * _SHORTER
+            _assign(length, guess / part.length_of("length", call, call.eye(1))[:, 0, 0])
+        elif isinstance(part, Trend | Cycle) and call.has_times:
+            _assign(_learned(part, "damping"), (-1 / memory).clamp(-600, -1e-15).exp())
+        elif isinstance(part, ContinuousTransition) and (drift := _learned(part, "drift")):
+            start = drift.start.to(memory)
+            if call.has_times and start.any() and type(drift) is Value:
+                rates = start / start.abs().max() / memory.reshape(-1, *[1] * start.ndim)
+                drift.assign(rates.reshape(drift.raw.shape))
 
 
 def _set_units(part: VAR, changes: Tensor) -> None:
@@ -300,8 +332,8 @@ def _start_means(layer: BellmanFilterLayer, reading: _Reading, bound: Bound) -> 
             _assign(None if is_taken else _learned(part, "drift"), level)
 
 
-def _start_noise(part: object, sds: Tensor) -> None:
-    """`sds` is (sets, signals)."""
+def _start_noise(part: object, sds: Tensor, gap: Tensor) -> None:
+    """`sds` is (sets, signals), and is for a step of this `gap`."""
     sd = sds.mean(1, keepdim=True)
     own = isinstance(part, ByColumn | Factors) and part.columns == sds.shape[1]
     if isinstance(part, Factors) and (loadings := _learned(part, "loadings")) is not None:
@@ -314,10 +346,15 @@ def _start_noise(part: object, sds: Tensor) -> None:
         # What accumulates, or comes on top of a level, starts smaller.
         guess = sds if own else sd
         guess = guess / 10 if name == "slope_sd" or isinstance(part, Seasonal | Fourier) else guess
+        is_variance = isinstance(value.constraint, Covariance)
+        if isinstance(part, Cycle) and isinstance(damping := part.source("damping"), Value):
+            guess = guess / noise_over(damping().reshape(-1, 1), gap)
+        else:
+            guess = guess * gap ** (power_of_time(part, name) / (2 if is_variance else 1))
         if isinstance(part, Regression):
             guess = guess[..., None] / (10 * part.regressor_size)
             if value.ndim == 2:
                 value.assign(guess.expand(-1, *value.start.shape).reshape(value.raw.shape))
                 continue
             guess = guess.mean(1)
-        _assign(value, guess**2 if isinstance(value.constraint, Covariance) else guess)
+        _assign(value, guess**2 if is_variance else guess)

@@ -3,8 +3,13 @@
 import torch
 from torch import Tensor
 
+from torchbellman.fitting.parameters import Vector, learned_entries
+from torchbellman.fitting.starting_values import candidates
+from torchbellman.inference import whole_series
 from torchbellman.inference.adjustments import Adjustment
-from torchbellman.inference.binding import Bound
+from torchbellman.inference.arguments import Arguments
+from torchbellman.inference.binding import Bound, bind
+from torchbellman.inference.start_from_data import bind_whole
 from torchbellman.layer import BellmanFilterLayer
 from torchbellman.models.components.dated import Holidays
 from torchbellman.models.families.family import BuiltIn
@@ -31,6 +36,8 @@ def free_driven_start(layer: BellmanFilterLayer, bound: Bound) -> list[Adjustmen
 
 def _steps_in_a_week(table: Table) -> int:
     """Zero if it has no whole week."""
+    if table.is_uneven:
+        return 0
     weeks = table.periods()[0].days()[0].astype(int) // 7
     return int((weeks == weeks[0] + 1).sum()) if weeks[-1] > weeks[0] + 1 else 0
 
@@ -85,6 +92,28 @@ def spare_weekends(layer: BellmanFilterLayer, bound: Bound, table: Table) -> lis
                 why = "those days are much the same with it and without"
                 found.append(Adjustment.by_rule("holidays", what, why))
     return found
+
+
+@torch.no_grad()
+def start_in_the_units_of_time(layer: BellmanFilterLayer, data: Arguments) -> list[Adjustment]:
+    """For an optimiser that takes small steps: a start that suits days is absurd in seconds."""
+    model, entries = layer._model(), learned_entries(layer)
+    bound = bind(model, data)
+    is_due = bound.call.has_times and model.record.method is None and model.allows("time_scale")
+    if not is_due or any(entry.per_series for entry in entries):
+        return []
+
+    def tried() -> tuple[float, Tensor]:
+        path = whole_series.attempt(bind_whole(model, data, whole_path=False), "bellman")
+        value = torch.where(path.converged, path.log_likelihood, -torch.inf).sum()
+        return float(value), vector.read()
+
+    vector = Vector(entries, 1, data.y.device)
+    own = tried()
+    best = max([own, *[tried() for _ in candidates(layer, bound, 1)]], key=lambda each: each[0])
+    vector.write(best[1])
+    what, why = "training starts from values read from the data", "they fit better, at these times"
+    return [] if best is own else [Adjustment.by_rule("time_scale", what, why)]
 
 
 @torch.no_grad()

@@ -18,6 +18,7 @@ RULES = (
     "ep_power",
     "uncertainty",
     "medians",
+    "time_scale",
 )
 
 

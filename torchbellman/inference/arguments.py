@@ -9,17 +9,19 @@ from torch import Tensor
 from torchbellman.maths.checks import advise, is_covariance, require
 from torchbellman.maths.linalg import diagonal, identity_like, select, symmetrise
 from torchbellman.maths.tracing import can_read, changed, is_transformed, known_true
-from torchbellman.models.call import Call, GivenInputs
+from torchbellman.models.call import GAP, Call, GivenInputs
 
 
 class Arguments(NamedTuple):
-    """The arguments of a call, as the user gave them."""
+    """The arguments of a call, as the user gave them. `last_time` is what `timed` adds."""
 
     y: Any
     inputs: GivenInputs | None = None
     mask: Any = None
     lengths: Any = None
     state: Any = None
+    times: Any = None
+    last_time: Tensor | None = None
 
 
 def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tensor:
@@ -141,7 +143,11 @@ def checked_inputs(
         if value.device != call.device:
             raise ValueError(f"{name} is on {value.device} but the data are on {call.device}")
         call.check_leading(value, name)
-        if value.is_floating_point() and (value is not given or value.element_size() < 4):
+        if key == GAP and value.ndim != 2:
+            raise ValueError(f"{name}: expected shape (batch, time), got {tuple(value.shape)}")
+        if key == GAP or (
+            value.is_floating_point() and (value is not given or value.element_size() < 4)
+        ):
             value = value.to(call.dtype)
         if lengths is not None and value.shape[1] > 1 and call.batch > 0:
             spans = lengths if len(value) > 1 else lengths.amax(0, keepdim=True)
@@ -151,6 +157,8 @@ def checked_inputs(
             )
         if value.is_floating_point():
             require(value.isfinite(), value, name, "finite numbers; only y may have gaps")
+        if key == GAP:
+            require(value >= 0, value, name, "gaps from zero up")
         checked[key] = value
     return checked
 

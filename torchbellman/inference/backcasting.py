@@ -23,9 +23,11 @@ def backcast(bound: Bound, mean: Tensor, cov: Tensor, lag: Tensor) -> tuple[Tens
     problem, (prior, known, free, *_) = bound.problem, bound.start
     if problem.firsts is None or free is None:
         return mean, cov, lag
-    assert isinstance(problem.dynamics, LinearDynamics)
-    count, size = int(problem.firsts.max()), problem.dynamics.size
-    dynamics = split_in_time(problem.dynamics, [1, count, problem.steps - count - 1])[1]
+    count, size, dynamics = int(problem.firsts.max()), problem.dynamics.size, problem.dynamics
+    if bound.call.has_times:  # The problem lacks the gap before each first step.
+        dynamics = bound.model.transition.bind(bound.call, size)
+    assert isinstance(dynamics, LinearDynamics)
+    dynamics = split_in_time(dynamics, [1, count, problem.steps - count - 1])[1]
     matrix, noise = dynamics.matrix, dynamics.noise
     # The smoother's gain, in the limit of a flat prior on the free states.
     spread, moved = sandwich(matrix, known) + noise, matmul(matrix, free)

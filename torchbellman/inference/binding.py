@@ -29,7 +29,7 @@ from torchbellman.maths.tracing import changed
 from torchbellman.models.bound.observation import GaussianLikelihood
 from torchbellman.models.bound.transition import Dynamics, LinearDynamics, NonlinearDynamics
 from torchbellman.models.bound.trial import tried
-from torchbellman.models.call import Call
+from torchbellman.models.call import GAP, STEP_SECONDS, Call
 from torchbellman.models.components.regression import Regression
 from torchbellman.models.components.structural import Structural
 from torchbellman.models.components.trends import Level
@@ -37,7 +37,6 @@ from torchbellman.models.families.observation import Observation
 from torchbellman.models.quantities.shapes import as_square, as_vector, stated_size
 from torchbellman.models.quantities.sources import Value
 from torchbellman.models.transitions.initial import InitialState
-from torchbellman.models.transitions.linear import LinearTransition
 from torchbellman.models.transitions.transition import Origin, Transition
 from torchbellman.results import DiffuseState
 
@@ -133,7 +132,8 @@ class Model(NamedTuple):
 
     def result_dtype(self, data: Arguments) -> torch.dtype:
         """float64 if the data or the model have any, else float32: half precision is upcast."""
-        given = list(data.inputs.values()) if isinstance(data.inputs, Mapping) else []
+        inputs = data.inputs if isinstance(data.inputs, Mapping) else {}
+        given = [value for name, value in inputs.items() if name not in (GAP, STEP_SECONDS)]
         held = [itertools.chain(part.parameters(), part.buffers()) for part in self.modules()]
         floating = False
         for tensor in itertools.chain([data.y], given, *held):
@@ -149,8 +149,7 @@ class Model(NamedTuple):
         searches = self.solver.steps is None and family != "gaussian"
         if self.engine not in ("auto", "fused"):
             return searches
-        linear = isinstance(self.transition, (LinearTransition, Structural))
-        if fused.obstacle_in_graph(device, linear, family, self.solver) is None:
+        if fused.obstacle_in_graph(device, self.transition.is_linear, family, self.solver) is None:
             return False
         return searches or self.engine == "fused"
 
@@ -162,7 +161,7 @@ class Model(NamedTuple):
     @property
     def has_network(self) -> bool:
         """In the recursion: a decoder, or weight matrices that move the state."""
-        if isinstance(self.transition, (LinearTransition, Structural)):
+        if self.transition.is_linear:
             return self.observation.has_decoder
         theirs = [module for module in self.transition.modules() if not isinstance(module, Value)]
         return self.observation.has_decoder or any(
@@ -244,7 +243,8 @@ class Bound:
 
 
 def _origin(model: Model, dynamics: Dynamics, call: Call) -> Origin:
-    mean, known, free = model.transition.default_start(dynamics, call)
+    steady = model.transition.steady_step(dynamics, call)
+    mean, known, free = model.transition.default_start(steady, call)
     driven = model.transition.driven_states(dynamics.size) if model.frees_driven else []
     if not driven:
         return mean, known, free
@@ -301,7 +301,9 @@ def blurred(bound: Bound, start: Start) -> Tensor:
     dynamics, free = bound.problem.dynamics, start.free
     assert isinstance(dynamics, LinearDynamics) and free is not None
     noise, power = dynamics.noise[:, :1], dynamics.matrix[:, :1]
-    if not isinstance(bound.model.transition, Structural):
+    if bound.call.has_times:  # The first gap is zero.
+        noise = dynamics.noise.detach().sum(1, keepdim=True) / max(dynamics.noise.shape[1], 1)
+    elif not isinstance(bound.model.transition, Structural):
         for _ in range((bound.call.states - 1).bit_length()):  # Noise may take steps to reach y.
             noise, power = noise + sandwich(power, noise), matmul(power, power)
     return start.known + (diagonal(noise) * free.sum(-1)).diag_embed()
@@ -329,6 +331,8 @@ def begin(model: Model, data: Arguments) -> tuple[Call, Tensor]:
     if model.may_narrow and model.has_network and model.starts_narrow:
         call.work = call.dtype
     call.inputs = checked_inputs(data.inputs, call, data.lengths)
+    if call.has_times:
+        model.transition.require_times_to_count()
     return call, checked_y(data, call)
 
 

@@ -22,7 +22,7 @@ from torchbellman.models.call import Call
 from torchbellman.models.families.observation import is_a_plain_density
 from torchbellman.models.quantities.constraints import Constraint
 from torchbellman.models.quantities.sources import Value
-from torchbellman.results import FilterState
+from torchbellman.results import FilterState, TimedState
 
 _SIMPLE = {bool, int, float, str, type(None)}
 _sizes: Memo[int] = Memo()
@@ -138,7 +138,10 @@ class Fingerprint:
             ):
                 raise NotPlainError
         if data.state is not None:
-            if type(data.state) is not FilterState or not isinstance(data.state.mean, Tensor):
+            if not (
+                type(data.state) in (FilterState, TimedState)
+                and isinstance(data.state.mean, Tensor)
+            ):
                 raise NotPlainError
             axes = "b" * (data.state.mean.ndim > 1)
             for name, value in zip(("state mean", "state cov"), data.state, strict=True):

@@ -4,7 +4,7 @@ A batch of B series with G blocks becomes one of B G series, in that order. The 
 from the quantities, so a diagonal one that varies in time is never made into a matrix.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -34,7 +34,7 @@ from torchbellman.models.call import Call
 from torchbellman.models.components.structural import Structural
 from torchbellman.models.families.family import Family
 from torchbellman.models.quantities.shapes import as_square, as_vector, stated_size
-from torchbellman.models.transitions.linear import LinearTransition
+from torchbellman.models.transitions.linear import Given, LinearTransition, MatrixTransition
 from torchbellman.results import (
     BlockState,
     CompactFilterResult,
@@ -43,15 +43,6 @@ from torchbellman.results import (
     FilterState,
     diffuse_state,
 )
-
-
-class _Transition(NamedTuple):
-    """`matrix` and `noise` as they were given: a number, a diagonal or a matrix."""
-
-    matrix: Tensor
-    noise: Tensor
-    intercept: Tensor | None
-    size: int
 
 
 class _Cutter:
@@ -79,7 +70,7 @@ class _Cutter:
 
 def _may_fold(model: Model, data: Arguments) -> bool:
     family, transition, state = model.observation, model.transition, data.state
-    is_plain = type(transition).bind in (LinearTransition.bind, Structural.bind)
+    is_plain = type(transition).bind in (MatrixTransition.bind, Structural.bind)
     return (
         model.engine in ("auto", "fused")
         and ESTIMATES[model.estimate].shift is None  # A shift is limited for all states together.
@@ -94,21 +85,16 @@ def _may_fold(model: Model, data: Arguments) -> bool:
     )
 
 
-def _transition(model: Model, call: Call, size: int | None) -> _Transition:
-    transition = model.transition
-    if isinstance(transition, Structural):
-        dynamics = transition.bind(call, size)
-        return _Transition(dynamics.matrix, dynamics.noise, dynamics.intercept, dynamics.size)
-    matrix, cov, intercept = (
-        transition.given("matrix", call),
-        transition.given("cov", call),
-        transition.resolve("intercept", call),
-    )
-    return _Transition(matrix, cov, intercept, stated_size(matrix, intercept, cov) or size or 1)
+def _transition(model: Model, call: Call, size: int | None) -> Given:
+    if isinstance(model.transition, MatrixTransition):
+        return model.transition.as_given(call, size)
+    dynamics = model.transition.bind(call, size)
+    assert isinstance(dynamics, LinearDynamics)
+    return Given(dynamics.matrix, dynamics.noise, dynamics.intercept, dynamics.size)
 
 
 def _find_blocks(
-    model: Model, call: Call, moving: _Transition | None, first_cov: Tensor | None, size: int
+    model: Model, call: Call, moving: Given | None, first_cov: Tensor | None, size: int
 ) -> tuple[Blocks, Blocks] | None:
     """`moving` is left out for components, which know their structure without being bound."""
     transition, family, signals = model.transition, model.observation, call.columns or 0
@@ -119,8 +105,9 @@ def _find_blocks(
     squares: list[tuple[Any, str, Tensor]] = (
         [] if first_cov is None else [(model.initial, "cov", first_cov)]
     )
-    if moving is not None:
-        squares += [(transition, "matrix", moving.matrix), (transition, "cov", moving.noise)]
+    if moving is not None and isinstance(transition, MatrixTransition):
+        squares.append((transition, transition.matrix_name, moving.matrix))
+        squares.append((transition, "cov", moving.noise))
     # Shapes that disagree are left to the ordinary binding, which names them.
     fits = all(value.shape[2:] in ((), (size,), (size, size)) for *_, value in squares)
     fits = fits and (noise is None or noise.shape[2:] in ((), (signals,), (signals, signals)))
@@ -161,7 +148,8 @@ def _default_start(
 ) -> tuple[Start, bool]:
     """The whole model's, so that the result is as without folding; and whether it is stationary."""
     states, first = cut.states, mapped(dynamics, lambda value: value[:, :1])
-    if isinstance(model.transition, LinearTransition) and not model.frees_driven:
+    is_as_bound = isinstance(model.transition, LinearTransition) and not call.has_times
+    if is_as_bound and not model.frees_driven:
         mean, known, free = model.transition.default_start(first, call)
         if free is None:
             return Start(mean, known), True

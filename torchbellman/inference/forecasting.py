@@ -20,7 +20,14 @@ from torchbellman.maths.tracing import known_true
 from torchbellman.models.bound.custom_density import observation_shape
 from torchbellman.models.bound.observation import GaussianLikelihood
 from torchbellman.models.bound.transition import Dynamics, LinearDynamics
-from torchbellman.models.call import CLOCK_LAG, AbsentInputError, Call, GivenInputs
+from torchbellman.models.call import (
+    CLOCK_LAG,
+    GAP,
+    STEP_SECONDS,
+    AbsentInputError,
+    Call,
+    GivenInputs,
+)
 from torchbellman.models.densities.distributions import draw_gaussian, unchecked
 from torchbellman.models.densities.formulas import FISHER, FORMULAS
 from torchbellman.models.families.family import Family
@@ -140,6 +147,10 @@ def future_call(bound: Bound, steps: int, future_inputs: GivenInputs | None) -> 
     # An input with a time axis of one holds for all time, unless the past is one step long.
     lasting = {key: value for key, value in past.inputs.items() if value.shape[1] == 1 < past.steps}
     future = checked_inputs(future_inputs, call, None, "future_inputs")
+    if past.has_times and GAP not in future:
+        raise ValueError("future_times: expected them, since the past has `times`")
+    if STEP_SECONDS in past.inputs:
+        lasting[STEP_SECONDS] = past.inputs[STEP_SECONDS]
     ends = torch.full((1,), past.steps, device=past.device) if lengths is None else lengths
     if CLOCK_LAG in past.inputs and past.steps:  # Unless told, the clock stays as it is.
         lag = past.inputs[CLOCK_LAG].flatten(1).expand(past.batch, past.steps)
@@ -238,18 +249,23 @@ def moments_ahead(
 
 def forecast(bound: Bound, request: Request, last: tuple[Tensor, Tensor] | None = None) -> Forecast:
     """`last` spares the search for the moments of the last state."""
-    steps, future_inputs, draws, _, method, differentiable = request
-    model, problem = bound.model, bound.problem
     _check_size(bound, request)
-    call = future_call(bound, steps, future_inputs)
+    call = future_call(bound, request.steps, request.future_inputs)
+    start = last or whole_series.last_moments(bound, request.method)
     try:
-        dynamics, law = (
-            model.transition.bind(call, problem.dynamics.size),
-            model.observation.law(call),
-        )
+        dynamics = bound.model.transition.bind(call, bound.problem.dynamics.size)
+        return from_dynamics(bound, request, call, dynamics, start)
     except AbsentInputError as error:
         raise ValueError(f"future_{error}") from None
-    start = last or whole_series.last_moments(bound, method)
+
+
+def from_dynamics(
+    bound: Bound, request: Request, call: Call, dynamics: Dynamics, start: tuple[Tensor, Tensor]
+) -> Forecast:
+    """For the steps of this `call`, whose states move so from the moments `start`."""
+    steps, _, draws, _, _, differentiable = request
+    model, problem, law = bound.model, bound.problem, bound.model.observation.law(call)
+    _check_size(bound, request)
     mean, cov = moments_ahead(dynamics, *start, steps)
     with torch.set_grad_enabled(differentiable and torch.is_grad_enabled()):
         states = draw_states(dynamics, start[0].expand(draws, -1, -1, -1), start[1], steps)

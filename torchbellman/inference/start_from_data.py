@@ -19,8 +19,8 @@ from torchbellman.maths.tracing import known_true
 from torchbellman.models.bound.built_in_family import SignalLikelihood
 from torchbellman.models.bound.custom_density import DensityLikelihood
 from torchbellman.models.bound.observation import GaussianLikelihood
-from torchbellman.models.bound.transition import LinearDynamics
-from torchbellman.models.call import Call
+from torchbellman.models.bound.transition import Dynamics, LinearDynamics
+from torchbellman.models.call import GAP, Call
 from torchbellman.models.densities.formulas import LOG_2PI
 from torchbellman.models.families.family import BuiltIn, Readings
 from torchbellman.models.families.observation import Observation
@@ -143,6 +143,10 @@ def read_start(bound: Bound, pooled: bool = False) -> DataStart | None:
     seen = ~readings.signal.isnan()
     begun, ending = seen.any(-1).cumsum(1) > 0, count_to_end(seen.any(-1)) > 0
     span = (begun & ending).sum(1).clamp(min=1).to(call.work)[:, None, None]
+    if call.has_times:
+        is_between = (seen.any(-1).cumsum(1) > seen.any(-1).long()) & ending
+        elapsed = (call.gaps()[..., 0] * is_between[..., None]).sum(1, keepdim=True).detach()
+        span = torch.where(elapsed > 0, elapsed, elapsed.amax().where(elapsed.any(), 1.0))
     if pooled:
         readings, span = _pooled(readings), span.mean(0, keepdim=True)
         seen = ~readings.signal.isnan()
@@ -210,6 +214,15 @@ def _powers(model: Model, call: Call) -> Tensor:
     return call.for_batch(powers[:-1] if call.rows is None else powers, "EP's power")
 
 
+def _begun_at(firsts: Tensor, bound: Bound) -> Dynamics:
+    """With no gap before those steps, so that earlier times without data change nothing."""
+    call = bound.call
+    is_first = torch.arange(call.steps, device=call.device) == firsts[:, None]
+    inputs = call.inputs | {GAP: call.inputs[GAP] * ~is_first}
+    own = replace(call, inputs=inputs, resolved=None)
+    return bound.model.transition.bind(own, bound.problem.dynamics.size)
+
+
 def bind_whole(
     model: Model, data: Arguments, whole_path: bool = True, from_data: DataStart | None = None
 ) -> Bound:
@@ -225,6 +238,8 @@ def bind_whole(
         return bound
     firsts = (~bound.y.isnan()).any(-1).int().argmax(1)
     problem = replace(problem, firsts=None if known_true(firsts == 0) else firsts)
+    if problem.firsts is not None and bound.call.has_times:
+        problem.dynamics = _begun_at(problem.firsts, bound)
     bound, from_data = replace(bound, problem=problem), from_data or read_start(bound)
     likelihood, call = problem.likelihood, bound.call
     if from_data is None:

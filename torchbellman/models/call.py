@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import torch
@@ -17,6 +17,9 @@ GivenInputs: TypeAlias = Mapping[str, Array]
 Inputs: TypeAlias = Mapping[str, Tensor]
 # The input that says by how many steps the local clock is behind, for seasonal patterns.
 CLOCK_LAG = "clock_lag"
+# That with the time since the step before, if the call has `times`; and that with the seconds in a
+# step, which a table on an even grid of dates gives for lengths such as "3h".
+GAP, STEP_SECONDS = "times.gap", "times.step"
 
 
 @dataclass
@@ -61,6 +64,21 @@ class Call:
     def states(self) -> int:
         assert self.resting is not None
         return self.resting.shape[-1]
+
+    @property
+    def has_times(self) -> bool:
+        return GAP in self.inputs
+
+    def gaps(self) -> Tensor:
+        """The time that each step takes, as (batch or 1, time or 1, 1, 1). Without times, one."""
+        return self.inputs[GAP].to(self.work)[..., None, None] if self.has_times else self.eye(1)
+
+    def first_step(self) -> "Call":
+        """That step alone, taking one unit of time."""
+        inputs = {name: value[:, :1] for name, value in self.inputs.items()}
+        if self.has_times:
+            inputs[GAP] = torch.ones(1, 1, dtype=self.dtype, device=self.device)
+        return replace(self, steps=1, inputs=inputs, resolved=None)
 
     def eye(self, size: int) -> Tensor:
         return torch.eye(size, dtype=self.work, device=self.device)[None, None]

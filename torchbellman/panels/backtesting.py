@@ -30,7 +30,7 @@ from torchbellman.panels.future import inputs_ahead
 from torchbellman.panels.processes import alone
 from torchbellman.panels.scores import Scored
 from torchbellman.panels.series import is_whole
-from torchbellman.panels.sources import as_panel, input_names
+from torchbellman.panels.sources import as_panel, input_names, require_a_grid
 from torchbellman.reports import determinacy
 from torchbellman.reports.diagnostics import predictive_log_density
 from torchbellman.reports.report import Report
@@ -252,6 +252,7 @@ def backtest(
             )
         with on_host(layer, layer.wide_sd.device):
             whole, fresh = table_for(layer, table, inputs), _afresh(layer)
+            require_a_grid(whole)
             Report(fresh, whole)  # Bad input is refused at once.
     elif layer != "auto" or options.keys() - {"holidays", "screen"}:
         raise ValueError(

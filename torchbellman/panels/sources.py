@@ -23,6 +23,14 @@ def input_names(table: Table) -> list[str]:
     return [name for name, values in table.inputs.items() if name != CLOCK_LAG and values.ndim == 2]
 
 
+def require_a_grid(table: Table) -> None:
+    if table.is_uneven:
+        raise ValueError(
+            "table: automatic forecasts and backtests need a grid of time, and its times are "
+            'uneven; read it with a `frequency` such as "D", or use `fit` and `Report`'
+        )
+
+
 def as_panel(source: Any, **options: Any) -> Table:
     """With one column. Those of a wide table are its series."""
     given = options.pop("inputs") if isinstance(options.get("inputs"), Mapping) else None
@@ -31,6 +39,7 @@ def as_panel(source: Any, **options: Any) -> Table:
     elif options:
         raise ValueError(f"{', '.join(options)}: these are for reading a file or a frame")
     table = replace(as_table(source, given, None, None, torch.device("cpu")))
+    require_a_grid(table)
     if len(table.columns) > 1 and table.series is not None:
         raise ValueError(f"values: expected one column to forecast, got {table.columns}")
     if len(table.columns) > 1:

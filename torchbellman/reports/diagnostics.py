@@ -24,7 +24,7 @@ from torchbellman.maths.linalg import (
     select,
 )
 from torchbellman.models.bound.built_in_family import SignalLikelihood
-from torchbellman.models.bound.observation import GaussianLikelihood, SmoothLikelihood
+from torchbellman.models.bound.observation import GaussianLikelihood
 from torchbellman.models.bound.transition import LinearDynamics
 from torchbellman.models.call import Array, GivenInputs
 from torchbellman.models.densities.distributions import draw_gaussian
@@ -65,6 +65,7 @@ def diagnose(
     *,
     mask: Array | None = None,
     lengths: Array | None = None,
+    times: Array | None = None,
     draws: int = 2000,
     seed: int | None = 0,
     max_values: int = MAX_VALUES,
@@ -78,7 +79,7 @@ def diagnose(
     check_count(draws, "draws", 2)
     device = layer.wide_sd.device
     with on_host(layer, device):
-        table = table_for(layer, y, inputs, mask, lengths)
+        table = table_for(layer, y, inputs, mask, lengths, times)
         bound = bind_table(layer, readable(model_for(layer, table), table)[0])
         problem, size = bound.problem, bound.problem.dynamics.size
         check_size(max_values, series=problem.batch, steps=problem.steps, covariances=size**2)
@@ -231,11 +232,11 @@ def _simulated(bound: Bound, mean: Tensor, cov: Tensor, draws: int) -> tuple[Ten
 def predictive_log_density(bound: Bound, mean: Tensor, cov: Tensor, draws: int = 2000) -> Tensor:
     """Of each step's y, if its state has these moments.
 
-    For one signal it is found by quadrature, and otherwise by importance sampling.
+    For one signal it is found by quadrature, and otherwise, unless y is Gaussian, by importance
+    sampling.
     """
     problem, likelihood = bound.problem, bound.problem.likelihood
-    assert isinstance(likelihood, SmoothLikelihood)
-    is_scalar = likelihood.signals == 1 and whole_series.has_scalar_signals(bound)
+    is_scalar = getattr(likelihood, "signals", 0) == 1 and whole_series.has_scalar_signals(bound)
     # Each step forgets the one before, and draws its state anew.
     size, estimate = mean.shape[-1], "moments" if is_scalar else "mode"
     dynamics = LinearDynamics(mean.new_zeros(1, 1, size, size), mean, cov)

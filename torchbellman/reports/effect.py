@@ -134,6 +134,7 @@ def estimate_effect(
     inputs: GivenInputs | None = None,
     *,
     end: Time | None = None,
+    times: Array | None = None,
     method: Literal["auto", "bellman", "laplace", "ep"] = "auto",
     per_series: bool = False,
     priors: GivenPriors | None = None,
@@ -152,6 +153,7 @@ def estimate_effect(
         start: The first time with the intervention: a date, or for plain tensors a step.
         inputs: As for `fit`, for all of y's steps.
         end: The last time to compare; by default the end of the data.
+        times: As for `fit`.
         method: As for `fit`.
         per_series: As for `fit`.
         priors: As for `fit`.
@@ -167,7 +169,7 @@ def estimate_effect(
     """
     check_level(level)
     check_count(draws, "draws", 2)
-    table = table_for(layer, y, inputs)
+    table = table_for(layer, y, inputs, times=times)
     Report(layer, table)  # Bad input is refused at once, also after `start`.
     cut = table.steps_before(start, "start")
     last = table.lengths if end is None else table.steps_before(end, "end", inclusive=True)

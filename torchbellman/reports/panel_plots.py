@@ -13,6 +13,10 @@ from torch import Tensor
 
 from torchbellman.reports.plots import DATA, INK, SECOND, Canvas
 from torchbellman.tables.table import Table
+from torchbellman.tables.uneven import Points
+
+# Uneven times are averaged in this many equal stretches.
+_BINS = 50
 
 
 def _layout(worst: int) -> tuple[Figure, Sequence[Axes], Sequence[Axes]]:
@@ -29,18 +33,29 @@ def _title(table: Table, row: int, why: str) -> str:
     return f"{table.series_name} {table.series[row]}: {why}" if table.series else table.columns[0]
 
 
+def _common_times(table: Table) -> tuple[pd.Index, np.ndarray]:
+    """Those at which series are averaged, and each step's place among them."""
+    periods, places = table.periods()
+    if not isinstance(periods, Points):
+        return table.clock.without_own_times().labels(periods.numbers), places
+    edges = np.linspace(periods.numbers[0], periods.numbers[-1], _BINS + 1)
+    first, last = periods.times[[0, -1]]
+    middles = first + pd.Index((np.arange(_BINS) + 0.5) / _BINS) * (last - first)
+    return middles, edges[1:-1].searchsorted(periods.numbers)[places]
+
+
 def panel_figure(
     table: Table, y: Tensor, band: Any, residuals: Tensor, worst: list[int], level: float
 ) -> Figure:
     """`y`, its fitted `band` and its `residuals` are (series, time)."""
     figure, (total, ranks), rows = _layout(len(worst))
-    periods, places = table.periods()
+    times, places = _common_times(table)
     seen = (~y.isnan() & band[0].isfinite()).cpu().numpy()
-    counts = np.bincount(places[seen], minlength=len(periods.numbers))
+    counts = np.bincount(places[seen], minlength=len(times))
     sums = [np.bincount(places[seen], own.cpu().numpy()[seen], len(counts)) for own in (y, band[0])]
     means = [np.where(counts > 0, own / counts.clip(1), np.nan) for own in sums]
     canvas = Canvas(table, int(table.lengths.argmax()), level)
-    times = canvas.on_axis(table.clock.without_own_times().labels(periods.numbers))
+    times = canvas.on_axis(times)
     canvas.dress(total, f"means over {len(y):,} series: data, and fitted medians", over_time=True)
     canvas.dots(total, times, means[0])
     total.plot(times, means[1], color=INK, linewidth=1.3)

@@ -136,8 +136,13 @@ class Canvas:
     def forecast(self, observed: dict[str, Tensor], bands: Bands, steps: int) -> Figure:
         figure, panels = self._panels(list(bands), 3.2 if len(bands) == 1 else 2)
         recent = slice(-max(5 * steps, 60), None)
-        past, ahead = self.times[recent], self._times(steps)
-        if ahead.hasnans:  # Uneven times have no future.
+        ahead = self._times(steps)
+        if self.table.is_uneven and len(self.times):  # Far enough back to match the time ahead.
+            reach = 3 * max(ahead.max() - self.times[-1], self.times[-1] - ahead.min())
+            first = int((self.times < self.times[-1] - reach).sum())
+            recent = slice(min(first, max(len(self.times) - 60, 0)), None)
+        past = self.times[recent]
+        if ahead.hasnans:  # Rows that keep no calendar have no future.
             past, ahead = pd.RangeIndex(1 - len(past), 1), pd.RangeIndex(1, steps + 1)
             figure.axes[-1].xaxis.set(
                 major_locator=AutoLocator(),
@@ -146,9 +151,9 @@ class Canvas:
             )
         for name, axes in panels.items():
             self.dots(axes, past, self.own(observed[name])[recent])
-            self.band(
-                axes, ahead, [part[self.series].cpu().numpy() for part in bands[name]], "forecast"
-            )
+            order = ahead.argsort()
+            band = [part[self.series].cpu().numpy()[order] for part in bands[name]]
+            self.band(axes, ahead[order], band, "forecast")
         return self._finish(figure)
 
     def effect(self, name: str, before: Tensor, after: Tensor, bands: Bands, steps: int) -> Figure:

@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import cached_property, wraps
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, cast
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
@@ -16,7 +17,7 @@ from torchbellman.fitting.estimates import coefficients, estimates_frame, natura
 from torchbellman.fitting.identification import Identification, identify
 from torchbellman.fitting.parameters import learned_entries
 from torchbellman.inference import whole_series
-from torchbellman.inference.arguments import as_tensor
+from torchbellman.inference.arguments import Arguments, as_tensor, with_all_axes
 from torchbellman.inference.binding import Bound, Model
 from torchbellman.inference.filtering import Filtered
 from torchbellman.inference.sampling import check_count
@@ -26,8 +27,10 @@ from torchbellman.maths.devices import on_host
 from torchbellman.maths.linalg import diagonal, matvec, sandwich
 from torchbellman.models.call import Array, GivenInputs
 from torchbellman.models.components.structural import Structural
+from torchbellman.models.quantities.durations import Written
 from torchbellman.reports import determinacy, sharing
 from torchbellman.reports.ahead import Ahead
+from torchbellman.reports.between import Between
 from torchbellman.reports.curves import Curves, curves_of, normal_quantile
 from torchbellman.reports.diagnostics import (
     Diagnostics,
@@ -36,7 +39,8 @@ from torchbellman.reports.diagnostics import (
     rough_residuals,
 )
 from torchbellman.reports.jumps import warn_of_jumps
-from torchbellman.tables.future import Future, future_inputs
+from torchbellman.tables import other_times
+from torchbellman.tables.future import Future, future_inputs, times_in
 from torchbellman.tables.table import Table
 
 if TYPE_CHECKING:
@@ -54,8 +58,11 @@ class Band(NamedTuple):
 
 
 Bands = dict[str, Band]
+Steps = list[np.ndarray]
 ByName = dict[str, Tensor]
 Method = TypeVar("Method", bound=Callable[..., Any])
+# A plot of uneven data has so many even times besides theirs.
+_DRAWN_TIMES = 400
 
 
 def as_columns(bands: Bands, suffix: str = "") -> dict[str, Tensor]:
@@ -104,12 +111,17 @@ class Report:
     Frames are indexed by time, and by series first if there are several. Plots are matplotlib
     figures of one series, chosen by its position or name.
 
+    If the data have uneven times, the methods that take `times` give their results at any others:
+    the same for all series, or a row for each. `inputs` are then those at these times, in any form
+    that `forecast` takes. If left out, a row's inputs hold since the row before.
+
     Args:
         layer: The model.
         y: As for `fit`.
         inputs: As for `fit`.
         mask: As for `fit`.
         lengths: As for `fit`.
+        times: As for `fit`.
         level: The probability that bands hold.
 
     Example:
@@ -126,6 +138,7 @@ class Report:
         *,
         mask: Array | None = None,
         lengths: Array | None = None,
+        times: Array | None = None,
         level: float = 0.9,
     ) -> None:
         check_level(level)
@@ -133,7 +146,7 @@ class Report:
         self._last_forecast: tuple[object, Bands] | None = None
         self._z = normal_quantile(level)
         with torch.no_grad(), on_host(layer, layer.wide_sd.device):
-            given = table_for(layer, y, inputs, mask, lengths)
+            given = table_for(layer, y, inputs, mask, lengths, times)
             self.table, self._given_y = readable(model_for(layer, given), given)[0], given.y
             bind_table(layer, self.table)  # Bad input is refused at once.
 
@@ -258,14 +271,69 @@ class Report:
         y = torch.where((given != self.table.y) & ~given.isnan(), given.to(y), y)
         return dict(zip(self.table.columns, y.unbind(-1), strict=True))
 
-    def _forecast_bands(self, steps: int, future: Future) -> Bands:
+    def _with_rows(self, times: list[pd.Index], inputs: Future) -> tuple["Report", Steps]:
+        """The report of the same data with further rows at these times, and their steps."""
+        given = replace(self.table, y=self._given_y)
+        table, steps = other_times.inserted(given, times, inputs, self.layer)
+        if self.layer.initial is not None and any((own == 0).any() for own in steps):
+            raise ValueError(
+                "times: expected none before the data's first, which the InitialState is for"
+            )
+        return Report(self.layer, table, level=self.level), steps
+
+    def _frame_at(
+        self, frame: Callable[["Report"], pd.DataFrame], times: Array, inputs: Future
+    ) -> pd.DataFrame:
+        whole, steps = self._with_rows(other_times.for_each_series(self.table, times), inputs)
+        firsts = (whole.table.lengths.cumsum(0) - whole.table.lengths).tolist()
+        return frame(whole).iloc[np.concatenate(list(map(np.add, firsts, steps)))]
+
+    def _between(self, times: list[pd.Index], inputs: Future) -> Between:
+        whole, steps = self._with_rows(times, inputs)
+        return Between.at(steps, *whole._solved[1:])
+
+    def _to_draw(self, series: Hashable, times: Array | None, inputs: Future) -> "Report":
+        """With rows at `times`; by default with enough that a band bulges in a gap."""
+        if times is not None:
+            return self._with_rows(other_times.for_each_series(self.table, times), inputs)[0]
+        if not (self.table.is_uneven and self.layer.transition.is_linear):
+            return self
+        shown = self._canvas(series).series
+        dense = other_times.throughout(self.table, shown, _DRAWN_TIMES)
+        rows = [dense if row == shown else dense[:0] for row in range(len(self.table.y))]
+        return self._with_rows(rows, None)[0]
+
+    def _forecast(
+        self, steps: int | Written | None, future: Future, times: Array | None
+    ) -> tuple[Table, int, Bands]:
+        """Also a table that has those steps ahead, and their number."""
+        table = self.table
+        if steps is None and times is None and table.is_uneven:
+            times = times_in(table, future)
+        if times is not None and steps is not None:
+            raise ValueError("forecast: expected either `steps` or `times`, got both")
+        if isinstance(steps, Written):
+            asked = other_times.up_to(table, steps)
+        elif times is not None:
+            asked = other_times.for_each_series(table, times)
+        else:
+            count: Any = steps
+            check_count(count, "steps")
+            return table, count, self._forecast_bands(table, count, future)
+        ahead, count = other_times.expecting(table, asked), len(asked[0])
+        if other_times.lie_ahead(table, asked):
+            return ahead, count, self._forecast_bands(ahead, count, future)
+        found = self._between(asked, future).forecast()
+        lower, upper = found.interval(self.level)
+        return ahead, count, self._checked(ahead, found.mean, found.quantile(0.5), lower, upper)
+
+    def _forecast_bands(self, table: Table, steps: int, future: Future) -> Bands:
         """The last forecast is kept, since a frame and its plot are often asked for in turn."""
-        check_count(steps, "steps")
-        given = future_inputs(self.table, future, steps, self.layer)
+        given = future_inputs(table, future, steps, self.layer)
         entries = given.items() if isinstance(given, Mapping) else ()
         key = steps, {name: as_tensor(value, name).tolist() for name, value in entries}
         if self._last_forecast is None or self._last_forecast[0] != key:
-            self._last_forecast = key, self._new_forecast(steps, given)
+            self._last_forecast = key, self._new_forecast(table, steps, given)
         return self._last_forecast[1]
 
     def _ahead(self, steps: int, given: GivenInputs | None) -> Ahead:
@@ -273,8 +341,8 @@ class Report:
         method = model.record.method or self._solved[0]
         return Ahead(model, self.table, method, self.layer.parameter_draws, steps, given)
 
-    def _new_forecast(self, steps: int, given: GivenInputs | None) -> Bands:
-        table, bound = self.table, self._causal
+    def _new_forecast(self, table: Table, steps: int, given: GivenInputs | None) -> Bands:
+        bound = self._causal
         levels = [0.5, (1 - self.level) / 2, (1 + self.level) / 2]
         ahead = self._ahead(steps, given)
         if bound.model.record.method is not None:
@@ -290,6 +358,13 @@ class Report:
                 ahead = ahead._replace(last=(path.mean[:, -1:], path.cov[:, -1:]))
         mean, median, lower, upper = ahead.marginals(levels)
         determinacy.warn_of(table, ahead.doubts(median, lower, upper), "forecasts", ahead=True)
+        return self._checked(table, mean, median, lower, upper)
+
+    def _checked(
+        self, table: Table, mean: Tensor, median: Tensor, lower: Tensor, upper: Tensor
+    ) -> Bands:
+        """A forecast's bands, with no mean that a far tail makes up."""
+        bound = self._causal
         astray = determinacy.is_astray(bound.y, mean, median, upper)
         centre = determinacy.means_or_medians(bound.model, table, astray, mean, median)
         parts = [determinacy.without_overflow(part, self._range) for part in (centre, lower, upper)]
@@ -310,8 +385,10 @@ class Report:
         return estimates_frame(self.layer, self.table, values, fixed_effects, errors, on_boundary)
 
     @_hosted
-    def states(self) -> pd.DataFrame:
+    def states(self, times: Array | None = None, inputs: Future = None) -> pd.DataFrame:
         """Each state, filtered and smoothed, with bands."""
+        if times is not None:
+            return self._frame_at(Report.states, times, inputs)
         filtered, smoothed = (
             self._state_bands(self._filtered),
             self._state_bands(self._smoothed),
@@ -324,26 +401,51 @@ class Report:
         return self.table.frame(columns)
 
     @_hosted
-    def components(self) -> pd.DataFrame:
+    def components(self, times: Array | None = None, inputs: Future = None) -> pd.DataFrame:
         """Each component's smoothed part of the signal, with bands."""
+        if times is not None:
+            return self._frame_at(Report.components, times, inputs)
         return self.table.frame(as_columns(self._component_bands()))
 
     @_hosted
-    def fitted(self) -> pd.DataFrame:
+    def fitted(self, times: Array | None = None, inputs: Future = None) -> pd.DataFrame:
         """The data, and their smoothed mean with a band for it.
 
         For returns it is their standard deviation or correlation instead.
         """
+        if times is not None:
+            return self._frame_at(Report.fitted, times, inputs).drop(columns=self.table.columns)
         return self.table.frame(self._observed() | as_columns(self._fitted_bands, "_fitted"))
 
     @_hosted
-    def forecast(self, steps: int, future: Future = None) -> pd.DataFrame:
+    def forecast(
+        self,
+        steps: int | Written | None = None,
+        future: Future = None,
+        *,
+        times: Array | None = None,
+    ) -> pd.DataFrame:
         """The mean and an interval of the data ahead.
 
         `future` gives the inputs for those steps: a mapping as for the layer, a `Table`, or a
         frame or file with the same time, series and input columns as the past.
+
+        At uneven times, `steps` are of the median gap, or a length of time such as `"3D"`. Or
+        give `times`, which may lie among the data's too; or a `future` frame that has them.
         """
-        return self.table.frame(as_columns(self._forecast_bands(steps, future)), ahead=True)
+        table, _, bands = self._forecast(steps, future, times)
+        return table.frame(as_columns(bands), ahead=True)
+
+    @_hosted
+    def log_scores(self, y: Array, times: Array, inputs: Future = None) -> pd.DataFrame:
+        """The log density of each held-out y at its time, given all of the data."""
+        asked = other_times.for_each_series(self.table, times)
+        held_out = with_all_axes(Arguments(y), self.table.y.device)[0].y.double()
+        shape = len(asked), len(asked[0]), len(self.table.columns)
+        if held_out.shape != shape:
+            raise ValueError(f"y: expected the shape {shape}, got {tuple(held_out.shape)}")
+        scores = {"log_score": self._between(asked, inputs).log_density(held_out)}
+        return other_times.expecting(self.table, asked).frame(scores, ahead=True)
 
     @_hosted
     def residuals(self) -> pd.DataFrame:
@@ -375,33 +477,48 @@ class Report:
         return canvas_for(self.table, series, self.level)
 
     @_hosted
-    def plot_fit(self, series: Hashable = 0) -> "Figure":
+    def plot_fit(
+        self, series: Hashable = 0, *, times: Array | None = None, inputs: Future = None
+    ) -> "Figure":
         """The data with what `fitted` gives."""
-        shown = getattr(self.layer.observation, "curve", "mean")
-        return self._canvas(series).fit(self._observed(), self._fitted_bands, shown)
+        own = self._to_draw(series, times, inputs)
+        curve = getattr(self.layer.observation, "curve", "mean")
+        return own._canvas(series).fit(own._observed(), own._fitted_bands, curve)
 
     @_hosted
-    def plot_states(self, series: Hashable = 0) -> "Figure":
+    def plot_states(
+        self, series: Hashable = 0, *, times: Array | None = None, inputs: Future = None
+    ) -> "Figure":
         """The smoothed states with bands, and the filtered ones."""
-        begun = (~self._causal.y.isnan()).any(-1).cumsum(1) > 0
-        settled = begun & ~self._one_step[1]
+        own = self._to_draw(series, times, inputs)
+        begun = (~own._causal.y.isnan()).any(-1).cumsum(1) > 0
+        settled = begun & ~own._one_step[1]
         lines = {
             name: band.centre.masked_fill(~settled, torch.nan)
-            for name, band in self._state_bands(self._filtered).items()
+            for name, band in own._state_bands(own._filtered).items()
         }
-        return self._canvas(series).paths(self._state_bands(self._smoothed), lines)
+        return own._canvas(series).paths(own._state_bands(own._smoothed), lines)
 
     @_hosted
-    def plot_components(self, series: Hashable = 0) -> "Figure":
+    def plot_components(
+        self, series: Hashable = 0, *, times: Array | None = None, inputs: Future = None
+    ) -> "Figure":
         """What `components` gives."""
-        return self._canvas(series).paths(self._component_bands(), {})
+        own = self._to_draw(series, times, inputs)
+        return own._canvas(series).paths(own._component_bands(), {})
 
     @_hosted
-    def plot_forecast(self, steps: int, future: Future = None, series: Hashable = 0) -> "Figure":
+    def plot_forecast(
+        self,
+        steps: int | Written | None = None,
+        future: Future = None,
+        series: Hashable = 0,
+        *,
+        times: Array | None = None,
+    ) -> "Figure":
         """The recent data and what `forecast` gives."""
-        return self._canvas(series).forecast(
-            self._observed(), self._forecast_bands(steps, future), steps
-        )
+        table, count, bands = self._forecast(steps, future, times)
+        return canvas_for(table, series, self.level).forecast(self._observed(), bands, count)
 
     @_hosted
     def plot_diagnostics(self, series: Hashable = 0) -> "Figure":

@@ -16,6 +16,7 @@ from torch import Tensor, nn
 
 from torchbellman.engines.solvers import Solver
 from torchbellman.maths.torch_internals import REGISTERS
+from torchbellman.models.components.component import Component
 from torchbellman.models.quantities.named import Quantities
 from torchbellman.models.quantities.sources import Value
 from torchbellman.storage.inertness import (
@@ -55,7 +56,9 @@ def rebuild(description: Any) -> nn.Module:
 def _arguments(instance: Any, kind: type) -> dict[str, Any]:
     arguments: dict[str, Any] = {}
     for name, parameter in inspect.signature(kind).parameters.items():
-        if isinstance(instance, Quantities) and name in instance.constraints:
+        if isinstance(instance, Component) and name in instance.written:
+            arguments[name] = instance.written[name]
+        elif isinstance(instance, Quantities) and name in instance.constraints:
             source: Any = instance.source(name)
             if type(source) is Value:
                 source = source.raw if source.is_tied else source.start

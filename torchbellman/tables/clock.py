@@ -201,7 +201,7 @@ def place_in_time(
     if astray.any():
         raise ValueError(
             f"{place(times, pd.Series(astray))}, which lies between the periods of the other rows; "
-            'mend it, or set `frequency` to a finer one (such as "D") or to "rows" for one '
-            "step a time"
+            'mend it, or set `frequency` to a finer one (such as "D"), to "uneven" for a model in '
+            'continuous time, or to "rows" for one step a time'
         )
     return clocks[best], positions[best][codes].astype(np.int64)

@@ -10,17 +10,18 @@ import pandas as pd
 import torch
 from torch import nn
 
-from torchbellman.models.call import CLOCK_LAG, GivenInputs
+from torchbellman.models.call import CLOCK_LAG, GAP, GivenInputs
 from torchbellman.models.families.observation import Observation
 from torchbellman.tables.reading import AbsentColumnError, read_table
 from torchbellman.tables.table import Table
 
 Future: TypeAlias = GivenInputs | Table | pd.DataFrame | str | os.PathLike[str] | None
+_SOURCES = str, os.PathLike, pd.DataFrame
 
 
 def future_inputs(table: Table, future: Future, steps: int, model: nn.Module) -> GivenInputs | None:
     """The inputs of the `steps` after each series' last, matched by series and time."""
-    known = table.calendar(model, steps)
+    known = table.calendar(model, steps) | ({GAP: table.gaps(steps)} if table.is_uneven else {})
     optional = [
         key
         for part in model.modules()
@@ -51,14 +52,30 @@ def read_ahead(
         raise ValueError(f"future: {error}") from None
 
 
+def _read(table: Table, future: Any, optional: Sequence[str] = ()) -> Table:
+    options = {"inputs": list(table.inputs), "time": False} | table.options
+    return read_ahead(partial(read_table, future, values=[]), options, optional)
+
+
+def times_in(table: Table, future: Future) -> pd.Index | None:
+    """The distinct ones of further rows for this table, if they have any."""
+    found = _read(table, future) if isinstance(future, _SOURCES) else future
+    if not (isinstance(found, Table) and found.is_named):
+        return None
+    return found.frame({"": found.y.sum(-1)}).index.get_level_values(-1).unique().sort_values()
+
+
 def _matched(table: Table, future: Future, steps: int, optional: list[str]) -> GivenInputs | None:
-    if isinstance(future, str | os.PathLike | pd.DataFrame):
-        options = {"inputs": list(table.inputs), "time": False} | table.options
-        future = read_ahead(partial(read_table, future, values=[]), options, optional)
+    if isinstance(future, _SOURCES):
+        future = _read(table, future, optional)
     if not isinstance(future, Table):
         return future
     given = future.frame(
-        {name: value.expand(len(future.y), -1) for name, value in future.inputs.items()}
+        {
+            name: value.expand(len(future.y), -1)
+            for name, value in future.inputs.items()
+            if name != GAP
+        }
     )
     wanted = table.frame({"": torch.zeros(len(table.y), steps)}, ahead=True).index
     if not table.is_named:

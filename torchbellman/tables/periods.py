@@ -2,7 +2,7 @@
 
 import datetime
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,7 @@ class Periods:
 
     clock: Clock
     numbers: np.ndarray
+    width: ClassVar[int] = 1
 
     def _edges(self, numbers: np.ndarray) -> tuple[pd.Index, pd.Index]:
         """The local time at which each of these begins, and that at which it ends."""
@@ -55,6 +56,11 @@ class Periods:
             np.arange(len(getattr(self.clock, "times", ())) or 841)
         )
         return (labels[-1] - labels[0]) / max(len(labels) - 1, 1)
+
+    def seconds_in_a_step(self) -> float | None:
+        """On average, if they are on a grid of dates."""
+        step = None if isinstance(self.clock, Rows) else self._mean_step()
+        return step / pd.Timedelta(1, "s") if isinstance(step, pd.Timedelta) else None
 
     def _months(self) -> int:
         """How many a period has, if it is made of them."""

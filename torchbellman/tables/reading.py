@@ -2,6 +2,7 @@
 
 import os
 import re
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Literal, TypeAlias
@@ -11,7 +12,7 @@ import pandas as pd
 import torch
 
 from torchbellman.inference.adjustments import Adjustment
-from torchbellman.models.call import CLOCK_LAG
+from torchbellman.models.call import CLOCK_LAG, GAP
 from torchbellman.tables.clock import Clock, place_in_time
 from torchbellman.tables.dates import UnclearOrderError, dated_columns, day_comes_first, to_times
 from torchbellman.tables.files import TIME_NAMES, name_key, read_file, tidy
@@ -19,11 +20,14 @@ from torchbellman.tables.frames import as_plain, flat_names, lowest_names
 from torchbellman.tables.frequencies import Frequency
 from torchbellman.tables.numbers import looks_numeric, place, to_numbers
 from torchbellman.tables.table import Table
+from torchbellman.tables.uneven import Instants, as_numbers
 from torchbellman.tables.zones import in_zone, zone_of_offsets
 
 MAX_CELLS = 50_000_000
 # The names of the series, times and values in the layout of Nixtla's libraries.
 LONG_LAYOUT = ("unique_id", "ds", "y")
+# So many rows that fill less than this share of an inferred grid may not be meant for one.
+_ENOUGH_TO_TELL, _SPARSE = 10, 0.5
 _MERGES = ("sum", "mean", "first", "last")
 FILLS = ("previous", "interpolate", "zero", "skip")
 Source: TypeAlias = pd.DataFrame | pd.Series | str | os.PathLike[str]
@@ -72,7 +76,8 @@ def read_table(
         columns_as_series: Make each of `values` a series, not a column of one series.
         frequency: The length of a period: a number, any frequency of pandas such as `"D"`,
             `"B"` or `"M"`, open days such as `"Mon Tue Sat"`, or `"rows"` for one step at each
-            distinct time. By default it is the index's own, or inferred.
+            distinct time. By default it is the index's own, or inferred. `"uneven"` keeps each row
+            at its own time, ties too, for a model in continuous time.
         timezone: Such as `"Europe/Berlin"`: the zone of local times, or the one to convert to.
         duplicates: How to merge rows with the same series and time. By default they are refused.
         missing_inputs: For an empty input beside an observation: take the `"previous"` value,
@@ -140,23 +145,28 @@ def read_table(
         )
 
     labels = None if series is None else frame.iloc[:, find_column(frame.columns, series)]
-    clock, periods = Clock(), None
+    clock, periods, is_uneven = Clock(), None, isinstance(frequency, str) and frequency == "uneven"
+    if is_uneven and at is None:
+        raise ValueError('frequency: "uneven" needs the times; name their column as `time`')
     if at is not None:
         times = to_times(frame.iloc[:, at], date_format, dayfirst)
         zone = None if timezone else zone_of_offsets(frame.iloc[:, at], times)
         times = in_zone(times, timezone, labels) if timezone else times
-        clock, periods = place_in_time(
-            times, own_frequency if frequency is None else frequency, zone, labels
-        )
-    codes, names = _series_codes(labels, periods, len(frame), exact_names)
-    if periods is not None:
+        frequency = own_frequency if frequency is None else frequency
+        clock, periods = place_in_time(times, "rows" if is_uneven else frequency, zone, labels)
+    codes, names = _series_codes(labels, None if is_uneven else periods, len(frame), exact_names)
+    if periods is not None and not is_uneven:
         clock.keep(times, codes, periods)
     periods = pd.Series(codes).groupby(codes).cumcount().to_numpy() if periods is None else periods
     rows = pd.DataFrame(numbers, pd.MultiIndex.from_arrays([codes, periods]))
-    if rows.index.has_duplicates:
+    if rows.index.has_duplicates and (duplicates or not is_uneven):
         assert at is not None
         rows = _merge(rows, duplicates, len(observed), frame.iloc[:, at], times)
+    if is_uneven:
+        rows, clock = _one_after_another(rows, clock)
     grid, starts, lengths = _spread(rows, clock, max_cells)
+    if at is not None and frequency is None:
+        _suggest_uneven(len(rows), int(lengths.sum()))
     table = Table(
         torch.from_numpy(np.ascontiguousarray(grid[..., : len(observed)])),
         {
@@ -189,6 +199,8 @@ def read_table(
     table.adjustments = _adjustments(labels, codes, is_filled)
     if (lag := table.clock_lag()) is not None:
         table.inputs.setdefault(CLOCK_LAG, lag)
+    if is_uneven:
+        table.inputs[GAP] = table.gaps()
     if columns_as_series:
         columns_to_series(table, lowest_names(source, table.columns))
     return table
@@ -308,7 +320,8 @@ def _merge(
         raise ValueError(
             f"{place(cells, pd.Series(repeated))}, a time that an earlier row has too; "
             + ("set `timezone` if the clocks went back, " if at_night else "")
-            + "name the `series` column if the table is long, or set `duplicates` to one of "
+            + 'name the `series` column if the table is long, keep ties with frequency="uneven", '
+            + "or set `duplicates` to one of "
             + ", ".join(_MERGES)
         )
     groups = rows.groupby(level=[0, 1])
@@ -318,6 +331,27 @@ def _merge(
     return pd.concat(
         [groups.sum(min_count=1).iloc[:, :observed], groups.mean().iloc[:, observed:]], axis=1
     )
+
+
+def _one_after_another(rows: pd.DataFrame, clock: Clock) -> tuple[pd.DataFrame, Instants]:
+    """From periods that number the distinct times, to those of a clock with a step for each row."""
+    codes, ranks = [rows.index.get_level_values(level).to_numpy() for level in (0, 1)]
+    order, counts = np.lexsort((ranks, codes)), np.bincount(codes)
+    own, codes = Instants.of(clock.labels(ranks[order]), counts), codes[order]
+    if not np.isfinite(as_numbers(own.times)).all():
+        raise ValueError(f"time: expected finite times, got {own.times.min()} to {own.times.max()}")
+    periods = own.starts[codes] + np.arange(len(codes)) - own.bounds[codes]
+    return rows.iloc[order].set_axis(pd.MultiIndex.from_arrays([codes, periods])), own
+
+
+def _suggest_uneven(rows: int, steps: int) -> None:
+    if rows >= _ENOUGH_TO_TELL and rows < _SPARSE * steps:
+        warnings.warn(
+            f"the {rows:,} rows are spread over {steps:,} steps of a grid, which is mostly gaps. "
+            'If their times are uneven, read them with frequency="uneven"; to keep the grid '
+            "without this warning, give its `frequency`",
+            stacklevel=3,
+        )
 
 
 def _spread(
@@ -332,7 +366,8 @@ def _spread(
         raise ValueError(
             f"the times run from {first} to {last}, so {len(rows):,} rows would spread over "
             f"{cells:,} "
-            f"cells, above the limit of {max_cells:,}; look for a stray time, or raise `max_cells`"
+            f"cells, above the limit of {max_cells:,}; look for a stray time, raise `max_cells`, "
+            'or read uneven times as they are with frequency="uneven"'
         )
     grid = np.full((len(lengths), lengths.max(), rows.shape[1]), np.nan)
     grid[codes, periods - starts[codes]] = rows.to_numpy()

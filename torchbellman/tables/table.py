@@ -1,4 +1,4 @@
-"""Series on an even grid of time, with the user's names."""
+"""Series on a grid of time or at uneven times, with the user's names."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -9,9 +9,13 @@ import torch
 from torch import Tensor, nn
 
 from torchbellman.inference.adjustments import Adjustment
+from torchbellman.inference.times import gaps_of
+from torchbellman.models.call import GAP, STEP_SECONDS
+from torchbellman.models.components.component import Component
 from torchbellman.models.components.dated import FromCalendar
 from torchbellman.tables.clock import Clock
 from torchbellman.tables.periods import Periods
+from torchbellman.tables.uneven import Instants, Points, as_index
 
 
 @dataclass
@@ -21,7 +25,7 @@ class Table:
     Attributes:
         y: (series, time, columns), with NaN in gaps and padding.
         inputs: (series, time) for each input column, and `clock_lag` if the data span a change
-            of summer time.
+            of summer time. At uneven times, `times.gap` has the time since each row before.
         lengths: The number of steps of each series.
         columns: The names of y's columns.
         series: The names of the series, or `None` for a single unnamed one.
@@ -60,12 +64,28 @@ class Table:
         steps = np.arange(length) if ahead is None else length + np.arange(ahead)
         return self.clock.labels(self.starts[series] + steps, series).rename(self.time_name)
 
+    @property
+    def is_uneven(self) -> bool:
+        return isinstance(self.clock, Instants)
+
+    def _steps(self, ahead: int | None) -> np.ndarray:
+        """Each series' own, with its last in the padding; or those `ahead`."""
+        lengths, steps = self.lengths.cpu().numpy()[:, None], np.arange(ahead or self.y.shape[1])
+        return lengths + steps if ahead else np.minimum(steps, (lengths - 1).clip(0))
+
+    def gaps(self, ahead: int | None = None) -> Tensor:
+        """Of a table at uneven times: the time that leads into each step, or each `ahead`."""
+        assert isinstance(self.clock, Instants)
+        return self._as_input(self.clock.gaps(self.starts[:, None] + self._steps(ahead)))
+
     def clock_lag(self, ahead: int | None = None) -> Tensor | None:
         """By how many steps the local clock is behind its furthest advance in these data.
 
         It is (series or 1, time), for the table's own steps or for those `ahead`, and `None` if
         the clocks do not change.
         """
+        if self.is_uneven:
+            return None
         periods, places = self.periods(ahead)
         lead = self.clock.lead(periods.numbers)
         if lead is None or (lead == lead[0]).all():
@@ -83,19 +103,32 @@ class Table:
             for part in parts:
                 for name, values in part.inputs_in(periods).items():
                     found[name] = self._as_input(values.astype(float)[places]).to(self.y.dtype)
+        has_units = any(isinstance(part, Component) and part.written for part in model.modules())
+        if has_units and not self.is_uneven and (step := self.periods()[0].seconds_in_a_step()):
+            found[STEP_SECONDS] = torch.full(
+                (1, 1), step, dtype=torch.float64, device=self.y.device
+            )
         return found
 
     def periods(self, ahead: int | None = None) -> tuple[Periods, np.ndarray]:
         """All of them in order, and the place among them of each step, or of each `ahead`."""
-        lengths, steps = self.lengths.cpu().numpy()[:, None], np.arange(ahead or self.y.shape[1])
-        first, last = self.starts.min(), (self.starts + lengths[:, 0]).max()
-        own = lengths + steps if ahead else np.minimum(steps, (lengths - 1).clip(0))
+        own = self._steps(ahead)
+        if self.is_uneven:
+            times = self.clock.labels((self.starts[:, None] + own).ravel())
+            places, distinct = pd.factorize(times, sort=True)
+            return Points(distinct), places.reshape(own.shape)
+        first, last = self.starts.min(), (self.starts + self.lengths.cpu().numpy()).max()
         numbers = np.arange(first, max(last, first + 1) + (ahead or 0))
         return Periods(self.clock, numbers), self.starts[:, None] - first + own
 
     def steps_before(self, time: Any, name: str, inclusive: bool = False) -> Tensor:
         """How many of each series lie before the period that holds `time`, or up to it."""
-        number = self.periods()[0].number_of(time, name) + inclusive
+        periods, places = self.periods()
+        number = periods.number_of(time, name)
+        if self.is_uneven:
+            is_before = (np.less_equal if inclusive else np.less)(periods.numbers[places], number)
+            return torch.from_numpy(is_before.sum(1)).to(self.lengths).minimum(self.lengths)
+        number += inclusive
         return (
             torch.from_numpy(number - self.starts)
             .to(self.lengths)
@@ -170,6 +203,15 @@ class Table:
         time = self.clock.labels(np.array([self.starts[series] + step]), series).astype(str)[0]
         named = "" if self.series is None else f"{self.series_name} {self.series[series]!r}, "
         return f"{named}{self.time_name} {time}"
+
+    def at(self, times: Any) -> "Table":
+        """The same rows at these times, which are as the layer takes them."""
+        gaps, steps = gaps_of(times, self.y, self.lengths)[0], self.y.shape[1]
+        counts, flat = self.lengths.cpu().numpy(), as_index(times)
+        series, step = np.nonzero(np.arange(steps) < counts[:, None])
+        clock = Instants.of(flat[(series * steps + step) % max(len(flat), 1)], counts)
+        inputs = self.inputs | {GAP: gaps.detach()}
+        return replace(self, inputs=inputs, starts=clock.starts, clock=clock)
 
     @classmethod
     def from_tensors(

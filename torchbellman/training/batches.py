@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchbellman.inference.arguments import blanked
 
-# y, its inputs, any mask and lengths, and which steps are scored.
+# y, its inputs, any mask, lengths and times, and which steps are scored.
 Unpacked = tuple[Tensor, Mapping[str, Tensor] | None, dict[str, Any], Tensor | None]
 
 
@@ -24,11 +24,13 @@ def unpack(batch: Any) -> Unpacked:
         raise ValueError(
             "batch: expected y, a pair (y, inputs by name), or a mapping with the key 'y'"
         )
-    options = {name: batch[name] for name in ("mask", "lengths") if batch.get(name) is not None}
+    options = {
+        name: batch[name] for name in ("mask", "lengths", "times") if batch.get(name) is not None
+    }
     return batch["y"], batch.get("inputs"), options, batch.get("scored")
 
 
 def seen_at_each_step(y: Tensor, options: dict[str, Tensor], batch_axes: int) -> Tensor:
     """The number of observed values at each step."""
-    seen = ~blanked(y, **options).isnan()
+    seen = ~blanked(y, options.get("mask"), options.get("lengths")).isnan()
     return seen.flatten(batch_axes + 1).sum(-1) if seen.ndim > batch_axes + 1 else seen.long()

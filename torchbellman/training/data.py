@@ -16,8 +16,12 @@ from torch.utils.data import DataLoader, Dataset, DistributedSampler
 from torchbellman.fitting.data import as_table
 from torchbellman.inference.sampling import check_count
 from torchbellman.maths.linalg import select
+from torchbellman.models.call import GAP
+from torchbellman.models.quantities.durations import seconds_in
+from torchbellman.tables.periods import Periods
 from torchbellman.tables.reading import read_table
 from torchbellman.tables.table import Table
+from torchbellman.tables.uneven import Points
 
 Source: TypeAlias = (
     str | os.PathLike | Table | pd.DataFrame | pd.Series | Tensor | np.ndarray | list[Any]
@@ -30,6 +34,11 @@ class _Cutter:
     def __init__(self, table: Table, pieces: Tensor) -> None:
         # A last, empty piece evens out the processes' shares without counting anything twice.
         self.table, self.pieces = table, torch.cat([pieces, pieces.new_zeros(1, 4)])
+        self.times = None
+        if table.is_uneven:
+            periods, places = table.periods()
+            self.times = torch.from_numpy(periods.numbers[places])
+            self.times = self.times[:1] if (self.times == self.times[:1]).all() else self.times
 
     def __call__(self, chosen: list[int]) -> dict[str, Any]:
         series, first, lengths, scored_from = self.pieces[chosen].unbind(1)
@@ -45,11 +54,16 @@ class _Cutter:
             ]
 
         y = select(steps < lengths[:, None], self.table.y[series[:, None], times], torch.nan)
-        batch = {
+        batch: dict[str, Any] = {
             "y": y,
             "inputs": {name: cut(value) for name, value in self.table.inputs.items()},
             "lengths": lengths,
         }
+        if self.times is not None:  # A piece's initial state is at its own first time.
+            batch["times"], batch["inputs"][GAP] = (
+                cut(self.times),
+                batch["inputs"][GAP] * (steps > 0),
+            )
         return batch | {"scored": steps >= scored_from[:, None]} if scored_from.any() else batch
 
 
@@ -86,11 +100,13 @@ class SeriesDataModule(LightningDataModule):
         inputs: Tensors by name; or, for a frame or file, the names of the input columns.
         lengths: As for the layer.
         mask: As for the layer.
+        times: As for the layer. For a table, give `read_options={"frequency": "uneven"}`.
         values: As for `read_table`.
         time: As for `read_table`.
         series: As for `read_table`.
         read_options: Any other options of `read_table`.
-        validation: The number of steps to hold out, or below 1 their share of the time.
+        validation: The number of steps to hold out, or below 1 their share of the time. At uneven
+            times, the steps are the distinct times, and for dates it may be a length like `"30D"`.
         test: The same, for the steps after those.
         window: Train on pieces of at most this many steps, each filtered from the initial state.
         stride: The steps between the starts of pieces; by default `window`.
@@ -111,12 +127,13 @@ class SeriesDataModule(LightningDataModule):
         *,
         lengths: list[int] | Tensor | np.ndarray | None = None,
         mask: list[Any] | Tensor | np.ndarray | None = None,
+        times: list[Any] | Tensor | np.ndarray | None = None,
         values: str | list[str] | None = None,
         time: str | Literal[False] | None = None,
         series: str | None = None,
         read_options: dict[str, Any] | None = None,
-        validation: float = 0,
-        test: float = 0,
+        validation: float | str = 0,
+        test: float | str = 0,
         window: int | None = None,
         stride: int | None = None,
         batch_size: int | None = None,
@@ -133,7 +150,7 @@ class SeriesDataModule(LightningDataModule):
             raise ValueError(
                 f"inputs: expected tensors by name, since there is no table; got {names}"
             )
-        self.table = as_table(source, tensors, mask, lengths, torch.device("cpu"))
+        self.table = as_table(source, tensors, mask, lengths, torch.device("cpu"), times)
         for name, value in self.table.inputs.items():
             if value.ndim < 2 or any(
                 n not in (1, own)
@@ -209,7 +226,7 @@ class SeriesDataModule(LightningDataModule):
     def test_dataloader(self) -> DataLoader[int]:
         """The test steps; with none held out, all the data."""
         return self._loader(
-            self._from_start(self.table.lengths, self._validation_end * (self.test > 0))
+            self._from_start(self.table.lengths, self._validation_end * bool(self.test))
         )
 
     def predict_dataloader(self) -> DataLoader[int]:
@@ -223,25 +240,36 @@ def data_of(trainer: Trainer) -> SeriesDataModule | None:
     return data if isinstance(data, SeriesDataModule) else None
 
 
-def _cuts(table: Table, validation: float, test: float) -> tuple[Tensor, Tensor]:
+def _steps_in(size: float | str, name: str, periods: Periods, end: int) -> int:
+    """How many of the first `end` periods are the last `size` of them."""
+    numbers = periods.numbers
+    if isinstance(size, str):
+        if not (isinstance(periods, Points) and periods.times.dtype.kind in "mM"):
+            raise ValueError(f"{name}: {size!r} needs a table of uneven dates; give a number")
+        length = seconds_in(size, name)
+    elif size < 0 or (size > 1 and size % 1):
+        raise ValueError(f"{name}: expected a share below 1 or a whole number of steps, got {size}")
+    elif size >= 1 or not isinstance(periods, Points):
+        return math.ceil(size * len(numbers) - 1e-9) if size < 1 else int(size)
+    else:
+        length = size * (numbers[-1] - numbers[0])
+    return int((numbers[:end] > numbers[end - 1] - length).sum())
+
+
+def _cuts(table: Table, validation: float | str, test: float | str) -> tuple[Tensor, Tensor]:
     """The step of each series at which training ends, and at which validation ends."""
     if table.y.numel() == 0:
         raise ValueError("source: expected at least one step of one series")
-    starts = torch.tensor(table.starts - table.starts.min())
-    span, counts = int((starts + table.lengths).max()), []
-    for name, size in (("validation", validation), ("test", test)):
-        if size < 0 or (size > 1 and size % 1):
-            raise ValueError(
-                f"{name}: expected a share below 1 or a whole number of steps, got {size}"
-            )
-        counts.append(math.ceil(size * span - 1e-9) if size < 1 else int(size))
-    if sum(counts) >= span:
+    periods, places = table.periods()
+    span = len(periods.numbers)
+    tested = _steps_in(test, "test", periods, span)
+    held = tested + _steps_in(validation, "validation", periods, max(span - tested, 1))
+    if held >= span:
         raise ValueError(
-            f"validation and test: expected fewer than the {span} steps that there are, got "
-            f"{sum(counts)}"
+            f"validation and test: expected fewer than the {span} steps that there are, got {held}"
         )
     first, second = [
-        (span - held - starts).clamp(min=0).minimum(table.lengths)
-        for held in (sum(counts), counts[1])
+        torch.from_numpy((places < span - count).sum(1)).minimum(table.lengths)
+        for count in (held, tested)
     ]
     return first, second

@@ -21,14 +21,14 @@ from torchbellman.fitting.data import model_for, naming_places, with_calendar
 from torchbellman.fitting.parameters import learned_entries
 from torchbellman.fitting.priors import GivenPriors, Priors, as_text
 from torchbellman.fitting.starting_values import start_for_filter
-from torchbellman.fitting.suiting import suit_to_data
+from torchbellman.fitting.suiting import start_in_the_units_of_time, suit_to_data
 from torchbellman.inference import edge_values, whole_series
 from torchbellman.inference.adjustments import Adjustment
 from torchbellman.inference.arguments import Arguments, blanked, with_all_axes
 from torchbellman.inference.binding import bind
 from torchbellman.layer import BellmanFilterLayer
 from torchbellman.maths.devices import has_float64, on_host, send
-from torchbellman.models.call import CLOCK_LAG
+from torchbellman.models.call import CLOCK_LAG, GAP
 from torchbellman.models.quantities.sources import Value
 from torchbellman.results import FilterResult
 from torchbellman.storage import checkpoints
@@ -44,16 +44,17 @@ from torchbellman.training.reopening import reopen
 class BellmanModule(LightningModule):
     """Trains a layer, or a network that holds one, on the mean loss per observed value.
 
-    A batch is y, a pair (y, inputs), or a mapping with `y` and any of `inputs`, `mask`, `lengths`
-    and `scored` (which steps count, as (batch, time)). Series that fail are left out of that
-    step, and counted in `train_failed`. In validation and test they make the loss infinite.
+    A batch is y, a pair (y, inputs), or a mapping with `y` and any of `inputs`, `mask`, `lengths`,
+    `times` and `scored` (which steps count, as (batch, time)). Series that fail are left out of
+    that step, and counted in `train_failed`. In validation and test they make the loss infinite.
     `val_score` and `test_score` are those losses by the sampled likelihood, which training cannot
     exploit. It warns if they part.
 
     Args:
         network: A `BellmanFilterLayer`, or a module called as `network(y, inputs, mask=...,
             lengths=...)` that returns a `FilterResult`, alone or in a tuple or dict. It is given
-            only those arguments that it takes. With `None` it comes from `ckpt_path`.
+            only those arguments that it takes, but must take any `times`. With `None` it comes
+            from `ckpt_path`.
         optimizer: `"adam"`, or `"lbfgs"` with a line search, which wants all data in each step:
             as one batch, or by the trainer's `accumulate_grad_batches`.
         lr: The learning rate; by default 0.01 for Adam and 1 for L-BFGS.
@@ -113,11 +114,13 @@ class BellmanModule(LightningModule):
     def forward(
         self, y: Tensor, inputs: Mapping[str, Tensor] | None = None, **options: Tensor
     ) -> FilterResult:
-        """The network's `FilterResult`. `options` are `mask` and `lengths`."""
+        """The network's `FilterResult`. `options` are `mask`, `lengths` and `times`."""
         network = self.layer if self.network is None else self.network
         taken = inspect.signature(network.forward).parameters
         takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in taken.values())
         if not takes_any:
+            if "times" in options and "times" not in taken:
+                raise ValueError("network: the data have `times`, so its forward must take them")
             y = blanked(y, **{name: value for name, value in options.items() if name not in taken})
             options = {name: value for name, value in options.items() if name in taken}
         y, inputs = self._in_own_dtype(y, inputs)
@@ -199,7 +202,9 @@ class BellmanModule(LightningModule):
         """For a device without float64, a bare layer's data stay on the CPU, where it computes."""
         if self.network is self.layer and not has_float64(device):
             return batch
-        return apply_to_collection(batch, Tensor, send, device)
+        sent = apply_to_collection(batch, Tensor, send, device)
+        has_times = isinstance(batch, Mapping) and "times" in batch
+        return {**sent, "times": batch["times"]} if has_times else sent  # They need float64.
 
     def _data(self) -> SeriesDataModule | None:
         """The data module, if it is ours and feeds a bare layer. Checks its series."""
@@ -227,7 +232,8 @@ class BellmanModule(LightningModule):
                 )
                 data = edge_values.with_readable_edges(model, data)[0]
                 if not model.record.format_1:
-                    self._tell(suit_to_data(self.layer, bind(model, data), table), table)
+                    adjusted = suit_to_data(self.layer, bind(model, data), table)
+                    self._tell(adjusted + start_in_the_units_of_time(self.layer, data), table)
                 start = start_for_filter(bind(model := self.layer._model(), data), False)
         record = model.record._replace(method=self.method, intercept_state=False, spare=(), idle=())
         self.layer._remember(model.record if model.record.format_1 else record, start)
@@ -242,6 +248,12 @@ class BellmanModule(LightningModule):
     def _unpack(self, batch: Any) -> Unpacked:
         """For a bare layer, values at the edge of the family's range are read as by `fit`."""
         y, inputs, options, scored = unpack(batch)
+        if inputs and GAP in inputs and "times" in options:
+            # The gaps are the more exact, but a network knows only of times.
+            if self.network is self.layer:
+                del options["times"]
+            else:
+                inputs = {name: value for name, value in inputs.items() if name != GAP}
         if self.network is self.layer and edge_values.apply_to(model := self.layer._model()):
             data = with_all_axes(Arguments(y, inputs, **options), None)[0]
             data, adjusted = edge_values.with_readable_edges(model, data)

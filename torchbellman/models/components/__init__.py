@@ -4,6 +4,7 @@ from torchbellman.models.components.arma import ARIMA, ARMA
 from torchbellman.models.components.block import Block
 from torchbellman.models.components.component import Component
 from torchbellman.models.components.dated import CommonSeasonal, Holidays, Intervention
+from torchbellman.models.components.processes import Matern, QuasiPeriodic
 from torchbellman.models.components.regression import Regression
 from torchbellman.models.components.seasons import Cycle, Fourier, Seasonal
 from torchbellman.models.components.structural import Structural
@@ -23,6 +24,8 @@ __all__ = [
     "Holidays",
     "Intervention",
     "Level",
+    "Matern",
+    "QuasiPeriodic",
     "Regression",
     "Seasonal",
     "Structural",

@@ -80,6 +80,10 @@ class Block(Component):
     def is_driven(self) -> bool:
         return self.follows_inputs("intercept")
 
+    @property
+    def takes_times(self) -> bool:
+        return self.follows_inputs("matrix") or self.follows_inputs("cov")
+
     def links(self, signals: int) -> tuple[np.ndarray, np.ndarray]:
         among, seen = super().links(signals)
         matrix, cov, design = [self.source(key) for key in ("matrix", "cov", "design")]

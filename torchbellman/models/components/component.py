@@ -1,8 +1,9 @@
 """The base of all components."""
 
 import inspect
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
@@ -10,8 +11,9 @@ from torch import Tensor
 
 from torchbellman.maths.checks import is_covariance, require
 from torchbellman.maths.linalg import symmetrise
-from torchbellman.models.call import Call, reporting_absent_inputs
+from torchbellman.models.call import STEP_SECONDS, Call, reporting_absent_inputs
 from torchbellman.models.quantities.constraints import Deviation
+from torchbellman.models.quantities.durations import Written, as_text, seconds_in
 from torchbellman.models.quantities.named import Quantities
 from torchbellman.models.quantities.shapes import as_vector
 from torchbellman.models.transitions.transition import Roles
@@ -36,6 +38,7 @@ class Component(Quantities):
     A subclass writes `forward()` or `forward(inputs)`, which returns three tensors: the block's
     transition matrix, the covariance of its noise, and its design, which is a vector or has a row
     for each signal. Any of them may lead with (batch, time). `inputs` may be any stretch of time.
+    In a call with `times`, `inputs["times.gap"]` is the time since the step before.
 
     Args:
         name: What its part of the signal is called.
@@ -58,6 +61,8 @@ class Component(Quantities):
     # For those that were pickled without them.
     states: list[str] | None = None
     is_stationary = False
+    # The lengths of time that were written with a unit, and so are held in seconds.
+    written: Mapping[str, str] = MappingProxyType({})
 
     def __init__(
         self, name: str, states: Sequence[str] | None = None, *, is_stationary: bool = False
@@ -105,6 +110,15 @@ class Component(Quantities):
         matrix, cov, _ = self._from_forward(call)
         return Matrices(matrix, symmetrise(cov))
 
+    @property
+    def takes_times(self) -> bool:
+        """Whether its block can follow the gaps between `times`."""
+        return self._has_forward and bool(inspect.signature(self.forward).parameters)
+
+    def steady_block(self, call: Call) -> Matrices:
+        """As `Transition.steady_step`, for a call of one step."""
+        return self.block(call)
+
     def loadings_on_states(self, call: Call) -> Tensor:
         """(batch or 1, time or 1, signals or 1, size). Without a `forward`, the first state."""
         if self._has_forward:
@@ -143,6 +157,25 @@ class Component(Quantities):
     def number(self, name: str, call: Call) -> Tensor:
         """A scalar quantity, as (batch or 1, time or 1, 1, 1)."""
         return as_vector(self.given(name, call), 1, f"{self.name}.{name}", call)[..., None]
+
+    def as_number(self, name: str, length: Any) -> Any:
+        """A length of time that is being declared. If it has a unit, that is noted."""
+        if not isinstance(length, Written):
+            return length
+        self.written = {**self.written, name: as_text(length)}
+        return seconds_in(length, name)
+
+    def length_of(self, name: str, call: Call, value: Tensor | None = None) -> Tensor:
+        """Such a length, as a `number` in the units of the call's gaps."""
+        value = self.number(name, call) if value is None else value
+        if name not in self.written or call.has_times:
+            return value
+        if STEP_SECONDS not in call.inputs:
+            raise ValueError(
+                f"{self.name}.{name}: {self.written[name]!r} needs `times`, or a table of dates; "
+                "for plain steps, give it as a number"
+            )
+        return value / call.inputs[STEP_SECONDS].to(call.work)[..., None, None]
 
     def __add__(self, other: "Component | Structural") -> "Structural":
         from torchbellman.models.components.structural import Structural

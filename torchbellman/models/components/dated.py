@@ -3,7 +3,7 @@
 import datetime
 import math
 import warnings
-from typing import Any, Literal, Protocol, get_args
+from typing import Any, ClassVar, Literal, Protocol, get_args
 
 import numpy as np
 import torch
@@ -29,6 +29,8 @@ class Periods(Protocol):
     """Consecutive periods of a table, and their `numbers`."""
 
     numbers: np.ndarray
+    # What each adds to the numbers: one, or none if they are instants.
+    width: ClassVar[int]
 
     def days(self) -> tuple[np.ndarray, np.ndarray]:
         """The first day of each, and the day after its last."""
@@ -71,6 +73,10 @@ class CommonSeasonal(Component, FromCalendar):
     ) -> None:
         super().__init__(name, is_stationary=True)
         waves = Fourier(period, harmonics)
+        if not 2 * waves.harmonics <= period:
+            raise ValueError(
+                f"harmonics: expected at most half the period {period}, got {harmonics}"
+            )
         self.period, self.harmonics, count = period, waves.harmonics, len(waves.state_names())
         start = [0.0] * count if coefficients is None else coefficients
         self.declare({"coefficients": (start, FINITE, 1)}, fixed)
@@ -163,7 +169,7 @@ class Intervention(_Dated):
         if last < first:
             raise ValueError(f"{self.name}: its end, {self.end}, is before its start")
         if self.kind == "ramp":
-            return [(np.minimum(now, last) - first + 1).clip(0)]
+            return [(np.minimum(now, last) - first + periods.width).clip(0)]
         return [(now >= first) & (now <= (first if self.kind == "pulse" else last))]
 
 

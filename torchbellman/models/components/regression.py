@@ -29,6 +29,7 @@ class Regression(ByColumn):
     """
 
     regressor_size: Tensor
+    takes_times, time_powers = True, (("sd", -0.5),)
 
     def __init__(
         self,
@@ -95,9 +96,9 @@ class Regression(ByColumn):
             return Matrices(0 * eye, 0 * eye, self._for_each_state("coefficients", call))
         sd = self._for_each_state("sd", call)
         if self.columns is None:
-            return Matrices(eye, (sd**2).diag_embed())
+            return Matrices(eye, call.gaps() * (sd**2).diag_embed())
         correlation = kronecker(self.across_columns(call), call.eye(len(self.regressors)))
-        return Matrices(eye, correlation * sd[..., None] * sd[..., None, :])
+        return Matrices(eye, call.gaps() * (correlation * sd[..., None] * sd[..., None, :]))
 
     def own_loadings(self, call: Call) -> Tensor:
         columns = []

@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 from torchbellman.maths.stationary import stationary_cov, stationary_mean
 from torchbellman.models.bound.transition import Dynamics, LinearDynamics
 from torchbellman.models.call import Call
-from torchbellman.models.components.component import Component
+from torchbellman.models.components.component import Component, Matrices
 from torchbellman.models.quantities.shapes import concatenate
 from torchbellman.models.transitions.transition import GaussianTransition, Origin, Roles
 
@@ -25,6 +25,8 @@ class Structural(GaussianTransition):
         >>> transition.state_names()
         ['level', 'seasonal', 'seasonal_lag1', 'seasonal_lag2']
     """
+
+    is_linear = True
 
     def __init__(self, components: Sequence[Component]) -> None:
         super().__init__()
@@ -51,8 +53,24 @@ class Structural(GaussianTransition):
     def state_names(self, size: int = 0) -> list[str]:
         return [name for part in self.parts() for name in part.state_names()]
 
+    def require_times_to_count(self) -> None:
+        for part in self.parts():
+            if not part.takes_times:
+                raise ValueError(
+                    f"times: {part.name} ({type(part).__name__}) moves in whole steps, and has no "
+                    "form in continuous time; Matern, Fourier, Cycle and QuasiPeriodic have one"
+                )
+
     def bind(self, call: Call, size: int | None) -> LinearDynamics:
-        blocks = [part.block(call) for part in self.parts()]
+        return self._joined([part.block(call) for part in self.parts()], call)
+
+    def steady_step(self, dynamics: Dynamics, call: Call) -> Dynamics:
+        if not call.has_times:
+            return dynamics
+        first = call.first_step()
+        return self._joined([part.steady_block(first) for part in self.parts()], call)
+
+    def _joined(self, blocks: list[Matrices], call: Call) -> LinearDynamics:
         matrix = block_diagonal([block.matrix for block in blocks])
         noise = block_diagonal([block.noise for block in blocks])
         if all(block.intercept is None for block in blocks):

@@ -1,5 +1,6 @@
 """Levels, trends and white noise."""
 
+from torchbellman.maths.exponential import integrated_slope
 from torchbellman.models.call import Call
 from torchbellman.models.components.by_column import ByColumn, Noise
 from torchbellman.models.components.component import Matrices
@@ -10,7 +11,7 @@ from torchbellman.models.transitions.transition import Roles
 
 
 class Level(ByColumn):
-    """A random walk, whose steps have the standard deviation `sd`.
+    """A random walk, whose steps have the standard deviation `sd`: with `times`, over one unit.
 
     Args:
         sd: A starting value. If it is zero it stays so. With `columns`, each has its own.
@@ -25,6 +26,8 @@ class Level(ByColumn):
         >>> tb.Level(columns=2).state_names()
         ['level_1', 'level_2']
     """
+
+    takes_times, time_powers = True, (("sd", -0.5),)
 
     def __init__(
         self,
@@ -43,11 +46,13 @@ class Level(ByColumn):
         return Roles([0], [], [], [])
 
     def block(self, call: Call) -> Matrices:
-        return Matrices(call.eye(self.columns or 1), self.noise_cov(call, call.eye(1)))
+        return Matrices(call.eye(self.columns or 1), self.noise_cov(call, call.gaps()))
 
 
 class WhiteNoise(ByColumn):
     """Noise in the signal that lasts for one step. The arguments are as for `Level`."""
+
+    takes_times = True
 
     def __init__(
         self,
@@ -71,7 +76,10 @@ class Trend(ByColumn):
     """A level that moves by a slope, both with noise. With `damping`, the slope dies away.
 
     It includes the level, so it takes the place of `Level`, whose other arguments it shares.
+    With `times`, the level is the integral of the slope, and `damping` is for one unit of time.
     """
+
+    takes_times, time_powers = True, (("sd", -0.5), ("slope_sd", -1.5))
 
     def __init__(
         self,
@@ -108,7 +116,12 @@ class Trend(ByColumn):
     def block(self, call: Call) -> Matrices:
         one, eye = call.eye(1), call.eye(2)
         damping = self.number("damping", call) if self.stationary()[1] else one
-        matrix = block_diagonal([one, damping]) + eye.roll(1, -1).triu()
-        level, slope = eye * eye[:, :, :1], eye * eye[:, :, 1:]
+        level = call.gaps() * eye * eye[:, :, :1]
+        if not call.has_times:
+            matrix = block_diagonal([one, damping]) + eye.roll(1, -1).triu()
+            slope = eye * eye[:, :, 1:]
+        else:
+            rate = -damping.log() if self.stationary()[1] else None
+            matrix, slope = integrated_slope(call.gaps(), rate)
         noise = self.noise_cov(call, level) + self.noise_cov(call, slope, "slope_")
         return Matrices(self.repeated(matrix, call), noise)

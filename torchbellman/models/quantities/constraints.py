@@ -8,7 +8,15 @@ from torch.nn.functional import pad
 
 from torchbellman.maths import autoregression
 from torchbellman.maths.checks import is_covariance
-from torchbellman.maths.linalg import diagonal, identity_like, select, square_root
+from torchbellman.maths.exponential import Discrete, with_the_same_long_run
+from torchbellman.maths.linalg import (
+    diagonal,
+    identity_like,
+    inverse,
+    select,
+    square_root,
+    symmetrise,
+)
 from torchbellman.maths.stationary import is_stationary, stationary_cov
 
 
@@ -247,6 +255,47 @@ class Stable(Constraint):
 
     def within(self, value: Tensor) -> Tensor:
         return select(is_stationary(value), value, math.nan)
+
+
+class StableDrift(Constraint):
+    """A = (K - I / 2) S, a bijection onto the matrices whose eigenvalues have negative real parts.
+
+    K is skew, from above the diagonal of the raw value. S is the inverse of the stationary
+    covariance under unit noise, from the rest. A change in the unit of time only scales S.
+    """
+
+    expected = "a drift whose eigenvalues all have negative real parts (stable=True)"
+
+    def bounds(self, shape: torch.Size) -> tuple[float, float]:
+        return -math.inf, 0.0 if len(shape) < 2 or shape[0] == 1 else math.inf
+
+    def _step(self, value: Tensor) -> Discrete:
+        drift = value.double() if value.is_cpu else value
+        return with_the_same_long_run(drift, identity_like(drift), drift[..., 0])
+
+    def holds(self, value: Tensor, ndim: int) -> Tensor:
+        if ndim < 2 or value.shape[-1] != value.shape[-2]:
+            return value.isfinite() & (value < 0) & (ndim < 2)
+        return is_stationary(self._step(value).matrix)
+
+    def encode(self, value: Tensor, ndim: int) -> Tensor:
+        if ndim < 2:
+            return (-value).log()
+        cov = stationary_cov(*self._step(value)[:2]).to(value.dtype)
+        skew = (value @ cov).triu(1).asinh()
+        return skew + COVARIANCE.encode(symmetrise(inverse(cov)), 2)
+
+    def decode(self, raw: Tensor, ndim: int) -> Tensor:
+        if ndim < 2:
+            return -raw.exp()
+        skew, precision = raw.triu(1).sinh(), COVARIANCE.decode_within(raw, 2, torch.ones_like(raw))
+        return (skew - skew.mT - identity_like(raw) / 2) @ precision
+
+    def is_entrywise(self, ndim: int) -> bool:
+        return ndim < 2
+
+    def within(self, value: Tensor) -> Tensor:
+        return select(self.holds(value.detach(), 2), value, math.nan)
 
 
 class Autoregressive(Constraint):

@@ -22,6 +22,9 @@ Fixed = bool | str | list[str] | tuple[str, ...]
 class Quantities(nn.Module):
     """A module made of named quantities, which read as attributes on their natural scale."""
 
+    # In continuous time, the power of the unit of time that is in each quantity which has one.
+    time_powers: tuple[tuple[str, float], ...] = ()
+
     def __init__(self) -> None:
         super().__init__()
         self.quantities = nn.ModuleDict()

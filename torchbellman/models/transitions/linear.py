@@ -1,5 +1,7 @@
 """The linear Gaussian transition."""
 
+from typing import NamedTuple
+
 from torch import Tensor
 
 from torchbellman.maths.linalg import diagonal
@@ -14,7 +16,52 @@ from torchbellman.models.quantities.sources import Value
 from torchbellman.models.transitions.transition import GaussianTransition, Origin
 
 
-class LinearTransition(GaussianTransition):
+class Given(NamedTuple):
+    """`matrix` and `noise` as they were given: a number, a diagonal or a matrix."""
+
+    matrix: Tensor
+    noise: Tensor
+    intercept: Tensor | None
+    size: int
+
+
+class MatrixTransition(GaussianTransition):
+    """A linear transition whose quantities are its matrices. `matrix_name` is that behind T."""
+
+    is_linear, matrix_name = True, "matrix"
+    stable: bool
+
+    def as_given(self, call: Call, size: int | None) -> Given:
+        raise NotImplementedError
+
+    def check_shapes(self) -> None:
+        """Those that disagree are better reported at once than at the first call."""
+        cov = self.source("cov")
+        if isinstance(cov, Value) and not any(map(self.follows_inputs, self.quantities)):
+            self.bind(Call.for_state(cov.raw.new_empty(1), None), None)
+
+    def bind(self, call: Call, size: int | None) -> LinearDynamics:
+        matrix, noise, intercept, size = self.as_given(call, size)
+        return LinearDynamics(
+            as_square(matrix, size, "matrix"),
+            as_vector(intercept, size, "intercept", call),
+            as_square(noise, size, "cov"),
+            size > 1 and _is_diagonal(matrix),
+        )
+
+    def driven_states(self, size: int) -> list[int]:
+        return list(range(size)) if self.follows_inputs("intercept") else []
+
+    def default_start(self, dynamics: Dynamics, call: Call) -> Origin:
+        assert isinstance(dynamics, LinearDynamics)
+        first = dynamics.matrix[:, :1], dynamics.intercept[:, :1], dynamics.noise[:, :1]
+        if self.stable:
+            return *stationary_moments(*first), None
+        mean, cov, free = stationary_if_any(*first)
+        return mean, cov, None if free is None else free[..., None, None] * call.eye(dynamics.size)
+
+
+class LinearTransition(MatrixTransition):
     """x_t = c + T x_{t-1} + R eta_t, with eta_t ~ N(0, Q).
 
     Args:
@@ -51,34 +98,14 @@ class LinearTransition(GaussianTransition):
             },
             fixed,
         )
-        sources = list(self.quantities.values())
-        if all(isinstance(source, Value) for source in sources):
-            # Shapes that disagree are better reported here than at the first call.
-            raw = self.quantities["cov"].raw if "cov" in self.quantities else None
-            if isinstance(raw, Tensor):
-                self.bind(Call.for_state(raw.new_empty(1), None), None)
+        self.check_shapes()
 
-    def bind(self, call: Call, size: int | None) -> LinearDynamics:
+    def as_given(self, call: Call, size: int | None) -> Given:
         matrix, cov = self.given("matrix", call), self.given("cov", call)
         intercept, selection = self.resolve("intercept", call), self.resolve("selection", call)
         size = stated_size(matrix, selection, intercept, cov) or size or 1
-        return LinearDynamics(
-            as_square(matrix, size, "matrix"),
-            as_vector(intercept, size, "intercept", call),
-            self.state_noise(cov, selection, size),
-            size > 1 and _is_diagonal(matrix),
-        )
-
-    def driven_states(self, size: int) -> list[int]:
-        return list(range(size)) if self.follows_inputs("intercept") else []
-
-    def default_start(self, dynamics: Dynamics, call: Call) -> Origin:
-        assert isinstance(dynamics, LinearDynamics)
-        first = dynamics.matrix[:, :1], dynamics.intercept[:, :1], dynamics.noise[:, :1]
-        if self.stable:
-            return *stationary_moments(*first), None
-        mean, cov, free = stationary_if_any(*first)
-        return mean, cov, None if free is None else free[..., None, None] * call.eye(dynamics.size)
+        noise = cov if selection is None else self.state_noise(cov, selection, size)
+        return Given(matrix, noise, intercept, size)
 
 
 def _is_diagonal(matrix: Tensor) -> bool:

@@ -39,6 +39,10 @@ class NonlinearTransition(GaussianTransition):
         self._takes_inputs = takes_inputs(dynamics)
         self.declare({"cov": (cov, COVARIANCE, 2), "selection": (selection, FINITE, 2)}, fixed)
 
+    @property
+    def reads_inputs(self) -> bool:
+        return self._takes_inputs
+
     def bind(self, call: Call, size: int | None) -> NonlinearDynamics:
         cov, selection = self.given("cov", call), self.resolve("selection", call)
         size = stated_size(selection, cov) or size or 1

@@ -7,7 +7,7 @@ from torch.distributions import Distribution
 
 from torchbellman.maths.linalg import sandwich
 from torchbellman.models.bound.transition import Dynamics, NonlinearDynamics
-from torchbellman.models.call import Call, Inputs, apply_to_state, own_dtype, takes_inputs
+from torchbellman.models.call import GAP, Call, Inputs, apply_to_state, own_dtype, takes_inputs
 from torchbellman.models.densities.distributions import (
     gaussian_moments,
     multivariate_normal,
@@ -41,6 +41,9 @@ class Transition(Quantities):
         ...         return torch.distributions.Normal(state + 0.3 * (1 - state.exp()), 0.1)
     """
 
+    # Whether it binds to `LinearDynamics`.
+    is_linear = False
+
     def __init__(self) -> None:
         super().__init__()
         self._takes_inputs = takes_inputs(self)
@@ -57,6 +60,23 @@ class Transition(Quantities):
 
     def _moments(self, state: Tensor, inputs: Inputs) -> tuple[Tensor, Tensor | None]:
         return gaussian_moments(lambda: apply_to_state(self, self._takes_inputs, state, inputs))
+
+    def require_times_to_count(self) -> None:
+        """Refuse a call with `times`, if they could not reach it."""
+        if not (self.reads_inputs or any(map(self.follows_inputs, self.quantities))):
+            raise ValueError(
+                f"times: {type(self).__name__} takes the same step whatever the gap; use a "
+                f"ContinuousTransition, or code of your own that reads inputs[{GAP!r}]"
+            )
+
+    @property
+    def reads_inputs(self) -> bool:
+        """Whether a user's function of the state is given them."""
+        return self._takes_inputs
+
+    def steady_step(self, dynamics: Dynamics, call: Call) -> Dynamics:
+        """That whose stationary law is the default start. A gap of zero would have none."""
+        return self.bind(call.first_step(), dynamics.size) if call.has_times else dynamics
 
     def default_start(self, dynamics: Dynamics, call: Call) -> Origin:
         """The moments of the states that have a stationary law, which are zero for the rest; and
@@ -89,6 +109,10 @@ class Transition(Quantities):
 
 class GaussianTransition(Transition):
     """A transition that binds its own dynamics, and derives `forward` from them."""
+
+    @property
+    def reads_inputs(self) -> bool:
+        return False
 
     def forward(self, state: Tensor, inputs: Inputs | None = None) -> Distribution:
         """The law of the next state."""

@@ -1,0 +1,71 @@
+"""Quantities that have a unit of time: their starting values, and the units of a summary."""
+
+from typing import NamedTuple
+
+import pandas as pd
+from torch import Tensor
+
+from torchbellman.fitting.parameters import Entry
+from torchbellman.inference.binding import Bound
+from torchbellman.maths.exponential import integral_of_exp
+from torchbellman.maths.timeline import count_to_end
+from torchbellman.models.components.seasons import Cycle
+from torchbellman.models.quantities.durations import unit_for
+from torchbellman.tables.table import Table
+from torchbellman.tables.uneven import Instants
+
+
+class Pace(NamedTuple):
+    """The mean `gap` between observations and the `span` of a series, each (sets, 1)."""
+
+    gap: Tensor
+    span: Tensor
+
+    @classmethod
+    def of(cls, bound: Bound, sets: int) -> "Pace":
+        seen = (~bound.y.isnan()).any(-1)
+        is_between = (seen.cumsum(1) > seen.long()) & (count_to_end(seen) > 0)
+        spans = (bound.call.gaps()[..., 0, 0] * is_between).sum(1).reshape(sets, -1)
+        counts = (seen.sum(1) - 1).clamp(min=0).reshape(sets, -1)
+        # A set with fewer than two times goes by the others.
+        usual = (spans.sum() / counts.sum()).nan_to_num() if spans.any() else spans.new_ones(())
+        gap = (spans.sum(1) / counts.sum(1)).where(spans.any(1), usual)
+        return cls(gap[:, None], spans.mean(1).maximum(2 * gap)[:, None])
+
+    def memory(self, reach: float) -> Tensor:
+        """A length from the gap, at a `reach` of zero, to the span at one."""
+        return self.gap * (self.span / self.gap) ** reach
+
+
+def power_of_time(holder: object, name: str) -> float:
+    return dict(getattr(holder, "time_powers", ())).get(name, 0.0)
+
+
+def noise_over(damping: Tensor, span: Tensor | float) -> Tensor:
+    """The standard deviation that a damped cycle gathers in this time, over that in one unit."""
+    rate = 2 * damping.log()
+    return (integral_of_exp(rate, span + 0 * rate) / integral_of_exp(rate, rate**0)).sqrt()
+
+
+def in_readable_units(
+    entry: Entry, values: dict[str, Tensor], error: Tensor, table: Table
+) -> tuple[Tensor, Tensor, str]:
+    """Its value and error, which for dates are in seconds; and the name of their new unit."""
+    value, (prefix, _, name) = values[entry.name], entry.name.rpartition(".")
+    clock, holder = table.clock, entry.holder
+    usual = clock.usual if isinstance(clock, Instants) and clock.is_dated else None
+    power = power_of_time(holder, name)
+    if power == 1 and (usual is not None or name in getattr(holder, "written", ())):
+        unit, seconds = unit_for(float(value.median()))
+        return value / seconds, error / seconds, unit
+    is_damping = name == "damping" and bool(power_of_time(holder, "sd"))
+    if usual is None or not (power or is_damping):
+        return value, error, ""
+    unit, seconds = unit_for(usual / pd.Timedelta(1, "s"))
+    if is_damping:
+        return value**seconds, seconds * value ** (seconds - 1) * error, f"per {unit}"
+    factor: Tensor | float = seconds**-power
+    if isinstance(holder, Cycle) and isinstance(holder.damping, Tensor):
+        damping = values.get(f"{prefix}.damping", holder.damping.detach()).to(value)
+        factor = noise_over(damping, seconds)[(..., *[None] * (value.ndim - damping.ndim))]
+    return value * factor, error * factor, f"per {unit}" + (f"^{-power:g}" if power != -1 else "")
