@@ -48,7 +48,7 @@ def test_it_is_suggested_where_a_grid_does_not_suit():
     sparse = pd.DataFrame({"time": np.cumsum([1, 1, 1, 2, 9, 14, 1, 30, 7, 1, 22]), "y": 1.0})
     with pytest.warns(UserWarning, match='11 rows are spread over 89 steps.*frequency="uneven"'):
         tb.read_table(sparse)
-    for times in ([1, 2, 2, 3], [0, 1, 2, 3, 4, 4.37], [0, 1, 2, 10**9]):
+    for times in ([1, 2, 2, 3], [0, 1, 2.5, 3.1, 4.9, 5.2], [0, 1, 2, 10**9]):
         with pytest.raises(ValueError, match='"uneven"'):
             tb.read_table(pd.DataFrame({"time": times, "y": 1.0}))
 
@@ -57,7 +57,7 @@ def test_what_needs_a_grid_or_times_says_so():
     table = tb.read_table(readings()[0], frequency="uneven")
     for call in (
         lambda: tb.auto_fit(table, horizon=2),
-        lambda: tb.backtest(table, gaussian(tb.Level()), horizon=2),
+        lambda: tb.backtest(table, gaussian(tb.Level()), horizon=2, windows=1),
     ):
         with pytest.raises(ValueError, match="need a grid of time"):
             call()
@@ -86,7 +86,7 @@ MODELS = {
 def test_no_fit_depends_on_the_unit(name, family):
     _, hours, y = readings(family=None if family is tb.Gaussian else tb.Poisson(intercept=1.0))
     found = []
-    for times in (hours, 1.7e9 + hours * 3600, hours / 1000):
+    for times in (hours, 1.7e9 + hours * 3600, hours / 168):
         layer = tb.BellmanFilterLayer(MODELS[name](), family())
         value = tb.fit(layer, y, times=times).log_likelihood
         found.append((value, tb.Report(layer, y, times=times).fitted().to_numpy()))

@@ -50,7 +50,8 @@ def is_regression(bound: Bound) -> bool:
 @torch.no_grad()
 def _agree(objective: Objective, x: Tensor, cheap: str, exact: str) -> bool:
     objective.vector.write(x)
-    if (rough := objective.roughly()) is not objective and not _agree(rough, x, cheap, exact):
+    rough = objective.roughly()
+    if rough.sample is not objective.sample and not _agree(rough, x, cheap, exact):
         return False
     problems = [(objective.bind(method, objective.sample), method) for method in (cheap, exact)]
     own, other = [whole_series.attempt(*problem) for problem in problems]

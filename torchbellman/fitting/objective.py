@@ -32,6 +32,8 @@ from torchbellman.tables.table import Table
 _FEW_STEPS = 20_000
 # The series that stand for a large panel.
 _SAMPLE = 200
+# From so many steps on, the start is too small a part of a series to mislead a filter.
+_LONG = 10_000
 
 
 def _rows_of(value: Any, rows: Tensor) -> Any:
@@ -55,6 +57,7 @@ class Objective:
 
     log_prior: Callable[[Tensor], Tensor] | None = None
     sample: Tensor | None = None
+    is_filtered = False
 
     def __init__(
         self, layer: BellmanFilterLayer, table: Table, vector: Vector, method: str
@@ -71,6 +74,7 @@ class Objective:
             bound = bind(self.model, self.data)
             self.data_start = read_start(bound) if starts_from_data(bound) and not learned else None
             self._bound = self.bind("bellman")
+            self._may_be_filtered = _is_long_and_tame(self._bound)
         self.takes_copies = vector.sets == len(table.y) and _varies_by_series(self.model, vector)
         self._causal = _causal_equivalent(self._bound)
         # The latest likelihoods, by their method and by what asked for them.
@@ -89,15 +93,22 @@ class Objective:
         return bound
 
     def roughly(self) -> "Objective":
-        """Of a large panel with one set of parameters, that of a sample scaled up; else itself."""
-        count = self._bound.problem.batch
-        is_small = count < 4 * _SAMPLE or self.sample is not None
-        if self.vector.sets > 1 or is_small or not filtering.is_memoryless(self.model):
+        """One that has nearly the same maximum and costs far less, if there is one; else itself.
+
+        With one set of parameters, that is a sample of a large panel scaled up; or for long
+        series, the filter of moments in the place of a whole-path method.
+        """
+        problem, model = self._bound.problem, self.model
+        if self.vector.sets > 1 or self.sample is not None or self.is_filtered:
             return self
         own = copy.copy(self)
-        own.sample = torch.linspace(0, count - 1, _SAMPLE, device=self.power.device).long()
         own._causal, own._last = None, {}
-        return own
+        if problem.batch >= 4 * _SAMPLE and filtering.is_memoryless(model):
+            places = torch.linspace(0, problem.batch - 1, _SAMPLE, device=self.power.device)
+            own.sample = places.long()
+            return own
+        own.is_filtered = self._may_be_filtered and self.method != "bellman"
+        return own if own.is_filtered else self
 
     @property
     def is_small(self) -> bool:
@@ -133,8 +144,10 @@ class Objective:
         """
         if (value := self._in_one_kernel(rows, twin)) is not None:
             return value
-        bound = self.bind(self.method, rows, twin)
-        path = whole_series.attempt(bound, self.method)
+        bound = self.bind(method := "bellman" if self.is_filtered else self.method, rows, twin)
+        if self.is_filtered:
+            bound.problem.estimate = "moments"
+        path = whole_series.attempt(bound, method)
         return torch.where(path.converged, bound.start.log_width - path.log_likelihood, torch.inf)
 
     def _in_one_kernel(self, rows: Tensor | None, twin: Model | None) -> Tensor | None:
@@ -240,6 +253,18 @@ def _with_gradient(value: Tensor, leaves: Sequence[Tensor], like: Tensor) -> tup
     found = torch.autograd.grad(value.sum(), leaves, materialize_grads=True)
     gradient = torch.cat([part.reshape(*like.shape[:-1], -1).double() for part in found], -1)
     return value.detach().double(), gradient
+
+
+def _is_long_and_tame(bound: Bound) -> bool:
+    """Whether the filter of moments has nearly EP's likelihood. It cannot take a flat start."""
+    model, problem = bound.model, bound.problem
+    return (
+        problem.steps >= _LONG
+        and getattr(problem.likelihood, "concave", False)
+        and model.start != "diffuse"
+        and model.sampling is None
+        and "ep" in whole_series.methods_for(bound)
+    )
 
 
 def _varies_by_series(model: Model, vector: Vector) -> bool:

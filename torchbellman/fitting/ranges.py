@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Transform, biject_to, constraints
+from torch.distributions.transforms import AffineTransform, ComposeTransform, ExpTransform
 
 from torchbellman.maths.linalg import select
 from torchbellman.models.quantities.sources import Value
@@ -73,6 +74,22 @@ class Range:
     def clamped(self, natural: Tensor) -> Tensor:
         inside = natural.clamp(self.lower + self.margin(), self.upper - self.margin())
         return self._whole(inside)
+
+
+class ByMemory(Range):
+    """A damping for one unit of time, exp(-1 / memory), which is searched by the memory's log.
+
+    In that a change of the unit is a shift. Its logit would grow as the memory's inverse.
+    """
+
+    def _map(self) -> Transform:
+        negative = AffineTransform(0.0, -1.0)
+        return ComposeTransform([negative, ExpTransform(), negative, ExpTransform()])
+
+    @classmethod
+    def of(cls, value: Value) -> "ByMemory":
+        zero = torch.zeros(value.start.shape, dtype=torch.float64, device=value.raw.device)
+        return cls(value, zero == 0, zero, zero + 1, zero + 0.5, False)
 
 
 def range_of(

@@ -104,6 +104,8 @@ def explore(
         waves = _WHERE_CHEAP
     else:
         waves = _OF_ANY_KIND if any(map(_has_rivals_by_nature, vector.entries)) else _IF_IN_DOUBT
+    if restarts is None and objective.is_filtered:  # Each search takes long.
+        waves = waves[:-1]
     starts = _starts(objective, tried, eps)
     points, values, spent, is_clear = [], [], 0, ~is_open
     for count in waves:

@@ -18,6 +18,7 @@ from torchbellman.fitting.objective import Objective
 from torchbellman.fitting.parameters import Vector, learned_entries
 from torchbellman.fitting.priors import GivenPriors, Priors
 from torchbellman.fitting.suiting import suit_to_data
+from torchbellman.fitting.time_scales import free_of_the_unit
 from torchbellman.inference import whole_series
 from torchbellman.inference.adjustments import Adjustment
 from torchbellman.inference.binding import bind
@@ -91,7 +92,9 @@ def parameter_vector(
     layer._remember(Record(series=table.names if varies else None))
     priors = Priors(given, entries := learned_entries(layer))
     sets = len(table.y) if per_series else 1
-    return Vector([*map(priors.confined, entries)], sets, table.y.device), priors
+    entries = [priors.confined(entry) for entry in entries]
+    entries = [*map(free_of_the_unit, entries)] if table.is_uneven else entries
+    return Vector(entries, sets, table.y.device), priors
 
 
 def warn_of_learned_zeros(vector: Vector) -> None:

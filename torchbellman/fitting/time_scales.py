@@ -6,10 +6,12 @@ import pandas as pd
 from torch import Tensor
 
 from torchbellman.fitting.parameters import Entry
+from torchbellman.fitting.ranges import ByMemory
 from torchbellman.inference.binding import Bound
 from torchbellman.maths.exponential import integral_of_exp
 from torchbellman.maths.timeline import count_to_end
 from torchbellman.models.components.seasons import Cycle
+from torchbellman.models.components.trends import Trend
 from torchbellman.models.quantities.durations import unit_for
 from torchbellman.tables.table import Table
 from torchbellman.tables.uneven import Instants
@@ -41,6 +43,17 @@ def power_of_time(holder: object, name: str) -> float:
     return dict(getattr(holder, "time_powers", ())).get(name, 0.0)
 
 
+def _is_damping(entry: Entry) -> bool:
+    return entry.name.endswith(".damping") and isinstance(entry.holder, Trend | Cycle)
+
+
+def free_of_the_unit(entry: Entry) -> Entry:
+    """As a search at uneven times moves it, unless a prior has given it a range."""
+    if entry.range is None and entry.value is not None and _is_damping(entry):
+        return entry._replace(range=ByMemory.of(entry.value))
+    return entry
+
+
 def noise_over(damping: Tensor, span: Tensor | float) -> Tensor:
     """The standard deviation that a damped cycle gathers in this time, over that in one unit."""
     rate = 2 * damping.log()
@@ -58,11 +71,10 @@ def in_readable_units(
     if power == 1 and (usual is not None or name in getattr(holder, "written", ())):
         unit, seconds = unit_for(float(value.median()))
         return value / seconds, error / seconds, unit
-    is_damping = name == "damping" and bool(power_of_time(holder, "sd"))
-    if usual is None or not (power or is_damping):
+    if usual is None or not (power or _is_damping(entry)):
         return value, error, ""
     unit, seconds = unit_for(usual / pd.Timedelta(1, "s"))
-    if is_damping:
+    if _is_damping(entry):
         return value**seconds, seconds * value ** (seconds - 1) * error, f"per {unit}"
     factor: Tensor | float = seconds**-power
     if isinstance(holder, Cycle) and isinstance(holder.damping, Tensor):

@@ -67,7 +67,7 @@ def typical_scale(objective: Objective, point: Point, eps: float) -> Tensor:
 
 def curvature_at(objective: Objective, point: Point, eps: float) -> Tensor:
     steps = max(3e-3, 10 * eps**0.25) * typical_scale(objective, point, eps)
-    # Within a standard error, a large panel's likelihood is as good as quadratic.
+    # Within a standard error, the likelihood of so many data is as good as quadratic.
     is_central = objective.roughly() is objective
     return symmetrise(hessian(objective, point, steps, objective.vector.free(), is_central))
 

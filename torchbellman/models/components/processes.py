@@ -13,7 +13,6 @@ from torchbellman.models.call import Call
 from torchbellman.models.components.by_column import ByColumn, Noise, kronecker
 from torchbellman.models.components.component import Matrices
 from torchbellman.models.components.seasons import rotations
-from torchbellman.models.components.structural import block_diagonal
 from torchbellman.models.quantities.constraints import POSITIVE, Constraint
 from torchbellman.models.quantities.durations import Length, Written, seconds_in
 from torchbellman.models.quantities.named import Fixed, Quantity
@@ -140,8 +139,9 @@ class Matern(_Process):
 class QuasiPeriodic(_Process):
     """A pattern that repeats and slowly changes (Solin and Sarkka, 2014).
 
-    Its covariance at the lag t is `sd`^2 exp(-2 sin^2(pi t / `period`) / `smoothness`^2) times
-    the correlation of `Matern(order, length)`, with the first factor cut to `harmonics` waves.
+    Its correlation at the lag t is that of `Matern(order, length)` times that of a periodic
+    pattern. The second is exp(-2 sin^2(pi t / `period`) / `smoothness`^2), cut to `harmonics`
+    waves. Its constant term is left out, so the pattern has no level of its own.
 
     Args:
         period: A number in the units of `times`, or text such as `"1Y"`.
@@ -154,7 +154,7 @@ class QuasiPeriodic(_Process):
 
     Example:
         >>> tb.QuasiPeriodic("1D", harmonics=1, name="day").state_names()
-        ['day_mean', 'day_cos1', 'day_sin1']
+        ['day_cos1', 'day_sin1']
     """
 
     time_powers = (("period", 1.0), ("length", 1.0))
@@ -185,22 +185,21 @@ class QuasiPeriodic(_Process):
         own: Mapping[str, tuple[Quantity, Constraint, int]] = {
             "period": (self.as_number("period", period), POSITIVE, 0),
             "length": (self.as_number("length", length), POSITIVE, 0),
-            "smoothness": (smoothness, POSITIVE, 0),
+            "smoothness": (smoothness if harmonics > 1 else None, POSITIVE, 0),
         }
         self.declare({**own, **self.noise_quantities(sd, correlation)}, fixed)
 
     def own_names(self, name: str) -> list[str]:
         waves = [f"{wave}{k + 1}" for k in range(self.harmonics) for wave in ("cos", "sin")]
-        stems = [f"{name}_{wave}" for wave in ("mean", *waves)]
+        stems = [f"{name}_{wave}" for wave in waves]
         return [own for stem in stems for own in self._with_derivatives(stem)]
 
     def own_loadings(self, call: Call) -> Tensor:
         eye, size = call.eye(len(self.own_names(""))), len(self.moves)
-        return eye[:, :, :1] + eye[:, :, size :: 2 * size].sum(2, keepdim=True)
+        return eye[:, :, :: 2 * size].sum(2, keepdim=True)
 
     def _carrier(self, call: Call) -> Tensor:
-        turns = call.gaps() / self.length_of("period", call)
-        return block_diagonal([call.eye(1), rotations(turns, self.harmonics)])
+        return rotations(call.gaps() / self.length_of("period", call), self.harmonics)
 
     def _shares(self, call: Call) -> Tensor:
         """Harmonic k has a share in proportion to Bessel's I_k(z), with z = 1 / smoothness^2.
@@ -208,11 +207,13 @@ class QuasiPeriodic(_Process):
         That is (z / 2)^k / Gamma(k + 1/2) times the integral of exp(z cos a) sin^2k a, up to a
         common factor. All its terms are positive, so the least shares keep their digits.
         """
+        if self.harmonics == 1:
+            return call.eye(2)
         z = self.number("smoothness", call)[..., 0] ** -2
         nodes = torch.arange(_BESSEL_NODES, dtype=call.work, device=call.device)
-        orders = torch.arange(self.harmonics + 1, dtype=call.work, device=call.device)
+        orders = torch.arange(1, self.harmonics + 1, dtype=call.work, device=call.device)
         angles = (nodes + 0.5) * (math.pi / _BESSEL_NODES)
         integrals = (z * (angles.cos() - 1)).exp() @ angles.sin()[:, None] ** (2 * orders)
         logs = integrals.log() + orders * (z / 2).log() - (orders + 0.5).lgamma()
-        shares = (logs + orders.clamp(max=1) * math.log(2)).softmax(-1)
-        return torch.stack([shares, shares], -1).flatten(-2)[..., 1:].diag_embed()
+        shares = logs.softmax(-1)
+        return torch.stack([shares, shares], -1).flatten(-2).diag_embed()
