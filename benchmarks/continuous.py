@@ -66,7 +66,11 @@ def cost():
             seen = tb.Gaussian(design, cov=0.3) if family is tb.Gaussian else tb.Poisson(design)
             layer = tb.BellmanFilterLayer(make(), seen).double()
             signal = np.sin(times.numpy() / 5)
-            y = signal + rng.normal(size=POINTS) if family is tb.Gaussian else rng.poisson(np.exp(signal))
+            y = (
+                signal + rng.normal(size=POINTS)
+                if family is tb.Gaussian
+                else rng.poisson(np.exp(signal))
+            )
             y, even = torch.tensor(y, dtype=torch.float64), torch.arange(POINTS).double()
             runs = [partial(step, layer, y, own) for own in (times, even, None)]
             if family is tb.Gaussian and name in list(MODELS)[:2]:
@@ -87,7 +91,9 @@ def coal():
         layer = tb.BellmanFilterLayer(tb.Matern(2.5, 4.0), counts)
         table = tb.read_table(train, values="count", frequency="uneven")
         tb.fit(layer, table)
-        scores.append(-tb.Report(layer, table).log_scores(test["count"], test["time"]).mean().item())
+        scores.append(
+            -tb.Report(layer, table).log_scores(test["count"], test["time"]).mean().item()
+        )
         taken.append(time.perf_counter() - start)
     print_header("Coal, held-out score", "Seconds a fold, median", "The first")
     print_row(f"{np.mean(scores):.4f}", f"{np.median(taken):.2f}", f"{taken[0]:.1f}")

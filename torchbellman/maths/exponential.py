@@ -16,6 +16,7 @@ from torchbellman.maths.linalg import (
     inverse,
     matmul,
     matvec,
+    plus_identity,
     sandwich,
     select,
 )
@@ -23,8 +24,8 @@ from torchbellman.maths.tracing import can_read, is_transformed, known_true
 
 # With so many terms the series below reach the rounding of float64, in their ranges.
 _TERMS = 18
-# Gaps beyond 2^40 times the drift's own time scale give NaN, where values cannot be read.
-_MOST_DOUBLINGS = 40
+# A gap may be 2 to this power times the drift's own time scale. A graph pays for all the doublings.
+_MOST_DOUBLINGS, _DOUBLINGS_IN_A_GRAPH = 200, 40
 
 
 class Discrete(NamedTuple):
@@ -117,10 +118,11 @@ def _over_short_gaps(drift: Tensor, cov: Tensor, intercept: Tensor, gaps: Tensor
 
     All gaps share the powers of the drift, so each costs one weighted sum.
     """
-    powers, spreads = [identity_like(drift).expand_as(drift)], [cov + 0 * drift]
+    powers, spreads = identity_like(drift).expand_as(drift)[:, :, None], [cov + 0 * drift]
+    while powers.shape[2] < _TERMS:
+        powers = torch.cat([powers, powers @ (drift[:, :, None] @ powers[:, :, -1:])], 2)
     for _ in range(_TERMS - 1):
-        powers.append(matmul(drift, powers[-1]))
-        moved = matmul(drift, spreads[-1])
+        moved = drift @ spreads[-1]
         spreads.append(moved + moved.mT)
     orders = torch.arange(1, _TERMS + 1, dtype=gaps.dtype, device=gaps.device)
     weights = gaps[..., None] ** orders / orders.cumprod(0)
@@ -130,32 +132,47 @@ def _over_short_gaps(drift: Tensor, cov: Tensor, intercept: Tensor, gaps: Tensor
         total = weights @ flat[:, 0] if flat.shape[1] == 1 else matvec(flat.mT, weights)
         return total.unflatten(2, terms.shape[3:])
 
-    stacked = torch.stack(powers, 2)
+    stacked = powers[:, :, :_TERMS]
     changes, shifts = matmul(drift[:, :, None], stacked), matvec(stacked, intercept[:, :, None])
     return [summed(terms) for terms in (changes, torch.stack(spreads, 2), shifts)]
 
 
-def _by_doubling(drift: Tensor, cov: Tensor, intercept: Tensor, gaps: Tensor) -> list[Tensor]:
-    """Each gap is halved until it is short, and its step is then doubled back.
+def _twice(change: Tensor, noise: Tensor, shift: Tensor) -> list[Tensor]:
+    """Two such steps as one. In T - I, a slow mode keeps its digits beside a fast one."""
+    matrix = plus_identity(change)
+    later = matmul(matrix, change), sandwich(matrix, noise), matvec(matrix, shift)
+    return [first + second for first, second in zip((change, noise, shift), later, strict=True)]
 
-    That carries T - I, in which a slow mode keeps its digits beside a fast one.
-    """
+
+def _doubled(steps: list[Tensor], times: Tensor, most: int) -> list[Tensor]:
+    """Each of a flat batch of steps, so many `times`. Beyond the `most`, it is NaN."""
+    is_due = times > 0
+    if known_true(~is_due):
+        return steps
+    if not most:
+        return [select(~is_due, part, math.nan) for part in steps]
+    if can_read() and not is_transformed():
+        rows = is_due.nonzero()[:, 0]
+        due = [part.index_select(0, rows) for part in steps]
+        later = _doubled(_twice(*due), times[rows] - 1, most - 1)
+        return [part.index_copy(0, rows, own) for part, own in zip(steps, later, strict=True)]
+    # A step that is done must not go on growing, even unseen: inf would reach the gradient.
+    later = _doubled(_twice(*[select(is_due, part, 0.0) for part in steps]), times - 1, most - 1)
+    return [select(is_due, own, part) for part, own in zip(steps, later, strict=True)]
+
+
+def _by_doubling(drift: Tensor, cov: Tensor, intercept: Tensor, gaps: Tensor) -> list[Tensor]:
+    """Each gap is halved until it is short, and its step is then doubled back."""
     norm = _norm(drift)
     gaps = gaps * norm
     halvings = (2 * gaps.detach()).clamp(min=1).log2().ceil()
     scaled = drift / norm[..., None, None], cov / norm[..., None, None], intercept / norm[..., None]
-    change, noise, shift = _over_short_gaps(*scaled, gaps / 2**halvings)
-    done = 0
-    while not known_true(~(is_due := (halvings > done) & halvings.isfinite())):
-        if done == _MOST_DOUBLINGS and not can_read():
-            change = select(~is_due, change, math.nan)
-            break
-        # A step that is done must not go on growing, even unseen: inf would reach the gradient.
-        growth = select(is_due, change, 0.0)
-        noise = select(is_due, noise + sandwich(growth + identity_like(growth), noise), noise)
-        shift = select(is_due, 2 * shift + matvec(growth, shift), shift)
-        change, done = change + growth + matmul(growth, growth), done + 1
-    return [change + identity_like(change), noise, shift]
+    short = _over_short_gaps(*scaled, gaps / 2**halvings)
+    leading = torch.broadcast_shapes(*[part.shape[:2] for part in short])
+    flat = [part.expand(*leading, *part.shape[2:]).flatten(0, 1) for part in short]
+    most = _MOST_DOUBLINGS if can_read() else _DOUBLINGS_IN_A_GRAPH
+    change, noise, shift = _doubled(flat, halvings.expand(leading).flatten(), most)
+    return [part.unflatten(0, leading) for part in (plus_identity(change), noise, shift)]
 
 
 def of_any_drift(drift: Tensor, cov: Tensor, intercept: Tensor, gaps: Tensor) -> Discrete:
