@@ -7,6 +7,7 @@ nav:
   - families.md
   - models.md
   - components.md
+  - continuous.md
   - workflow.md
   - adjustments.md
   - panels.md

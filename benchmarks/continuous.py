@@ -1,7 +1,7 @@
 """Continuous time: the cost of uneven times, and two fits from the literature.
 
 `coal` and `aircraft` read `coal.csv` (time, count, fold) and `aircraft_accidents.csv` (date) from
-the folder that the variable DATA names. The manual's page on continuous time says where they are from.
+the folder that the variable DATA names. The manual's page on continuous time gives their source.
 """
 
 import os

@@ -1,8 +1,8 @@
 """The angle of a pendulum from noisy pictures at uneven times, after Schirmer et al. (2022).
 
 An encoder turns each picture into a measurement and its variance, and a layer with a
-`ContinuousTransition` smooths them. A bidirectional GRU that is given the gaps gets the same encoder,
-head and CPU time. With `--causal=true`, both see only the pictures so far.
+`ContinuousTransition` smooths them. A bidirectional GRU that is given the gaps gets the same
+encoder, head and CPU time. With `--causal=true`, both see only the pictures so far.
 
     python -m examples.pendulum --config configs/examples/pendulum.yaml
 """

@@ -1,6 +1,7 @@
 """Uneven tables, their fits, and reports at any times."""
 
 import io
+import json
 import math
 import pickle
 
@@ -57,7 +58,7 @@ def test_what_needs_a_grid_or_times_says_so():
     table = tb.read_table(readings()[0], frequency="uneven")
     for call in (
         lambda: tb.auto_fit(table, horizon=2),
-        lambda: tb.backtest(table, gaussian(tb.Level()), horizon=2, windows=1),
+        lambda: tb.backtest(gaussian(tb.Level()), table, horizon=2, windows=1),
     ):
         with pytest.raises(ValueError, match="need a grid of time"):
             call()
@@ -200,7 +201,7 @@ def test_a_panel_has_each_series_own_results_and_figures():
 
 
 def test_dated_components_and_effects():
-    frame, hours, _ = readings(200)
+    frame = readings(200)[0]
     start = pd.Timestamp("2024-04-04 12:00")
     is_after = frame["time"] >= start.tz_localize(START.tz)
     table = tb.read_table(frame.assign(y=frame["y"] + 5 * is_after), frequency="uneven")
@@ -230,3 +231,59 @@ def test_the_command(tmp_path):
         assert times.tolist() == ["2024-04-01 06:00:00", "2024-05-01 00:00:00"]
     last = pd.Timestamp(pd.read_csv(tmp_path / "forecast.csv")["time"].iloc[-1])
     assert last == frame["time"].iloc[-1].tz_localize(None) + pd.Timedelta("1D")
+
+
+@pytest.mark.parametrize("how", ["per_series", "pooled"])
+def test_each_series_may_have_its_own_length(how):
+    times, lengths = uneven(150, 6), torch.tensor([2.0, 20.0] * 3)
+    y = gaussian(tb.Matern(1.5, tb.Input("length")), 0.01).simulate(
+        150, 6, {"length": lengths[:, None]}, times=times, seed=0
+    )[0]
+    layer = gaussian(tb.Matern(1.5))
+    found = tb.fit(layer, y, times=times, **{how: True}).estimates["matern.length"]
+    assert (found / lengths).log().abs().max() < 0.7
+    close(tb.Report(layer, y, times=times).fitted(times[:, :1])["y_fitted"], y[:, 0, 0], 0.3)
+
+
+def test_a_short_series_with_priors_has_draws_of_its_damping():
+    _, hours, y = readings(25)
+    layer = gaussian(tb.Cycle("20h"))
+    priors = {"cycle.period": torch.distributions.LogNormal(math.log(72_000), 0.1)}
+    fit = tb.fit(layer, y, times=dated(hours), priors=priors)
+    assert layer.parameter_draws.isfinite().all()
+    assert 15 < fit.to_frame().loc["cycle.period", "estimate"] < 27
+    ahead = tb.Report(layer, y, times=dated(hours)).forecast("1D")
+    assert 1 < (ahead["y_upper"] - ahead["y_lower"]).iloc[-1] < 10
+
+
+def test_a_long_series_is_searched_by_the_filter_and_ends_at_the_same_maximum(monkeypatch):
+    from torchbellman.fitting import objective
+
+    _, hours, y = readings(1500, family=tb.Poisson(intercept=-1.0))
+    found = []
+    for long in (1000, 10_000):
+        monkeypatch.setattr(objective, "_LONG", long)
+        layer = tb.BellmanFilterLayer(tb.Matern(1.5), tb.Poisson(intercept=0.0))
+        found.append(tb.fit(layer, y, times=hours).to_frame())
+    close(found[0]["estimate"], found[1]["estimate"], 1e-4)
+    close(found[0]["standard_error"], found[1]["standard_error"], 0.01)
+
+
+def test_a_wide_table_and_a_config(tmp_path):
+    frame = readings(40)[0].assign(z=lambda own: -own["y"])
+    table = tb.read_table(frame, frequency="uneven", columns_as_series=True)
+    fitted = tb.Report(gaussian(tb.Matern(1.5, "6h")), table).fitted(dated([5.5]))["value_fitted"]
+    close(fitted["y"], -fitted["z"])
+    frame.to_csv(tmp_path / "in.csv", index=False)
+    process = {"class_path": "torchbellman.Matern", "init_args": {"order": 1.5, "length": "6h"}}
+    parts = {"transition": process, "observation": {"class_path": "torchbellman.Gaussian"}}
+    data = {"source": str(tmp_path / "in.csv"), "values": "y", "validation": "10h"}
+    config = {
+        "model": {"network": {"class_path": "torchbellman.BellmanFilterLayer", "init_args": parts}},
+        "data": data | {"read_options": {"frequency": "uneven"}},
+        "trainer": {"max_epochs": 2, "default_root_dir": str(tmp_path), "logger": False},
+    }
+    (tmp_path / "config.json").write_text(json.dumps(config))
+    main(["fit", "--config", str(tmp_path / "config.json")])
+    assert pd.read_csv(tmp_path / "estimates.csv")["unit"][0] == "h"
+    assert len(pd.read_csv(tmp_path / "states.csv")) == 40

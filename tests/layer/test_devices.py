@@ -226,3 +226,41 @@ def test_without_float64_lightning_trains_as_on_the_cpu(narrow, build, options):
     network = build()
     expected = train_on(torch.device("cpu"), copy.deepcopy(network).float(), **options)
     all_close(train_on(narrow, network, **options), expected, 1e-4)
+
+
+IN_CONTINUOUS_TIME = [
+    lambda: tb.Trend(damping=0.9) + tb.Matern(2.5) + tb.QuasiPeriodic(3.0, harmonics=2),
+    lambda: tb.ContinuousTransition([[-0.1, 1.0], [-2.0, -0.4]], 0.3, stable=True),
+]
+
+
+def at_uneven_times(layer, y):
+    times = torch.tensor([0.0, 0.5, 0.5, 3.25, 4.0, 9.5], dtype=torch.float64) + 1.7e9
+    head = layer(y[:3], times=times[:3])
+    tail = layer.smooth(y[3:], times=times[3:], state=head.state.detach())
+    ahead = layer.forecast(y[:0], state=tail.filtered.state, future_times=times[-1:] + 2)
+    between = tb.Report(layer, y, times=times).fitted([1.7e9 + 2])
+    return (
+        tail.mean,
+        ahead.mean,
+        between,
+        *torch.autograd.grad(tail.mean.sum(), [*layer.parameters()]),
+    )
+
+
+@pytest.mark.parametrize("build", IN_CONTINUOUS_TIME)
+def test_uneven_times(device, build):
+    (here, there), y = (
+        twins(tb.BellmanFilterLayer(build(), tb.Gaussian()), device),
+        torch.randn(6, 2),
+    )
+    all_close(at_uneven_times(there, y.to(device)), at_uneven_times(here, y), 1e-6)
+
+
+@pytest.mark.parametrize("build", IN_CONTINUOUS_TIME)
+def test_without_float64_epoch_seconds_keep_their_digits(narrow, build):
+    (here, there), y = (
+        twins(tb.BellmanFilterLayer(build(), tb.Gaussian()), narrow),
+        torch.randn(6, 2),
+    )
+    all_close(at_uneven_times(there, y.to(narrow)), at_uneven_times(here, y), 1e-4)

@@ -19,7 +19,7 @@ from torchbellman.reports.effect import estimate_effect
 from torchbellman.reports.report import Report
 from torchbellman.storage import checkpoints
 from torchbellman.tables import other_times
-from torchbellman.tables.future import future_inputs, times_in
+from torchbellman.tables.future import future_inputs
 from torchbellman.tables.reading import read_table
 from torchbellman.tables.table import Table
 from torchbellman.tables.writing import replacing, within, write_csv
@@ -123,19 +123,15 @@ def _effect(
     print(f"Wrote the results to {options.out}")
 
 
-def _to_forecast(
-    options: argparse.Namespace, table: Table, lacks_future: bool
-) -> tuple[int | str | None, pd.Index | None]:
-    """The steps; or for uneven data, by default the times of their future inputs."""
-    if options.forecast is None and options.future is not None and table.is_uneven:
-        return None, times_in(table, options.future)
-    steps = (0 if lacks_future else 12) if options.forecast is None else options.forecast
-    if isinstance(steps, str):
-        other_times.up_to(table, steps)
-    else:
+def _steps_ahead(options: argparse.Namespace, table: Table, lacks_future: bool) -> int | str | None:
+    """`None` stands for the times of the future inputs, which are the default for uneven data."""
+    steps = options.forecast
+    if steps is None and not (table.is_uneven and options.future):
+        steps = 0 if lacks_future else 12
+    if other_times.to_forecast(table, steps, None, options.future) is None:
         check_count(steps, "--forecast", 0)
         check_size(options.max_cells, "--max-cells", series=len(table.y), steps=steps)
-    return steps, None
+    return steps
 
 
 def _times_at(texts: list[str], table: Table) -> pd.Index:
@@ -177,9 +173,8 @@ def run(arguments: list[str]) -> None:
         raise ValueError(
             "family: the totals vary, so name their column, as in 'multinomial(trials=total)'"
         )
-    steps, times = _to_forecast(options, table, lacks_future)
-    is_forecast = bool(steps) or times is not None
-    if is_forecast and lacks_future:
+    steps = _steps_ahead(options, table, lacks_future)
+    if steps != 0 and lacks_future:
         raise ValueError(f"a forecast needs the future of {needed}; give it as --future")
     future = options.future
     if isinstance(steps, int) and steps:
@@ -208,11 +203,11 @@ def run(arguments: list[str]) -> None:
     outputs.write_diagnostics(report, folder)
     if at is not None:
         outputs.write_at(report, at, folder)
-    if is_forecast:
+    if steps != 0:
         shown = outputs.series_to_show(report)
-        write_csv(report.forecast(steps, future, times=times), within(folder, "forecast.csv"))
+        write_csv(report.forecast(steps, future), within(folder, "forecast.csv"))
         outputs.write_figure(
-            lambda: report.plot_forecast(steps, future, shown, times=times),
+            lambda: report.plot_forecast(steps, future, shown),
             within(folder, "forecast.png"),
         )
     elif lacks_future and options.forecast is None:

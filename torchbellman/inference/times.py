@@ -8,15 +8,15 @@ from torch import Tensor
 
 from torchbellman.inference.arguments import Arguments
 from torchbellman.maths.checks import require
-from torchbellman.maths.instants import instants_of
+from torchbellman.maths.instants import in_two_parts, instants_of
 from torchbellman.maths.linalg import select
-from torchbellman.maths.tracing import changed
+from torchbellman.maths.tracing import changed, known_true
 from torchbellman.models.call import GAP, GivenInputs
 from torchbellman.results import TimedState
 
 
 def _by_series(instants: Tensor, name: str, batch: int, steps: int) -> Tensor:
-    """As (batch or 1, steps, 2)."""
+    """As (batch or 1, steps, parts)."""
     shape = instants.shape[:-1]
     instants = instants[None] if len(shape) == 1 else instants
     instants = instants[:, :, 0] if len(shape) == 3 and shape[2] == 1 else instants
@@ -26,6 +26,15 @@ def _by_series(instants: Tensor, name: str, batch: int, steps: int) -> Tensor:
             f"{tuple(shape)}"
         )
     return instants
+
+
+def _require_finite(times: Any, values: Tensor, is_padding: Tensor | bool, name: str) -> None:
+    if not known_true(values.sum().isfinite()):  # The sum is the quick way to be sure.
+        require(values.isfinite() | is_padding, values, name, "finite times")
+    if isinstance(times, Tensor) and times.is_floating_point() and times.dtype != torch.float64:
+        is_exact = values.abs() * torch.finfo(times.dtype).eps <= 1
+        expected = f"float64 for times so large that {times.dtype} has rounded their units"
+        require(is_exact | is_padding, values, name, expected)
 
 
 def gaps_of(
@@ -42,28 +51,23 @@ def gaps_of(
     batch, steps = like.shape[:2]
     instants = _by_series(instants_of(times, name, like.device), name, batch, steps)
     before = instants.new_full((1, 2), torch.nan) if before is None else before.to(instants)
-    before = before.reshape(-1, 1, 2)
+    before = in_two_parts(before).reshape(-1, 1, 2)
     if len(before) not in (1, batch):
         raise ValueError(f"state: expected the times of {batch} series, got {len(before)}")
-    count = len(instants) if len(before) == 1 else batch
-    whole = torch.cat([before.expand(count, -1, -1), instants.expand(count, -1, -1)], 1)
-    values, is_padding = whole[:, 1:].detach().sum(-1), torch.zeros_like(whole[:1, 1:, 0]).bool()
-    if lengths is not None and batch:
-        spans = lengths if count > 1 else lengths.amax(0, keepdim=True)
+    instants = instants.expand(batch, -1, -1) if len(before) > 1 else instants
+    first = (in_two_parts(instants[:, :1]) - before).sum(-1).nan_to_num()
+    gaps = torch.cat([first, instants.diff(dim=1).sum(-1)], 1)
+    values, last = instants.detach().sum(-1), in_two_parts(instants[:, -1:]) if steps else before
+    is_padding: Tensor | bool = False
+    if lengths is not None and batch and steps:
+        spans = lengths if len(instants) > 1 else lengths.amax(0, keepdim=True)
         is_padding = torch.arange(steps, device=like.device) >= spans[:, None]
-    require(values.isfinite() | is_padding, values, name, "finite times")
-    if isinstance(times, Tensor) and times.is_floating_point() and times.dtype != torch.float64:
-        is_exact = values.abs() * torch.finfo(times.dtype).eps <= 1
-        expected = f"float64 for times so large that {times.dtype} has rounded their units"
-        require(is_exact | is_padding, values, name, expected)
-    gaps = whole.diff(dim=1).sum(-1)
-    gaps = select(~(is_padding | gaps.isnan()), gaps, 0.0)
-    require(gaps >= 0, values, name, "times that never go backwards, from those before them")
-    if lengths is None:
-        return gaps, whole[:, -1].expand(batch, 2)
-    return gaps, whole.expand(batch, -1, -1).gather(1, lengths[:, None, None].expand(-1, 1, 2))[
-        :, 0
-    ]
+        gaps, ends = select(~is_padding, gaps, 0.0), (lengths - 1).clamp(min=0)[:, None, None]
+        last = in_two_parts(instants.expand(batch, -1, -1).take_along_dim(ends, 1))
+        last = select(lengths > 0, last, before)
+    _require_finite(times, values, is_padding, name)
+    require(gaps >= 0, values, name, "times that never go backwards")
+    return gaps, last[:, 0].expand(batch, 2)
 
 
 def with_gap(inputs: GivenInputs | None, gaps: Tensor) -> Any:

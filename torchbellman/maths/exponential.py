@@ -125,7 +125,7 @@ def _over_short_gaps(drift: Tensor, cov: Tensor, intercept: Tensor, gaps: Tensor
         moved = drift @ spreads[-1]
         spreads.append(moved + moved.mT)
     orders = torch.arange(1, _TERMS + 1, dtype=gaps.dtype, device=gaps.device)
-    weights = gaps[..., None] ** orders / orders.cumprod(0)
+    weights = (gaps[..., None] / orders).cumprod(-1)
 
     def summed(terms: Tensor) -> Tensor:
         flat = terms.flatten(3)

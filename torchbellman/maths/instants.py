@@ -1,4 +1,4 @@
-"""Times of any kind as instants: two float64 numbers on a last axis, whose sum is the time.
+"""Times of any kind as instants: one or two float64 numbers on a last axis, whose sum is the time.
 
 So dates in nanoseconds and large integers lose nothing before their differences are taken.
 """
@@ -19,6 +19,10 @@ def _of_dates(dates: np.ndarray) -> Tensor:
     since = dates - np.datetime64(0, "s") if dates.dtype.kind == "M" else dates
     whole, second = since.astype("timedelta64[s]"), np.timedelta64(1, "s")
     return torch.from_numpy(np.stack([whole / second, (since - whole) / second], -1))
+
+
+def in_two_parts(instants: Tensor) -> Tensor:
+    return pad(instants, (0, 2 - instants.shape[-1]))
 
 
 def as_array(times: Any) -> np.ndarray:
@@ -49,6 +53,6 @@ def instants_of(times: Any, name: str, device: torch.device) -> Tensor:
         raise ValueError(f"{name}: expected real numbers or dates")
     times = times.to(device)
     if times.is_floating_point():
-        return pad(times.double()[..., None], (0, 1))
+        return times.double()[..., None]
     rest = times.long() % _SPLIT
     return torch.stack([times.long() - rest, rest], -1).double()

@@ -41,7 +41,8 @@ def _common_times(table: Table) -> tuple[pd.Index, np.ndarray]:
     edges = np.linspace(periods.numbers[0], periods.numbers[-1], _BINS + 1)
     first, last = periods.times[[0, -1]]
     middles = first + pd.Index((np.arange(_BINS) + 0.5) / _BINS) * (last - first)
-    return middles, edges[1:-1].searchsorted(periods.numbers)[places]
+    used, bins = np.unique(edges[1:-1].searchsorted(periods.numbers), return_inverse=True)
+    return middles[used], bins[places]
 
 
 def panel_figure(

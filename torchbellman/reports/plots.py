@@ -85,9 +85,8 @@ class Canvas:
         )
 
     def dots(self, axes: Axes, times: Any, values: np.ndarray, label: str = "data") -> None:
-        axes.plot(
-            times, values, ".", color=DATA, markersize=4 if len(values) < 500 else 1.5, label=label
-        )
+        size = 4 if np.isfinite(values).sum() < 500 else 1.5
+        axes.plot(times, values, ".", color=DATA, markersize=size, label=label)
 
     def _finish(self, figure: Figure) -> Figure:
         figure.legend(

@@ -40,7 +40,7 @@ from torchbellman.reports.diagnostics import (
 )
 from torchbellman.reports.jumps import warn_of_jumps
 from torchbellman.tables import other_times
-from torchbellman.tables.future import Future, future_inputs, times_in
+from torchbellman.tables.future import Future, future_inputs
 from torchbellman.tables.table import Table
 
 if TYPE_CHECKING:
@@ -308,15 +308,7 @@ class Report:
     ) -> tuple[Table, int, Bands]:
         """Also a table that has those steps ahead, and their number."""
         table = self.table
-        if steps is None and times is None and table.is_uneven:
-            times = times_in(table, future)
-        if times is not None and steps is not None:
-            raise ValueError("forecast: expected either `steps` or `times`, got both")
-        if isinstance(steps, Written):
-            asked = other_times.up_to(table, steps)
-        elif times is not None:
-            asked = other_times.for_each_series(table, times)
-        else:
+        if (asked := other_times.to_forecast(table, steps, times, future)) is None:
             count: Any = steps
             check_count(count, "steps")
             return table, count, self._forecast_bands(table, count, future)

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torchbellman.inference.arguments import as_tensor
 from torchbellman.models.call import GAP
 from torchbellman.models.quantities.durations import Written, seconds_in
-from torchbellman.tables.future import Future, future_inputs
+from torchbellman.tables.future import Future, future_inputs, times_in
 from torchbellman.tables.table import Table
 from torchbellman.tables.uneven import Instants, as_index
 
@@ -38,7 +38,7 @@ def for_each_series(table: Table, times: Any) -> list[pd.Index]:
     return [flat[row * each :][:each] if len(flat) > each else flat for row in range(count)]
 
 
-def up_to(table: Table, horizon: Written) -> list[pd.Index]:
+def _up_to(table: Table, horizon: Written) -> list[pd.Index]:
     """Even times over this length after each series' last, about as dense as its own."""
     clock, seconds = _clock_of(table, "steps"), seconds_in(horizon, "steps")
     if not clock.is_dated:
@@ -47,6 +47,19 @@ def up_to(table: Table, horizon: Written) -> list[pd.Index]:
     ahead = pd.to_timedelta(np.arange(1, count + 1) * seconds / count, "s")
     ahead = ahead.round("us").as_unit("us") if seconds > 1 else ahead  # Nanoseconds end in 2262.
     return [table.times(row)[-1] + ahead for row in range(len(table.y))]
+
+
+def to_forecast(
+    table: Table, steps: int | Written | None, times: Any, future: Future
+) -> list[pd.Index] | None:
+    """The times that a forecast is asked for, unless it is for a number of steps."""
+    if times is not None and steps is not None:
+        raise ValueError("forecast: expected either `steps` or `times`, got both")
+    if isinstance(steps, Written):
+        return _up_to(table, steps)
+    if steps is None and times is None and table.is_uneven:
+        times = times_in(table, future)
+    return None if times is None else for_each_series(table, times)
 
 
 def throughout(table: Table, series: int, count: int) -> pd.Index:
