@@ -37,7 +37,7 @@ from torchbellman.inference.record import FORMAT_1, Record
 from torchbellman.inference.sampled import Sampling
 from torchbellman.inference.sampling import MAX_VALUES, Drawing, check_count, check_size
 from torchbellman.inference.start_from_data import bind_whole
-from torchbellman.inference.times import inputs_ahead, timed
+from torchbellman.inference.times import inputs_ahead, timed, warn_if_timeless
 from torchbellman.maths.derivatives import refuse_derivative
 from torchbellman.maths.devices import has_float64, on_host, send
 from torchbellman.maths.instants import as_array
@@ -286,6 +286,7 @@ class BellmanFilterLayer(Adapting):
             if is_computed:
                 warn_of_computed_gaps(data)
             data = timed(data)
+            warn_if_timeless(model.record, data.inputs)
             result = compute(model, data)
             filtered = result.filtered if isinstance(result, SmootherResult) else result
             if isinstance(filtered, FilterResult):
@@ -570,6 +571,7 @@ class BellmanFilterLayer(Adapting):
             call = Call(batch, steps, {}, dtype, self.wide_sd.device)
             like = call.zeros(0).expand(batch, steps, 0)
             inputs = timed(Arguments(like, inputs, state=state, times=times)).inputs
+            warn_if_timeless(model.record, inputs)
             call.inputs = checked_inputs(inputs, call, None)
             if call.has_times:
                 model.transition.require_times_to_count()

@@ -4,6 +4,7 @@ import io
 import json
 import math
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -287,3 +288,15 @@ def test_a_wide_table_and_a_config(tmp_path):
     main(["fit", "--config", str(tmp_path / "config.json")])
     assert pd.read_csv(tmp_path / "estimates.csv")["unit"][0] == "h"
     assert len(pd.read_csv(tmp_path / "states.csv")) == 40
+
+
+def test_a_layer_that_was_fitted_at_uneven_times_misses_them():
+    _, hours, y = readings(60)
+    tb.fit(layer := gaussian(tb.Level()), y, times=hours)
+    for call in (layer, lambda y: tb.Report(layer, y), lambda y: layer.simulate(3)):
+        with pytest.warns(RuntimeWarning, match="each step counts as one unit of time"):
+            call(y)
+    with warnings.catch_warnings(action="error"):
+        layer(y, times=hours)
+        tb.fit(layer, y)
+        layer(y)

@@ -86,8 +86,9 @@ def test_epoch_seconds_in_a_float32_model():
     assert found.mean.dtype == torch.float32
     hours = gaussian(tb.Matern(1.5, 3.0))(y, times=seconds / 3600)
     close(found.mean, hours.mean, 1e-5)
-    with pytest.raises(ValueError, match=r"times: expected float64 .* series 0, step 0"):
-        layer(y, times=(seconds + 1.7e9).float())
+    for rounded in ((seconds + 1.7e9).float(), (seconds + 1.7e9).float().numpy()):
+        with pytest.raises(ValueError, match=r"times: expected float64 .* series 0, step 0"):
+            layer(y, times=rounded)
 
 
 @pytest.mark.parametrize(
@@ -260,3 +261,10 @@ def test_training_does_not_depend_on_the_unit():
         level, process = layer.transition.parts()
         found.append((level.sd * unit**0.5, process.length / unit, process.sd))
     all_close(*found, 1e-6)
+
+
+@pytest.mark.parametrize("kind", [pd.Timestamp, np.datetime64, datetime.date.fromisoformat, str])
+def test_a_step_takes_a_single_date(kind):
+    layer = gaussian(tb.Level(1.0), initial=tb.InitialState(0.0, 0.0))
+    state = layer.step(torch.nan, times=kind("2024-02-28")).state
+    close(layer.step(torch.nan, times=kind("2024-03-01"), state=state).cov, [[2 * 86400.0]])

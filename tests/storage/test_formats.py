@@ -34,6 +34,9 @@ def stored(version, name):
 
 
 def build(name, **options):
+    if name == "timed":
+        parts = tb.Level() + tb.Matern(1.5, "3h") + tb.QuasiPeriodic("1D", harmonics=2)
+        return tb.BellmanFilterLayer(parts, tb.Gaussian()).double()
     return tb.BellmanFilterLayer(*MODELS[name](), **options).double()
 
 
@@ -71,6 +74,16 @@ def test_a_stored_layer_gives_its_numbers_and_again_once_saved_anew(version, nam
         all_close(exact, entry["numbers"][:-1], 1e-7)
         # Those stored from EP are themselves up to 3.3e-7 from its fixed point.
         close(forecast, entry["numbers"][-1], 1e-6 if same._model().record.method == "ep" else 1e-7)
+
+
+@pytest.mark.parametrize("route", ["state_dict", "pickle", "checkpoint"])
+@pytest.mark.parametrize("version", range(5, FORMAT + 1))
+def test_a_stored_layer_in_continuous_time(version, route, tmp_path):
+    entry = stored(version, "timed")
+    layer = reopened(entry, "timed", route, tmp_path)
+    close(layer.smooth(entry["y"], times=entry["x"]).mean, entry["numbers"], 1e-7)
+    with pytest.warns(RuntimeWarning, match="fitted at uneven times"), pytest.raises(ValueError):
+        layer(entry["y"])
 
 
 def test_the_wide_start_is_that_of_format_1():
@@ -114,9 +127,11 @@ def test_a_table_that_was_pickled_before_calendars_has_its_times_and_forecasts(n
 
 
 def store(name, folder):
-    y, x = [stored(1, name)[key] for key in ("y", "x")]
+    is_timed = name == "timed"
+    y, x = [stored(1, "walk" if is_timed else name)[key] for key in ("y", "x")]
+    x = 3600 * x.abs().cumsum(1) if is_timed else x
     options = {"per_series": name == "each", "uncertainty": name == "counts"}
-    tb.fit(layer := build(name), y, {"x": x}, **options)
+    tb.fit(layer := build(name), y, **{"times": x} if is_timed else {"inputs": {"x": x}}, **options)
     tb.BellmanModule(layer).save(folder / "checkpoint")
     torch.save(layer, folder / "pickle")
     files = {key: bytearray((folder / key).read_bytes()) for key in ("pickle", "checkpoint")}
@@ -125,10 +140,10 @@ def store(name, folder):
         "x": x,
         "state_dict": layer.state_dict(),
         **{key: torch.frombuffer(content, dtype=torch.uint8) for key, content in files.items()},
-        "numbers": numbers(layer, y, x),
+        "numbers": layer.smooth(y, times=x).mean.detach() if is_timed else numbers(layer, y, x),
     }
 
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as place, fixture_of(FORMAT).open("xb") as file:
-        torch.save({name: store(name, Path(place)) for name in MODELS}, file)
+        torch.save({name: store(name, Path(place)) for name in (*MODELS, "timed")}, file)

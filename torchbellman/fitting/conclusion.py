@@ -90,6 +90,7 @@ def conclude(
     spare = tuple((observed - count).long().tolist()) if free.any() else ()
     powers = objective.power[: vector.sets].tolist() if (objective.power < 1).any() else []
     record = model.record._replace(method=method, spare=spare, pooled=is_pooled)
+    record = record._replace(timed=table.is_uneven)
     idle = () if is_pooled else is_idle[0].nonzero()[:, 0].tolist()
     layer._remember(record._replace(powers=tuple(powers), idle=tuple(idle)), start)
     estimates = natural_values(layer) | {e.name: e.parameter.detach().clone() for e in common}

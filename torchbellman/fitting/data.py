@@ -15,6 +15,7 @@ from torchbellman.inference.adjustments import Adjustment
 from torchbellman.inference.arguments import Arguments, as_tensor, blanked, with_all_axes
 from torchbellman.inference.binding import Bound, Model
 from torchbellman.inference.start_from_data import bind_whole
+from torchbellman.inference.times import warn_if_timeless
 from torchbellman.layer import BellmanFilterLayer
 from torchbellman.models.call import GAP, Array, GivenInputs
 from torchbellman.models.components.seasons import Fourier, Seasonal
@@ -90,6 +91,7 @@ def model_for(layer: BellmanFilterLayer, table: Table) -> Model:
     """The model as it was fitted, with each series' own parameters found by its name."""
     model, names = layer._model().as_fitted(), table.names
     _warn_of_closed_hours(layer, table)
+    warn_if_timeless(model.record, table.inputs)
     if model.record.series is None or names is None or names == model.record.series:
         return model
     places = {name: row for row, name in enumerate(model.record.series)}

@@ -20,6 +20,7 @@ class Record(NamedTuple):
         frees_driven: Whether the states that inputs drive have a free start.
         powers: For each set of parameters, the power at which EP begins; empty if all are one.
         idle: The places, among all the layer's parameters, of those that the data did not feel.
+        timed: Whether its data had `times`, whose unit the parameters are then in.
     """
 
     method: str | None = None
@@ -31,6 +32,7 @@ class Record(NamedTuple):
     frees_driven: bool = False
     powers: tuple[float, ...] = ()
     idle: tuple[int, ...] = ()
+    timed: bool = False
 
     def encode(self, device: torch.device) -> Tensor:
         return torch.tensor(

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torchbellman.inference.arguments import Arguments
-from torchbellman.maths.checks import require
+from torchbellman.inference.record import Record
+from torchbellman.maths.checks import advise, require
 from torchbellman.maths.instants import in_two_parts, instants_of
 from torchbellman.maths.linalg import select
 from torchbellman.maths.tracing import changed, known_true
@@ -31,9 +32,10 @@ def _by_series(instants: Tensor, name: str, batch: int, steps: int) -> Tensor:
 def _require_finite(times: Any, values: Tensor, is_padding: Tensor | bool, name: str) -> None:
     if not known_true(values.sum().isfinite()):  # The sum is the quick way to be sure.
         require(values.isfinite() | is_padding, values, name, "finite times")
-    if isinstance(times, Tensor) and times.is_floating_point() and times.dtype != torch.float64:
-        is_exact = values.abs() * torch.finfo(times.dtype).eps <= 1
-        expected = f"float64 for times so large that {times.dtype} has rounded their units"
+    dtype = str(getattr(times, "dtype", "")).removeprefix("torch.")
+    if dtype in ("float32", "float16", "bfloat16"):
+        is_exact = values.abs() * torch.finfo(getattr(torch, dtype)).eps <= 1
+        expected = f"float64 for times so large that {dtype} has rounded their units"
         require(is_exact | is_padding, values, name, expected)
 
 
@@ -92,6 +94,15 @@ def timed(data: Arguments) -> Arguments:
         )
     gaps, last = gaps_of(times, data.y, data.lengths, before)
     return changed(data, inputs=with_gap(data.inputs, gaps), last_time=last)
+
+
+def warn_if_timeless(record: Record, inputs: GivenInputs | None) -> None:
+    if record.timed and not (isinstance(inputs, Mapping) and GAP in inputs):
+        message = (
+            "the layer was fitted at uneven times, and these data have none, so each step counts "
+            'as one unit of time; give their `times`, or read them with frequency="uneven"'
+        )
+        advise(torch.tensor(False), message)
 
 
 def inputs_ahead(data: Arguments, future_inputs: GivenInputs | None, times: Any, steps: int) -> Any:

@@ -27,7 +27,9 @@ def in_two_parts(instants: Tensor) -> Tensor:
 
 def as_array(times: Any) -> np.ndarray:
     """Dates of any kind become NumPy's, in UTC."""
-    array = np.asarray(times)
+    dtype: Any = getattr(times, "dtype", None)
+    is_zoned = getattr(dtype, "tz", None) is not None
+    array = times.to_numpy(f"datetime64[{dtype.unit}]") if is_zoned else np.asarray(times)
     if array.dtype.kind in "OU" and array.size:
         import pandas as pd
 

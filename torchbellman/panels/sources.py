@@ -1,6 +1,7 @@
 """A panel as one table, and further rows for it."""
 
 import os
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -35,7 +36,9 @@ def as_panel(source: Any, **options: Any) -> Table:
     """With one column. Those of a wide table are its series."""
     given = options.pop("inputs") if isinstance(options.get("inputs"), Mapping) else None
     if isinstance(source, str | os.PathLike | pd.DataFrame | pd.Series):
-        source = read_table(source, **options)
+        with warnings.catch_warnings():  # Its advice is for models that can do without a grid.
+            warnings.filterwarnings("ignore", ".* which is mostly gaps")
+            source = read_table(source, **options)
     elif options:
         raise ValueError(f"{', '.join(options)}: these are for reading a file or a frame")
     table = replace(as_table(source, given, None, None, torch.device("cpu")))

@@ -19,9 +19,9 @@ from torchbellman.tables.writing import is_url, replacing
 
 KEY = "torchbellman"
 SETTINGS = ("optimizer", "lr", "method")
-FORMAT = 4
+FORMAT = 5
 # Earlier ones lack buffers of the layer, which it makes up for itself.
-_READABLE = (1, 2, 3, 4)
+_READABLE = (1, 2, 3, 4, 5)
 
 
 def entry_for(network: nn.Module, settings: dict[str, Any]) -> dict[str, Any]:

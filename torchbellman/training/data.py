@@ -60,10 +60,8 @@ class _Cutter:
             "lengths": lengths,
         }
         if self.times is not None:  # A piece's initial state is at its own first time.
-            batch["times"], batch["inputs"][GAP] = (
-                cut(self.times),
-                batch["inputs"][GAP] * (steps > 0),
-            )
+            batch["times"] = cut(self.times)
+            batch["inputs"][GAP] = batch["inputs"][GAP] * (steps > 0)
         return batch | {"scored": steps >= scored_from[:, None]} if scored_from.any() else batch
 
 

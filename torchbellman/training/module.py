@@ -233,9 +233,12 @@ class BellmanModule(LightningModule):
                 data = edge_values.with_readable_edges(model, data)[0]
                 if not model.record.format_1:
                     adjusted = suit_to_data(self.layer, bind(model, data), table)
-                    self._tell(adjusted + start_in_the_units_of_time(self.layer, data), table)
+                    if not self.priors:  # The data's values might lie outside those.
+                        adjusted += start_in_the_units_of_time(self.layer, data)
+                    self._tell(adjusted, table)
                 start = start_for_filter(bind(model := self.layer._model(), data), False)
         record = model.record._replace(method=self.method, intercept_state=False, spare=(), idle=())
+        record = record if source is None else record._replace(timed=source.table.is_uneven)
         self.layer._remember(model.record if model.record.format_1 else record, start)
 
     def _tell(self, adjusted: list[Adjustment], table: Table) -> None:
