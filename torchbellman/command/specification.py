@@ -92,7 +92,7 @@ class Term(Generic[Kind]):
     def build(self, **defaults: Any) -> Kind:
         try:
             return self.kind(**(defaults | self.arguments))
-        except TypeError as error:
+        except (TypeError, ValueError) as error:
             raise ValueError(f"{self.text}: {str(error).partition('() ')[2] or error}") from None
 
 
