@@ -166,3 +166,14 @@ def test_a_function_that_cannot_be_linked_means_a_fallback(monkeypatch):
         found = layer(Y)
     layer.engine = "loop"
     close(found.mean, layer(Y).mean)
+
+
+def test_a_parameter_that_is_nan_at_the_first_use_is_not_held_against_the_kernel():
+    transition = tb.LinearTransition([0.9] * 3, 0.1, stable=True)
+    layer, y = tb.BellmanFilterLayer(transition, tb.Weibull([1.0, 2.0, 1.0])), torch.ones(2)
+    raw = transition.quantities["cov"].raw
+    with torch.no_grad(), pytest.raises(ValueError, match="expected finite parameters"):
+        raw.fill_(torch.nan)
+        layer(y)
+    raw.data.zero_()
+    assert layer(y).engine == "fused"

@@ -158,6 +158,8 @@ class Check:
                 is_right |= expected.isnan()
             elif self.has_kinks and is_healthy is not None:
                 is_right = is_right[is_healthy]
+            elif is_healthy is not None:  # A parameter that is NaN reaches even a skipped step.
+                is_right = is_right | select(~is_healthy, expected.isnan(), False)
             if not is_right.all():
                 distance = (found.double() - expected).abs().max()
                 return f'the {name} is {distance:.3g} from that of "loop"'
