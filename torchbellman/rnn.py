@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from contextlib import nullcontext
-from dataclasses import replace
 from typing import Any, Literal, NamedTuple, cast
 
 import numpy as np
@@ -77,8 +76,6 @@ _FAMILIES: dict[str, Callable[[Tensor, Tensor], Likelihood]] = {
 @choosing_again
 def _filtered(problem: Problem) -> tuple[Tensor, Tensor]:
     """Means and variances as (filters, time), with NaN from where an update has failed."""
-    if (padding := problem.padding()) is not None:  # Only the kernels skip it by themselves.
-        problem = replace(problem, likelihood=problem.likelihood.without(padding))
     is_remote = not (problem.mean.is_cpu or torch.compiler.is_compiling())
     with without_synchronisation() if is_remote else nullcontext():
         trace, failure = choice.run(choice.choose("auto", problem), problem, Keep.MOMENTS)

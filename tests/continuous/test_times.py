@@ -168,6 +168,7 @@ def test_no_time_is_lost_in_silence():
 def test_a_compiled_graph_and_vmap(make):
     layer, y, times = make(), torch.ones(2, 10, 1), uneven(10, 2)
     expected = layer(y, times=times)
+    torch.compiler.reset()
     found = torch.compile(layer, fullgraph=True, backend="aot_eager")(y, times=times)
     all_close((found.mean, found.state.time), (expected.mean, expected.state.time))
     mapped = torch.vmap(lambda y, times: layer.log_likelihood(y, times=times))(y, times)

@@ -9,6 +9,7 @@ from torchbellman.models.bound.custom_density import DensityLikelihood
 
 
 def run(problem: Problem) -> Run:
+    problem = problem.blanked()
     trace = unguarded.run(problem) if unguarded.serves(problem) else None
     trace = trace or _guarded(problem)
     return Run(trace, first_failure(trace.status))

@@ -88,6 +88,13 @@ class Problem:
         late = False if self.lengths is None else times >= self.lengths[:, None]
         return torch.as_tensor(early | late)
 
+    def blanked(self) -> "Problem":
+        """With no observation in the padding, which the kernels skip by themselves."""
+        padding = self.padding()
+        if padding is None:
+            return self
+        return replace(self, likelihood=self.likelihood.without(padding))
+
     def cut(self, at: int) -> tuple["Problem", "Problem"]:
         """The steps before `at`, and the rest, whose initial moments are yet to be set."""
         sizes = [at, self.steps - at]

@@ -173,6 +173,7 @@ def _run_settled(problem: Problem, path: Path) -> Trace:
 
 
 def run(problem: Problem) -> Run:
+    problem = problem.blanked()
     if not can_read():
         trace = _run_fixed(problem)
         return Run(trace, first_failure(trace.status))

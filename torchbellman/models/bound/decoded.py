@@ -57,16 +57,12 @@ class DecodedLikelihood(ByAutograd):
     decodings: list[Decoding]
     family: SignalLikelihood
     resting: Tensor
-    only_fisher: bool
+    is_fishers: bool = False
 
     def __post_init__(self) -> None:
         self.signals, self.offset = self.family.signals, self.family.offset
         self.columns = self.family.columns  # Built now, since `torch.func` would keep its own.
         self.eps = max(torch.finfo(own.dtype).eps for own in self.decodings)
-
-    @property
-    def is_fishers(self) -> bool:
-        return self.only_fisher
 
     def _state(self, theta: Tensor) -> Tensor:
         if self.columns.is_whole:
@@ -94,7 +90,7 @@ class DecodedLikelihood(ByAutograd):
         signal = signal + family.intercept
         if family.normalised:
             signal, rows = self.columns.normalise(signal, rows)
-        wanted = (VALUE, SCORE, FISHER) if self.only_fisher else (VALUE, SCORE, FISHER, SECOND)
+        wanted = (VALUE, SCORE, FISHER) if self.is_fishers else (VALUE, SCORE, FISHER, SECOND)
         value, score, fisher, *bend = self.columns.terms(signal, *wanted)
         return value.sum(-1), rows, score, fisher, family.mixed(fisher, *bend) if bend else fisher
 
@@ -102,10 +98,10 @@ class DecodedLikelihood(ByAutograd):
         value, rows, score, fisher, chosen = self._in_signals(theta)
         if self.signals < theta.shape[-1]:
             steering = fisher.diag_embed()
-            information = steering if self.only_fisher else chosen.diag_embed()
+            information = steering if self.is_fishers else chosen.diag_embed()
             return Quadratic(value, rows, score, steering, information)
         steering = gram(rows, fisher)
-        information = steering if self.only_fisher else gram(rows, chosen)
+        information = steering if self.is_fishers else gram(rows, chosen)
         return Quadratic(value, None, matvec(rows.mT, score), steering, information)
 
     def fisher(self, theta: Tensor) -> Tensor:
