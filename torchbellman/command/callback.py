@@ -33,8 +33,7 @@ def _as_the_layer_sees(module: BellmanModule, table: Table) -> Table:
         inputs = {name: value.to(module.device) for name, value in table.inputs.items()}
         options = {"lengths": table.lengths.to(module.device)}
         if table.is_uneven:
-            periods, places = table.periods()
-            options["times"] = torch.from_numpy(periods.numbers[places])
+            options["times"] = table.step_times()
             del inputs[GAP]
         module(table.y.to(module.device), inputs, **options)
     if seen["y"].shape != table.y.shape:

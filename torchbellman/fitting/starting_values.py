@@ -7,7 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchbellman.fitting.time_scales import Pace, noise_over, power_of_time
+from torchbellman.fitting.time_scales import Pace, power_of_time
 from torchbellman.inference.binding import Bound
 from torchbellman.inference.start_from_data import read_start, starts_from_data
 from torchbellman.layer import BellmanFilterLayer
@@ -19,7 +19,7 @@ from torchbellman.models.components.by_column import ByColumn
 from torchbellman.models.components.component import Component
 from torchbellman.models.components.processes import Matern, QuasiPeriodic
 from torchbellman.models.components.regression import Regression
-from torchbellman.models.components.seasons import Cycle, Fourier, Seasonal
+from torchbellman.models.components.seasons import Cycle, Fourier, Seasonal, noise_over
 from torchbellman.models.components.structural import Structural
 from torchbellman.models.components.trends import Trend, WhiteNoise
 from torchbellman.models.components.vector_ar import VAR, Factors
@@ -348,7 +348,7 @@ def _start_noise(part: object, sds: Tensor, gap: Tensor) -> None:
         guess = guess / 10 if name == "slope_sd" or isinstance(part, Seasonal | Fourier) else guess
         is_variance = isinstance(value.constraint, Covariance)
         if isinstance(part, Cycle) and isinstance(damping := part.source("damping"), Value):
-            guess = guess / noise_over(damping().reshape(-1, 1), gap)
+            guess = guess / noise_over(damping().reshape(-1, 1), gap).sqrt()
         else:
             guess = guess * gap ** (power_of_time(part, name) / (2 if is_variance else 1))
         if isinstance(part, Regression):

@@ -96,10 +96,12 @@ def spare_weekends(layer: BellmanFilterLayer, bound: Bound, table: Table) -> lis
 
 @torch.no_grad()
 def start_in_the_units_of_time(layer: BellmanFilterLayer, data: Arguments) -> list[Adjustment]:
-    """For an optimiser that takes small steps: a start that suits days is absurd in seconds."""
+    """For data with times, and an optimiser that takes small steps.
+
+    A start that suits days is absurd in seconds.
+    """
     model, entries = layer._model(), learned_entries(layer)
-    bound = bind(model, data)
-    is_due = bound.call.has_times and model.record.method is None and model.allows("time_scale")
+    is_due = model.record.method is None and model.allows("time_scale")
     if not is_due or any(entry.per_series for entry in entries):
         return []
 
@@ -108,7 +110,7 @@ def start_in_the_units_of_time(layer: BellmanFilterLayer, data: Arguments) -> li
         value = torch.where(path.converged, path.log_likelihood, -torch.inf).sum()
         return float(value), vector.read()
 
-    vector = Vector(entries, 1, data.y.device)
+    bound, vector = bind(model, data), Vector(entries, 1, data.y.device)
     own = tried()
     best = max([own, *[tried() for _ in candidates(layer, bound, 1)]], key=lambda each: each[0])
     vector.write(best[1])

@@ -8,9 +8,8 @@ from torch import Tensor
 from torchbellman.fitting.parameters import Entry
 from torchbellman.fitting.ranges import ByMemory
 from torchbellman.inference.binding import Bound
-from torchbellman.maths.exponential import integral_of_exp
-from torchbellman.maths.timeline import count_to_end
-from torchbellman.models.components.seasons import Cycle
+from torchbellman.maths.timeline import after_first_to_last
+from torchbellman.models.components.seasons import Cycle, noise_over
 from torchbellman.models.components.trends import Trend
 from torchbellman.models.quantities.durations import unit_for
 from torchbellman.tables.table import Table
@@ -26,8 +25,7 @@ class Pace(NamedTuple):
     @classmethod
     def of(cls, bound: Bound, sets: int) -> "Pace":
         seen = (~bound.y.isnan()).any(-1)
-        is_between = (seen.cumsum(1) > seen.long()) & (count_to_end(seen) > 0)
-        spans = (bound.call.gaps()[..., 0, 0] * is_between).sum(1).reshape(sets, -1)
+        spans = (bound.call.gaps()[..., 0, 0] * after_first_to_last(seen)).sum(1).reshape(sets, -1)
         counts = (seen.sum(1) - 1).clamp(min=0).reshape(sets, -1)
         # A set with fewer than two times goes by the others.
         usual = (spans.sum() / counts.sum()).nan_to_num() if spans.any() else spans.new_ones(())
@@ -54,12 +52,6 @@ def free_of_the_unit(entry: Entry) -> Entry:
     return entry
 
 
-def noise_over(damping: Tensor, span: Tensor | float) -> Tensor:
-    """The standard deviation that a damped cycle gathers in this time, over that in one unit."""
-    rate = 2 * damping.log()
-    return (integral_of_exp(rate, span + 0 * rate) / integral_of_exp(rate, rate**0)).sqrt()
-
-
 def in_readable_units(
     entry: Entry, values: dict[str, Tensor], error: Tensor, table: Table
 ) -> tuple[Tensor, Tensor, str]:
@@ -79,5 +71,5 @@ def in_readable_units(
     factor: Tensor | float = seconds**-power
     if isinstance(holder, Cycle) and isinstance(holder.damping, Tensor):
         damping = values.get(f"{prefix}.damping", holder.damping.detach()).to(value)
-        factor = noise_over(damping, seconds)[(..., *[None] * (value.ndim - damping.ndim))]
+        factor = noise_over(damping, seconds).sqrt()[(..., *[None] * (value.ndim - damping.ndim))]
     return value * factor, error * factor, f"per {unit}" + (f"^{-power:g}" if power != -1 else "")

@@ -202,7 +202,7 @@ def over_draws(
     parts: list[Forecast] = []
     for kind, size in zip(kinds, ends.diff(prepend=0 * ends[:1]).tolist(), strict=True):
         bound = bound_to(model.shifted(kind))
-        _check_size(bound, request)
+        check_request(bound, request)
         # A draw under which a series is lost gives it the filter's forecast.
         quiet = replace(bound, model=bound.model._replace(on_failure="ignore")) if parts else bound
         parts.append(forecast(quiet, request._replace(draws=size)))
@@ -227,7 +227,7 @@ def over_draws(
     )
 
 
-def _check_size(bound: Bound, request: Request) -> None:
+def check_request(bound: Bound, request: Request) -> None:
     size = bound.problem.dynamics.size
     sizes: Any = {"series": bound.problem.batch, "steps": request.steps}
     check_size(
@@ -249,23 +249,28 @@ def moments_ahead(
 
 def forecast(bound: Bound, request: Request, last: tuple[Tensor, Tensor] | None = None) -> Forecast:
     """`last` spares the search for the moments of the last state."""
-    _check_size(bound, request)
+    check_request(bound, request)
     call = future_call(bound, request.steps, request.future_inputs)
-    start = last or whole_series.last_moments(bound, request.method)
     try:
         dynamics = bound.model.transition.bind(call, bound.problem.dynamics.size)
-        return from_dynamics(bound, request, call, dynamics, start)
+        law = bound.model.observation.law(call)
     except AbsentInputError as error:
         raise ValueError(f"future_{error}") from None
+    start = last or whole_series.last_moments(bound, request.method)
+    return from_dynamics(bound, request, call, dynamics, law, start)
 
 
 def from_dynamics(
-    bound: Bound, request: Request, call: Call, dynamics: Dynamics, start: tuple[Tensor, Tensor]
+    bound: Bound,
+    request: Request,
+    call: Call,
+    dynamics: Dynamics,
+    law: Law,
+    start: tuple[Tensor, Tensor],
 ) -> Forecast:
     """For the steps of this `call`, whose states move so from the moments `start`."""
     steps, _, draws, _, _, differentiable = request
-    model, problem, law = bound.model, bound.problem, bound.model.observation.law(call)
-    _check_size(bound, request)
+    model, problem = bound.model, bound.problem
     mean, cov = moments_ahead(dynamics, *start, steps)
     with torch.set_grad_enabled(differentiable and torch.is_grad_enabled()):
         states = draw_states(dynamics, start[0].expand(draws, -1, -1, -1), start[1], steps)

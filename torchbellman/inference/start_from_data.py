@@ -14,7 +14,7 @@ from torch import Tensor
 from torchbellman.inference.arguments import Arguments
 from torchbellman.inference.binding import Bound, Model, Start, bind, with_start
 from torchbellman.maths.linalg import identity, log_det, matmul, matvec, solve
-from torchbellman.maths.timeline import count_to_end
+from torchbellman.maths.timeline import after_first_to_last, count_to_end
 from torchbellman.maths.tracing import known_true
 from torchbellman.models.bound.built_in_family import SignalLikelihood
 from torchbellman.models.bound.custom_density import DensityLikelihood
@@ -144,8 +144,8 @@ def read_start(bound: Bound, pooled: bool = False) -> DataStart | None:
     begun, ending = seen.any(-1).cumsum(1) > 0, count_to_end(seen.any(-1)) > 0
     span = (begun & ending).sum(1).clamp(min=1).to(call.work)[:, None, None]
     if call.has_times:
-        is_between = (seen.any(-1).cumsum(1) > seen.any(-1).long()) & ending
-        elapsed = (call.gaps()[..., 0] * is_between[..., None]).sum(1, keepdim=True).detach()
+        is_between = after_first_to_last(seen.any(-1, keepdim=True))
+        elapsed = (call.gaps()[..., 0] * is_between).sum(1, keepdim=True).detach()
         span = torch.where(elapsed > 0, elapsed, elapsed.amax().where(elapsed.any(), 1.0))
     if pooled:
         readings, span = _pooled(readings), span.mean(0, keepdim=True)

@@ -43,7 +43,7 @@ def power_series(x: Tensor, coefficients: Sequence[float]) -> Tensor:
     return total
 
 
-def integral_of_exp(rate: Tensor, gap: Tensor) -> Tensor:
+def integral_of_exp(rate: Tensor, gap: Tensor | float) -> Tensor:
     """Of exp(`rate` t) from 0 to `gap`. It is smooth through a rate of zero."""
     x = rate * gap
     is_small = x.abs() < 0.01

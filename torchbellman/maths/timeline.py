@@ -15,6 +15,11 @@ def count_to_end(is_seen: Tensor) -> Tensor:
     return is_seen.flip(1).cumsum(1).flip(1)
 
 
+def after_first_to_last(is_seen: Tensor) -> Tensor:
+    """The steps that lead from the first one that is seen to the last."""
+    return (is_seen.cumsum(1) > is_seen.long()) & (count_to_end(is_seen) > 0)
+
+
 def split_in_time(bundle: Bundle, sizes: list[int]) -> list[Bundle]:
     """Consecutive pieces. A time axis of one serves them all."""
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchbellman.engines.problem import Path
 from torchbellman.inference.binding import Bound, Start
-from torchbellman.inference.forecasting import Request, from_dynamics
+from torchbellman.inference.forecasting import Request, check_request, from_dynamics
 from torchbellman.inference.sampling import MAX_VALUES, Drawing
 from torchbellman.models.bound.transition import LinearDynamics
 from torchbellman.reports.diagnostics import predictive_log_density
@@ -44,9 +44,12 @@ class Between(NamedTuple):
     def forecast(self) -> Forecast:
         """Each step by itself: its paths are not joint draws."""
         anew = LinearDynamics(0 * self.cov[:1, :1], self.mean, self.cov)
-        request = Request(self.bound.call.steps, None, _DRAWS, MAX_VALUES, "bellman")
+        bound, call = self.bound, self.bound.call
+        request = Request(call.steps, None, _DRAWS, MAX_VALUES, "bellman")
+        check_request(bound, request)
         with Drawing(0):
-            return from_dynamics(self.bound, request, self.bound.call, anew, self.bound.start[:2])
+            law = bound.model.observation.law(call)
+            return from_dynamics(bound, request, call, anew, law, bound.start[:2])
 
     @torch.no_grad()
     def log_density(self, y: Tensor) -> Tensor:

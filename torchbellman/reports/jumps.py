@@ -8,7 +8,7 @@ from torch.nn.functional import avg_pool1d, max_pool1d
 from torchbellman.engines.problem import Path
 from torchbellman.inference.binding import Bound
 from torchbellman.maths.linalg import diagonal, matvec
-from torchbellman.maths.timeline import count_to_end
+from torchbellman.maths.timeline import after_first_to_last
 from torchbellman.models.bound.transition import LinearDynamics
 from torchbellman.tables.table import Table
 
@@ -32,7 +32,7 @@ def warn_of_jumps(table: Table, bound: Bound, path: Path) -> None:
         return
     expected = matvec(dynamics.matrix, mean.roll(1, 1)) + dynamics.intercept
     variance, seen = diagonal(dynamics.noise), (~bound.y.isnan()).any(-1, keepdim=True)
-    is_inside = (seen.cumsum(1) > seen.long()) & (count_to_end(seen) > 0)
+    is_inside = after_first_to_last(seen)
     # Below this a disturbance is only the rounding of the state.
     is_noisy = variance.sqrt() > 1e-7 * mean.abs().amax((1, 2), keepdim=True)
     sizes = ((mean - expected) / variance.sqrt()).where(is_inside & is_noisy, 0.0)

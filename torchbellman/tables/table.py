@@ -78,6 +78,11 @@ class Table:
         assert isinstance(self.clock, Instants)
         return self._as_input(self.clock.gaps(self.starts[:, None] + self._steps(ahead)))
 
+    def step_times(self) -> Tensor:
+        """Of a table at uneven times: that of each step as a number, which for dates is seconds."""
+        periods, places = self.periods()
+        return torch.from_numpy(periods.numbers[places])
+
     def clock_lag(self, ahead: int | None = None) -> Tensor | None:
         """By how many steps the local clock is behind its furthest advance in these data.
 

@@ -36,9 +36,8 @@ class _Cutter:
         self.table, self.pieces = table, torch.cat([pieces, pieces.new_zeros(1, 4)])
         self.times = None
         if table.is_uneven:
-            periods, places = table.periods()
-            self.times = torch.from_numpy(periods.numbers[places])
-            self.times = self.times[:1] if (self.times == self.times[:1]).all() else self.times
+            times = table.step_times()
+            self.times = times[:1] if (times == times[:1]).all() else times
 
     def __call__(self, chosen: list[int]) -> dict[str, Any]:
         series, first, lengths, scored_from = self.pieces[chosen].unbind(1)

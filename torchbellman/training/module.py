@@ -233,7 +233,8 @@ class BellmanModule(LightningModule):
                 data = edge_values.with_readable_edges(model, data)[0]
                 if not model.record.format_1:
                     adjusted = suit_to_data(self.layer, bind(model, data), table)
-                    if not self.priors:  # The data's values might lie outside those.
+                    # The data's values might lie outside a prior.
+                    if table.is_uneven and not self.priors:
                         adjusted += start_in_the_units_of_time(self.layer, data)
                     self._tell(adjusted, table)
                 start = start_for_filter(bind(model := self.layer._model(), data), False)

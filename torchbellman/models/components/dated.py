@@ -15,7 +15,7 @@ from torchbellman.models.call import AbsentInputError, Call, absent_input
 from torchbellman.models.components.by_column import Noise
 from torchbellman.models.components.component import Component, Matrices
 from torchbellman.models.components.regression import Regression
-from torchbellman.models.components.seasons import Fourier
+from torchbellman.models.components.seasons import Fourier, require_two_steps_a_wave
 from torchbellman.models.quantities.constraints import FINITE
 from torchbellman.models.quantities.named import Fixed, Quantity
 from torchbellman.models.quantities.shapes import as_vector
@@ -73,10 +73,7 @@ class CommonSeasonal(Component, FromCalendar):
     ) -> None:
         super().__init__(name, is_stationary=True)
         waves = Fourier(period, harmonics)
-        if not 2 * waves.harmonics <= period:
-            raise ValueError(
-                f"harmonics: expected at most half the period {period}, got {harmonics}"
-            )
+        require_two_steps_a_wave(period, waves.harmonics)
         self.period, self.harmonics, count = period, waves.harmonics, len(waves.state_names())
         start = [0.0] * count if coefficients is None else coefficients
         self.declare({"coefficients": (start, FINITE, 1)}, fixed)

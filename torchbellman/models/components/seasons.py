@@ -84,6 +84,11 @@ class Seasonal(ByColumn):
         return self.repeated(own, call)
 
 
+def require_two_steps_a_wave(period: float, harmonics: int) -> None:
+    if not 2 * harmonics <= period:
+        raise ValueError(f"harmonics: expected at most half the period {period}, got {harmonics}")
+
+
 class Fourier(ByColumn):
     """A seasonal pattern of `harmonics` waves (all, if left out). `period` need not be whole.
 
@@ -129,10 +134,8 @@ class Fourier(ByColumn):
 
     def block(self, call: Call) -> Matrices:
         size, gaps = len(self.own_names("")), call.gaps()
-        if not (call.has_times or self.written or 2 * self.harmonics <= self.period):
-            raise ValueError(
-                f"harmonics: expected at most half the period {self.period}, got {self.harmonics}"
-            )
+        if not (call.has_times or self.written):
+            require_two_steps_a_wave(self.period, self.harmonics)
         if call.has_times and self._lacks_a_sine:
             expected = (
                 f"whole gaps, since {self.name} has no sine for its wave of two units; give it "
@@ -153,6 +156,12 @@ class Fourier(ByColumn):
         angles = -2 * math.pi / self._period(call) * lag * waves
         pairs = torch.stack([angles.cos(), angles.sin()], -1)
         return pairs.flatten(-2)[..., : len(self.own_names(""))]
+
+
+def noise_over(damping: Tensor, gap: Tensor | float) -> Tensor:
+    """The variance that a damped cycle gathers in this time, over that in one unit."""
+    rate = 2 * damping.log()
+    return integral_of_exp(rate, gap) / integral_of_exp(rate, 1.0)
 
 
 class Cycle(ByColumn):
@@ -204,8 +213,6 @@ class Cycle(ByColumn):
         gaps = call.gaps()
         damping, spread = self.number("damping", call) if self.stationary()[0] else 1.0, gaps
         if call.has_times and isinstance(damping, Tensor):
-            rate = damping.log()
-            damping = (rate * gaps).exp()
-            spread = integral_of_exp(2 * rate, gaps) / integral_of_exp(2 * rate, call.eye(1))
+            damping, spread = (damping.log() * gaps).exp(), noise_over(damping, gaps)
         matrix = damping * rotations(gaps / self.length_of("period", call), 1)
         return Matrices(self.repeated(matrix, call), self.noise_cov(call, spread * call.eye(2)))
