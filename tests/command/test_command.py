@@ -273,6 +273,9 @@ def test_a_panel_with_parameters_for_each_series(tmp_path):
         (["train"], "train"),
     ],
 )
+# Under pytest, but not for a user, jsonargparse gives these in the first such test of a process.
+@pytest.mark.filterwarnings(r"ignore:\s*By default only one JsonargparseDeprecationWarning")
+@pytest.mark.filterwarnings(r"ignore:\s*``instantiate_classes`` was deprecated")
 def test_a_mistake_gives_one_line(arguments, message, capsys):
     assert main(arguments) == 2
     (line,) = capsys.readouterr().err.splitlines()
