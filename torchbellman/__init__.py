@@ -73,8 +73,13 @@ from torchbellman.results import (
     PosteriorSample,
     Simulation,
     SmootherResult,
+    SwitchingForecast,
+    SwitchingResult,
+    SwitchingSimulation,
+    SwitchingSmootherResult,
 )
 from torchbellman.rnn import BellmanRNN
+from torchbellman.switching import SwitchingLayer
 
 if TYPE_CHECKING:
     from torchbellman.fitting.fit import fit
@@ -183,6 +188,11 @@ __all__ = [
     "StudentTDependence",
     "StudentTLevel",
     "StudentTVolatility",
+    "SwitchingForecast",
+    "SwitchingLayer",
+    "SwitchingResult",
+    "SwitchingSimulation",
+    "SwitchingSmootherResult",
     "Table",
     "Transition",
     "Trend",

@@ -2,11 +2,9 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
-from dataclasses import replace
 from numbers import Real
 from typing import Any, Literal, TypeVar
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,7 +14,6 @@ from torchbellman.engines.failure import POLICIES
 from torchbellman.engines.solvers import GaussNewton, Newton, Solver
 from torchbellman.inference import (
     compiled_call,
-    edge_values,
     filtering,
     forecasting,
     importance,
@@ -27,23 +24,19 @@ from torchbellman.inference import (
 from torchbellman.inference.adjustments import declined_by
 from torchbellman.inference.arguments import (
     Arguments,
-    as_tensor,
-    checked_inputs,
-    warn_of_computed_gaps,
-    with_all_axes,
 )
 from torchbellman.inference.binding import STARTS, Bound, Model, bind, bind_states
 from torchbellman.inference.record import FORMAT_1, Record
 from torchbellman.inference.sampled import Sampling
 from torchbellman.inference.sampling import MAX_VALUES, Drawing, check_count, check_size
 from torchbellman.inference.start_from_data import bind_whole
-from torchbellman.inference.times import inputs_ahead, timed, warn_if_timeless
+from torchbellman.inference.times import inputs_ahead
+from torchbellman.layer_base import Layer, exact_state, one_of, shaped_like, steps_ahead
 from torchbellman.maths.derivatives import refuse_derivative
-from torchbellman.maths.devices import has_float64, on_host, send
-from torchbellman.maths.instants import as_array
+from torchbellman.maths.devices import on_host, send
 from torchbellman.maths.torch_internals import Adapting
-from torchbellman.maths.tracing import changed, without_synchronisation
-from torchbellman.models.call import Array, Call, GivenInputs
+from torchbellman.maths.tracing import changed
+from torchbellman.models.call import Array, GivenInputs
 from torchbellman.models.components.component import Component
 from torchbellman.models.components.structural import Structural
 from torchbellman.models.families.observation import Observation
@@ -55,28 +48,14 @@ from torchbellman.results import (
     Forecast,
     JointMode,
     PosteriorSample,
-    RoundedState,
     Simulation,
     SmootherResult,
-    at_instant,
     convert,
     sent,
-    without_batch,
 )
 
 Result = TypeVar("Result")
 Method = Literal["bellman", "laplace", "ep", "importance"]
-
-
-def _one_of(name: str, value: object, choices: tuple[str, ...]) -> None:
-    if value not in choices:
-        raise ValueError(f"{name}: expected one of {', '.join(map(repr, choices))}, got {value!r}")
-
-
-def _exact(state: Any) -> Any:
-    if isinstance(state, RoundedState) and state.exact is not None:
-        return at_instant(state.exact, state.instant)
-    return state
 
 
 def _fisher_weight(information: object) -> float | None:
@@ -94,7 +73,7 @@ def _fisher_weight(information: object) -> float | None:
     return float(information)
 
 
-class BellmanFilterLayer(Adapting):
+class BellmanFilterLayer(Layer[FilterResult], Adapting):
     """Lange's Bellman filter: a Kalman filter whose update maximises
 
         log p(y_t | x) - (x - a_t)' P_t^-1 (x - a_t) / 2
@@ -217,11 +196,11 @@ class BellmanFilterLayer(Adapting):
 
     def _model(self) -> Model:
         # Checked at each call, since the settings are plain attributes that users may change.
-        _one_of("estimate", self.estimate, tuple(ESTIMATES))
-        _one_of("engine", self.engine, ENGINES)
-        _one_of("on_failure", self.on_failure, POLICIES)
-        _one_of("start", self.start, STARTS)
-        _one_of("likelihood", self.likelihood, ("bellman", "sampled"))
+        one_of("estimate", self.estimate, tuple(ESTIMATES))
+        one_of("engine", self.engine, ENGINES)
+        one_of("on_failure", self.on_failure, POLICIES)
+        one_of("start", self.start, STARTS)
+        one_of("likelihood", self.likelihood, ("bellman", "sampled"))
         sampling = None
         if self.likelihood == "sampled":
             check_count(self.draws, "draws")
@@ -252,46 +231,8 @@ class BellmanFilterLayer(Adapting):
         return changed(model, sampling=sampling, may_narrow=True)
 
     @property
-    def _takes_images(self) -> bool:
-        return self.observation.likelihood_kind == "custom"
-
-    def _call(
-        self, data: Arguments, compute: Callable[[Model, Arguments], Result], traceable: bool = True
-    ) -> Result:
-        """Run `compute` on checked data, outside autocast, and drop a batch axis that y lacked."""
-        model, compiling, own = self._model(), torch.compiler.is_compiling(), self.wide_sd.device
-        device = data.y.device if isinstance(data.y, Tensor) else own
-        hosted = not (has_float64(device) and has_float64(own))
-        if torch.compiler.is_dynamo_compiling() and (
-            hosted or not traceable or model.searches_in_python(device)
-        ):
-            reason = (
-                "this search depends on the data; the filter can be traced with Newton(steps=...)"
-            )
-            return torch.compiler.disable(self._call, reason=reason)(data, compute, traceable)
-        if hosted:
-            with on_host(self, device, own):
-                result = self._call(data._replace(state=_exact(data.state)), compute, traceable)
-            return sent(result, device)
-        reads_nothing = (
-            traceable and self.solver.steps is not None and device.type != "cpu" and not compiling
-        )
-        casting = device.type != "meta" and torch.is_autocast_enabled(device.type)
-        with (
-            without_synchronisation() if reads_nothing else nullcontext(),
-            torch.autocast(device.type, enabled=False) if casting else nullcontext(),
-        ):
-            is_computed = isinstance(data.y, Tensor) and data.y.requires_grad and not data.y.is_leaf
-            data, batched = with_all_axes(data, device, self._takes_images)
-            if is_computed:
-                warn_of_computed_gaps(data)
-            data = timed(data)
-            warn_if_timeless(model.record, data.inputs)
-            result = compute(model, data)
-            filtered = result.filtered if isinstance(result, SmootherResult) else result
-            if isinstance(filtered, FilterResult):
-                filtered.state = at_instant(filtered.state, data.last_time)
-        return result if batched else without_batch(result)
+    def _filters(self) -> list["BellmanFilterLayer"]:
+        return [self]
 
     def _whole(self, data: Arguments, compute: Callable[[Bound], Result]) -> Result:
         """For what sees whole series, and so may read its start from them."""
@@ -336,42 +277,6 @@ class BellmanFilterLayer(Adapting):
 
         return self._call(Arguments(y, inputs, mask, lengths, state, times), compute)
 
-    def step(
-        self,
-        y: Array,
-        inputs: GivenInputs | None = None,
-        *,
-        mask: Array | None = None,
-        state: FilterState | None = None,
-        times: Array | None = None,
-    ) -> FilterResult:
-        """Filter one observation: (batch, columns), (columns,) or a number.
-
-        `inputs` are (batch, 1, ...), and `times` are (batch,) or one for all. The result has no
-        time axis; pass its `state` on.
-        """
-        y = y if isinstance(y, Tensor) else send(as_tensor(y, "y"), self.wide_sd.device)
-        if y.ndim > 2 and not self._takes_images:
-            raise ValueError(
-                f"y: expected one step, (batch, columns) or (columns,), got {tuple(y.shape)}"
-            )
-        time = int(y.ndim >= 2)
-        mask = None if mask is None else as_tensor(mask, "mask", y.device).unsqueeze(time)
-        if times is not None:
-            times = (times if isinstance(times, Tensor) else as_array(times)).reshape(-1, 1)
-        # A subclass may have written `forward` without that argument.
-        options = {"mask": mask, "state": state} | ({} if times is None else {"times": times})
-        result = self(y.unsqueeze(time), inputs, **options)
-        by_step = (
-            "mean",
-            "cov",
-            "predicted_mean",
-            "predicted_cov",
-            "step_log_likelihood",
-            "converged",
-        )
-        return replace(result, **{name: getattr(result, name).squeeze(time) for name in by_step})
-
     def smooth(
         self,
         y: Array,
@@ -408,7 +313,7 @@ class BellmanFilterLayer(Adapting):
         has no gradient. `sample_posterior` gives its error. All are exact for a linear Gaussian
         model. If the layer's likelihood is `"sampled"`, so is the filter's here, with `draws`.
         """
-        _one_of("method", method, ("bellman", *whole_path.METHODS, "importance"))
+        one_of("method", method, ("bellman", *whole_path.METHODS, "importance"))
         given = Arguments(y, inputs, mask, lengths, state, times)
         if method in whole_path.METHODS:
             return self._whole_path_likelihood(given, method)[0]
@@ -519,18 +424,13 @@ class BellmanFilterLayer(Adapting):
         If `differentiable`, it has the drawn `states` too, and those and a continuous y's `paths`
         carry gradients.
         """
-        count: Any = steps
-        if steps is None and future_times is not None and np.ndim(future_times):
-            count = np.shape(future_times)[-1]
-        check_count(count, "steps")
+        count = steps_ahead(steps, future_times)
         check_count(draws, "draws")
 
         def compute(model: Model, data: Arguments) -> Forecast:
             future = inputs_ahead(data, future_inputs, future_times, count)
             method = model.record.method
-            if method is not None:
-                data, adjusted = edge_values.with_readable_edges(model, data)
-                edge_values.warn_of(adjusted)
+            data = self._readable(data)
 
             def bound_to(own: Model) -> Bound:
                 if method is None or state is not None or not data.y.numel():
@@ -546,9 +446,7 @@ class BellmanFilterLayer(Adapting):
         found = self._call(
             Arguments(y, inputs, mask, lengths, state, times), compute, traceable=False
         )
-        if len(shape := getattr(y, "shape", ())[2:]) > 1:
-            found.mean, found.paths = [v.unflatten(-1, shape) for v in (found.mean, found.paths)]
-        return found
+        return shaped_like(y, found)
 
     @torch.no_grad()
     def simulate(
@@ -567,15 +465,10 @@ class BellmanFilterLayer(Adapting):
         check_count(batch, "batch")
         model, device = self._model()._replace(frees_driven=False), self.wide_sd.device
         with on_host(self, device), Drawing(seed):
-            dtype = model.result_dtype(Arguments(None, inputs))
-            call = Call(batch, steps, {}, dtype, self.wide_sd.device)
-            like = call.zeros(0).expand(batch, steps, 0)
-            inputs = timed(Arguments(like, inputs, state=state, times=times)).inputs
-            warn_if_timeless(model.record, inputs)
-            call.inputs = checked_inputs(inputs, call, None)
+            call = self._call_without_y(batch, steps, inputs, state, times)
             if call.has_times:
                 model.transition.require_times_to_count()
-            dynamics, start = bind_states(model, call, _exact(state))
+            dynamics, start = bind_states(model, call, exact_state(state))
             check_size(max_values, series=batch, steps=steps, states=dynamics.size)
             drawn = forecasting.simulate(model, call, dynamics, start.mean, start.cov())
         return sent(drawn, device)

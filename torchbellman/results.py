@@ -77,6 +77,12 @@ def diffuse_state(mean: Tensor, cov: Tensor, *parts: Tensor) -> DiffuseState:
     return state
 
 
+class SwitchingState(TimedState):
+    """A state with regimes. `mean` and `cov` sum up the mixture that `parts` hold."""
+
+    parts: tuple[Tensor, ...] = ()
+
+
 class RoundedState(TimedState):
     """A state on a device without float64. The layer carries on from `exact`, on the CPU."""
 
@@ -171,6 +177,33 @@ class SmootherResult:
         return draw(whole_number(draws, "draws", 1), self.mean, *covs)
 
 
+@dataclass
+class SwitchingResult(FilterResult):
+    """A `FilterResult` with regimes. Its moments are those of the mixture over them.
+
+    Attributes:
+        probabilities: The chance of each regime at t given y up to t, (batch, time, regimes).
+        predicted_probabilities: The same given y up to t - 1.
+    """
+
+    probabilities: Tensor
+    predicted_probabilities: Tensor
+
+
+@dataclass
+class SwitchingSmootherResult(SmootherResult):
+    """A `SmootherResult` with regimes. Its moments are those of the mixture over them.
+
+    Attributes:
+        probabilities: The chance of each regime given all of y, (batch, time, regimes).
+        regimes: The likeliest path of regimes as a whole, (batch, time).
+    """
+
+    filtered: SwitchingResult
+    probabilities: Tensor
+    regimes: Tensor
+
+
 class _Dense:
     """A field that may hold `Compact` covariances, and reads as a tensor."""
 
@@ -253,6 +286,14 @@ class Simulation(NamedTuple):
     states: Tensor
 
 
+class SwitchingSimulation(NamedTuple):
+    """A `Simulation` with the `regimes` behind it, (batch, time)."""
+
+    y: Tensor
+    states: Tensor
+    regimes: Tensor
+
+
 @dataclass
 class Forecast:
     """The law of the steps after each series' last, given all of y.
@@ -290,6 +331,19 @@ class Forecast:
         return self.quantile((1 - level) / 2), self.quantile((1 + level) / 2)
 
 
+@dataclass(kw_only=True)
+class SwitchingForecast(Forecast):
+    """A `Forecast` with regimes. Its quantiles always come from `paths`.
+
+    Attributes:
+        probabilities: The chance of each regime, (batch, horizon, regimes).
+        regimes: The draws of the regime behind `paths`, (draws, batch, horizon).
+    """
+
+    probabilities: Tensor
+    regimes: Tensor
+
+
 def _map(result: Any, function: Callable[[str, Tensor], Tensor], name: str = "") -> Any:
     if isinstance(result, Tensor):
         return function(name, result)
@@ -305,11 +359,11 @@ def _map(result: Any, function: Callable[[str, Tensor], Tensor], name: str = "")
 def _map_parts(result: Any, function: Callable[[Any, str], Any]) -> Any:
     if type(result) is tuple:
         return tuple(function(part, "") for part in result)
-    if isinstance(result, Simulation):
-        return Simulation(*map(function, result, result._fields))
+    if isinstance(result, (Simulation, SwitchingSimulation)):
+        return type(result)(*map(function, result, result._fields))
     if is_dataclass(result) and not isinstance(result, type):
         parts = [(name, part) for name, part in vars(result).items() if name != "dense"]
-        return type(result)(*[function(part, name) for name, part in parts])
+        return type(result)(**{name: function(part, name) for name, part in parts})
     return result
 
 
@@ -325,14 +379,18 @@ def sent(result: Any, device: torch.device) -> Any:
 
 def without_batch(result: Result) -> Result:
     """The result for a batch of one, without that axis. Draws come before it."""
-    return _map(result, lambda name, value: value.squeeze(int(name in _DRAWN)))
+    drawn = (*_DRAWN, "regimes") if isinstance(result, Forecast) else _DRAWN
+    return _map(result, lambda name, value: value.squeeze(int(name in drawn)))
 
 
 def convert(result: Result, dtype: torch.dtype) -> Result:
     return _map(result, lambda _, value: value.to(dtype) if value.is_floating_point() else value)
 
 
-for _kind in (FilterResult, SmootherResult, CompactFilterResult, CompactSmootherResult):
+for _kind in (
+    *(FilterResult, CompactFilterResult, SwitchingResult),
+    *(SmootherResult, CompactSmootherResult, SwitchingSmootherResult),
+):
     _labels = [field.name for field in fields(_kind) if field.type is str]
     _parts = [field.name for field in fields(_kind) if field.type is not str]
     register_dataclass(_kind, f"torchbellman.{_kind.__name__}", _parts, _labels)

@@ -120,7 +120,7 @@ def warn_if_contradicted(
             f'the maximum of method="bellman" is a false one{where}: a more exact likelihood is '
             f'higher by {float((here - best)[lost].max()):.1f} elsewhere; use method="auto"',
             RuntimeWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchbellman.compiler.loading import choosing_again
 from torchbellman.engines import choice
 from torchbellman.engines.problem import Keep, Path
-from torchbellman.fitting.objective import Objective
+from torchbellman.fitting.base_objective import BaseObjective
 from torchbellman.inference import diffuse, filtering, whole_series
 from torchbellman.inference.binding import Bound, Start, blurred, with_start
 from torchbellman.maths.linalg import diagonal, matmul, matvec, pseudo_inverse
@@ -37,6 +37,10 @@ def _best_initial_mean(bound: Bound, path: Path) -> Tensor:
     return start.mean + matvec(root, matvec(matmul(linear.matrix, root).mT, score))
 
 
+def at_the_best_start(bound: Bound, path: Path) -> Bound:
+    return with_start(bound, Start(_best_initial_mean(bound, path), blurred(bound, bound.start)))
+
+
 def has_profile(bound: Bound) -> bool:
     return bound.start.root is not None and isinstance(bound.problem.dynamics, LinearDynamics)
 
@@ -51,7 +55,7 @@ def profile_log_likelihood(bound: Bound, method: str, path: Path) -> Tensor:
     if start.diffuse is not None:
         engine = choice.choose(bound.model.engine, problem)
         return diffuse.profile_log_likelihood(engine, problem, start.diffuse)
-    fixed = with_start(bound, Start(_best_initial_mean(bound, path), blurred(bound, start)))
+    fixed = at_the_best_start(bound, path)
     found = whole_series.attempt(fixed, method)
     if found.converged.all():
         return found.log_likelihood
@@ -69,7 +73,7 @@ def conditional_log_likelihood(bound: Bound, unpredicted: Tensor) -> Tensor:
     return steps.masked_fill(unpredicted, 0.0).sum(1)
 
 
-def used_parameters(objective: Objective, x: Tensor, gradient: Tensor) -> Tensor:
+def used_parameters(objective: BaseObjective, x: Tensor, gradient: Tensor) -> Tensor:
     """Which raw entries the likelihood feels, at `x` or near it, (sets, count)."""
     free = objective.vector.free()
     if (gradient != 0)[:, free].all():

@@ -15,11 +15,14 @@ from torchbellman.inference.adjustments import Adjustment
 from torchbellman.inference.arguments import Arguments, as_tensor, blanked, with_all_axes
 from torchbellman.inference.binding import Bound, Model
 from torchbellman.inference.start_from_data import bind_whole
+from torchbellman.inference.switching.binding import SwitchingModel
 from torchbellman.inference.times import warn_if_timeless
 from torchbellman.layer import BellmanFilterLayer
+from torchbellman.layer_base import Layer
 from torchbellman.models.call import GAP, Array, GivenInputs
 from torchbellman.models.components.seasons import Fourier, Seasonal
 from torchbellman.models.quantities.sources import Value
+from torchbellman.switching import SwitchingLayer
 from torchbellman.tables.reading import read_table
 from torchbellman.tables.table import Table
 
@@ -60,7 +63,7 @@ def with_calendar(table: Table, model: nn.Module) -> Table:
 
 
 def table_for(
-    layer: BellmanFilterLayer,
+    layer: Layer,
     y: Array | Table,
     inputs: GivenInputs | None = None,
     mask: Array | None = None,
@@ -68,7 +71,7 @@ def table_for(
     times: Array | None = None,
 ) -> Table:
     """`as_table`, on the layer's device and with the inputs that it takes from the calendar."""
-    return with_calendar(as_table(y, inputs, mask, lengths, layer.wide_sd.device, times), layer)
+    return with_calendar(as_table(y, inputs, mask, lengths, layer._device, times), layer)
 
 
 def as_data(table: Table) -> Arguments:
@@ -109,8 +112,12 @@ def model_for(layer: BellmanFilterLayer, table: Table) -> Model:
     )
 
 
-def readable(model: Model, table: Table) -> tuple[Table, list[Adjustment]]:
-    """With the values that the family cannot bear read as `edge_values` says, and a warning."""
+def regimes_for(layer: SwitchingLayer, table: Table) -> SwitchingModel:
+    return layer._model()._replace(regimes=tuple(model_for(own, table) for own in layer._filters))
+
+
+def readable(model: Model | SwitchingModel, table: Table) -> tuple[Table, list[Adjustment]]:
+    """With the values that a family cannot bear read as `edge_values` says, and a warning."""
     with naming_places(table), torch.no_grad():
         data, found = edge_values.with_readable_edges(model, as_data(table))
     edge_values.warn_of(found, None if table.series is None else table.name_series)

@@ -3,7 +3,7 @@
 import copy
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -15,9 +15,11 @@ from torchbellman.fitting.account import adjustments_frame
 from torchbellman.fitting.conclusion import conclude, keep_draws
 from torchbellman.fitting.data import readable, table_for
 from torchbellman.fitting.maximisation import MAX_HESSIAN
+from torchbellman.fitting.options import Options, Outcome
 from torchbellman.fitting.parameters import Entry, learned_entries
 from torchbellman.fitting.posterior import draw_parameters
 from torchbellman.fitting.priors import GivenPriors
+from torchbellman.fitting.regimes.fit import fit_regimes
 from torchbellman.fitting.setting_up import (
     in_double,
     parameter_vector,
@@ -33,6 +35,7 @@ from torchbellman.inference.sampling import check_count
 from torchbellman.layer import BellmanFilterLayer
 from torchbellman.models.call import Array, GivenInputs
 from torchbellman.models.components.dated import CommonSeasonal
+from torchbellman.switching import SwitchingLayer
 from torchbellman.tables.table import Table
 
 # A fit with fewer values than this to spare has parameters too rough to be taken as known.
@@ -74,8 +77,44 @@ def _common_parts_first(
             entry.parameter.requires_grad_(True)
 
 
+def _fit_plain(layer: BellmanFilterLayer, table: Table, how: Options) -> Outcome:
+    if how.pooled and (len(table.y) < pooling.FEWEST or layer.start != "auto"):
+        raise ValueError(f'pooled: expected at least {pooling.FEWEST} series, and start="auto"')
+    with _common_parts_first(layer, table, how.per_series, how.priors, how.method) as held:
+        own = {k: v for k, v in how.priors.items() if k not in [e.name for e in held]}
+        vector, given = parameter_vector(layer, table, how.per_series, own)
+        warn_of_learned_zeros(vector)
+        objective, tried, adjusted = prepare(
+            layer, table, vector, given, how.method, how.from_data, how.pooled
+        )
+        typical, population = tried[-1], None
+        tried += given.medians(vector, tried) if given.laws else []
+        if how.pooled:
+            maximum, population = pooling.maximise_pooled(objective, tried, how.limit, how.bar)
+        else:
+            maximum = choice_of_method.choose_and_maximise(
+                objective, tried, how.restarts, how.limit, how.bar
+            )
+        if how.method == "bellman" and not how.pooled:
+            choice_of_method.warn_if_contradicted(objective, maximum, tried, table)
+        result, last = conclude(
+            layer, table, objective, maximum, how.with_errors, how.per_series, population, held
+        )
+        is_short = min(layer._model().record.spare, default=_ENOUGH) < _ENOUGH
+        is_unasked = how.uncertainty is None and is_short and objective.model.allows("uncertainty")
+        if (how.uncertainty or is_unasked) and 0 < vector.free().sum() <= MAX_HESSIAN:
+            estimate, after = maximum.point.x, vector.join([e.parameter for e in vector.entries])
+            drawn = draw_parameters(
+                objective, None if how.pooled else given, estimate, typical, maximum.eps, how.bar
+            )
+            vector.write_raw(after)
+            keep_draws(layer, vector, vector.raw(drawn) - vector.raw(estimate))
+            last += [_DRAWS] * is_unasked
+    return Outcome(result, maximum.explored, adjusted + last)
+
+
 def fit(
-    layer: BellmanFilterLayer,
+    layer: BellmanFilterLayer | SwitchingLayer,
     y: Array | Table,
     inputs: GivenInputs | None = None,
     *,
@@ -106,6 +145,7 @@ def fit(
         times: As for the layer. A table that was read as uneven has its own.
         method: The likelihood to maximise. `"auto"` takes the cheapest that agrees with the most
             exact on these data. The layer keeps the choice, for `Report` and its forecasts.
+            With regimes it is `"auto"` or `"bellman"`.
         per_series: Give each series its own parameters, and fit them all as one batch. `Report`
             then finds them by a table's names; the layer takes these series in this order.
         pooled: As `per_series`, but their parameters and starting states come from laws that are
@@ -140,7 +180,6 @@ def fit(
         with (
             where_float64_is(layer),
             in_double(layer) as doubled,
-            ExitStack() as stack,
             tqdm(desc="fit", delay=2, leave=False, disable=None if progress else True) as bar,
         ):
             table = table_for(layer, y, inputs, mask, lengths, times)
@@ -151,46 +190,15 @@ def fit(
                     for key, value in table.inputs.items()
                 }
                 table = replace(table, y=table.y.double(), inputs=wider)
-            if pooled and (len(table.y) < pooling.FEWEST or layer.start != "auto"):
-                raise ValueError(
-                    f'pooled: expected at least {pooling.FEWEST} series, and start="auto"'
-                )
-            held = stack.enter_context(
-                _common_parts_first(layer, table, per_series, priors, method)
+            how = Options(
+                *(method, per_series, pooled, start == "data", priors or {}, uncertainty),
+                *(standard_errors, restarts, max_iterations, bar),
             )
-            own = {k: v for k, v in (priors or {}).items() if k not in [e.name for e in held]}
-            vector, given = parameter_vector(layer, table, per_series, own)
-            warn_of_learned_zeros(vector)
-            objective, tried, more = prepare(
-                layer, table, vector, given, method, start == "data", pooled
-            )
-            typical, population = tried[-1], None
-            tried += given.medians(vector, tried) if given.laws else []
-            if pooled:
-                maximum, population = pooling.maximise_pooled(objective, tried, max_iterations, bar)
+            if isinstance(layer, SwitchingLayer):
+                result, explored, more = fit_regimes(layer, table, how)
             else:
-                maximum = choice_of_method.choose_and_maximise(
-                    objective, tried, restarts, max_iterations, bar
-                )
-            if method == "bellman" and not pooled:
-                choice_of_method.warn_if_contradicted(objective, maximum, tried, table)
-            result, last = conclude(
-                layer, table, objective, maximum, standard_errors, per_series, population, held
-            )
-            adjusted += more + last
-            is_short = min(layer._model().record.spare, default=_ENOUGH) < _ENOUGH
-            is_unasked = uncertainty is None and is_short and objective.model.allows("uncertainty")
-            if (uncertainty or is_unasked) and 0 < vector.free().sum() <= MAX_HESSIAN:
-                estimate, after = (
-                    maximum.point.x,
-                    vector.join([e.parameter for e in vector.entries]),
-                )
-                drawn = draw_parameters(
-                    objective, None if pooled else given, estimate, typical, maximum.eps, bar
-                )
-                vector.write_raw(after)
-                keep_draws(layer, vector, vector.raw(drawn) - vector.raw(estimate))
-                adjusted += [_DRAWS] * is_unasked
+                result, explored, more = _fit_plain(layer, table, how)
+            adjusted += more
             result.adjustments = adjustments_frame(table, [*table.adjustments, *adjusted])
     except BaseException:
         layer.load_state_dict(before)
@@ -199,8 +207,8 @@ def fit(
         lost = (~result.converged).flatten().nonzero()[:, 0].tolist()
         which = f" for {table.name_series(lost)}" if per_series else ""
         warnings.warn(f"the fit did not converge{which}", ConvergenceWarning, stacklevel=2)
-    if maximum.explored is not None and not maximum.explored.is_confirmed.all():
-        lone = (~maximum.explored.is_confirmed).nonzero()[:, 0].tolist()
+    if explored is not None and not explored.is_confirmed.all():
+        lone = (~explored.is_confirmed).nonzero()[:, 0].tolist()
         which = f" for {table.name_series(lone)}" if per_series else ""
         warnings.warn(
             f"only one search has reached the highest maximum{which}, so a higher one may have "

@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchbellman.fitting.base_objective import BaseObjective
 from torchbellman.fitting.lbfgs import Point, minimise
-from torchbellman.fitting.objective import Objective
 from torchbellman.fitting.uncertainty import rough_curvature, scale_from
 from torchbellman.maths.linalg import diagonal, eigen, identity_like, select, symmetrise
 
@@ -21,14 +21,14 @@ _WHEN_FAR, _WHEN_NEAR = 0.2, 1e-6
 _AIM, _LEAST_GAIN = 1e-2, 1e-5
 
 
-def best_of(objective: Objective, tried: list[Tensor]) -> tuple[Tensor, Tensor]:
+def best_of(objective: BaseObjective, tried: list[Tensor]) -> tuple[Tensor, Tensor]:
     """For each row, the best of these points and its value."""
     values = objective.values(tried)
     return torch.stack(tried)[values.argmin(0), torch.arange(len(tried[0]))], values.amin(0)
 
 
 def _across_plateau(
-    objective: Objective, point: Point, curvature: Tensor, tolerance: float
+    objective: BaseObjective, point: Point, curvature: Tensor, tolerance: float
 ) -> Point | None:
     """Near zero, a variance's log feels hardly any slope, and steps of the usual size get nowhere.
 
@@ -66,7 +66,12 @@ def positive_inverse(curvature: Tensor, scale: Tensor, least: Tensor) -> Tensor:
 
 
 def _survey(
-    objective: Objective, point: Point, active: Tensor, eps: float, tolerance: float, is_first: bool
+    objective: BaseObjective,
+    point: Point,
+    active: Tensor,
+    eps: float,
+    tolerance: float,
+    is_first: bool,
 ) -> tuple[Point, Tensor]:
     """The point from which a round begins, and its metric."""
     vector, free = objective.vector, objective.vector.free()
@@ -86,7 +91,7 @@ def _survey(
 
 
 def maximise(
-    objective: Objective, x: Tensor, eps: float, limit: int, bar: Any, tolerance: float = 1e-10
+    objective: BaseObjective, x: Tensor, eps: float, limit: int, bar: Any, tolerance: float = 1e-10
 ) -> tuple[Point, Tensor, int]:
     """Where each row ends, the rise that its next step promises, and the iterations taken.
 

@@ -22,12 +22,14 @@ from torchbellman.models.quantities.constraints import (
 from torchbellman.models.quantities.entries import Entries
 from torchbellman.models.quantities.named import Quantities
 from torchbellman.models.quantities.sources import Value
+from torchbellman.switching import SwitchingLayer
 
 
 class Entry(NamedTuple):
     """A learned parameter. `value` is its quantity, or `None` in a user's own `holder`.
 
-    A search moves the raw parameter itself, unless a prior confines it to a `range`.
+    A search moves the raw parameter itself, unless a prior confines it to a `range`. `regimes`
+    are those that have it, if others do not.
     """
 
     name: str
@@ -35,6 +37,7 @@ class Entry(NamedTuple):
     value: Value | None
     holder: nn.Module
     range: Range | None = None
+    regimes: tuple[int, ...] = ()
 
     @property
     def shape(self) -> torch.Size:
@@ -75,7 +78,9 @@ class Entry(NamedTuple):
             return self.value.free
         count, device = math.prod(self.shape), self.parameter.device
         probe = torch.linspace(0.1, 0.3, count, dtype=torch.float64, device=device)
-        return gradients_of(lambda raw: self.decode(raw).sum(), probe.reshape(self.shape))[0] != 0
+        probe = probe.reshape(self.shape)
+        # The weights are uneven, since chances add up to one wherever they are.
+        return gradients_of(lambda raw: (probe * self.decode(raw)).sum(), probe)[0] != 0
 
     @property
     def is_symmetric(self) -> bool:
@@ -98,18 +103,36 @@ class Entry(NamedTuple):
         return own and prefix + dot + own
 
 
+def _places_in_regimes(modules: dict[str, nn.Module]) -> dict[int, tuple[str, tuple[int, ...]]]:
+    """For each parameter of a regime: the path of the first layer with it, and its `regimes`."""
+    found = {}
+    for path, module in modules.items():
+        if isinstance(module, SwitchingLayer):
+            held = [{id(parameter) for parameter in own.parameters()} for own in module.layers]
+            for key in set().union(*held):
+                regimes = tuple(k for k, own in enumerate(held) if key in own)
+                inner = f"{path}.layers.{regimes[0]}.".removeprefix(".")
+                found[key] = inner, () if len(regimes) == len(held) else regimes
+    return found
+
+
 def learned_entries(network: nn.Module) -> list[Entry]:
     modules, entries = dict(network.named_modules()), []
+    in_regimes = _places_in_regimes(modules)
     for path, parameter in network.named_parameters():
         place, _, own = path.rpartition(".")
         value = holder = modules[place]
         if isinstance(value, Value):
             place, _, own = place.rpartition("quantities.")
             holder, path = modules[place.removesuffix(".")], place + own
+        inner, regimes = in_regimes.get(id(parameter), ("", ()))
+        path = path.replace(inner, inner.rpartition("layers.")[0], 1)
         name = f"{holder.name}.{own}" if isinstance(holder, Component) else path
+        name = name.replace("quantities.", "")
+        name = f"regime_{'_'.join(map(str, regimes))}.{name}" if regimes else name
         if parameter.requires_grad:
             quantity = value if isinstance(value, Value) else None
-            entries.append(Entry(name.replace("quantities.", ""), parameter, quantity, holder))
+            entries.append(Entry(name, parameter, quantity, holder, None, regimes))
     return entries
 
 

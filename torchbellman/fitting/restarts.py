@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchbellman.fitting.base_objective import BaseObjective
 from torchbellman.fitting.lbfgs import Point
 from torchbellman.fitting.maximisation import MAX_HESSIAN, maximise, positive_inverse
-from torchbellman.fitting.objective import Objective
 from torchbellman.fitting.parameters import Entry
 from torchbellman.fitting.uncertainty import (
     rough_curvature,
@@ -24,9 +24,9 @@ _WHERE_CHEAP, _OF_ANY_KIND, _IF_IN_DOUBT = [8, 24], [4, 12], [1, 3, 12]
 # The standard error of a raw entry, such as a log sd, at a maximum that one search is enough for.
 _SHARP = 0.4
 # Searches end once a step promises less than this.
-_ROUGHLY = 1e-3
+ROUGHLY = 1e-3
 # Two log-likelihoods this near are one maximum. One this far below the best is no rival of it.
-_SAME, _NO_RIVAL = 0.05, 10.0
+SAME, _NO_RIVAL = 0.05, 10.0
 # How far the starts are spread: in raw units, and for entries that have units in standard errors.
 _SPREAD, _STANDARD_ERRORS = 1.5, 3.0
 
@@ -41,10 +41,9 @@ class Explored(NamedTuple):
     iterations: int
 
 
-def _starts(objective: Objective, centres: list[Tensor], eps: float) -> Iterator[Tensor]:
-    """The first centre; then points evenly spread about them, in the same way for every series."""
-    yield (first := centres[0])
-    vector = objective.vector
+def spread_about(objective: BaseObjective, centres: list[Tensor], eps: float) -> Iterator[Tensor]:
+    """Points evenly spread about the centres, in the same way for every series."""
+    first, vector = centres[0], objective.vector
     has_units = ~vector.constrained & vector.where(lambda entry: entry.value is not None)
     spread = torch.full_like(first, _SPREAD)
     if has_units.any():
@@ -57,14 +56,14 @@ def _starts(objective: Objective, centres: list[Tensor], eps: float) -> Iterator
         yield centre + spread * torch.special.ndtri(uniform)
 
 
-def _judged(points: Tensor, values: Tensor, iterations: int) -> Explored:
+def judged(points: Tensor, values: Tensor, iterations: int) -> Explored:
     """Both lead with (starts, sets). Among equals the earliest wins, such as of two signs."""
     gaps = (values - values.amin(0)).nan_to_num(torch.inf, torch.inf)
     ordered = gaps.sort(0).values
-    rivals = (ordered.diff(dim=0) > _SAME) & (ordered[1:] < _NO_RIVAL)
-    chosen = (gaps < 5 * _ROUGHLY).int().argmax(0)
+    rivals = (ordered.diff(dim=0) > SAME) & (ordered[1:] < _NO_RIVAL)
+    chosen = (gaps < 5 * ROUGHLY).int().argmax(0)
     best = points[chosen, torch.arange(len(chosen), device=chosen.device)]
-    return Explored(best, 1 + rivals.sum(0), (gaps < _SAME).sum(0) != 1, iterations)
+    return Explored(best, 1 + rivals.sum(0), (gaps < SAME).sum(0) != 1, iterations)
 
 
 def _has_rivals_by_nature(entry: Entry) -> bool:
@@ -75,7 +74,7 @@ def _has_rivals_by_nature(entry: Entry) -> bool:
     return own.has_long_tail and count > 1 and not own.is_entrywise(len(entry.shape))
 
 
-def _is_clear(objective: Objective, point: Point, eps: float) -> Tensor:
+def _is_clear(objective: BaseObjective, point: Point, eps: float) -> Tensor:
     """The sets whose data leave no doubt about this maximum: it is far from every edge."""
     vector = objective.vector
     curvature = rough_curvature(objective, point, eps)
@@ -86,7 +85,7 @@ def _is_clear(objective: Objective, point: Point, eps: float) -> Tensor:
 
 
 def explore(
-    objective: Objective,
+    objective: BaseObjective,
     tried: list[Tensor],
     restarts: int | None,
     eps: float,
@@ -106,15 +105,15 @@ def explore(
         waves = _OF_ANY_KIND if any(map(_has_rivals_by_nature, vector.entries)) else _IF_IN_DOUBT
     if restarts is None and objective.is_filtered:  # Each search takes long.
         waves = waves[:-1]
-    starts = _starts(objective, tried, eps)
+    starts = itertools.chain(tried[:1], spread_about(objective, tried, eps))
     points, values, spent, is_clear = [], [], 0, ~is_open
     for count in waves:
         wave = [select(is_open, x, torch.nan) for x in itertools.islice(starts, count)]
-        point, _, iterations = maximise(objective, torch.cat(wave), eps, limit // 4, bar, _ROUGHLY)
+        point, _, iterations = maximise(objective, torch.cat(wave), eps, limit // 4, bar, ROUGHLY)
         points.append(point.x.unflatten(0, (count, -1)))
         values.append(point.value.unflatten(0, (count, -1)))
         is_clear = _is_clear(objective, point, eps) if count == 1 else is_clear
-        found = _judged(torch.cat(points), torch.cat(values), spent := spent + iterations)
+        found = judged(torch.cat(points), torch.cat(values), spent := spent + iterations)
         found = found._replace(is_confirmed=found.is_confirmed | is_clear)
         if not (is_open := (found.maxima > 1) | ~found.is_confirmed).any():
             break

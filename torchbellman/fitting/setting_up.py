@@ -23,8 +23,14 @@ from torchbellman.inference import whole_series
 from torchbellman.inference.adjustments import Adjustment
 from torchbellman.inference.binding import bind
 from torchbellman.inference.record import Record
-from torchbellman.inference.start_from_data import learned_intercept, read_start, starts_from_data
+from torchbellman.inference.start_from_data import (
+    DataStart,
+    learned_intercept,
+    read_start,
+    starts_from_data,
+)
 from torchbellman.layer import BellmanFilterLayer
+from torchbellman.layer_base import Layer
 from torchbellman.maths.devices import has_float64, on_host
 from torchbellman.models.components.structural import Structural
 from torchbellman.models.quantities.constraints import Deviation
@@ -36,7 +42,7 @@ LEAST_NOISE = 1e-12
 
 
 @contextmanager
-def in_double(layer: BellmanFilterLayer) -> Iterator[bool]:
+def in_double(layer: Layer) -> Iterator[bool]:
     """The layer in float64, unless it has a plain function, whose tensors would not follow."""
     if any(inspect.isfunction(value) for part in layer.modules() for value in vars(part).values()):
         yield False
@@ -48,18 +54,19 @@ def in_double(layer: BellmanFilterLayer) -> Iterator[bool]:
         yield from layer.named_buffers(remove_duplicate=False)
 
     dtypes = {name: tensor.dtype for name, tensor in tensors()}
+    usual = layer._filters[0].wide_sd.dtype
     layer.double()
     try:
         yield True
     finally:
         for name, tensor in tensors():
-            tensor.grad, tensor.data = None, tensor.data.to(dtypes.get(name, dtypes["wide_sd"]))
+            tensor.grad, tensor.data = None, tensor.data.to(dtypes.get(name, usual))
 
 
 @contextmanager
-def where_float64_is(layer: BellmanFilterLayer) -> Iterator[None]:
+def where_float64_is(layer: Layer) -> Iterator[None]:
     """A fit changes the layer in place, so copies on the CPU would not do."""
-    device = layer.wide_sd.device
+    device = layer._device
     if has_float64(device):
         yield
         return
@@ -71,7 +78,7 @@ def where_float64_is(layer: BellmanFilterLayer) -> Iterator[None]:
 
 
 def parameter_vector(
-    layer: BellmanFilterLayer, table: Table, per_series: bool, given: GivenPriors
+    layer: Layer, table: Table, per_series: bool, given: GivenPriors
 ) -> tuple[Vector, Priors]:
     known = {name: row for row, name in enumerate(layer._model().record.series or ())}
     rows = [known.get(name) for name in table.names] if known and table.names else None
@@ -89,7 +96,8 @@ def parameter_vector(
         if isinstance(value, Value) and value.per_series and rows is not None:
             value.rearrange_series(rows)
     varies = any(isinstance(value, Value) and value.per_series for value in layer.modules())
-    layer._remember(Record(series=table.names if varies else None))
+    for own in layer._filters:
+        own._remember(Record(series=table.names if varies else None))
     priors = Priors(given, entries := learned_entries(layer))
     sets = len(table.y) if per_series else 1
     entries = [priors.confined(entry) for entry in entries]
@@ -107,8 +115,16 @@ def warn_of_learned_zeros(vector: Vector) -> None:
                 warnings.warn(
                     f"{entry.name}: its {zeros} zeros below the diagonal are learned too; to keep "
                     'them, give it as tb.Entries(..., fixed="zeros")',
-                    stacklevel=3,
+                    stacklevel=4,
                 )
+
+
+def taken_by_a_level(start: DataStart, count: int) -> Tensor:
+    """Which of an intercept's `count` entries must be held, since the states can do their work."""
+    alone, together = start.spanned[:-1], start.spanned[-1]
+    if count > 1 and alone.any():
+        return alone
+    return together & (torch.arange(count, device=alone.device) == 0)
 
 
 @torch.no_grad()
@@ -125,12 +141,10 @@ def _settle_intercept(
     found = read_start(bound) if intercept is not None and starts_from_data(bound) else None
     if intercept is None or found is None or not model.allows("intercept"):
         return []
-    alone, together, count = found.spanned[:-1], found.spanned[-1], intercept.start.numel()
+    together, count = found.spanned[-1], intercept.start.numel()
     if model.frees_driven and not isinstance(model.transition, Structural):
         return []  # Such states forget their start, so they are no level.
-    if together or (count > 1 and alone.any()):
-        first = torch.arange(count, device=alone.device) == 0
-        held = alone if count > 1 and alone.any() else first
+    if (held := taken_by_a_level(found, count)).any():
         vector.hold(intercept, held)
         what = "the intercept" if held.all() else "a part of the intercept"
         why = "the data cannot tell it from a level"
@@ -183,7 +197,7 @@ def prepare(
     if "observation.intercept" not in priors.laws:
         adjusted += _settle_intercept(layer, table, vector, pooled)
     if bound.model.allows("exact_fit"):
-        _bound_noise_below(vector, tried[-1], bound.y)
+        bound_noise_below(vector, tried[-1], bound.y)
     if starts_from_data(bound) and not pooled and bound.model.allows("noiseless"):
         tried = _without_noise(vector, tried, all_at_one_end(bound), priors.covers(vector))
     objective = Objective(layer, table, vector, method)
@@ -192,7 +206,7 @@ def prepare(
     return Prepared(objective, tried, adjusted)
 
 
-def _bound_noise_below(vector: Vector, typical: Tensor, y: Tensor) -> None:
+def bound_noise_below(vector: Vector, typical: Tensor, y: Tensor) -> None:
     """If a model fits exactly, its likelihood rises until its variances underflow."""
     change = y.diff(dim=1).abs().reshape(vector.sets, -1).nanmean(1, keepdim=True)
     least = typical.minimum(torch.where(change > 0, change, torch.inf).log()) + math.log(

@@ -171,7 +171,7 @@ def warn_if_meanless(layer: BellmanFilterLayer, bound: Bound) -> None:
         warnings.warn(
             f"{type(family).__name__} has mean zero, and these data do not: if they are prices, "
             "give it the differences of their logarithms",
-            stacklevel=4,
+            stacklevel=5,
         )
     if family.has_decoder or not (
         isinstance(family, Family) and isinstance(transition, Structural)
@@ -187,13 +187,13 @@ def warn_if_meanless(layer: BellmanFilterLayer, bound: Bound) -> None:
         warnings.warn(
             "every component has mean zero, and these data do not: add a Level, or give the "
             f"family {advice} to learn",
-            stacklevel=4,
+            stacklevel=5,
         )
     elif learned is not None and learned.ndim == 0 and _have_several_means(left):
         warnings.warn(
             "one intercept is one mean for all columns, and theirs differ: give the family "
             f"{advice} to learn one for each",
-            stacklevel=4,
+            stacklevel=5,
         )
 
 

@@ -1,7 +1,7 @@
 """The outcome of a fit."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 import pandas as pd
 from torch import Tensor
@@ -10,7 +10,7 @@ from torchbellman.fitting.account import COLUMNS, describe
 from torchbellman.fitting.estimates import HELD, as_text
 from torchbellman.inference.whole_series import Method
 
-_TITLES = {"bellman": "Bellman", "laplace": "Laplace", "ep": "EP"}
+_TITLES = {"bellman": "Bellman", "laplace": "Laplace", "ep": "EP", "moments": "Moment-matching"}
 
 
 @dataclass
@@ -29,7 +29,8 @@ class Fit:
         observed: The number of values that the log-likelihood covers.
         converged: Whether a maximum was reached.
         iterations: Of L-BFGS.
-        method: The likelihood that was maximised: `"bellman"`, `"laplace"` or `"ep"`.
+        method: The likelihood that was maximised: `"bellman"`, `"laplace"` or `"ep"`; with
+            regimes, `"bellman"` or `"moments"`.
         diffuse_log_likelihood: With a diffuse start, the likelihood that was maximised, as
             statsmodels and KFAS give it. It does not compare between different sets of states.
         conditional_log_likelihood: For an `ARIMA` with differences, that of the values after those
@@ -39,6 +40,7 @@ class Fit:
         maxima: How many the searches have found within 10 of the highest log-likelihood.
         adjustments: All that was done to the data or the model unasked, with the columns `series`,
             `times`, `what`, `why` and `switch`. The first two are `None` where all are meant.
+        regimes: For a `SwitchingLayer`, each regime's share of the steps and its expected duration.
     """
 
     estimates: dict[str, Tensor]
@@ -50,7 +52,7 @@ class Fit:
     observed: Tensor
     converged: Tensor
     iterations: int
-    method: Method
+    method: Method | Literal["moments"]
     _frame: pd.DataFrame = field(repr=False)
     diffuse_log_likelihood: Tensor | None = None
     conditional_log_likelihood: Tensor | None = None
@@ -59,6 +61,7 @@ class Fit:
     adjustments: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=COLUMNS))
     # Of what was maximised, with any priors. It compares between fits of one model.
     _height: Tensor | None = field(default=None, repr=False)
+    regimes: pd.DataFrame | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"adjustments": pd.DataFrame(columns=COLUMNS)} | state)
@@ -88,6 +91,8 @@ class Fit:
         if self.population is not None:
             lines += ["", "Over the panel:", as_text(self.population)]
         lines += ["", as_text(self._frame)]
+        if self.regimes is not None:
+            lines += ["", as_text(self.regimes)]
         if any(flags.any() for flags in self.on_boundary.values()):
             lines += [
                 "",

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchbellman.fitting.base_objective import BaseObjective
 from torchbellman.fitting.lbfgs import Point
-from torchbellman.fitting.objective import Objective
 from torchbellman.fitting.parameters import Vector
 from torchbellman.maths.linalg import diagonal, dot, eigen, matvec, symmetrise
 
@@ -25,7 +25,7 @@ class Uncertainty(NamedTuple):
 
 
 def hessian(
-    objective: Objective, point: Point, steps: Tensor, free: Tensor, central: bool
+    objective: BaseObjective, point: Point, steps: Tensor, free: Tensor, central: bool
 ) -> Tensor:
     """Differences of the exact gradient. Each costs one pass, for all series at once."""
     rows = torch.zeros(*point.x.shape, point.x.shape[1], dtype=point.x.dtype, device=point.x.device)
@@ -47,7 +47,7 @@ def usual_change(x: Tensor, vector: Vector) -> Tensor:
     return torch.where(vector.constrained, bounded, x.abs().clamp(min=1e-2))
 
 
-def rough_curvature(objective: Objective, point: Point, eps: float) -> Tensor:
+def rough_curvature(objective: BaseObjective, point: Point, eps: float) -> Tensor:
     if (rough := objective.roughly()) is not objective:
         objective, point = rough, Point(point.x, *rough(point.x))
     steps = max(1e-5, eps ** (1 / 3)) * usual_change(point.x, objective.vector)
@@ -61,18 +61,18 @@ def scale_from(curvature: Tensor, x: Tensor, vector: Vector) -> Tensor:
     return torch.where(vector.constrained, scale.minimum(1 + x.abs() / 4), scale) * vector.free()
 
 
-def typical_scale(objective: Objective, point: Point, eps: float) -> Tensor:
+def typical_scale(objective: BaseObjective, point: Point, eps: float) -> Tensor:
     return scale_from(rough_curvature(objective, point, eps), point.x, objective.vector)
 
 
-def curvature_at(objective: Objective, point: Point, eps: float) -> Tensor:
+def curvature_at(objective: BaseObjective, point: Point, eps: float) -> Tensor:
     steps = max(3e-3, 10 * eps**0.25) * typical_scale(objective, point, eps)
     # Within a standard error, the likelihood of so many data is as good as quadratic.
     is_central = objective.roughly() is objective
     return symmetrise(hessian(objective, point, steps, objective.vector.free(), is_central))
 
 
-def assess(objective: Objective, point: Point, eps: float) -> Uncertainty:
+def assess(objective: BaseObjective, point: Point, eps: float) -> Uncertainty:
     vector, free = objective.vector, objective.vector.free()
     curvature = curvature_at(objective, point, eps)
     boundary = vector.constrained & free & (diagonal(curvature).abs() * (1 + point.x**2) < _FLAT)

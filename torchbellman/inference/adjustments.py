@@ -19,6 +19,9 @@ RULES = (
     "uncertainty",
     "medians",
     "time_scale",
+    "regime_starts",
+    "regime_order",
+    "false_regimes",
 )
 
 

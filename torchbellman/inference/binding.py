@@ -336,8 +336,15 @@ def begin(model: Model, data: Arguments) -> tuple[Call, Tensor]:
     return call, checked_y(data, call)
 
 
-def bind_begun(model: Model, data: Arguments, call: Call, y: Tensor) -> Bound:
-    dynamics, start = bind_states(model, call, data.state)
+def bind_begun(
+    model: Model,
+    data: Arguments,
+    call: Call,
+    y: Tensor,
+    states: tuple[Dynamics, Start] | None = None,
+) -> Bound:
+    """`states` is what `bind_states` gives, if that is known."""
+    dynamics, start = states or bind_states(model, call, data.state)
     if isinstance(dynamics, NonlinearDynamics) and y.numel():
         first = split_in_time(dynamics, [1, call.steps - 1])[0]
         tried("transition", first.moments, start.mean.expand(call.batch, 1, -1))

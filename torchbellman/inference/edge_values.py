@@ -16,6 +16,7 @@ from torch import Tensor
 from torchbellman.inference.adjustments import Adjustment
 from torchbellman.inference.arguments import Arguments, blanked
 from torchbellman.inference.binding import Model, bind
+from torchbellman.inference.switching.binding import SwitchingModel
 from torchbellman.models.families.bounded import Beta
 from torchbellman.models.families.joint import Joint
 from torchbellman.models.families.observation import Observation
@@ -68,15 +69,21 @@ def _families(model: Model) -> Sequence[Observation]:
     return whole.parts() if isinstance(whole, Joint) else [whole]
 
 
-def apply_to(model: Model) -> bool:
+def apply_to(model: Model | SwitchingModel) -> bool:
     """Whether any of these rules does."""
+    if isinstance(model, SwitchingModel):
+        return any(map(apply_to, model.regimes))
     return any(_rule_for(model, family) for family in _families(model))
 
 
-def with_readable_edges(model: Model, data: Arguments) -> tuple[Arguments, list[Adjustment]]:
+def with_readable_edges(
+    model: Model | SwitchingModel, data: Arguments
+) -> tuple[Arguments, list[Adjustment]]:
     """`data` have all their axes. Each series and column is read by itself."""
     if not apply_to(model):
         return data, []
+    if isinstance(model, SwitchingModel):
+        return with_readable_edges(next(filter(apply_to, model.regimes)), data)
     whole, rules = model.observation, [_rule_for(model, family) for family in _families(model)]
     given = blanked(data.y.detach(), data.mask, data.lengths).cpu().double()
     widths = [given.shape[2]]

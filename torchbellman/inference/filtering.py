@@ -1,7 +1,7 @@
 """Runs a bound problem and shapes the filter's and the smoother's results."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,6 +20,17 @@ from torchbellman.models.quantities.named import Quantities
 from torchbellman.models.quantities.sources import Input, Value
 from torchbellman.results import FilterResult, FilterState, diffuse_state
 
+if TYPE_CHECKING:
+    from torchbellman.inference.switching.binding import SwitchingModel
+
+
+def detach_failed(value: Tensor, failure: Tensor) -> Tensor:
+    """`value` with no gradient through the series that failed."""
+    healthy = failure < 0
+    if not value.requires_grad or known_true(healthy):
+        return value
+    return select(healthy, value, value.detach())
+
 
 class Filtered(NamedTuple):
     trace: Trace
@@ -28,11 +39,7 @@ class Filtered(NamedTuple):
     rest: diffuse.Resumed | None = None
 
     def detach_failed(self, value: Tensor) -> Tensor:
-        """`value` with no gradient through the series that failed."""
-        healthy = self.failure < 0
-        if not value.requires_grad or known_true(healthy):
-            return value
-        return select(healthy, value, value.detach())
+        return detach_failed(value, self.failure)
 
     def last_state(self, bound: Bound) -> FilterState:
         mean, cov = self.trace.mean, self.trace.cov
@@ -49,7 +56,7 @@ class Filtered(NamedTuple):
         return FilterState(*kept) if self.rest is None else diffuse_state(*kept)
 
 
-def report_failures(model: Model, failure: Tensor) -> None:
+def report_failures(model: "Model | SwitchingModel", failure: Tensor) -> None:
     """Parameters that are not finite would fail every series, so they are named instead."""
     if can_read() and not known_true(failure < 0):
         for part in model.modules():
@@ -133,7 +140,7 @@ def smooth(bound: Bound, run: Filtered) -> list[Tensor]:
     return [run.detach_failed(moment) for moment in moments]
 
 
-def is_memoryless(model: Model) -> bool:
+def is_memoryless(model: "Model | SwitchingModel") -> bool:
     """Whether any stretch of time can be bound alone: a user's module might look back."""
     holders = [m for part in model.modules() for m in part.modules() if isinstance(m, Quantities)]
     sources = [source for holder in holders for source in holder.quantities.values()]

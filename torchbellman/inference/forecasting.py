@@ -133,12 +133,16 @@ def as_counts(
 def simulate(model: Model, call: Call, dynamics: Dynamics, mean: Tensor, cov: Tensor) -> Simulation:
     states = draw_states(dynamics, mean.expand(call.batch, 1, -1), cov, call.steps)
     y = draw_y(model.observation.law(model.for_observation(call, mean)), states)[0].to(call.dtype)
+    return Simulation(without_overflow(y), states.to(call.dtype))
+
+
+def without_overflow(y: Tensor) -> Tensor:
     if not y.isfinite().all():
         raise ValueError(
             "the simulated data overflow: the state is explosive, or starts from a wide prior; "
             "give the layer an InitialState, or pass `state`"
         )
-    return Simulation(y, states.to(call.dtype))
+    return y
 
 
 def future_call(bound: Bound, steps: int, future_inputs: GivenInputs | None) -> Call:

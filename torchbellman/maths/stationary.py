@@ -1,4 +1,4 @@
-"""The long-run law of a linear Gaussian transition."""
+"""The long-run law of a linear Gaussian transition, or of a Markov chain."""
 
 import torch
 from torch import Tensor
@@ -70,3 +70,22 @@ def stationary_if_any(
         return zeros[..., 0], zeros, ~stationary[:1]
     mean, cov = stationary_moments(select(stationary, matrix, 0.0), intercept, noise)
     return select(stationary, mean, 0.0), select(stationary, cov, 0.0), ~stationary
+
+
+def stationary_chances(moves: Tensor) -> Tensor:
+    """The long-run chance of each regime, if entry (i, j) is that of going from i to j.
+
+    This is Grassmann, Taksar and Heyman's elimination, which never subtracts, and so keeps its
+    digits however rarely the chain moves. A trace of every move gives any chain one such law.
+    """
+    moves, arrivals = moves + 1e-30, []
+    while moves.shape[-1] > 1:  # Watch the chain only while it is outside its last regime.
+        leaving = moves[..., -1:, :-1]
+        arriving = moves[..., :-1, -1:] / leaving.sum(-1, keepdim=True)
+        moves = moves[..., :-1, :-1] + arriving * leaving
+        arrivals.append(arriving[..., 0])
+    chances = torch.ones_like(moves[..., 0])
+    for arriving in reversed(arrivals):
+        chances = torch.cat([chances, (chances * arriving).sum(-1, keepdim=True)], -1)
+        chances = chances / chances.sum(-1, keepdim=True)
+    return chances

@@ -18,6 +18,7 @@ from torchbellman.maths.torch_internals import HOOKS, children_of
 from torchbellman.models import components, families, transitions
 from torchbellman.models.quantities import Entries, Input
 from torchbellman.rnn import BellmanRNN
+from torchbellman.switching import SwitchingLayer
 
 # The public classes that a network can hold.
 OURS: dict[str, type] = {
@@ -26,6 +27,7 @@ OURS: dict[str, type] = {
         BellmanFilterLayer,
         BellmanLoss,
         BellmanRNN,
+        SwitchingLayer,
         Entries,
         Input,
         BFGS,

@@ -25,7 +25,6 @@ from torchbellman.engines.problem import (
     shared_by,
 )
 from torchbellman.maths.tracing import can_read, known_true
-from torchbellman.models.bound.observation import GaussianLikelihood
 
 Gaps = Literal["none", "alike"] | None
 _FIELDS = Trace._fields[:5]
@@ -71,7 +70,7 @@ def sharing_covariances(step: Recursion, gaps: Gaps) -> list[Recursion]:
 
 def _filter(parts: Parts, keep: Keep, gaps: Gaps) -> Tensors:
     problem, tensors, arrays = parts.problem, dict(parts.tensors), dict(parts.arrays)
-    solver, device, as_signals = problem.solver, problem.mean.device, parts.as_signals
+    device, as_signals = problem.mean.device, parts.as_signals
     arrays["y"] = arrays["y"]._replace(scope=SERIES | TIME)
     if gaps == "alike":
         tensors["gaps"] = tensors["y"].detach()[:1]
@@ -93,17 +92,7 @@ def _filter(parts: Parts, keep: Keep, gaps: Gaps) -> Tensors:
         fields = dict(zip(_FIELDS, trace[:5], strict=True), total=trace.log_likelihood.sum(1))
         return fields | last | evidence | {"failure": failure}
 
-    searching = solver.steps, solver.max_steps, solver.damped, problem.tolerance, problem.estimate
-    is_gaussian = isinstance(problem.likelihood, GaussianLikelihood)
-    key = (
-        *parts.key,
-        as_signals,
-        settles,
-        keep,
-        gaps,
-        problem.limit,
-        None if is_gaussian else searching,
-    )
+    key = *parts.step_key(), settles, keep, gaps
     job = Job(problem.batch, problem.steps, device, reference, order, parts.dtype)
     job = job._replace(check=checking.check_of(problem, reference, parts.dtype))
     return program_for(key, tensors, arrays, build, in_blocks(problem) or as_signals)(tensors, job)

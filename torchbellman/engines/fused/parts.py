@@ -180,6 +180,13 @@ class Parts(Inputs):
         self.problem, self._prior = problem, self.add_prior(problem)
         self._likelihood = self.add_likelihood(problem.likelihood, problem.estimate)
 
+    def step_key(self) -> tuple[Hashable, ...]:
+        """All that shapes its filter's step, besides the layout of the inputs."""
+        problem, solver = self.problem, self.problem.solver
+        search = solver.steps, solver.max_steps, solver.damped, problem.tolerance, problem.estimate
+        is_gaussian = isinstance(problem.likelihood, GaussianLikelihood)
+        return *self.key, self.as_signals, problem.limit, None if is_gaussian else search
+
     def together(self, given: Tensors) -> Problem:
         """The problem with these tensors in the place of its own."""
         batch, steps, _ = given["y"].shape

@@ -20,8 +20,10 @@ _programs: Memo[Program] = Memo()
 # Where these are not learned, their zeros and ones are structure, which the kernel may count on.
 _STRUCTURED = (
     *("transition matrix", "transition intercept", "matrix", "loading"),
-    *("observation design", "observation intercept", "observation weight"),
+    *("observation design", "observation intercept", "observation weight", "offsets"),
 )
+# Stands between an input's name and its regime.
+OF_REGIME = " of regime "
 
 
 def _structure_of(tensor: Tensor) -> Structure:
@@ -55,8 +57,9 @@ def program_for(
     """`key` stands for all that shapes what `build` makes, besides the inputs' layout."""
     structures = {
         name: _structure_of(tensors[name])
-        for name in _STRUCTURED
-        if name in arrays and not (arrays[name].scope or tensors[name].requires_grad)
+        for name in arrays
+        if name.partition(OF_REGIME)[0] in _STRUCTURED
+        if not (arrays[name].scope or tensors[name].requires_grad)
         if tensors[name].is_cpu and not (in_blocks and is_large(tensors[name]))
     }
 

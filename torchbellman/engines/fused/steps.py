@@ -58,21 +58,29 @@ def _update(problem: Problem, mean: Tensor, cov: Tensor) -> tuple[bellman.Update
     return update, sound & ~finder.failed, status
 
 
+def carrying(step: Step, mean: Tensor, cov: Tensor) -> Moments:
+    return step.carry(mean), step.carry(symmetric(cov), symmetric=True)
+
+
+def _predict(problem: Problem, mean: Tensor, cov: Tensor) -> tuple[Linearised, Tensor]:
+    dynamics = replace(problem.dynamics, noise=symmetric(problem.dynamics.noise))
+    return bellman.predict(dynamics, mean, cov)
+
+
 def predicting(step: Step, problem: Problem) -> tuple[Moments, Linearised, Tensor]:
     """The moments that `step` carries, and their prediction."""
-    mean, cov = step.carry(problem.mean), step.carry(symmetric(problem.cov), symmetric=True)
-    dynamics = replace(problem.dynamics, noise=symmetric(problem.dynamics.noise))
-    return (mean, cov), *bellman.predict(dynamics, mean, cov)
+    carried = carrying(step, problem.mean, problem.cov)
+    return carried, *_predict(problem, *carried)
 
 
-def filter_step(step: Step, problem: Problem, as_signals: bool = False) -> tuple[Moments, Trace]:
-    """With the guards of `engines.step`. It gives the moments that are carried, and its trace."""
+def advance(problem: Problem, moments: Moments, as_signals: bool) -> tuple[Trace, Tensor]:
+    """With the guards of `engines.step`. Also where the step did not fail."""
     if as_signals:
         rewritten = signals.as_signals(problem)
         assert isinstance(rewritten.likelihood, SmoothLikelihood)
-        carried, trace = filter_step(step, rewritten)
-        return carried, signals.in_the_state(trace, rewritten.likelihood.loading)
-    (mean, cov), linear, predicted_cov = predicting(step, problem)
+        trace, kept = advance(rewritten, moments, False)
+        return signals.in_the_state(trace, rewritten.likelihood.loading), kept
+    (mean, cov), (linear, predicted_cov) = moments, _predict(problem, *moments)
     bounded = assumed(is_bounded(linear.mean, predicted_cov, problem.limit))
     predicted = select(bounded, linear.mean, mean), select(bounded, predicted_cov, cov)
     update, sound, status = _update(problem, *predicted)
@@ -80,12 +88,19 @@ def filter_step(step: Step, problem: Problem, as_signals: bool = False) -> tuple
     skipped: list[Tensor | float] = [*predicted, 0.0, 0.0, 0.0]
     pairs = zip(update, skipped, strict=True)
     update = bellman.Update(*[select(kept, new, unchanged) for new, unchanged in pairs])
-    step.becomes(mean, update.mean)
-    step.becomes(cov, update.cov)
-    step.fails_where(~kept)
     status = torch.where(kept, status, torch.where(bounded, FAILED, DIVERGED))
     evidence = update.pull, update.information
-    return (mean, cov), Trace(*update[:2], *predicted, update.log_likelihood, status, *evidence)
+    return Trace(*update[:2], *predicted, update.log_likelihood, status, *evidence), kept
+
+
+def filter_step(step: Step, problem: Problem, as_signals: bool = False) -> tuple[Moments, Trace]:
+    """The moments that are carried, and the step's trace."""
+    mean, cov = carrying(step, problem.mean, problem.cov)
+    trace, kept = advance(problem, (mean, cov), as_signals)
+    step.becomes(mean, trace.mean)
+    step.becomes(cov, trace.cov)
+    step.fails_where(~kept)
+    return (mean, cov), trace
 
 
 def note_what_is_remembered(step: Step, problem: Problem, trace: Trace) -> None:

@@ -20,7 +20,7 @@ from torchbellman.models.families.decoders import ByRows, Decoder
 from torchbellman.models.families.observation import Law, Observation
 from torchbellman.models.quantities.constraints import FINITE, POSITIVE, Constraint
 from torchbellman.models.quantities.named import Fixed, Quantity, fixed_names
-from torchbellman.models.quantities.shapes import as_square, as_vector, shape_error
+from torchbellman.models.quantities.shapes import as_square, as_vector, shape_error, stated_size
 
 
 class Readings(NamedTuple):
@@ -172,7 +172,11 @@ class Family(BuiltIn):
             return call.zeros(ByRows(self.decoder).width(call), 0)
         design = self.resolve("design", call)
         if design is None and call.default_design is not None:
-            design = call.default_design(call, columns and self.signals_for(columns))
+            if columns is None:
+                signals = stated_size(self.resolve("intercept", call))
+            else:
+                signals = self.signals_for(columns)
+            design = call.default_design(call, signals)
         if design is None:
             design = call.eye(states)
         elif design.ndim == 2:

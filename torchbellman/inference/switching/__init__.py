@@ -1,0 +1,1 @@
+"""From a `SwitchingLayer`'s arguments to the engines, and back to its results."""

@@ -1,0 +1,142 @@
+"""Runs a bound model with regimes, and shapes the filter's and the smoother's results."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbellman.compiler.loading import choosing_again
+from torchbellman.engines.problem import CONVERGED, FAILED, Keep, Run, Trace, first_failure
+from torchbellman.engines.switching import choice, mixing
+from torchbellman.engines.switching.mixing import Mixed, Mixture, Moments
+from torchbellman.engines.switching.problem import (
+    Outputs,
+    advancing,
+    before_each_step,
+    mixture_in,
+    of_no_steps,
+)
+from torchbellman.engines.switching.smoothing import Backwards, stacked
+from torchbellman.inference.filtering import detach_failed, report_failures
+from torchbellman.inference.sampled import Sampling, with_sampled_likelihood
+from torchbellman.inference.switching.binding import SwitchingBound
+from torchbellman.models.bound.observation import SmoothLikelihood
+from torchbellman.results import SwitchingResult, SwitchingSmootherResult, SwitchingState
+
+_MOMENTS_AND_CHANCES = (
+    *("mean", "cov", "probabilities"),
+    *("predicted_mean", "predicted_cov", "predicted_probabilities"),
+)
+
+
+class Filtered(NamedTuple):
+    """The `outputs` of `switching.problem.run_in_torch`, or those of them that were asked for."""
+
+    outputs: Outputs
+    engine: str
+
+    @property
+    def failure(self) -> Tensor:
+        return self.outputs["failure"]
+
+    def __call__(self, name: str) -> Tensor:
+        """An output, with no gradient through the series that failed."""
+        return detach_failed(self.outputs[name], self.failure)
+
+
+def _samplings(bound: SwitchingBound) -> list[Sampling | None]:
+    return [
+        own.model.sampling if isinstance(own.problem.likelihood, SmoothLikelihood) else None
+        for own in bound.regimes
+    ]
+
+
+def taken_again(bound: SwitchingBound, outputs: Outputs) -> Mixed:
+    """All the steps of a run that kept its evidence, with any likelihoods that are sampled."""
+    problem, samplings = bound.problem, _samplings(bound)
+    regimes = [own.blanked() for own in problem.regimes]
+    by_its_own_filter = advancing(regimes, problem.first.padding())
+
+    def advance(regime: int, moments: Moments) -> Trace:
+        trace, seen = by_its_own_filter(regime, moments), regimes[regime].likelihood
+        if (sampling := samplings[regime]) is None:
+            return trace
+        assert isinstance(seen, SmoothLikelihood)
+        return with_sampled_likelihood(seen, Run(trace, outputs["failure"]), sampling).trace
+
+    before = before_each_step(problem, outputs)
+    return mixing.step(problem.histories, advance, before, problem.given)
+
+
+def _with_likelihood(outputs: Outputs, bound: SwitchingBound, is_sampled: bool) -> Outputs:
+    """Sampled if that is asked for; exactly zero in gaps; and for a flat start."""
+    if "step_log_likelihood" not in outputs:
+        return outputs | {"total": outputs["total"] + bound.flattening().sum(1)}
+    steps, status, is_counted = outputs["step_log_likelihood"], outputs["status"], bound.is_counted
+    if is_sampled:
+        again = taken_again(bound, outputs)
+        status = torch.where(is_counted & (again.status >= FAILED), FAILED, status)
+        steps, outputs = again.log_likelihood, outputs | {"failure": first_failure(status)}
+    steps = torch.where(is_counted, steps + bound.flattening(), 0.0)
+    return outputs | {"step_log_likelihood": steps, "total": steps.sum(1), "status": status}
+
+
+@choosing_again
+def run_filter(bound: SwitchingBound, keep: Keep, quiet: bool = False) -> Filtered:
+    if not bound.y.numel():
+        return Filtered(of_no_steps(bound.problem), "loop")
+    is_sampled = any(sampling is not None for sampling in _samplings(bound))
+    engine = choice.choose(bound.model.engine, bound.problem)
+    outputs = choice.run(engine, bound.problem, Keep.EVIDENCE if is_sampled else keep)
+    outputs = _with_likelihood(outputs, bound, is_sampled)
+    # Chances that are not numbers fail no update, but spoil a series from its first step.
+    outputs["failure"] = torch.where(outputs["total"].isnan(), 0, outputs["failure"])
+    if not quiet:
+        report_failures(bound.model, outputs["failure"])
+    return Filtered(outputs, engine)
+
+
+def last_mixture(run: Filtered) -> Mixture:
+    """With a time axis of one."""
+    names = [name for name in run.outputs if name.startswith("last ")]
+    return mixture_in({name: run(name)[:, None] for name in names}, "last")
+
+
+def _last_state(bound: SwitchingBound, run: Filtered) -> SwitchingState:
+    mixture, batch = last_mixture(run), len(bound.y)
+    state = SwitchingState(*[moment[:, 0] for moment in mixture.overall()])
+    seen = bound.seen_before + (~bound.y.isnan()).any(-1).sum(1, keepdim=True)
+    parts = mixture.log_chances, *stacked(mixture), seen, bound.log_width
+    state.parts = tuple(part[:, 0].expand(batch, *part.shape[2:]).clone() for part in parts)
+    return state
+
+
+def filter_result(bound: SwitchingBound, run: Filtered) -> SwitchingResult:
+    dtype = bound.call.dtype
+    return SwitchingResult(
+        **{name: run(name).to(dtype) for name in (*_MOMENTS_AND_CHANCES, "step_log_likelihood")},
+        converged=run.outputs["status"] == CONVERGED,
+        log_likelihood=run("total").to(dtype),
+        state=_last_state(bound, run),
+        observed=(~bound.y.isnan() & bound.is_counted[..., None]).sum((1, 2)),
+        failed=run.failure >= 0,
+        engine=run.engine,
+    )
+
+
+def smoother_result(bound: SwitchingBound, run: Filtered) -> SwitchingSmootherResult:
+    """From a run that kept its evidence."""
+    filtered = filter_result(bound, run)
+    if not bound.y.numel():
+        moments, no_path = (filtered.mean, filtered.cov, filtered.cov), filtered.converged.long()
+        return SwitchingSmootherResult(*moments, filtered, filtered.probabilities, no_path)
+    backwards = Backwards(bound.problem, run.outputs, run.engine)
+    found = backwards.smoothed()
+    chances = bound.problem.histories.by_regime(found.chances)
+    mean, cov, lag_cov, chances = [
+        detach_failed(part, run.failure).to(bound.call.dtype)
+        for part in (found.mean, found.cov, found.lag_cov, chances)
+    ]
+    return SwitchingSmootherResult(
+        mean, cov, lag_cov, filtered, chances, backwards.likeliest_path()
+    )
