@@ -8,6 +8,7 @@ nav:
   - models.md
   - components.md
   - continuous.md
+  - regimes.md
   - workflow.md
   - adjustments.md
   - panels.md

@@ -64,17 +64,17 @@ def _usual_moves(count: int) -> Tensor:
 
 def _place_of(layer: BellmanFilterLayer, name: str) -> tuple[nn.Module, str]:
     """The module that holds what a fit calls `name`, and its key there."""
-    part, _, quantity = name.rpartition(".")
-    if part:
-        holder = getattr(*_place_of(layer, part))
-        if isinstance(holder, Quantities) and quantity in holder.quantities:
-            return holder.quantities, quantity
-    elif name in ("transition", "observation", "initial"):
-        return layer, name
-    elif isinstance(layer.transition, Structural):
-        names = [component.name for component in layer.transition.parts()]
-        if name in names:
-            return layer.transition.components, str(names.index(name))
+    places: dict[str, tuple[nn.Module, str]] = {
+        key: (layer, key) for key, _ in layer.named_children()
+    }
+    if isinstance(transition := layer.transition, Structural):
+        for index, component in enumerate(transition.parts()):
+            places.setdefault(component.name, (transition.components, str(index)))
+    if name in places:
+        return places[name]
+    part, _, quantity = name.partition(".")
+    if part in places and quantity in (holder := getattr(*places[part])).quantities:
+        return holder.quantities, quantity
     raise ValueError(
         'shared: expected names that all layers have, such as "transition", "observation.cov", '
         f'"level" or "level.sd", got {name!r}'

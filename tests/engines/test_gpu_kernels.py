@@ -8,6 +8,7 @@ import torch
 
 import torchbellman as tb
 from tests.engines.test_traced import COUNTS, LAWS, ROOM, Columns, growing
+from tests.regimes.helpers import random_regimes
 from tests.support.compiled import as_on_a_gpu
 from tests.support.helpers import (
     FAMILIES,
@@ -185,3 +186,14 @@ def test_channels_in_float32_are_computed_in_float32(gpu, family):
     with mock.patch.object(launch, "jitted", lambda text: texts.append(text) or jitted(text)):
         all_close(filtered(there, y.to(gpu)), filtered(layer, y), 1e-4)
     assert len(texts) > 1 and not any("float64" in text for text in texts)
+
+
+def test_regimes(unchecked):
+    layer = random_regimes(("poisson", "gaussian"), states=1)
+
+    def compute(layer, y, _):
+        found = layer(y, lengths=[4, 2])
+        loss = found.log_likelihood.sum() + found.probabilities[..., 0].sum()
+        return found.mean, found.probabilities, *torch.autograd.grad(loss, [*layer.parameters()])
+
+    equals_the_loop(unchecked, layer, torch.poisson(torch.ones(2, 4, 1)), compute=compute)

@@ -14,6 +14,7 @@ from lightning.pytorch.strategies import SingleDeviceStrategy
 from torch import nn
 
 import torchbellman as tb
+from tests.regimes.helpers import random_regimes
 from tests.support.helpers import (
     DATA,
     FAMILIES,
@@ -264,3 +265,23 @@ def test_without_float64_epoch_seconds_keep_their_digits(narrow, build):
         torch.randn(6, 2),
     )
     all_close(at_uneven_times(there, y.to(narrow)), at_uneven_times(here, y), 1e-4)
+
+
+def with_regimes(layer, y):
+    head = layer(y[:3])
+    tail = layer.smooth(y[3:], state=head.state)
+    ahead = layer.forecast(y[:0], 2, state=tail.filtered.state)
+    gradients = torch.autograd.grad(tail.probabilities[:, 0].sum(), [*layer.parameters()])
+    frames = tb.Report(layer, y).regimes(), tb.Report(layer, y).fitted()
+    assert layer.simulate(2).regimes.device == y.device == tail.regimes.device
+    return tail.mean, tail.regimes, ahead.mean, ahead.probabilities, *frames, *gradients
+
+
+def test_regimes(device):
+    (here, there), y = twins(random_regimes(), device), torch.randn(6, 1)
+    all_close(with_regimes(there, y.to(device)), with_regimes(here, y), 1e-6)
+
+
+def test_regimes_without_float64(narrow):
+    (here, there), y = twins(random_regimes(), narrow), torch.randn(6, 1)
+    all_close(with_regimes(there, y.to(narrow)), with_regimes(here, y), 1e-4)

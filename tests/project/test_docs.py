@@ -64,7 +64,9 @@ def test_docstring_examples():
     )
 
 
-@pytest.mark.parametrize("name", ["chorales", "spikes", "serving", "leverage", "pendulum"])
+@pytest.mark.parametrize(
+    "name", ["chorales", "spikes", "serving", "leverage", "pendulum", "outbreaks"]
+)
 @pytest.mark.slow
 def test_an_example_in_quick_mode(name, tmp_path):
     options = ["--config", f"configs/examples/{name}.yaml", "--quick=true", "--out", str(tmp_path)]

@@ -23,6 +23,7 @@ METHODS = {
     "Forecast": "quantile interval",
     "Report": " ".join(name for name in vars(tb.Report) if not name.startswith("_")),
     "Structural": "state_names",
+    "SwitchingLayer": "forward step smooth log_likelihood forecast simulate",
     "Table": "times frame clock_lag calendar",
 }
 

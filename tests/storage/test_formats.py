@@ -34,6 +34,9 @@ def stored(version, name):
 
 
 def build(name, **options):
+    if name == "regimes":
+        layers = [tb.BellmanFilterLayer(tb.Level(), tb.Poisson(intercept=0.0)) for _ in range(2)]
+        return tb.SwitchingLayer(layers, shared="level", memory=2).double()
     if name == "timed":
         parts = tb.Level() + tb.Matern(1.5, "3h") + tb.QuasiPeriodic("1D", harmonics=2)
         return tb.BellmanFilterLayer(parts, tb.Gaussian()).double()
@@ -49,6 +52,11 @@ def numbers(layer, y, x):
         layer.log_likelihood(y, inputs, method="laplace"),
         layer.forecast(y, 2, inputs, future_inputs=future).state_mean,
     ]
+
+
+@torch.no_grad()
+def of_regimes(layer, y):
+    return [layer.smooth(y).probabilities, layer.forecast(y, 2).state_mean]
 
 
 def reopened(entry, name, route, folder):
@@ -84,6 +92,15 @@ def test_a_stored_layer_in_continuous_time(version, route, tmp_path):
     close(layer.smooth(entry["y"], times=entry["x"]).mean, entry["numbers"], 1e-7)
     with pytest.warns(RuntimeWarning, match="fitted at uneven times"), pytest.raises(ValueError):
         layer(entry["y"])
+
+
+@pytest.mark.parametrize("route", ["state_dict", "pickle", "checkpoint"])
+@pytest.mark.parametrize("version", range(5, FORMAT + 1))
+def test_a_stored_layer_with_regimes(version, route, tmp_path):
+    entry = stored(version, "regimes")
+    layer = reopened(entry, "regimes", route, tmp_path)
+    all_close(of_regimes(layer, entry["y"]), entry["numbers"], 1e-7)
+    assert len(list(layer.parameters())) == 4
 
 
 def test_the_wide_start_is_that_of_format_1():
@@ -128,22 +145,27 @@ def test_a_table_that_was_pickled_before_calendars_has_its_times_and_forecasts(n
 
 def store(name, folder):
     is_timed = name == "timed"
-    y, x = [stored(1, "walk" if is_timed else name)[key] for key in ("y", "x")]
+    source = {"timed": "walk", "regimes": "counts"}.get(name, name)
+    y, x = [stored(1, source)[key] for key in ("y", "x")]
     x = 3600 * x.abs().cumsum(1) if is_timed else x
     options = {"per_series": name == "each", "uncertainty": name == "counts"}
     tb.fit(layer := build(name), y, **{"times": x} if is_timed else {"inputs": {"x": x}}, **options)
     tb.BellmanModule(layer).save(folder / "checkpoint")
     torch.save(layer, folder / "pickle")
     files = {key: bytearray((folder / key).read_bytes()) for key in ("pickle", "checkpoint")}
+    if is_timed:
+        found = layer.smooth(y, times=x).mean.detach()
+    else:
+        found = of_regimes(layer, y) if name == "regimes" else numbers(layer, y, x)
     return {
         "y": y,
         "x": x,
         "state_dict": layer.state_dict(),
         **{key: torch.frombuffer(content, dtype=torch.uint8) for key, content in files.items()},
-        "numbers": layer.smooth(y, times=x).mean.detach() if is_timed else numbers(layer, y, x),
+        "numbers": found,
     }
 
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as place, fixture_of(FORMAT).open("xb") as file:
-        torch.save({name: store(name, Path(place)) for name in (*MODELS, "timed")}, file)
+        torch.save({name: store(name, Path(place)) for name in (*MODELS, "timed", "regimes")}, file)

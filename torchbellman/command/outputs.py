@@ -7,8 +7,8 @@ from typing import Any
 
 import pandas as pd
 
-from torchbellman.models.components.structural import Structural
 from torchbellman.reports.report import Report
+from torchbellman.switching import SwitchingLayer
 from torchbellman.tables.writing import replacing, within, write_csv
 
 
@@ -26,11 +26,17 @@ def write_report(report: Report, folder: str | Path) -> None:
     shown = series_to_show(report)
     if len(report.table.y) > 1:
         write_figure(report.plot_panel, within(folder, "panel.png"))
-    write_csv(report.states(), within(folder, "states.csv"))
     write_csv(report.fitted(), within(folder, "fitted.csv"))
     write_figure(partial(report.plot_fit, shown), within(folder, "fit.png"))
+    if isinstance(report.layer, SwitchingLayer):
+        write_csv(report.regimes(), within(folder, "regimes.csv"))
+        write_csv(report.durations(), within(folder, "durations.csv"))
+        write_figure(partial(report.plot_regimes, shown), within(folder, "regimes.png"))
+    if not report._has_states:
+        return
+    write_csv(report.states(), within(folder, "states.csv"))
     write_figure(partial(report.plot_states, shown), within(folder, "states.png"))
-    if isinstance(report.layer.transition, Structural):
+    if report._has_components:
         write_csv(report.components(), within(folder, "components.csv"))
         write_figure(partial(report.plot_components, shown), within(folder, "components.png"))
 

@@ -5,12 +5,15 @@ from dataclasses import replace
 
 from torch import Tensor
 
+from torchbellman.fitting.data import as_data, model_for_table
 from torchbellman.fitting.lbfgs import Point
 from torchbellman.fitting.maximisation import MAX_HESSIAN
 from torchbellman.fitting.objective import Objective
 from torchbellman.fitting.parameters import Vector, learned_entries
+from torchbellman.fitting.regimes.objective import SwitchingObjective
 from torchbellman.fitting.uncertainty import assess
 from torchbellman.layer import BellmanFilterLayer
+from torchbellman.switching import SwitchingLayer
 from torchbellman.tables.table import Table
 
 # At this expected rise the estimates are about 0.3 standard errors from the maximum.
@@ -19,7 +22,7 @@ _PRECISION = 1e-10
 
 
 def standard_errors(
-    layer: BellmanFilterLayer, table: Table, method: str
+    layer: BellmanFilterLayer | SwitchingLayer, table: Table, method: str
 ) -> tuple[dict[str, Tensor], dict[str, Tensor]] | None:
     """By name, and which estimates are on the boundary; `None` if they are not at a maximum.
 
@@ -32,9 +35,11 @@ def standard_errors(
     vector = Vector(entries, 1, table.y.device)
     if not 0 < vector.free().sum() <= MAX_HESSIAN:
         return None
-    objective, x = (
-        Objective(layer, replace(table, y=table.y.double()), vector, method),
-        vector.read(),
+    table, x = replace(table, y=table.y.double()), vector.read()
+    objective = (
+        SwitchingObjective(model_for_table(layer, table), as_data(table), vector)
+        if isinstance(layer, SwitchingLayer)
+        else Objective(layer, table, vector, method)
     )
     point = Point(x, *objective(x))
     found = assess(objective, point, _PRECISION)

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from typing import Any
 
 import pandas as pd
 import torch
@@ -15,7 +16,8 @@ from torchbellman.inference.adjustments import Adjustment
 from torchbellman.inference.arguments import Arguments, as_tensor, blanked, with_all_axes
 from torchbellman.inference.binding import Bound, Model
 from torchbellman.inference.start_from_data import bind_whole
-from torchbellman.inference.switching.binding import SwitchingModel
+from torchbellman.inference.switching import binding as switching
+from torchbellman.inference.switching.binding import SwitchingBound, SwitchingModel
 from torchbellman.inference.times import warn_if_timeless
 from torchbellman.layer import BellmanFilterLayer
 from torchbellman.layer_base import Layer
@@ -112,8 +114,10 @@ def model_for(layer: BellmanFilterLayer, table: Table) -> Model:
     )
 
 
-def regimes_for(layer: SwitchingLayer, table: Table) -> SwitchingModel:
-    return layer._model()._replace(regimes=tuple(model_for(own, table) for own in layer._filters))
+def model_for_table(layer: Layer, table: Table) -> Any:
+    """`model_for`, for a layer with regimes too."""
+    regimes = tuple(model_for(own, table) for own in layer._filters)
+    return layer._model()._replace(regimes=regimes) if len(regimes) > 1 else regimes[0]
 
 
 def readable(model: Model | SwitchingModel, table: Table) -> tuple[Table, list[Adjustment]]:
@@ -127,6 +131,16 @@ def readable(model: Model | SwitchingModel, table: Table) -> tuple[Table, list[A
 def bind_table(layer: BellmanFilterLayer, table: Table, method: str = "bellman") -> Bound:
     with naming_places(table):
         return bind_whole(model_for(layer, table), as_data(table), method != "bellman")
+
+
+def bind_regimes(layer: SwitchingLayer, table: Table, as_fitted: bool = False) -> SwitchingBound:
+    """`as_fitted` takes the filter of the layer's fit, or with no fit the most exact one."""
+    model = model_for_table(layer, table)
+    with naming_places(table):
+        bound = switching.bind(model, as_data(table))
+    if not as_fitted or model.record.method == "bellman":
+        return bound
+    return switching.bind(switching.by_moments(bound), as_data(table))
 
 
 @contextmanager

@@ -142,6 +142,11 @@ def start_for_filter(bound: Bound, per_series: bool) -> tuple[Tensor, Tensor] | 
     return mean.to(dtype), root.to(dtype)
 
 
+def start_for_regimes(regimes: list[Bound]) -> tuple[Tensor, Tensor] | None:
+    """One for all of them and for all series, since it is the start of one state."""
+    return next(filter(None, [start_for_filter(own, False) for own in regimes]), None)
+
+
 def _has_mean_zero(part: Component) -> bool:
     if isinstance(part, ARIMA):
         return not (part.summing or part.has_intercept)

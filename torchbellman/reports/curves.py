@@ -12,7 +12,7 @@ from torchbellman.models.densities.distributions import draw_gaussian
 from torchbellman.models.families.family import Family
 from torchbellman.models.families.observation import Observation
 
-_DRAWS = 500
+_DRAWS, _HALVINGS = 500, 40
 
 
 class Curves(NamedTuple):
@@ -43,3 +43,24 @@ def curves_of(family: Observation, call: Call, mean: Tensor, cov: Tensor, level:
     shares = 0.5, (1 - level) / 2, (1 + level) / 2
     centre, lower, upper = [means[int(_DRAWS * share)] for share in shares]
     return Curves(centre, lower, upper, centre, (upper - lower) / (2 * z))
+
+
+def mixed_curves(chances: Tensor, regimes: list[Curves], level: float) -> list[Tensor]:
+    """The centre and the ends of the band, if each regime's curve has these `chances`.
+
+    Each side of a regime's own band is taken as half of a normal law.
+    """
+    z, weights = normal_quantile(level), chances.movedim(-1, 0)[..., None]
+    centre, lower, upper = [torch.stack([own[k] for own in regimes]) for k in range(3)]
+
+    def quantile(probability: float) -> Tensor:
+        low, high = lower.amin(0), upper.amax(0)
+        for _ in range(_HALVINGS):
+            middle = (low + high) / 2
+            sd = torch.where(middle < centre, centre - lower, upper - centre) / z
+            below = weights * torch.special.ndtr((middle - centre) / sd.clamp(min=1e-300))
+            is_short = below.sum(0) < probability
+            low, high = middle.where(is_short, low), high.where(is_short, middle)
+        return high
+
+    return [(weights * centre).sum(0), quantile((1 - level) / 2), quantile((1 + level) / 2)]

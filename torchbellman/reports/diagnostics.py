@@ -1,13 +1,14 @@
 """How well each observation was predicted one step ahead."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torchbellman.engines.problem import CONVERGED, FAILED, Keep
-from torchbellman.fitting.data import bind_table, model_for, readable, table_for
+from torchbellman.fitting.data import bind_regimes, bind_table, model_for_table, readable, table_for
 from torchbellman.fitting.identification import identify
 from torchbellman.inference import counting, edge_values, filtering, whole_series
 from torchbellman.inference.binding import Bound
@@ -15,6 +16,9 @@ from torchbellman.inference.forecasting import as_counts, draw_y
 from torchbellman.inference.outliers import skipped_by_diagnostics
 from torchbellman.inference.sampled import Sampling
 from torchbellman.inference.sampling import MAX_VALUES, Drawing, check_count, check_size
+from torchbellman.inference.switching import filtering as switching
+from torchbellman.inference.switching.binding import SwitchingBound
+from torchbellman.inference.switching.forecasting import draw_from, draw_y_by_regime
 from torchbellman.layer import BellmanFilterLayer
 from torchbellman.maths.devices import on_host
 from torchbellman.maths.linalg import (
@@ -29,9 +33,12 @@ from torchbellman.models.bound.transition import LinearDynamics
 from torchbellman.models.call import Array, GivenInputs
 from torchbellman.models.densities.distributions import draw_gaussian
 from torchbellman.results import sent
+from torchbellman.switching import SwitchingLayer
 from torchbellman.tables.table import Table
 
 _VALUES_AT_ONCE = 2**21
+# The draws with which a regime's log score is sampled.
+_FOR_A_BRANCH = 256
 
 
 @dataclass
@@ -59,7 +66,7 @@ class Diagnostics:
 
 @torch.no_grad()
 def diagnose(
-    layer: BellmanFilterLayer,
+    layer: BellmanFilterLayer | SwitchingLayer,
     y: Array | Table,
     inputs: GivenInputs | None = None,
     *,
@@ -77,13 +84,18 @@ def diagnose(
     prediction, and such a residual cannot lie much beyond the quantile 1 / `draws`.
     """
     check_count(draws, "draws", 2)
-    device = layer.wide_sd.device
+    device = layer._device
     with on_host(layer, device):
         table = table_for(layer, y, inputs, mask, lengths, times)
-        bound = bind_table(layer, readable(model_for(layer, table), table)[0])
+        table = readable(model_for_table(layer, table), table)[0]
+        bound = bind_table(layer._filters[0], table)
         problem, size = bound.problem, bound.problem.dynamics.size
         check_size(max_values, series=problem.batch, steps=problem.steps, covariances=size**2)
-        found = check_predictions(bound, *one_step_filter(bound, table), draws, seed)
+        if isinstance(layer, SwitchingLayer):
+            whole = bind_regimes(layer, table, as_fitted=True)
+            found = check_regimes(whole, switching.run_filter(whole, Keep.EVIDENCE), draws, seed)
+        else:
+            found = check_predictions(bound, *one_step_filter(bound, table), draws, seed)
     return sent(found, device)
 
 
@@ -163,6 +175,35 @@ def check_predictions(
             else:
                 others = replace(bound, problem=replace(problem, likelihood=seen))
                 log_score = predictive_log_density(others, *safe, draws)
+    return _without(left_out, bound, residuals, log_score, crps)
+
+
+@torch.no_grad()
+def check_regimes(
+    bound: SwitchingBound, run: switching.Filtered, draws: int = 2000, seed: int | None = 0
+) -> Diagnostics:
+    """From a run that kept its evidence. Residuals and CRPS come from draws."""
+    first, sampling = bound.regimes[0], Sampling(_FOR_A_BRANCH, is_fixed=True)
+    left_out = _first_steps(first) | ~bound.is_counted | (run.outputs["status"] != CONVERGED)
+    samplings = [None if own.model.estimate == "moments" else sampling for own in bound.regimes]
+    again = switching.taken_again(bound, run.outputs, samplings)
+    # Draws of a state that is still unbounded could overflow.
+    safe = [(m, select(~left_out, cov, 0.0)) for m, cov in again.predicted.moments]
+    predicted = again.predicted._replace(moments=safe)
+    laws = [own.model.observation.law(own.call) for own in bound.regimes]
+
+    def draw(count: int) -> Tensor:
+        return draw_y_by_regime(laws, *draw_from(predicted, len(laws), count))[0]
+
+    with Drawing(seed):
+        rounds = _rounds(draws, torch.cat([bound.y, *[mean for mean, _ in safe]], -1))
+        residuals, crps = _against_draws(first, draw, rounds)
+    return _without(left_out, first, residuals, again.log_likelihood, crps)
+
+
+def _without(
+    left_out: Tensor, bound: Bound, residuals: Tensor, log_score: Tensor, crps: Tensor
+) -> Diagnostics:
     unseen = bound.y.isnan() | left_out[..., None]
     values = (
         residuals.masked_fill(unseen, math.nan),
@@ -212,13 +253,22 @@ def _rounds(draws: int, like: Tensor) -> list[int]:
 
 
 def _simulated(bound: Bound, mean: Tensor, cov: Tensor, draws: int) -> tuple[Tensor, Tensor]:
+    law = bound.model.observation.law(bound.call)
+
+    def draw(count: int) -> Tensor:
+        return draw_y(law, draw_gaussian(mean.expand(count, *mean.shape), cov))[0]
+
+    return _against_draws(bound, draw, _rounds(draws, torch.cat([mean, bound.y], -1)))
+
+
+def _against_draws(
+    bound: Bound, draw: Callable[[int], Tensor], rounds: list[int]
+) -> tuple[Tensor, Tensor]:
     """The rank of y among the draws, with ties broken at random, is exactly uniform."""
-    law, y = bound.model.observation.law(bound.call), bound.y
+    y = bound.y
     below, ties, crps = torch.zeros(3, *y.shape, dtype=y.dtype, device=y.device)
-    rounds = _rounds(draws, torch.cat([mean, y], -1))
     for count in rounds:
-        sample = draw_y(law, draw_gaussian(mean.expand(count, *mean.shape), cov))[0]
-        sample = bound.model.observation.nearest_turn(sample, y).sort(0).values
+        sample = bound.model.observation.nearest_turn(draw(count), y).sort(0).values
         below, ties = below + (sample < y).sum(0), ties + (sample == y).sum(0)
         # Half the mean distance between two draws, from their order.
         weights = (2 * torch.arange(count, device=y.device) - count + 1).to(y)[

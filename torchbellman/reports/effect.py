@@ -169,6 +169,8 @@ def estimate_effect(
     """
     check_level(level)
     check_count(draws, "draws", 2)
+    if not isinstance(layer, BellmanFilterLayer):
+        raise ValueError(f"layer: expected a BellmanFilterLayer, got {type(layer).__name__}")
     table = table_for(layer, y, inputs, times=times)
     Report(layer, table)  # Bad input is refused at once, also after `start`.
     cut = table.steps_before(start, "start")

@@ -16,6 +16,7 @@ from torchbellman.tables.table import Table
 
 _MOST_PANELS = 8
 INK, DATA, SECOND = "#1f5fa8", "#333333", "#d9822b"
+_REGIMES = "#7fb1e0", "#e8791c", "#3c9d5b", "#a85ab5", "#c9b71e", "#8c564b", "#17becf", "#777777"
 Bands = dict[str, Any]
 
 
@@ -130,6 +131,33 @@ class Canvas:
                     label="filtered",
                 )
                 axes.set_ylim(low - (high - low) / 4, high + (high - low) / 4)
+        return self._finish(figure)
+
+    def regimes(self, observed: dict[str, Tensor], chances: Tensor, likeliest: Tensor) -> Figure:
+        title = "smoothed chance of each regime"
+        figure, panels = self._panels([*list(observed)[: _MOST_PANELS - 1], title], 2.2)
+        path, by_regime = self.own(likeliest), self.own(chances).T
+        colours = [_REGIMES[regime % len(_REGIMES)] for regime in range(len(by_regime))]
+        panels[title].stackplot(
+            self.times, by_regime[::-1], colors=colours[::-1], alpha=0.6, linewidth=0
+        )
+        panels.pop(title).set_ylim(0, 1)
+        # A shade reaches half way to the next step, so that a single one shows too.
+        middles = self.times[:-1] + (self.times[1:] - self.times[:-1]) / 2
+        edges = [self.times[0], *middles, self.times[-1]]
+        for name, axes in panels.items():
+            self.dots(axes, self.times, self.own(observed[name]))
+            for regime, colour in enumerate(colours):
+                axes.fill_between(
+                    np.repeat(edges, 2)[1:-1],
+                    *(0, 1),
+                    where=np.repeat(path == regime, 2),
+                    transform=axes.get_xaxis_transform(),
+                    color=colour,
+                    alpha=0.3,
+                    linewidth=0,
+                    label=f"regime {regime}",
+                )
         return self._finish(figure)
 
     def forecast(self, observed: dict[str, Tensor], bands: Bands, steps: int) -> Figure:

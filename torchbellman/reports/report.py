@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchbellman.engines.problem import Path
 from torchbellman.fitting.choice_of_method import is_regression
-from torchbellman.fitting.data import as_data, bind_table, model_for, readable, table_for
+from torchbellman.fitting.data import as_data, bind_table, model_for_table, readable, table_for
 from torchbellman.fitting.estimates import coefficients, estimates_frame, natural_values
 from torchbellman.fitting.identification import Identification, identify
 from torchbellman.fitting.parameters import learned_entries
@@ -39,6 +39,7 @@ from torchbellman.reports.diagnostics import (
     rough_residuals,
 )
 from torchbellman.reports.jumps import warn_of_jumps
+from torchbellman.switching import SwitchingLayer
 from torchbellman.tables import other_times
 from torchbellman.tables.future import Future, future_inputs
 from torchbellman.tables.table import Table
@@ -57,6 +58,15 @@ class Band(NamedTuple):
     upper: Tensor
 
 
+class Regimes(NamedTuple):
+    """Their chances, (series, time, regimes); the likeliest path; and how long each lasts."""
+
+    filtered: Tensor
+    smoothed: Tensor
+    likeliest: Tensor
+    durations: pd.DataFrame
+
+
 Bands = dict[str, Band]
 Steps = list[np.ndarray]
 ByName = dict[str, Tensor]
@@ -72,6 +82,23 @@ def as_columns(bands: Bands, suffix: str = "") -> dict[str, Tensor]:
         for name, band in bands.items()
         for end, part in zip(ends, band, strict=True)
     }
+
+
+def component_moments(
+    bound: Bound, mean: Tensor, cov: Tensor, columns: list[str]
+) -> dict[tuple[str, ...], tuple[Tensor, Tensor]]:
+    """Of each component's part in the signals, by the names of those parts."""
+    transition, start, found = bound.model.transition, 0, {}
+    if not isinstance(transition, Structural):
+        raise ValueError("components: expected a Structural transition")
+    for part in transition.parts()[: -bound.model.extra_states or None]:
+        rows = part.loadings_on_states(bound.call).to(mean)
+        own, signals = slice(start, start + rows.shape[-1]), rows.shape[2]
+        labels = columns if signals == len(columns) else range(signals)
+        names = [part.name] if signals == 1 else [f"{part.name}_{label}" for label in labels]
+        found[tuple(names)] = matvec(rows, mean[..., own]), sandwich(rows, cov[..., own, own])
+        start = own.stop
+    return found
 
 
 def check_level(level: float) -> None:
@@ -96,7 +123,7 @@ def canvas_for(table: Table, series: Hashable, level: float) -> "Canvas":
 def _hosted(method: Method) -> Method:
     @wraps(method)
     def call(self: "Report", *arguments: Any, **keywords: Any) -> Any:
-        with on_host(self.layer, self.layer.wide_sd.device):
+        with on_host(self.layer, self.layer._device):
             return method(self, *arguments, **keywords)
 
     return cast(Method, call)
@@ -132,7 +159,7 @@ class Report:
 
     def __init__(
         self,
-        layer: BellmanFilterLayer,
+        layer: BellmanFilterLayer | SwitchingLayer,
         y: Array | Table,
         inputs: GivenInputs | None = None,
         *,
@@ -145,15 +172,27 @@ class Report:
         self.layer, self.level = layer, level
         self._last_forecast: tuple[object, Bands] | None = None
         self._z = normal_quantile(level)
-        with torch.no_grad(), on_host(layer, layer.wide_sd.device):
+        with torch.no_grad(), on_host(layer, layer._device):
             given = table_for(layer, y, inputs, mask, lengths, times)
-            self.table, self._given_y = readable(model_for(layer, given), given)[0], given.y
-            bind_table(layer, self.table)  # Bad input is refused at once.
+            self.table, self._given_y = readable(model_for_table(layer, given), given)[0], given.y
+            for own in layer._filters:
+                bind_table(own, self.table)  # Bad input is refused at once.
+
+    @wraps(__init__, assigned=())  # So that the class keeps its signature.
+    def __new__(cls, layer: object = None, *_: Any, **__: Any) -> "Report":
+        from torchbellman.reports.regimes import SwitchingReport
+
+        has_regimes = cls is Report and isinstance(layer, SwitchingLayer)
+        return super().__new__(SwitchingReport if has_regimes else cls)
+
+    @property
+    def _first(self) -> BellmanFilterLayer:
+        return self.layer._filters[0]
 
     @cached_property
     @torch.no_grad()
     def _causal(self) -> Bound:
-        return bind_table(self.layer, self.table)
+        return bind_table(self._first, self.table)
 
     @cached_property
     @torch.no_grad()
@@ -163,7 +202,7 @@ class Report:
         methods = whole_series.methods_for(self._causal) if method is None else [method]
         if len(methods) > 2 and is_regression(self._causal):
             methods.pop()
-        bound = bind_table(self.layer, self.table, methods[-1])
+        bound = bind_table(self._first, self.table, methods[-1])
         if len(methods) > 2 and not whole_series.attempt(bound, methods[-1]).converged.all():
             methods.pop()
         return methods[-1], bound, whole_series.solve(bound, methods[-1], moments=True)
@@ -174,7 +213,7 @@ class Report:
         mean, cov, _ = path.moments()
         unknown, names = (
             self._pinned.unknown,
-            self.layer.transition.state_names(self._pinned.unknown.shape[1]),
+            self._first.transition.state_names(self._pinned.unknown.shape[1]),
         )
         which = [name for name, flag in zip(names, unknown.any(0), strict=True) if flag]
         shown = ", ".join(which[:4]) + (" and others" if len(which) > 4 else "")
@@ -199,9 +238,32 @@ class Report:
     def _range(self) -> Tensor:
         return determinacy.data_range(self._causal.y)
 
+    @property
+    def _unpredicted(self) -> Tensor:
+        return self._one_step[1]
+
+    @property
+    def _has_states(self) -> bool:
+        return True
+
+    @property
+    def _has_components(self) -> bool:
+        """And the same ones in every regime."""
+        transitions = [own.transition for own in self.layer._filters]
+        structural = [own for own in transitions if isinstance(own, Structural)]
+        kinds = {(*[part.name for part in own.parts()], *own.state_names()) for own in structural}
+        return len(structural) == len(transitions) and len(kinds) == 1
+
+    @cached_property
+    def _regimes(self) -> Regimes:
+        raise ValueError("regimes: expected the report of a SwitchingLayer")
+
+    def _check_predictions(self) -> Diagnostics:
+        return check_predictions(self._causal, *self._one_step)
+
     @cached_property
     def _diagnostics(self) -> Diagnostics:
-        found = check_predictions(self._causal, *self._one_step)
+        found = self._check_predictions()
         crps = found.crps.masked_fill(found.residuals.isnan(), 0.0)
         doubts = determinacy.of_the_width(self._causal.y, crps)
         determinacy.warn_of(self.table, doubts, "one-step predictions, and so their CRPS,")
@@ -215,25 +277,17 @@ class Report:
         }
 
     def _state_bands(self, moments: list[Tensor]) -> Bands:
-        return self._bands(self.layer.transition.state_names(moments[0].shape[-1]), *moments)
+        return self._bands(self._first.transition.state_names(moments[0].shape[-1]), *moments)
+
+    def _component_moments(self) -> dict[tuple[str, ...], tuple[Tensor, Tensor]]:
+        mean, cov = self._smoothed
+        return component_moments(self._causal, mean, cov, self.table.columns)
 
     @torch.no_grad()
     def _component_bands(self) -> Bands:
-        transition, (mean, cov), start = self.layer.transition, self._smoothed, 0
         bands: Bands = {}
-        if not isinstance(transition, Structural):
-            raise ValueError("components: expected a Structural transition")
-        for part in transition.parts():
-            rows = part.loadings_on_states(self._causal.call).to(mean)
-            own, signals = slice(start, start + rows.shape[-1]), rows.shape[2]
-            columns = self.table.columns if signals == len(self.table.columns) else range(signals)
-            names = [part.name] if signals == 1 else [f"{part.name}_{column}" for column in columns]
-            bands |= self._bands(
-                names,
-                matvec(rows, mean[..., own]),
-                sandwich(rows, cov[..., own, own]),
-            )
-            start = own.stop
+        for names, moments in self._component_moments().items():
+            bands |= self._bands(list(names), *moments)
         return bands
 
     @cached_property
@@ -249,16 +303,21 @@ class Report:
         def bind(model: Model) -> Bound:
             return bind_whole(model, as_data(self.table), method != "bellman")
 
-        found, columns = smoothed(bound, path), self.table.columns
-        every = len(columns) // found.centre.shape[-1]
-        width = (found.upper - found.lower).repeat_interleave(every, -1)
+        found = smoothed(bound, path)
         doubts = determinacy.of_the_model(bound, found, smoothed, bind)
-        doubts += determinacy.of_the_width(bound.y, width)
+        return self._named_curves(list(found[:3]), doubts)
+
+    def _named_curves(self, found: list[Tensor], doubts: list[determinacy.Doubt]) -> Bands:
+        """From a centre and the ends of its band. It warns of the `doubts`, and of its own."""
+        (centre, lower, upper), columns = found, self.table.columns
+        every = len(columns) // centre.shape[-1]
+        width = (upper - lower).repeat_interleave(every, -1)
+        doubts = doubts + determinacy.of_the_width(self._causal.y, width)
         is_real = torch.arange(width.shape[1], device=width.device) < self.table.lengths[:, None]
         doubts = [own._replace(where=own.where & is_real[..., None]) for own in doubts]
         determinacy.warn_of(self.table, doubts, "fitted bands")
         scale = self._range[..., ::every]
-        curves = [determinacy.without_overflow(curve, scale) for curve in found[:3]]
+        curves = [determinacy.without_overflow(curve, scale) for curve in found]
         names = [
             "/".join(columns[start : start + every]) for start in range(0, len(columns), every)
         ]
@@ -275,7 +334,7 @@ class Report:
         """The report of the same data with further rows at these times, and their steps."""
         given = replace(self.table, y=self._given_y)
         table, steps = other_times.inserted(given, times, inputs, self.layer)
-        if self.layer.initial is not None and any((own == 0).any() for own in steps):
+        if self._first.initial is not None and any((own == 0).any() for own in steps):
             raise ValueError(
                 "times: expected none before the data's first, which the InitialState is for"
             )
@@ -296,7 +355,7 @@ class Report:
         """With rows at `times`; by default with enough that a band bulges in a gap."""
         if times is not None:
             return self._with_rows(other_times.for_each_series(self.table, times), inputs)[0]
-        if not (self.table.is_uneven and self.layer.transition.is_linear):
+        if not (self.table.is_uneven and self._first.transition.is_linear):
             return self
         shown = self._canvas(series).series
         dense = other_times.throughout(self.table, shown, _DRAWN_TIMES)
@@ -331,7 +390,7 @@ class Report:
     def _ahead(self, steps: int, given: GivenInputs | None) -> Ahead:
         model = self._causal.model
         method = model.record.method or self._solved[0]
-        return Ahead(model, self.table, method, self.layer.parameter_draws, steps, given)
+        return Ahead(model, self.table, method, self._first.parameter_draws, steps, given)
 
     def _new_forecast(self, table: Table, steps: int, given: GivenInputs | None) -> Bands:
         bound = self._causal
@@ -417,7 +476,7 @@ class Report:
         *,
         times: Array | None = None,
     ) -> pd.DataFrame:
-        """The mean and an interval of the data ahead.
+        """The mean and an interval of the data ahead, and the chances of any regimes.
 
         `future` gives the inputs for those steps: a mapping as for the layer, a `Table`, or a
         frame or file with the same time, series and input columns as the past.
@@ -426,7 +485,26 @@ class Report:
         give `times`, which may lie among the data's too; or a `future` frame that has them.
         """
         table, _, bands = self._forecast(steps, future, times)
-        return table.frame(as_columns(bands), ahead=True)
+        return table.frame(as_columns(bands) | self._more_ahead(), ahead=True)
+
+    def _more_ahead(self) -> dict[str, Tensor]:
+        """Further columns of the last forecast."""
+        return {}
+
+    @_hosted
+    def regimes(self) -> pd.DataFrame:
+        """Of a `SwitchingLayer`: each regime's filtered and smoothed chance, and the likeliest
+        path of regimes."""
+        found, columns = self._regimes, {}
+        for regime in range(found.smoothed.shape[-1]):
+            columns[f"regime_{regime}_filtered"] = found.filtered[..., regime]
+            columns[f"regime_{regime}_smoothed"] = found.smoothed[..., regime]
+        return self.table.frame(columns | {"likeliest": found.likeliest})
+
+    @_hosted
+    def durations(self) -> pd.DataFrame:
+        """Each regime's share of the steps, and for how many it is expected to last at a time."""
+        return self._regimes.durations.copy()
 
     @_hosted
     def log_scores(self, y: Array, times: Array, inputs: Future = None) -> pd.DataFrame:
@@ -474,7 +552,7 @@ class Report:
     ) -> "Figure":
         """The data with what `fitted` gives."""
         own = self._to_draw(series, times, inputs)
-        curve = getattr(self.layer.observation, "curve", "mean")
+        curve = getattr(self._first.observation, "curve", "mean")
         return own._canvas(series).fit(own._observed(), own._fitted_bands, curve)
 
     @_hosted
@@ -484,7 +562,7 @@ class Report:
         """The smoothed states with bands, and the filtered ones."""
         own = self._to_draw(series, times, inputs)
         begun = (~own._causal.y.isnan()).any(-1).cumsum(1) > 0
-        settled = begun & ~own._one_step[1]
+        settled = begun & ~own._unpredicted
         lines = {
             name: band.centre.masked_fill(~settled, torch.nan)
             for name, band in own._state_bands(own._filtered).items()
@@ -498,6 +576,12 @@ class Report:
         """What `components` gives."""
         own = self._to_draw(series, times, inputs)
         return own._canvas(series).paths(own._component_bands(), {})
+
+    @_hosted
+    def plot_regimes(self, series: Hashable = 0) -> "Figure":
+        """The data, shaded by the likeliest path of regimes; and their smoothed chances."""
+        found = self._regimes
+        return self._canvas(series).regimes(self._observed(), found.smoothed, found.likeliest)
 
     @_hosted
     def plot_forecast(
@@ -530,5 +614,5 @@ class Report:
 
         band, residuals = next(iter(self._fitted_bands.values())), self._diagnostics.residuals
         y = self._causal.y[..., 0]
-        y = y if getattr(self.layer.observation, "curve", "mean") == "mean" else y.abs()
+        y = y if getattr(self._first.observation, "curve", "mean") == "mean" else y.abs()
         return panel_figure(self.table, y, band, residuals, self.worst(), self.level)

@@ -4,6 +4,7 @@ import inspect
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO, Literal, Self
 
@@ -17,10 +18,11 @@ from torch import Tensor, nn
 
 from torchbellman.engines.failure import ConvergenceWarning
 from torchbellman.fitting.account import adjustments_frame, describe
-from torchbellman.fitting.data import model_for, naming_places, with_calendar
+from torchbellman.fitting.data import as_data, model_for, naming_places, with_calendar
 from torchbellman.fitting.parameters import learned_entries
 from torchbellman.fitting.priors import GivenPriors, Priors, as_text
-from torchbellman.fitting.starting_values import start_for_filter
+from torchbellman.fitting.regimes.training import start_apart, warn_of_false_regimes
+from torchbellman.fitting.starting_values import start_for_regimes
 from torchbellman.fitting.suiting import start_in_the_units_of_time, suit_to_data
 from torchbellman.inference import edge_values, whole_series
 from torchbellman.inference.adjustments import Adjustment
@@ -32,6 +34,7 @@ from torchbellman.models.call import CLOCK_LAG, GAP
 from torchbellman.models.quantities.sources import Value
 from torchbellman.results import FilterResult
 from torchbellman.storage import checkpoints
+from torchbellman.switching import SwitchingLayer
 from torchbellman.tables.table import Table
 from torchbellman.training import randomness, scores
 from torchbellman.training.batches import Unpacked, seen_at_each_step, unpack
@@ -51,10 +54,10 @@ class BellmanModule(LightningModule):
     exploit. It warns if they part.
 
     Args:
-        network: A `BellmanFilterLayer`, or a module called as `network(y, inputs, mask=...,
-            lengths=...)` that returns a `FilterResult`, alone or in a tuple or dict. It is given
-            only those arguments that it takes, but must take any `times`. With `None` it comes
-            from `ckpt_path`.
+        network: A `BellmanFilterLayer` or `SwitchingLayer`; or a module called as `network(y,
+            inputs, mask=..., lengths=...)` that returns a `FilterResult`, alone or in a tuple or
+            dict. It is given only those arguments that it takes, but must take any `times`. With
+            `None` it comes from `ckpt_path`.
         optimizer: `"adam"`, or `"lbfgs"` with a line search, which wants all data in each step:
             as one batch, or by the trainer's `accumulate_grad_batches`.
         lr: The learning rate; by default 0.01 for Adam and 1 for L-BFGS.
@@ -91,8 +94,8 @@ class BellmanModule(LightningModule):
             raise ValueError(f'method: expected "bellman", "laplace" or "ep", got {method!r}')
         if method != "bellman" and not isinstance(network, BellmanFilterLayer | None):
             raise ValueError(
-                f'method: "{method}" needs a bare layer; give it the network as modules for its '
-                "quantities"
+                f'method: "{method}" needs a bare layer without regimes; give it the network as '
+                "modules for its quantities"
             )
         self.network = network
         self.optimizer, self.lr, self.method = optimizer, None if lr is None else float(lr), method
@@ -102,10 +105,10 @@ class BellmanModule(LightningModule):
             Priors({k: v for k, v in priors.items() if v is not None}, learned_entries(network))
 
     @property
-    def layer(self) -> BellmanFilterLayer:
+    def layer(self) -> BellmanFilterLayer | SwitchingLayer:
         """The first filter layer in the network."""
         for module in self.modules():
-            if isinstance(module, BellmanFilterLayer):
+            if isinstance(module, BellmanFilterLayer | SwitchingLayer):
                 return module
         raise ValueError(
             "network: expected a BellmanFilterLayer, a module that holds one, or a `ckpt_path`"
@@ -163,7 +166,7 @@ class BellmanModule(LightningModule):
         y, inputs, options, scored = self._unpack(batch)
         if self.method != "bellman" and scored is None:
             data = Arguments(*self._in_own_dtype(y, inputs), **options)
-            values, converged = self.layer._whole_path_likelihood(data, self.method)
+            values, converged = self.layer._filters[0]._whole_path_likelihood(data, self.method)
             failed = ~converged
             counts = seen_at_each_step(y, options, values.ndim).sum(-1)
         else:
@@ -211,36 +214,54 @@ class BellmanModule(LightningModule):
         data = data_of(self.trainer)
         if self.network is not self.layer or data is None:
             return None
-        if model_for(self.layer, data.table).rows is not None:
+        if model_for(self.layer._filters[0], data.table).rows is not None:
             raise ValueError(
                 "the layer has parameters for each series, so Lightning needs the series that it "
                 "was fitted to, in the same order"
             )
         return data
 
+    def _training_table(self, source: SeriesDataModule) -> Table:
+        """The steps that are trained on, as the layer will read them."""
+        table, device = source.table, self.layer._device
+        inputs = {name: value.to(device) for name, value in table.inputs.items()}
+        y, inputs = self._in_own_dtype(table.y.to(device), inputs)
+        data = Arguments(y, inputs, None, source.train_end.to(device))
+        y = edge_values.with_readable_edges(self.layer._model(), data)[0].y
+        return replace(table, y=y, inputs=inputs, lengths=data.lengths)
+
+    def _suit_to(self, table: Table, whole: Table) -> list[Adjustment]:
+        layer, data, adjusted = self.layer, as_data(table), []
+        for own in layer._filters:
+            found = suit_to_data(own, bind(own._model(), data), whole)
+            adjusted += [adjustment for adjustment in found if adjustment not in adjusted]
+        if self.priors:  # The data's values might lie outside a prior.
+            return adjusted
+        if isinstance(layer, SwitchingLayer):
+            return adjusted + start_apart(layer, table)
+        return adjusted + (start_in_the_units_of_time(layer, data) if table.is_uneven else [])
+
     def on_fit_start(self) -> None:
         """As after `fit`, the layer keeps its method, and a start in the units of the data."""
-        source, model = self._data(), self.layer._model()
-        start, self._has_warned = model.fitted_start, False
+        source, filters = self._data(), self.layer._filters
+        start, self._has_warned = filters[0]._model().fitted_start, False
         if source is not None and start is None:
-            table, ends = source.table, source.train_end
-            with torch.no_grad(), naming_places(table), on_host(self.layer, self.device):
-                device = self.layer.wide_sd.device
-                inputs = {name: value.to(device) for name, value in table.inputs.items()}
-                data = Arguments(
-                    *self._in_own_dtype(table.y.to(device), inputs), None, ends.to(device)
-                )
-                data = edge_values.with_readable_edges(model, data)[0]
-                if not model.record.format_1:
-                    adjusted = suit_to_data(self.layer, bind(model, data), table)
-                    # The data's values might lie outside a prior.
-                    if table.is_uneven and not self.priors:
-                        adjusted += start_in_the_units_of_time(self.layer, data)
-                    self._tell(adjusted, table)
-                start = start_for_filter(bind(model := self.layer._model(), data), False)
-        record = model.record._replace(method=self.method, intercept_state=False, spare=(), idle=())
-        record = record if source is None else record._replace(timed=source.table.is_uneven)
-        self.layer._remember(model.record if model.record.format_1 else record, start)
+            with torch.no_grad(), naming_places(source.table), on_host(self.layer, self.device):
+                table = self._training_table(source)
+                if not self.layer._model().record.format_1:
+                    self._tell(self._suit_to(table, source.table), source.table)
+                start = start_for_regimes([bind(own._model(), as_data(table)) for own in filters])
+        for own in filters:
+            before = own._model().record
+            record = before._replace(method=self.method, intercept_state=False, spare=(), idle=())
+            record = record if source is None else record._replace(timed=source.table.is_uneven)
+            own._remember(before if before.format_1 else record, start)
+
+    def on_fit_end(self) -> None:
+        if isinstance(layer := self.layer, SwitchingLayer) and self.trainer.is_global_zero:
+            with on_host(layer, layer._device):
+                if (source := self._data()) is not None:
+                    warn_of_false_regimes(layer, self._training_table(source))
 
     def _tell(self, adjusted: list[Adjustment], table: Table) -> None:
         if adjusted and self.trainer.is_global_zero:

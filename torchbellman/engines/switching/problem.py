@@ -1,5 +1,6 @@
 """What the engines take and give for regimes, and the way through time in torch."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -73,7 +74,7 @@ def for_each_series(mixture: Mixture, batch: int) -> Mixture:
     return mixture_in({k: value.expand(batch, *value.shape[1:]) for k, value in named.items()}, "")
 
 
-def advancing(regimes: list[Problem], padding: Tensor | None) -> mixing.Advance:
+def advancing(regimes: Sequence[Problem], padding: Tensor | None) -> mixing.Advance:
     """By the step that `loop` and `scan` take, at all the times that the problems have."""
 
     def by_its_own_filter(regime: int, moments: Moments) -> Trace:
@@ -83,19 +84,23 @@ def advancing(regimes: list[Problem], padding: Tensor | None) -> mixing.Advance:
     return by_its_own_filter
 
 
+def _step_by_step(problem: Problem) -> list[Problem]:
+    ones = [1] * problem.steps
+    parts = split_in_time(problem.dynamics, ones), split_in_time(problem.likelihood, ones)
+    return [
+        replace(problem, dynamics=dynamics, likelihood=likelihood)
+        for dynamics, likelihood in zip(*parts, strict=True)
+    ]
+
+
 def run_in_torch(problem: SwitchingProblem) -> Outputs:
     """All of `outputs_of`; each series' "total" and first "failure"; and the "last" mixture."""
     first, histories = problem.first, problem.histories
-    ones, regimes = [1] * first.steps, [own.blanked() for own in problem.regimes]
-    parts = [split_in_time([own.dynamics, own.likelihood], ones) for own in regimes]
-    given, padding = split_in_time(list(problem.given), ones), split_in_time(first.padding(), ones)
-    mixture, steps = for_each_series(problem.start, first.batch), []
-    for time, is_padding in enumerate(padding):
-        now = [
-            replace(own, dynamics=pieces[time][0], likelihood=pieces[time][1])
-            for own, pieces in zip(regimes, parts, strict=True)
-        ]
-        found = mixing.step(histories, advancing(now, is_padding), mixture, Given(*given[time]))
+    ones, mixture, steps = [1] * first.steps, for_each_series(problem.start, first.batch), []
+    regimes = zip(*[_step_by_step(own.blanked()) for own in problem.regimes], strict=True)
+    rest = split_in_time(list(problem.given), ones), split_in_time(first.padding(), ones)
+    for now, given, is_padding in zip(regimes, *rest, strict=True):
+        found = mixing.step(histories, advancing(now, is_padding), mixture, Given(*given))
         named = outputs_of(found, histories, Keep.EVIDENCE)
         if is_padding is not None:
             idle = outputs_of(standing_still(mixture, found), histories, Keep.EVIDENCE)

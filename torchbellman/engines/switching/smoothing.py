@@ -43,10 +43,9 @@ class _Regression(NamedTuple):
 
 
 def stacked(mixture: Mixture) -> Moments:
-    means, covs = zip(*mixture.moments, strict=True)
-    return torch.stack(torch.broadcast_tensors(*means), 2), torch.stack(
-        torch.broadcast_tensors(*covs), 2
-    )
+    """Its moments along the axis after time."""
+    mean, cov = [torch.broadcast_tensors(*parts) for parts in zip(*mixture.moments, strict=True)]
+    return torch.stack(mean, 2), torch.stack(cov, 2)
 
 
 def _outer(left: Tensor, right: Tensor) -> Tensor:
@@ -139,7 +138,7 @@ class Backwards:
         before = before_each_step(self.problem, self.outputs)
         if self.histories.method == "forward":  # Later data say nothing more of the state.
             means, covs = stacked(self.filtered)
-            means_before, within = stacked(before)[0][:, :, self.parents], 0.0
+            means_before, within = stacked(before)[0][:, :, self.parents], covs.new_zeros(())
         else:
             back = self._regressions(before)
             onward = of_branches / (chances_before[:, :, self.parents] + 1e-150)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchbellman.engines.problem import Keep, Path
 from torchbellman.engines.switching.smoothing import Backwards
 from torchbellman.fitting import criteria, starting_values
-from torchbellman.fitting.data import as_data, naming_places, regimes_for
+from torchbellman.fitting.data import as_data, bind_regimes
 from torchbellman.fitting.estimates import coefficients, estimates_frame, natural_values
 from torchbellman.fitting.identification import identify
 from torchbellman.fitting.lbfgs import Point
@@ -32,7 +32,7 @@ from torchbellman.fitting.summary import Fit
 from torchbellman.fitting.uncertainty import Uncertainty, assess
 from torchbellman.inference.adjustments import Adjustment
 from torchbellman.inference.start_from_data import learned_intercept, read_start, starts_from_data
-from torchbellman.inference.switching.binding import SwitchingBound, bind, by_moments, from_regimes
+from torchbellman.inference.switching.binding import SwitchingBound, by_moments, from_regimes
 from torchbellman.inference.switching.filtering import run_filter
 from torchbellman.switching import SwitchingLayer
 from torchbellman.tables.table import Table
@@ -45,11 +45,6 @@ def _refuse_what_regimes_lack(how: Options) -> None:
         raise ValueError("pooled: regimes take one set of parameters, or `per_series`")
     if how.uncertainty:
         raise ValueError("uncertainty: forecasts with regimes take the parameters as known")
-
-
-def _bound(layer: SwitchingLayer, table: Table) -> SwitchingBound:
-    with naming_places(table):
-        return bind(regimes_for(layer, table), as_data(table))
 
 
 def _hold_one_intercept(
@@ -80,33 +75,26 @@ def _with_the_held_intercept(x: Tensor, like: Tensor, vector: Vector) -> Tensor:
     return x
 
 
-def keep_starts(layer: SwitchingLayer, bound: SwitchingBound) -> None:
-    """Give the free states the weak prior that these data suggest: one for all regimes."""
-    start = starting_values.start_for_filter(bound.regimes[0], False)
-    for own in layer._filters:
-        own._remember(own._model().record, start)
-
-
 @torch.no_grad()
 def _prepare(
     layer: SwitchingLayer, table: Table, vector: Vector, priors: Priors, how: Options
 ) -> tuple[SwitchingObjective, list[Tensor], list[Adjustment]]:
     """The likelihood, the points about which to search, and what was done on the way."""
-    bound, given, adjusted = _bound(layer, table), vector.read(), []
+    bound, given, adjusted = bind_regimes(layer, table), vector.read(), []
     if not bound.is_counted.any():
         raise ValueError("y: expected at least one observed value, besides any `presample`")
     for own, part in zip(layer._filters, bound.regimes, strict=True):
         adjusted += [found for found in suit_to_data(own, part, table) if found not in adjusted]
-        if how.from_data:
-            starting_values.scale_wide_prior(own, part)
     apart = starts.apart(layer, bound, vector) if how.from_data else []
-    typical, bound = vector.read(), _bound(layer, table)
+    typical, bound = vector.read(), bind_regimes(layer, table)
     if not any(name.endswith("observation.intercept") for name in priors.laws):
         adjusted += _hold_one_intercept(layer, bound, vector)
     if bound.regimes[0].model.allows("exact_fit"):
         bound_noise_below(vector, typical, bound.y)
-    keep_starts(layer, bound)
-    bound = _bound(layer, table)
+    start = starting_values.start_for_regimes(bound.regimes)
+    for own in layer._filters:
+        own._remember(own._model().record, start)
+    bound = bind_regimes(layer, table)
     model = by_moments(bound) if how.method == "auto" else bound.model
     objective = SwitchingObjective(model, as_data(table), vector)
     if priors.laws:

@@ -40,6 +40,10 @@ def _log_width(y: Tensor, sets: int) -> Tensor:
     return torch.where(change > 0, change, 1.0).log().sum(1, keepdim=True)
 
 
+def _count_own(vector: Vector, regime: int) -> int:
+    return int((vector.free() & vector.where(lambda entry: entry.regimes == (regime,))).sum())
+
+
 def examine(bound: SwitchingBound, run: Filtered, vector: Vector) -> Health:
     sets, regimes = vector.sets, len(bound.regimes)
     is_counted = bound.is_counted.reshape(sets, -1, 1)
@@ -54,9 +58,7 @@ def examine(bound: SwitchingBound, run: Filtered, vector: Vector) -> Health:
     is_spike = usual + _log_width(bound.y, sets) > math.log(_SPIKE)
     if (bound.y.nan_to_num() % 1 == 0).all():  # The chance of a count has a bound.
         is_spike &= usual > 0
-    free = vector.free()
-    own = [free & vector.where(lambda entry, k=k: entry.regimes == (k,)) for k in range(regimes)]
-    is_thin = steps < torch.stack(own).sum(1) + _EMPTY
+    is_thin = steps < steps.new_tensor([_count_own(vector, k) for k in range(regimes)]) + _EMPTY
     gaps = (log_odds[..., None] - log_odds[..., None, :]).abs().amax(1)
     is_empty = steps < _EMPTY
     is_twin = (gaps < _ALIKE).tril(-1).any(-1) & ~is_empty

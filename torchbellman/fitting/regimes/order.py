@@ -32,6 +32,15 @@ def _interchangeable(layer: SwitchingLayer, vector: Vector) -> list[dict[int, li
     return [group for group in groups.values() if len(group) > 1]
 
 
+def have_twins(layer: SwitchingLayer, vector: Vector) -> bool:
+    """Whether two such regimes have the same values now."""
+    for group in _interchangeable(layer, vector):
+        values = [vector.join([entry.parameter for entry in own]) for own in group.values()]
+        if len(torch.stack(values).unique(dim=0)) < len(values):
+            return True
+    return False
+
+
 def _as_point(entry: Entry, natural: Tensor) -> Tensor:
     if entry.range is not None:
         return entry.range.point(natural)

@@ -63,6 +63,8 @@ def apart(layer: SwitchingLayer, bound: SwitchingBound, vector: Vector) -> list[
 
     What regimes share is read from all the data, and the layer is left at such a point.
     """
+    for own, part in zip(layer._filters, bound.regimes, strict=True):
+        starting_values.scale_wide_prior(own, part)
     alike = _read(layer, bound.regimes, vector)
     is_own, found = vector.where(lambda entry: bool(entry.regimes)), []
     for regime_of in _partitions(bound.regimes[0], len(bound.regimes), vector.sets):

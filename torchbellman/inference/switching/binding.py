@@ -245,12 +245,12 @@ def bind(model: SwitchingModel, data: Arguments) -> SwitchingBound:
 
 def from_regimes(model: SwitchingModel, regimes: list[Bound], state: object) -> SwitchingBound:
     call, y, problems = regimes[0].call, regimes[0].y, [own.problem for own in regimes]
-    method = "forward" if all(forgets(own.dynamics) for own in problems) else model.method
+    method: Any = "forward" if all(forgets(own.dynamics) for own in problems) else model.method
     histories, moves = Histories(links_of(model), model.memory, method), moves_of(model, call)
     start, seen, log_width = start_of(model, call, moves, [own.start for own in regimes], state)
     counts = _seen(y, seen) > model.presample if model.presample else call.zeros() == 0
-    offsets = [own.likelihood.offset for own in problems]
-    offsets = [call.zeros(1) if own is None else own[..., None] for own in offsets]
+    left_out = [own.likelihood.offset for own in problems]
+    offsets = [call.zeros(1) if own is None else own[..., None] for own in left_out]
     given = Given(log_moves_of(histories, moves), concatenate(offsets, 2), counts)
     problem = SwitchingProblem(problems, histories, start, given)
     return SwitchingBound(model, regimes, problem, seen, log_width)

@@ -44,24 +44,16 @@ class Filtered(NamedTuple):
         return detach_failed(self.outputs[name], self.failure)
 
 
-def _samplings(bound: SwitchingBound) -> list[Sampling | None]:
-    return [
-        own.model.sampling if isinstance(own.problem.likelihood, SmoothLikelihood) else None
-        for own in bound.regimes
-    ]
-
-
-def taken_again(bound: SwitchingBound, outputs: Outputs) -> Mixed:
-    """All the steps of a run that kept its evidence, with any likelihoods that are sampled."""
-    problem, samplings = bound.problem, _samplings(bound)
+def taken_again(bound: SwitchingBound, outputs: Outputs, samplings: list[Sampling | None]) -> Mixed:
+    """All the steps of a run that kept its evidence, with these regimes' likelihoods sampled."""
+    problem = bound.problem
     regimes = [own.blanked() for own in problem.regimes]
     by_its_own_filter = advancing(regimes, problem.first.padding())
 
     def advance(regime: int, moments: Moments) -> Trace:
         trace, seen = by_its_own_filter(regime, moments), regimes[regime].likelihood
-        if (sampling := samplings[regime]) is None:
+        if (sampling := samplings[regime]) is None or not isinstance(seen, SmoothLikelihood):
             return trace
-        assert isinstance(seen, SmoothLikelihood)
         return with_sampled_likelihood(seen, Run(trace, outputs["failure"]), sampling).trace
 
     before = before_each_step(problem, outputs)
@@ -74,7 +66,7 @@ def _with_likelihood(outputs: Outputs, bound: SwitchingBound, is_sampled: bool) 
         return outputs | {"total": outputs["total"] + bound.flattening().sum(1)}
     steps, status, is_counted = outputs["step_log_likelihood"], outputs["status"], bound.is_counted
     if is_sampled:
-        again = taken_again(bound, outputs)
+        again = taken_again(bound, outputs, [own.model.sampling for own in bound.regimes])
         status = torch.where(is_counted & (again.status >= FAILED), FAILED, status)
         steps, outputs = again.log_likelihood, outputs | {"failure": first_failure(status)}
     steps = torch.where(is_counted, steps + bound.flattening(), 0.0)
@@ -85,7 +77,10 @@ def _with_likelihood(outputs: Outputs, bound: SwitchingBound, is_sampled: bool) 
 def run_filter(bound: SwitchingBound, keep: Keep, quiet: bool = False) -> Filtered:
     if not bound.y.numel():
         return Filtered(of_no_steps(bound.problem), "loop")
-    is_sampled = any(sampling is not None for sampling in _samplings(bound))
+    is_sampled = any(
+        own.model.sampling is not None and isinstance(own.problem.likelihood, SmoothLikelihood)
+        for own in bound.regimes
+    )
     engine = choice.choose(bound.model.engine, bound.problem)
     outputs = choice.run(engine, bound.problem, Keep.EVIDENCE if is_sampled else keep)
     outputs = _with_likelihood(outputs, bound, is_sampled)

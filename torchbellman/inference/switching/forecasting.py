@@ -1,7 +1,8 @@
 """Draws from a model with regimes, and its forecasts."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -10,7 +11,7 @@ from torchbellman.engines import bellman
 from torchbellman.engines.problem import Keep, Trace
 from torchbellman.engines.switching import mixing
 from torchbellman.engines.switching.mixing import Given, Histories, Mixture, Moments
-from torchbellman.engines.switching.problem import for_each_series
+from torchbellman.engines.switching.problem import by_name, for_each_series, mixture_in
 from torchbellman.inference import forecasting
 from torchbellman.inference.forecasting import Request, draw_y
 from torchbellman.inference.sampling import check_size
@@ -59,12 +60,18 @@ def draw_from(mixture: Mixture, regimes: int, *leading: int) -> tuple[Tensor, Te
     return history % regimes, _draw_one_of(history, mixture.moments)
 
 
+def _step_by_step(
+    moves: Tensor, dynamics: list[Dynamics], steps: int
+) -> Iterator[tuple[Tensor, list[Dynamics]]]:
+    return zip(split_in_time(moves, [1] * steps), split_in_time(dynamics, [1] * steps), strict=True)
+
+
 def _draw_paths(
     dynamics: list[Dynamics], moves: Tensor, regime: Tensor, state: Tensor, steps: int
 ) -> tuple[Tensor, Tensor]:
     """Of regimes and states, from those before the first step."""
     regimes, states = [], []
-    for now, *moving in split_in_time([moves, *dynamics], [1] * steps):
+    for now, moving in _step_by_step(moves, dynamics, steps):
         regime = _draw_index(_chosen(regime, now.unbind(-2)))
         state = _draw_one_of(regime, [own.moments(state) for own in moving])
         regimes.append(regime)
@@ -96,25 +103,23 @@ def simulate(model: SwitchingModel, call: Call, state: object, limit: int) -> Sw
     return SwitchingSimulation(y, states.to(call.dtype), regimes)
 
 
+def _predicting(dynamics: list[Dynamics], regime: int, moments: Moments) -> Trace:
+    """A step that has no observation."""
+    linear, cov = bellman.predict(dynamics[regime], *moments)
+    return Trace(linear.mean, cov, linear.mean, cov, *[torch.zeros_like(cov[..., 0, 0])] * 4)
+
+
 def _mixtures_ahead(
     model: SwitchingModel, dynamics: list[Dynamics], moves: Tensor, last: Mixture, steps: int
 ) -> Mixture:
     """With a Gaussian for each regime. For linear transitions its moments are exact."""
     histories, zeros = Histories(links_of(model), 1, "imm"), torch.zeros_like(last.log_chances)
     mixture, found = last.by_regime(histories.regimes), []
-    for log_moves, *moving in split_in_time(
-        [log_moves_of(histories, moves), *dynamics], [1] * steps
-    ):
-
-        def predict(regime: int, moments: Moments, moving: list[Dynamics] = moving) -> Trace:
-            linear, cov = bellman.predict(moving[regime], *moments)
-            return Trace(linear.mean, cov, linear.mean, cov, *[zeros[..., 0]] * 4)
-
-        given = Given(log_moves, zeros, zeros[..., 0] != 0)
-        found.append(mixture := mixing.step(histories, predict, mixture, given).predicted)
-    by_regime = zip(*[each.moments for each in found], strict=True)
-    moments = [[torch.cat(parts, 1) for parts in zip(*own, strict=True)] for own in by_regime]
-    return Mixture(torch.cat([each.log_chances for each in found], 1), list(map(tuple, moments)))
+    for log_moves, moving in _step_by_step(log_moves_of(histories, moves), dynamics, steps):
+        given = Given(log_moves, offsets=zeros, counts=zeros[..., 0].bool())
+        mixture = mixing.step(histories, partial(_predicting, moving), mixture, given).predicted
+        found.append(by_name(mixture, ""))
+    return mixture_in({name: torch.cat([each[name] for each in found], 1) for name in found[0]}, "")
 
 
 def _exact_mean(
