@@ -25,6 +25,10 @@ CASES = [
     Case("Gaussian", 1, 5_000, 4, 2),
     Case("Gaussian", 256, 200, 4, 2),
 ]
+# With gaps of their own, the plain filter's series cannot share their covariances.
+WITH_GAPS = [
+    Case("Gaussian", 256, 200, 4, 2),
+]
 
 
 def regime(case, sample, number):
@@ -46,8 +50,9 @@ def cost():
     print_header(
         "Data", "Series x steps", "States, columns", "Plain, ms", "Kim, 2", "Kim, 3", "IMM, 3"
     )
-    for case in CASES:
+    for case, gaps in [(case, 0.0) for case in CASES] + [(case, 0.05) for case in WITH_GAPS]:
         sample = draw(case)
+        sample.y[np.random.default_rng(0).random(sample.y.shape) < gaps] = np.nan
         layers = [regime(case, sample, 0)] + [
             tb.SwitchingLayer([regime(case, sample, k) for k in range(count)], method=method)
             for count, method in kinds
@@ -56,7 +61,7 @@ def cost():
         taken = np.min([[seconds(run, 0.3) for run in runs] for _ in range(3)], 0)
         sizes = f"{case.series:,} x {case.steps:,}", f"{case.states}, {case.columns}"
         ratios = [f"{own / taken[0]:.1f}x" for own in taken[1:]]
-        print_row(case.family, *sizes, f"{1e3 * taken[0]:.1f}", *ratios)
+        print_row(case.family + " with gaps" * bool(gaps), *sizes, f"{1e3 * taken[0]:.1f}", *ratios)
 
 
 def hamiltons(means=(0.0, 0.0), ar=(0.0,) * 4, sd=1.0, probabilities=None):
@@ -82,7 +87,7 @@ def hamilton():
     ours()
     first = time.perf_counter() - start
     fits = {
-        "`tb.fit`, which searches from 8 points": ours,
+        "`tb.fit`, from 8 points": ours,
         "`tb.fit(restarts=0)`": partial(ours, restarts=0),
         "statsmodels, from one point": theirs,
         "statsmodels, `search_reps=7`": partial(theirs, search_reps=7),

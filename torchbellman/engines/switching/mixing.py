@@ -148,45 +148,61 @@ def _worst(traces: list[Trace]) -> tuple[Tensor, Tensor]:
     return failed, torch.where(failed, torch.where(any_from(DIVERGED), DIVERGED, FAILED), rough)
 
 
-def step(histories: Histories, advance: Advance, before: Mixture, given: Given) -> Mixed:
-    """If one branch fails, the others cannot be weighed against it, so all of them skip y."""
-    log_before = before.log_chances.unbind(-1)
-    log_priors, branches = [], []
+def _branches(
+    histories: Histories, advance: Advance, before: Mixture, log_priors: list[Tensor]
+) -> list[list[Trace]]:
+    """The Bellman steps into each history: one from each parent, or one for them all."""
+    branches = []
     for history, parents in enumerate(histories.parents):
-        log_prior = torch.stack([log_before[parent] for parent in parents], -1)
-        log_prior = log_prior + given.log_moves[..., history, :]
         starts = [before.moments[parent] for parent in parents]
         if histories.method == "imm":
-            starts = [collapse(normalised(log_prior)[0], starts)]
+            starts = [collapse(normalised(log_priors[history])[0], starts)]
         elif histories.method == "forward":
             starts = starts[:1]
-        log_priors.append(log_prior)
         branches.append([advance(history % histories.regimes, start) for start in starts])
+    return branches
+
+
+def _prediction(log_priors: list[Tensor], branches: list[list[Trace]]) -> Mixture:
+    """With a Gaussian for each Bellman step, in an order in which the regimes take turns."""
+    if len(branches[0]) == 1:
+        log_priors = [normalised(log_prior)[1][..., None] for log_prior in log_priors]
+    in_turn = [trace for traces in zip(*branches, strict=True) for trace in traces]
+    moments = [(trace.predicted_mean, trace.predicted_cov) for trace in in_turn]
+    return Mixture(torch.stack(log_priors, -1).flatten(-2), moments)
+
+
+def _updated(trace: Trace, failed: Tensor) -> Moments:
+    mean = select(~failed, trace.mean, trace.predicted_mean)
+    return mean, select(~failed, trace.cov, trace.predicted_cov)
+
+
+def step(histories: Histories, advance: Advance, before: Mixture, given: Given) -> Mixed:
+    # The chance of each branch before y is seen: its parent's, times that of the move.
+    log_before, log_priors = before.log_chances.unbind(-1), []
+    for history, parents in enumerate(histories.parents):
+        log_parents = torch.stack([log_before[parent] for parent in parents], -1)
+        log_priors.append(log_parents + given.log_moves[..., history, :])
+
+    # If one branch fails, the others cannot be weighed against it, so all of them skip y.
+    branches = _branches(histories, advance, before, log_priors)
     failed, status = _worst([trace for traces in branches for trace in traces])
     counts = given.counts & ~failed
 
-    predicted, filtered, log_shares = [], [], []
-    for history, (log_prior, traces) in enumerate(zip(log_priors, branches, strict=True)):
-        ahead = [(trace.predicted_mean, trace.predicted_cov) for trace in traces]
-        shares, log_chance = normalised(log_prior)
-        predicted.append((log_chance, collapse(shares, ahead)))
-
+    # Bayes' rule, and then one Gaussian for each history again.
+    filtered, log_shares = [], []
+    for history, traces in enumerate(branches):
         log_density = torch.stack([trace.log_likelihood for trace in traces], -1)
         log_density = log_density + given.offsets[..., history % histories.regimes, None]
-        log_joint = log_prior + select(counts, log_density, 0.0)
-        updated = [
-            (select(~failed, trace.mean, mean), select(~failed, trace.cov, cov))
-            for trace, (mean, cov) in zip(traces, ahead, strict=True)
-        ]
+        log_joint = log_priors[history] + select(counts, log_density, 0.0)
         shares, log_mass = normalised(log_joint)
-        filtered.append((log_mass, collapse(shares, updated)))
+        filtered.append((log_mass, collapse(shares, [_updated(own, failed) for own in traces])))
         log_shares.append(log_joint - log_mass[..., None])
-
     log_masses, moments = _as_mixture(filtered)
     log_likelihood = normalised(log_masses)[1]
     return Mixed(
         Mixture(log_masses - log_likelihood[..., None], moments),
-        _as_mixture(predicted),
+        _prediction(log_priors, branches),
         torch.stack(log_shares, -2),
         torch.where(counts, log_likelihood, 0.0),
         status,

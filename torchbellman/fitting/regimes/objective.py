@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchbellman.engines.problem import Keep
-from torchbellman.fitting.base_objective import BaseObjective, some_series
+from torchbellman.fitting.base_objective import FEW_STEPS, BaseObjective, some_series
 from torchbellman.fitting.parameters import Vector
 from torchbellman.inference.arguments import Arguments
 from torchbellman.inference.switching.binding import SwitchingBound, SwitchingModel, bind
@@ -25,6 +25,7 @@ class SwitchingObjective(BaseObjective):
             bound = bind(model, data)
         has_moments = any(own.estimate == "moments" for own in model.regimes)
         super().__init__(vector, "moments" if has_moments else "bellman", bound.problem.first)
+        self.updates = bound.problem.histories.updates
         is_sampled = any(own.sampling is not None for own in model.regimes)
         self.takes_copies = self.can_copy(model) and not is_sampled
         self.eps = max(
@@ -33,6 +34,10 @@ class SwitchingObjective(BaseObjective):
             *[_FROM_A_WIDE_START for own in bound.regimes if own.start.free is not None],
             _BY_QUADRATURE * has_moments,
         )
+
+    @property
+    def is_small(self) -> bool:
+        return self.batch * self.steps * self.states**2 * self.updates <= FEW_STEPS / 4
 
     def _model_to_copy(self) -> SwitchingModel:
         return self.model.with_each(rows=None)

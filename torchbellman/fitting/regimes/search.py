@@ -16,7 +16,7 @@ from torchbellman.maths.linalg import select
 from torchbellman.switching import SwitchingLayer
 
 # How many searches run at a time. The later wave is for the sets that are still in doubt.
-_WHERE_CHEAP, _OTHERWISE = [8, 24], [4, 8]
+_WHERE_CHEAP, _SIDE_BY_SIDE, _IN_TURN = [32, 32], [8, 16], [6, 8]
 
 
 def _without_false_maxima(objective: SwitchingObjective, points: Tensor, values: Tensor) -> Tensor:
@@ -38,7 +38,8 @@ def explore(
     objective: SwitchingObjective, centres: list[Tensor], how: Options
 ) -> tuple[Explored, list[Adjustment]]:
     """From each of the `centres`, and then from points spread about them."""
-    waves = _WHERE_CHEAP if objective.takes_copies and objective.is_small else _OTHERWISE
+    waves = _WHERE_CHEAP if objective.is_small else _SIDE_BY_SIDE
+    waves = waves if objective.takes_copies else _IN_TURN
     waves = waves if how.restarts is None else [how.restarts + 1]
     starts = itertools.chain(centres, spread_about(objective, centres, objective.eps))
     is_open = torch.ones(objective.vector.sets, dtype=torch.bool, device=centres[0].device)

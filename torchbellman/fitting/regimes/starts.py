@@ -13,10 +13,13 @@ from torchbellman.inference.binding import Bound
 from torchbellman.inference.switching.binding import SwitchingBound
 from torchbellman.maths.linalg import eigen, matvec
 from torchbellman.models.families.family import BuiltIn
+from torchbellman.models.quantities.sources import Value
 from torchbellman.switching import SwitchingLayer
 
 # The size of the changes is averaged over so many steps.
 _WINDOW = 5
+# The share of the steps in a rare regime.
+_RARE = 0.05
 
 
 def _leading_signal(bound: Bound, sets: int) -> Tensor:
@@ -37,15 +40,33 @@ def _leading_signal(bound: Bound, sets: int) -> Tensor:
 
 
 def _partitions(bound: Bound, regimes: int, sets: int) -> Iterator[Tensor]:
-    """A regime for each step: by the level of the data, by their restlessness, and by time."""
+    """A regime for each step: by the level of the data, by their restlessness, and by time; and
+    with the highest or the lowest values as a rare regime."""
     level = _leading_signal(bound, sets)
     changes = level.diff(dim=1, prepend=level[:, :1]).abs().nan_to_num()
     restlessness = avg_pool1d(changes, _WINDOW, 1, _WINDOW // 2, count_include_pad=False)
     time = torch.arange(level.shape[1], device=level.device)
     for key in (level, restlessness + 0 * level, time + 0 * level):
-        ranks = key.reshape(sets, -1).argsort(dim=1, stable=True).argsort(1)  # NaN comes last.
-        seen = (~key.isnan()).reshape(sets, -1).sum(1, keepdim=True).clamp(min=1)
-        yield (ranks * regimes // seen).reshape(key.shape)
+        yield (_ranks(key, sets) * regimes).floor()
+    ranks, others = _ranks(level, sets), (regimes - 1) / (1 - _RARE)
+    yield (ranks * others).floor().clamp(max=regimes - 1)
+    yield ((ranks - _RARE) * others).floor().clamp(min=-1) + 1
+
+
+def _ranks(key: Tensor, sets: int) -> Tensor:
+    """The share of each set's steps that lie below, with NaN where `key` has it."""
+    ranks = key.reshape(sets, -1).argsort(dim=1, stable=True).argsort(1)  # NaN comes last.
+    seen = (~key.isnan()).reshape(sets, -1).sum(1, keepdim=True)
+    return (ranks / seen).reshape(key.shape) + 0 * key
+
+
+def _count_moves(layer: SwitchingLayer, regime_of: Tensor, sets: int) -> None:
+    """Give learned chances the frequencies of this path, which may be of brief regimes."""
+    moves = layer.source("probabilities")
+    if type(moves) is Value and moves.raw.requires_grad:
+        is_in = (regime_of[..., None] == torch.arange(len(layer.layers)).to(regime_of)).double()
+        counts = (is_in[:, :-1].mT @ is_in[:, 1:]).unflatten(0, (sets, -1)).sum(1) + 1
+        moves.assign((counts / counts.sum(-1, keepdim=True)).reshape(moves.raw.shape))
 
 
 def _read(layer: SwitchingLayer, bounds: list[Bound], vector: Vector) -> list[Tensor]:
@@ -65,15 +86,16 @@ def apart(layer: SwitchingLayer, bound: SwitchingBound, vector: Vector) -> list[
     """
     for own, part in zip(layer._filters, bound.regimes, strict=True):
         starting_values.scale_wide_prior(own, part)
-    alike = _read(layer, bound.regimes, vector)
-    is_own, found = vector.where(lambda entry: bool(entry.regimes)), []
+    if not (alike := _read(layer, bound.regimes, vector)):
+        return []
+    is_own, found = vector.where(lambda entry: bool(entry.regimes) or entry.holder is layer), []
     for regime_of in _partitions(bound.regimes[0], len(bound.regimes), vector.sets):
         shares = [
             replace(own, y=own.y.masked_fill((regime_of != k)[..., None], torch.nan))
             for k, own in enumerate(bound.regimes)
         ]
+        _count_moves(layer, regime_of, vector.sets)
         points = zip(_read(layer, shares, vector), alike, strict=True)
         found.append([torch.where(is_own & x.isfinite(), x, common) for x, common in points])
-    if alike:
-        vector.write(alike[-1])
-    return [points for points in found if points]
+    vector.write(alike[-1])
+    return found
