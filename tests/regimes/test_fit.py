@@ -183,3 +183,11 @@ def test_a_fit_that_is_refused_leaves_the_layer_as_it_was():
         with pytest.raises(ValueError, match=message):
             tb.fit(layer, torch.ones(5), **options)
     all_close(list(layer.parameters()), before, 0)
+
+
+def test_a_regime_for_a_lone_outlier_is_kept_with_a_warning():
+    y = torch.poisson(torch.full((60,), 3.0)).index_fill(0, torch.tensor(30), 40.0)
+    with pytest.warns(RuntimeWarning, match="regime 1 has collapsed on a single value"):
+        fit = tb.fit(poissons(), y)
+    close(fit.estimates[INTERCEPTS[1]].exp(), 40.0, 1e-4)
+    assert fit.on_boundary["probabilities"].tolist() == [[False, False], [True, True]]

@@ -19,6 +19,8 @@ from tests.regimes.helpers import (
     stationary,
 )
 from tests.support.helpers import all_close, array, close
+from torchbellman.compiler.memo import Memo
+from torchbellman.engines.fused import programs, steps
 
 
 def counts(*intercepts, **options):
@@ -278,3 +280,19 @@ def test_forecast_intervals_cover(kind):
         lower, upper = found.interval(level)
         covered = ((lower <= y[:, 30:]) & (y[:, 30:] <= upper)).double().mean((0, 2))
         assert ((covered - level).abs() < 3.5 * (level * (1 - level) / 1500) ** 0.5).all()
+
+
+def test_a_wrong_kernel_is_caught_at_its_first_use_beside_impossible_histories(checks, monkeypatch):
+    right = steps.advance
+
+    def wrong(*arguments):
+        trace, kept = right(*arguments)
+        return trace._replace(log_likelihood=trace.log_likelihood + 0.01), kept
+
+    monkeypatch.setattr(steps, "advance", wrong)
+    monkeypatch.setattr(programs, "_programs", Memo())
+    layer, y = random_regimes(states=1, memory=2), torch.randn(5)
+    with pytest.warns(RuntimeWarning, match="its kernel failed a check"):
+        found = layer(y)
+    assert found.engine == "loop"
+    close(found.log_likelihood, random_regimes(states=1, memory=2, engine="loop").log_likelihood(y))

@@ -133,7 +133,7 @@ def learned_entries(network: nn.Module) -> list[Entry]:
         if parameter.requires_grad:
             quantity = value if isinstance(value, Value) else None
             entries.append(Entry(name, parameter, quantity, holder, None, regimes))
-    return entries
+    return sorted(entries, key=lambda entry: entry.regimes)
 
 
 class Vector:

@@ -9,11 +9,14 @@ from torchbellman.fitting.base_objective import BaseObjective
 from torchbellman.fitting.lbfgs import Point
 from torchbellman.fitting.parameters import Vector
 from torchbellman.maths.linalg import diagonal, dot, eigen, matvec, symmetrise
+from torchbellman.models.quantities.chances import Chances
 
 # A constrained parameter is on its boundary when the likelihood no longer feels its raw value.
 _FLAT = 2e-3
 # An eigenvalue of the scaled Hessian below this is a direction that the data do not identify.
 _SINGULAR = 1e-6
+# A chance this near to 0 or 1 is on its boundary.
+_CERTAIN = 1e-7
 
 
 class Uncertainty(NamedTuple):
@@ -91,7 +94,7 @@ def assess(objective: BaseObjective, point: Point, eps: float) -> Uncertainty:
     vague = (loadings**2 * ~identified[:, None]).sum(-1) > 1e-4 * (loadings**2).sum(-1)
     unfelt = ((jacobian != 0) & ((inside & (unit == 0)) | vector.held)[:, None]).any(-1)
     if vector.sizes:
-        boundary = boundary | _mirrored(vector, boundary)
+        boundary = boundary | _mirrored(vector, boundary) | _certain_chances(vector, point.x)
     return Uncertainty(
         torch.where(boundary | vague | unfelt, torch.nan, error), boundary, expected_rise
     )
@@ -102,3 +105,14 @@ def _mirrored(vector: Vector, flags: Tensor) -> Tensor:
     pieces = zip(vector.entries, vector.split(flags), strict=True)
     square = [piece.mT if entry.is_symmetric else piece for entry, piece in pieces]
     return vector.join(square).bool()
+
+
+def _certain_chances(vector: Vector, x: Tensor) -> Tensor:
+    """Those that have reached 0 or 1. One in each row has no raw value that could show it."""
+    flags = []
+    for entry, piece in zip(vector.entries, vector.split(x), strict=True):
+        flags.append(torch.zeros_like(piece, dtype=torch.bool))
+        if entry.value is not None and isinstance(entry.value.constraint, Chances):
+            chances, start = entry.natural(piece), entry.value.start.to(piece)
+            flags[-1] = (chances * (1 - chances) < _CERTAIN) & (start * (1 - start) > 0)
+    return vector.join(flags).bool()

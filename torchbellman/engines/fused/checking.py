@@ -5,6 +5,7 @@ model whose kernel differs does without kernels from then on; other models keep 
 """
 
 import logging
+import math
 import warnings
 from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
 from contextlib import contextmanager
@@ -99,6 +100,7 @@ class Check:
     Without a `model`, another kernel is there to take over, and the user need not be told. If it
     `has_kinks`, a search may fail in the kernel alone; the caller then repeats that on `loop`.
     `search_tolerance` is in posterior standard deviations, so it allows more in a wide posterior.
+    Entries from `infinite` on stand for infinity, and so set no scale.
     """
 
     model: Hashable | None
@@ -106,6 +108,7 @@ class Check:
     tolerance: float
     has_kinks: bool = False
     search_tolerance: float = 0.0
+    infinite: float = math.inf
 
     def __call__(
         self,
@@ -131,6 +134,9 @@ class Check:
             )
         raise KernelError(cause)
 
+    def _largest(self, *tensors: Tensor) -> float:
+        return largest_entry(*[own[own.double().abs() < self.infinite] for own in tensors])
+
     def _fault(self, run: Compute, small: Tensors, seeded: Collection[str]) -> str | None:
         in_kernel = dict(run(small))
         leaves = {name: tensor for name, tensor in small.items() if tensor.requires_grad}
@@ -148,11 +154,11 @@ class Check:
         if seeded:
             in_kernel = _gradients(in_kernel, weights, leaves)
         # A result that should be zero is left with the rounding of the numbers that it came from.
-        rounding = _ROUNDING * largest_entry(*small.values(), *right.values())
+        rounding = _ROUNDING * self._largest(*small.values(), *right.values())
         tolerance = max(self.tolerance, self.search_tolerance * width)
         for name in sorted(in_kernel.keys() & right.keys()):
             found, expected = in_kernel[name].detach(), right[name].detach()
-            slack = tolerance * (largest_entry(expected) + 1e-3) + rounding
+            slack = tolerance * (self._largest(expected) + 1e-3) + rounding
             is_right = agrees(found, expected, slack)
             if seeded:  # Autograd makes NaN of any zero times infinity, where a kernel may not.
                 is_right |= expected.isnan()

@@ -12,6 +12,7 @@ from torchbellman.compiler.tracing.stepping import Step
 from torchbellman.engines.fused import checking
 from torchbellman.engines.fused.programs import program_for
 from torchbellman.engines.fused.stand_ins import tracing_a_step
+from torchbellman.engines.switching.mixing import IMPOSSIBLE
 from torchbellman.maths.timeline import split_in_time
 
 # From what is carried and what is given for one step, to what is carried on.
@@ -59,7 +60,8 @@ def sweep(
 
     if key is not None and device.type == "cpu" and steps >= _FROM_STEPS and size <= _MOST_GIVEN:
         arrays = {name: array_of(value) for name, value in tensors.items()}
-        check = checking.Check(None, reference, checking.tolerance_for(torch.float64, None, ""))
+        tolerance = checking.tolerance_for(torch.float64, None, "mode")
+        check = checking.Check(None, reference, tolerance, infinite=-IMPOSSIBLE / 2)
         with suppress(KernelError):
             program = program_for(("sweep", key), tensors, arrays, build)
             return program(tensors, Job(batch, steps, device, reference, check=check))

@@ -148,7 +148,7 @@ def run(problem: SwitchingProblem, keep: Keep) -> Outputs:
             checking.tolerance_for(torch.float64, own.tolerance, own.estimate) for own in regimes
         )
         has_kinks = any(map(traced.has_kinks, regimes))
-        how = tolerance, has_kinks, first.tolerance
+        how = tolerance, has_kinks, first.tolerance, -mixing.IMPOSSIBLE / 2
         checking.Check(_model_of(problem), reference, *how)(*arguments)  # type: ignore[arg-type]
 
     in_blocks = any(as_signals) or any(sizes.in_blocks(own, False) for own in problem.regimes)

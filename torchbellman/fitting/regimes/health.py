@@ -21,17 +21,18 @@ _ALIKE = 0.02
 
 
 class Health(NamedTuple):
-    """Flags for each set of parameters and each regime. A twin is flagged if an earlier one is
-    like it."""
+    """Flags for each set of parameters and each regime.
+
+    Attributes:
+        is_twin: Whether an earlier regime is like it.
+        is_false: Whether it has collapsed by growing narrow, which raises a likelihood at will. One
+            that takes a lone outlier or jump has not.
+    """
 
     is_empty: Tensor
     has_collapsed: Tensor
     is_twin: Tensor
-
-    @property
-    def is_false(self) -> Tensor:
-        """The sets whose likelihood owes its height to a regime that fits single values."""
-        return self.has_collapsed.any(1)
+    is_false: Tensor
 
 
 def _log_width(y: Tensor, sets: int) -> Tensor:
@@ -55,25 +56,27 @@ def examine(bound: SwitchingBound, run: Filtered, vector: Vector) -> Health:
     steps = (filtered * is_counted).sum(1)
     log_densities = run("step_log_likelihood").reshape(sets, -1, 1) + log_odds
     usual = (filtered * is_counted * log_densities).sum(1) / steps
-    is_spike = usual + _log_width(bound.y, sets) > math.log(_SPIKE)
+    narrowness = usual + _log_width(bound.y, sets)
     if (bound.y.nan_to_num() % 1 == 0).all():  # The chance of a count has a bound.
-        is_spike &= usual > 0
+        narrowness = narrowness * (usual > 0)
+    is_spike = narrowness > math.log(_SPIKE)
     is_thin = steps < steps.new_tensor([_count_own(vector, k) for k in range(regimes)]) + _EMPTY
     gaps = (log_odds[..., None] - log_odds[..., None, :]).abs().amax(1)
     is_empty = steps < _EMPTY
     is_twin = (gaps < _ALIKE).tril(-1).any(-1) & ~is_empty
-    return Health(is_empty, (is_spike | is_thin) & ~is_empty, is_twin)
+    has_collapsed = (is_spike | is_thin) & ~is_empty
+    return Health(is_empty, has_collapsed, is_twin, has_collapsed & (narrowness > 0))
 
 
 def warn_of(health: Health, table: Table) -> None:
     texts = (
         "is empty: no step is likely to be in it, so its estimates mean nothing. Use fewer regimes",
-        "has collapsed on a single value, or on no more than it has parameters, so the likelihood "
-        "says little. Use fewer regimes, share their noise, or give it a prior",
+        "has collapsed on a single value, or on no more than it has parameters, so its estimates "
+        "say little. Use fewer regimes, share their noise, or give it a prior",
         "cannot be told from an earlier one. Use fewer regimes, or give each a learned quantity "
         "of its own, such as `intercept=0.0`",
     )
-    for flags, text in zip(health, texts, strict=True):
+    for flags, text in zip(health[:3], texts, strict=True):
         for regime in flags.any(0).nonzero()[:, 0].tolist():
             series = flags[:, regime].nonzero()[:, 0].tolist()
             which = f" of {table.name_series(series)}" if len(flags) > 1 else ""

@@ -27,7 +27,7 @@ def _without_false_maxima(objective: SwitchingObjective, points: Tensor, values:
     left = values
     for _ in points:
         best = judged(points, left, 0).x
-        is_false = health.examine(*objective.run_at(best), objective.vector).is_false
+        is_false = health.examine(*objective.run_at(best), objective.vector).is_false.any(1)
         if not (is_false := is_false & left.isfinite().any(0)).any():
             break
         left = left.masked_fill(is_false & (left < left.amin(0) + SAME), torch.inf)
@@ -44,6 +44,8 @@ def explore(
     starts = itertools.chain(centres, spread_about(objective, centres, objective.eps))
     is_open = torch.ones(objective.vector.sets, dtype=torch.bool, device=centres[0].device)
     points, values, spent = [], [], 0
+    # A kernel is checked at its first use, which a false maximum would leave with no digits.
+    objective.run_at(centres[0])
     for count in waves:
         wave = torch.cat([select(is_open, x, torch.nan) for x in itertools.islice(starts, count)])
         ends, _, iterations = maximise(
