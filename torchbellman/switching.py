@@ -18,7 +18,6 @@ from torchbellman.inference.forecasting import Request
 from torchbellman.inference.sampling import MAX_VALUES, Drawing, check_count
 from torchbellman.inference.switching import filtering, forecasting
 from torchbellman.inference.switching.binding import (
-    SwitchingBound,
     SwitchingModel,
     bind,
     bind_as_fitted,
@@ -204,13 +203,10 @@ class SwitchingLayer(Layer[SwitchingResult], Quantities):
         settings = self.method, self.memory, self.presample, engine, on_failure
         return SwitchingModel(regimes, self, *settings, declined_by(self.adjust))
 
-    def _bind(self, model: SwitchingModel, data: Arguments) -> SwitchingBound:
+    def _as_a_layer(self, model: SwitchingModel) -> SwitchingModel:
         """For one pass of the filter, as a network makes it."""
-        regimes = [
-            own._as_a_layer(part)._replace(may_narrow=False)
-            for own, part in zip(self._filters, model.regimes, strict=True)
-        ]
-        return bind(model._replace(regimes=tuple(regimes)), data)
+        regimes = map(BellmanFilterLayer._as_a_layer, self._filters, model.regimes)
+        return model._replace(regimes=tuple(regimes))
 
     def forward(
         self,
@@ -225,8 +221,8 @@ class SwitchingLayer(Layer[SwitchingResult], Quantities):
         """Filter. The arguments are as for `BellmanFilterLayer`."""
 
         def compute(model: SwitchingModel, data: Arguments) -> SwitchingResult:
-            bound = self._bind(model, data)
-            return filtering.filter_result(bound, filtering.run_filter(bound, Keep.MOMENTS))
+            run = filtering.bind_and_run(self._as_a_layer(model), data, Keep.MOMENTS)
+            return filtering.filter_result(run)
 
         return self._call(Arguments(y, inputs, mask, lengths, state, times), compute, False)
 
@@ -243,7 +239,7 @@ class SwitchingLayer(Layer[SwitchingResult], Quantities):
         """The regimes and the state given all of y, and the likeliest path of regimes."""
 
         def compute(model: SwitchingModel, data: Arguments) -> SwitchingSmootherResult:
-            bound = self._bind(model, data)
+            bound = bind(self._as_a_layer(model), data)
             return filtering.smoother_result(bound, filtering.run_filter(bound, Keep.EVIDENCE))
 
         return self._call(Arguments(y, inputs, mask, lengths, state, times), compute, False)
@@ -261,8 +257,8 @@ class SwitchingLayer(Layer[SwitchingResult], Quantities):
         """The filter's log-likelihood of each series, keeping no more than it needs."""
 
         def compute(model: SwitchingModel, data: Arguments) -> Tensor:
-            bound = self._bind(model, data)
-            return filtering.run_filter(bound, Keep.LIKELIHOOD)("total").to(bound.call.dtype)
+            run = filtering.bind_and_run(self._as_a_layer(model), data, Keep.LIKELIHOOD)
+            return run("total").to(run.tally.dtype)
 
         return self._call(Arguments(y, inputs, mask, lengths, state, times), compute, False)
 

@@ -42,7 +42,7 @@ def as_on_a_gpu(backend=None):
         mock.patch.dict(passes.BACKENDS, {"cpu": backend} if backend else {}),
         mock.patch.dict(sizes.LARGEST, cpu=sizes.LARGEST["cuda"]),
         mock.patch.object(sizes, "has_blocks", return_value=False),
-        mock.patch.object(compiled_call, "_run", return_value=None),
+        mock.patch.object(compiled_call, "is_usual", return_value=False),
         mock.patch.object(filtering, "gaps_in", return_value=None),
         mock.patch.multiple(smoothing, gaps_in=lambda y: None, split=lambda step: [step]),
         mock.patch.multiple(programs, _programs=type(programs._programs)(), _STRUCTURED=()),
@@ -67,6 +67,6 @@ def in_blocks():
         mock.patch.dict(sizes.LARGEST, cpu=(0, 0)),
         mock.patch.object(sizes, "SMALL", (0, 0)),
         mock.patch.object(block_operators, "LARGEST_UNROLLED", 1),
-        mock.patch.object(compiled_call, "_run", return_value=None),
+        mock.patch.object(compiled_call, "is_usual", return_value=False),
     ):
         yield

@@ -7,7 +7,8 @@ fails, the call is made the ordinary way, which then says what is wrong.
 """
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -16,10 +17,9 @@ from torch import Tensor
 
 from torchbellman.compiler import graph, matrices
 from torchbellman.compiler.graph import TIME, Node, UntraceableError, constant
-from torchbellman.compiler.kernels import Array
 from torchbellman.compiler.loading import KernelError
 from torchbellman.compiler.memo import Memo
-from torchbellman.compiler.passes import DTYPES, Job, Tensors, array_of
+from torchbellman.compiler.passes import DTYPES, Job, Tensors
 from torchbellman.compiler.program import GuardError, Program
 from torchbellman.compiler.recursion import Recursion
 from torchbellman.compiler.tracing import unrolling
@@ -44,13 +44,16 @@ from torchbellman.results import FilterResult, FilterState
 _plans: Memo[list[Program | None]] = Memo()
 _MOST_ROUTES = 6
 # Binding is traced entry by entry, which beyond so many states or nodes takes too long to compile.
-_MOST_STATES, _MOST_BOUND = 16, 4_000
+MOST_STATES, _MOST_BOUND = 16, 4_000
 # A diffuse start is carried to the end here. Beyond this length it pays to drop it on the way.
 _LONGEST_DIFFUSE = 5_000
 _PER_STEP = (*steps.MOMENTS, "step_log_likelihood")
 
 
-def _bind_to_nodes(model: Model, data: Arguments, guards: list[Node]) -> Bound:
+@contextmanager
+def guarded_by(guards: list[Node]) -> Iterator[None]:
+    """For tracing `bind`. What it asks of any value is added to `guards`."""
+
     def as_it_is(condition: Tensor) -> bool:
         with concretely():
             holds = bool(condition.all())
@@ -85,7 +88,7 @@ def _bind_to_nodes(model: Model, data: Arguments, guards: list[Node]) -> Bound:
     }
     stand_ins = {function: by_a_loop(function, in_nodes) for function, in_nodes in loops.items()}
     with replacing(stand_ins | {known_true: as_it_is}):
-        return bind(model, data)
+        yield
 
 
 def _step(bound: Bound, keep: Keep, may_settle: bool) -> Recursion:
@@ -108,19 +111,32 @@ def _step(bound: Bound, keep: Keep, may_settle: bool) -> Recursion:
         return step.recursion
 
 
-def _arrays(fingerprint: Fingerprint) -> dict[str, Array]:
-    return {
-        name: fingerprint.arrays.get(name) or array_of(v, "")
-        for name, v in fingerprint.tensors.items()
-    }
-
-
-def _beginning(fingerprint: Fingerprint, arrays: dict[str, Array]) -> Tensors:
+def beginning(fingerprint: Fingerprint) -> Tensors:
     """Copies, of one series and one step."""
+    arrays = fingerprint.layout()
+    if any(array.dtype not in DTYPES for array in arrays.values()):
+        raise UntraceableError("the kernels lack one of its dtypes")
     return {
         name: tensor.detach()[(slice(1),) * len(arrays[name].axes)].contiguous().clone()
         for name, tensor in fingerprint.tensors.items()
     }
+
+
+@contextmanager
+def following(fingerprint: Fingerprint, probes: Tensors) -> Iterator[None]:
+    """In here, the `probes` stand for the kernel's inputs."""
+    arrays = fingerprint.layout()
+    with unrolling.unrolling():
+        for name, probe in probes.items():
+            attach(probe, programs.symbols(name, arrays[name]))
+        yield
+
+
+def is_worth_compiling(start: Sequence[Tensor], in_blocks: bool) -> bool:
+    """Once `bind` has been traced, and has given these initial values."""
+    if in_blocks and graph.count_nodes() > _MOST_BOUND:
+        return False
+    return not any(node.scope & TIME for part in start for node in nodes_of(part).flat)
 
 
 class _Kind(NamedTuple):
@@ -134,40 +150,27 @@ class _Kind(NamedTuple):
 
 
 def _plan(model: Model, fingerprint: Fingerprint, kind: _Kind) -> Program | None:
-    arrays = _arrays(fingerprint)
-    if any(array.dtype not in DTYPES for array in arrays.values()):
-        return None
     with torch.no_grad():
-        small, data = with_tensors(model, fingerprint, _beginning(fingerprint, arrays))
+        small, data = with_tensors(model, fingerprint, beginning(fingerprint))
         small = small._replace(observation=model.observation) if fingerprint.is_custom else small
         if folding.bind_in_blocks(small, data, *begin(small, data)) is not None:
             return None  # Independent blocks are quicker as series of their own.
         problem = bind(small, data).problem
-    if fused.obstacle(problem) is not None or problem.dynamics.size > _MOST_STATES:
+    if fused.obstacle(problem) is not None or problem.dynamics.size > MOST_STATES:
         return None
     if signals.serves(problem, kind.is_batch) or signal_by_signal.serves(problem, kind.is_batch):
         return None
     in_blocks = sizes.in_blocks(problem, kind.is_batch)
-    try:
-        return unrolling.apart(lambda: _trace(model, fingerprint, arrays, kind, in_blocks))
-    except UntraceableError:
-        return None
+    return unrolling.apart(lambda: _trace(model, fingerprint, kind, in_blocks))
 
 
-def _trace(
-    model: Model, fingerprint: Fingerprint, arrays: dict[str, Array], kind: _Kind, in_blocks: bool
-) -> Program | None:
-    probes = _beginning(fingerprint, arrays)
+def _trace(model: Model, fingerprint: Fingerprint, kind: _Kind, in_blocks: bool) -> Program | None:
+    probes, arrays, guards = beginning(fingerprint), fingerprint.layout(), list[Node]()
     model, data = with_tensors(model, fingerprint, probes)
-    with unrolling.unrolling():
-        for name, probe in probes.items():
-            attach(probe, programs.symbols(name, arrays[name]))
-        guards: list[Node] = []
-        bound = _bind_to_nodes(model, data, guards)
-        if in_blocks and graph.count_nodes() > _MOST_BOUND:
-            return None
-        start = [*nodes_of(bound.problem.mean).flat, *nodes_of(bound.problem.cov).flat]
-        if any(node.scope & TIME for node in start):
+    with following(fingerprint, probes):
+        with guarded_by(guards):
+            bound = bind(model, data)
+        if not is_worth_compiling([bound.problem.mean, bound.problem.cov], in_blocks):
             return None
         diffuse_start = bound.start.diffuse
         if diffuse_start is not None and not kind.takes_diffuse:
@@ -186,16 +189,32 @@ def _trace(
         return Program(stages, arrays)
 
 
+def is_usual(engine: str, data: Arguments) -> bool:
+    """Whether nothing about the call itself rules out one kernel."""
+    is_watched = has_global_hooks() or torch.overrides.has_torch_function((data.y,))
+    if not can_read() or is_transformed() or is_watched:
+        return False
+    return engine in ("auto", "fused") and data.lengths is None and data.y.numel() > 0
+
+
+def unchanged(model: Any, described: list[Any]) -> Fingerprint:
+    """The model's fingerprint, if it still has this key."""
+    now = Fingerprint(model)
+    if now.key != described:
+        raise RuntimeError("the model has changed since the forward pass")
+    return now
+
+
+def tolerance_for(model: Model, fingerprint: Fingerprint) -> float:
+    dtypes = [v.dtype for v in fingerprint.tensors.values() if v.is_floating_point()]
+    least = max(dtypes, key=lambda dtype: torch.finfo(dtype).eps)
+    return checking.tolerance_for(least, model.solver.tolerance, model.estimate)
+
+
 def _run(model: Model, data: Arguments, keep: Keep) -> Tensors | None:
     batch, count, _ = data.y.shape
-    is_usual = can_read() and not (is_transformed() or has_global_hooks())
-    if not (
-        is_usual and batch and count and data.lengths is None and model.engine in ("auto", "fused")
-    ):
-        return None
-    if model.sampling is not None and model.observation.likelihood_kind != "gaussian":
-        return None
-    if torch.overrides.has_torch_function((data.y,)):
+    is_sampled = model.sampling is not None and model.observation.likelihood_kind != "gaussian"
+    if is_sampled or not is_usual(model.engine, data):
         return None
     try:
         fingerprint = Fingerprint(model)
@@ -212,9 +231,7 @@ def _run(model: Model, data: Arguments, keep: Keep) -> Tensors | None:
             fingerprint.add("gaps", data.y.detach()[:1], "bt", TIME)
 
     def reference(given: Tensors) -> Tensors:
-        now = Fingerprint(model)
-        if now.key != described:
-            raise RuntimeError("the model has changed since the forward pass")
+        now = unchanged(model, described)
         now.recording = fingerprint.recording
         bound = bind(*with_tensors(model._replace(engine="loop"), now, fingerprint.tensors | given))
         if bound.start.diffuse is not None:
@@ -229,16 +246,20 @@ def _run(model: Model, data: Arguments, keep: Keep) -> Tensors | None:
 
     def check(run: checking.Compute, given: Tensors, _: Any, *which: Any) -> None:
         """On all the call's tensors: `bind` needs even those that the kernel does not read."""
-        dtypes = [v.dtype for v in fingerprint.tensors.values() if v.is_floating_point()]
-        least = max(dtypes, key=lambda dtype: torch.finfo(dtype).eps)
-        tolerance = checking.tolerance_for(least, model.solver.tolerance, model.estimate)
-        tensors = fingerprint.tensors | given
-        checking.Check(None, reference, tolerance)(run, tensors, _arrays(fingerprint), *which)
+        by_loop = checking.Check(None, reference, tolerance_for(model, fingerprint))
+        by_loop(run, fingerprint.tensors | given, fingerprint.layout(), *which)
 
     takes_diffuse = keep == Keep.LIKELIHOOD and count <= _LONGEST_DIFFUSE
     may_settle = gaps == "none" and fused_filter.may_settle(keep, count)
     kind = _Kind(keep, sizes.fills_the_lanes(batch, count), gaps, takes_diffuse, may_settle)
     job = Job(batch, count, data.y.device, reference, check=check)
+    return by_a_route(fingerprint, kind, lambda: _plan(model, fingerprint, kind), job)
+
+
+def by_a_route(
+    fingerprint: Fingerprint, kind: Hashable, plan: Callable[[], Program | None], job: Job
+) -> Tensors | None:
+    """The outputs of the first program whose guards hold. `plan` makes one for this call."""
     routes = _plans.get((*fingerprint.key, *fingerprint.arrays.items(), kind), list)
 
     def candidates() -> Iterator[Program | None]:
@@ -246,7 +267,9 @@ def _run(model: Model, data: Arguments, keep: Keep) -> Tensors | None:
         if len(routes) < _MOST_ROUTES:
             try:
                 with outside_checkpoint():
-                    routes.append(_plan(model, fingerprint, kind))
+                    routes.append(plan())
+            except UntraceableError:
+                routes.append(None)
             except ValueError:  # The ordinary call will name the cause.
                 return
             yield routes[-1]

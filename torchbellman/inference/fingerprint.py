@@ -17,6 +17,7 @@ from torchbellman.engines.fused.traced import INPUT, inputs_in
 from torchbellman.inference import recorded
 from torchbellman.inference.arguments import Arguments
 from torchbellman.inference.binding import Model, bind_states
+from torchbellman.inference.switching.binding import SwitchingModel, links_of
 from torchbellman.maths.torch_internals import contents_of, outside_checkpoint
 from torchbellman.models.call import Call
 from torchbellman.models.families.observation import is_a_plain_density
@@ -51,20 +52,35 @@ def _plain(value: Any) -> Hashable:
 class Fingerprint:
     """The model's structure is in `key`, and that of the data in `arrays`."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model | SwitchingModel) -> None:
         self.tensors: Tensors = {}
         self.arrays: dict[str, Array] = {}
         self.names: dict[int, str] = {}
-        self.key: list[Any] = [model.weight, model.estimate, model.start, model.is_wide]
-        self.key += model.record.pooled, model.frees_driven
-        self.key += type(model.solver), _plain(vars(model.solver)), torch.get_default_dtype()
-        self.by_series: list[Any] = list(model.fitted_start or ())
-        self._hold((model.wide_sd, *(model.fitted_start or ())))
+        self.key: list[Any] = [torch.get_default_dtype()]
+        self.by_series: list[Any] = []
         self.recording: recorded.Recording | None = None
-        self.is_custom = is_a_plain_density(model.observation)
+        self.is_custom = isinstance(model, Model) and is_a_plain_density(model.observation)
+        if isinstance(model, Model):
+            self._model(model)
+            return
+        for own in model.regimes:
+            self._model(own)
+        self._module(model.chain.quantities)
+        self.key += model.method, model.memory, model.presample, links_of(model)
+
+    def _model(self, model: Model) -> None:
+        self.key += model.weight, model.estimate, model.start, model.is_wide
+        self.key += model.record.pooled, model.frees_driven
+        self.key += type(model.solver), _plain(vars(model.solver))
+        self.by_series += model.fitted_start or ()
+        self._hold((model.wide_sd, *(model.fitted_start or ())))
         for part in model.modules():
             if not (self.is_custom and part is model.observation):
                 self._module(part)
+
+    def layout(self) -> dict[str, Array]:
+        """Of all its tensors."""
+        return {name: self.arrays.get(name) or array_of(v, "") for name, v in self.tensors.items()}
 
     def _module(self, module: nn.Module) -> None:
         kind: Any = type(module)
@@ -173,7 +189,7 @@ class Fingerprint:
             self.add(name, leaf, "")
 
 
-def with_tensors(model: Model, fingerprint: Fingerprint, given: Tensors) -> tuple[Model, Arguments]:
+def with_tensors(model: Any, fingerprint: Fingerprint, given: Tensors) -> tuple[Any, Arguments]:
     """A copy of the call that `own` describes, with other tensors."""
     copies: dict[int, Any] = {
         k: given.get(name, fingerprint.tensors[name]) for k, name in fingerprint.names.items()

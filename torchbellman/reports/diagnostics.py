@@ -184,7 +184,7 @@ def check_regimes(
 ) -> Diagnostics:
     """From a run that kept its evidence. Residuals and CRPS come from draws."""
     first, sampling = bound.regimes[0], Sampling(_FOR_A_BRANCH, is_fixed=True)
-    left_out = _first_steps(first) | ~bound.is_counted | (run.outputs["status"] != CONVERGED)
+    left_out = _first_steps(first) | ~bound.tally.is_counted | (run.outputs["status"] != CONVERGED)
     samplings = [None if own.model.estimate == "moments" else sampling for own in bound.regimes]
     again = switching.taken_again(bound, run.outputs, samplings)
     # Draws of a state that is still unbounded could overflow.

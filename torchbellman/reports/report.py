@@ -178,7 +178,8 @@ class Report:
             for own in layer._filters:
                 bind_table(own, self.table)  # Bad input is refused at once.
 
-    @wraps(__init__, assigned=())  # So that the class keeps its signature.
+    # It is wrapped so that the class keeps its signature.
+    @wraps(__init__, assigned=())  # type: ignore[misc]
     def __new__(cls, layer: object = None, *_: Any, **__: Any) -> "Report":
         from torchbellman.reports.regimes import SwitchingReport
 

@@ -28,7 +28,7 @@ from torchbellman.engines.switching.problem import (
 from torchbellman.maths.linalg import symmetrise
 
 # A kernel holds a copy of the Bellman step for each update, and compiles for as long.
-_MOST_UPDATES = 128
+MOST_UPDATES = 128
 # The names that one part of the problem has for its inputs, and those that the kernel has.
 Renaming = dict[str, str]
 
@@ -86,7 +86,11 @@ def _are_equal_constants(a: Tensor, b: Tensor) -> bool:
     return is_cheap and not (a.requires_grad or b.requires_grad) and torch.equal(a, b)
 
 
-def _recursion(problem: SwitchingProblem, as_signals: list[bool], keep: Keep) -> Recursion:
+def recursion(
+    problem: SwitchingProblem, as_signals: list[bool], keep: Keep, ends: Outputs
+) -> Recursion:
+    """`ends` are further outputs for each series."""
+
     def advance(regime: int, moments: Moments) -> Trace:
         return steps.advance(problem.regimes[regime], moments, as_signals[regime])[0]
 
@@ -100,6 +104,8 @@ def _recursion(problem: SwitchingProblem, as_signals: list[bool], keep: Keep) ->
             step.becomes(value, following[name])
             if keep > Keep.LIKELIHOOD:
                 step.end(name, value)
+        for name, value in ends.items():
+            step.end(name, value)
         step.total("total", found.log_likelihood)
         step.fails_where(found.status >= FAILED)
         if keep > Keep.LIKELIHOOD:
@@ -107,6 +113,11 @@ def _recursion(problem: SwitchingProblem, as_signals: list[bool], keep: Keep) ->
             for name, value in outputs_of(found, problem.histories, keep).items():
                 step.each(name, value, idle[name], torch.int64 if name == "status" else None)
         return step.recursion
+
+
+def in_blocks(problem: SwitchingProblem) -> bool:
+    """Even for a batch, since so many updates would take long to compile unrolled."""
+    return any(sizes.in_blocks(own, is_batch=False) for own in problem.regimes)
 
 
 def _model_of(problem: SwitchingProblem) -> tuple[object, ...]:
@@ -121,8 +132,8 @@ def obstacle(problem: SwitchingProblem) -> str | None:
         if signal_by_signal.serves(own, is_batch=False):
             return 'with regimes, estimate="moments" takes at most two signals'
     first, updates = problem.first, problem.histories.updates
-    if updates > _MOST_UPDATES:
-        return f"a step has {updates} updates, and it takes at most {_MOST_UPDATES}"
+    if updates > MOST_UPDATES:
+        return f"a step has {updates} updates, and it takes at most {MOST_UPDATES}"
     on_a_gpu = sizes.LARGEST["cuda"][0] ** 2
     if not sizes.has_blocks(first) and updates * first.dynamics.size**2 > on_a_gpu:
         return f"there a step's updates times the square of the states are at most {on_a_gpu}"
@@ -135,7 +146,7 @@ def run(problem: SwitchingProblem, keep: Keep) -> Outputs:
     as_signals = [parts.as_signals for parts in inputs.parts]
 
     def build(given: Tensors) -> list[Recursion]:
-        return [_recursion(inputs.together(given, Parts.together), as_signals, keep)]
+        return [recursion(inputs.together(given, Parts.together), as_signals, keep, {})]
 
     def reference(given: Tensors) -> Tensors:
         own = inputs.together(given, Parts.for_the_loop)
@@ -151,8 +162,9 @@ def run(problem: SwitchingProblem, keep: Keep) -> Outputs:
         how = tolerance, has_kinks, first.tolerance, -mixing.IMPOSSIBLE / 2
         checking.Check(_model_of(problem), reference, *how)(*arguments)  # type: ignore[arg-type]
 
-    in_blocks = any(as_signals) or any(sizes.in_blocks(own, False) for own in problem.regimes)
     key = "regimes", problem.histories, keep, *inputs.key
-    program = program_for(key, inputs.tensors, inputs.arrays, build, in_blocks)
+    program = program_for(
+        key, inputs.tensors, inputs.arrays, build, any(as_signals) or in_blocks(problem)
+    )
     job = Job(first.batch, first.steps, inputs.device, reference, by_span(first), check=check)
     return program(inputs.tensors, job)

@@ -81,7 +81,7 @@ def _prepare(
 ) -> tuple[SwitchingObjective, list[Tensor], list[Adjustment]]:
     """The likelihood, the points about which to search, and what was done on the way."""
     bound, given, adjusted = bind_regimes(layer, table), vector.read(), []
-    if not bound.is_counted.any():
+    if not bound.tally.is_counted.any():
         raise ValueError("y: expected at least one observed value, besides any `presample`")
     for own, part in zip(layer._filters, bound.regimes, strict=True):
         adjusted += [found for found in suit_to_data(own, part, table) if found not in adjusted]
@@ -168,7 +168,7 @@ def _conclude(
     health.warn_of(health.examine(bound, run, vector), table)
     if criteria.has_profile(first) and not layer.presample:
         count = count + total(pinned.rank)
-    observed = total(~bound.y.isnan() & bound.is_counted[..., None])
+    observed = total(bound.tally.observed)
     estimates = natural_values(layer)
     errors, boundary = [vector.by_name(shaped(part)) for part in unknown[:2]]
     return Fit(
@@ -185,7 +185,9 @@ def _conclude(
         _frame=estimates_frame(
             layer, table, estimates, fixed_effects, errors if with_errors else None, boundary
         ),
-        diffuse_log_likelihood=shaped(total(run("total"))) if bound.flattening().any() else None,
+        diffuse_log_likelihood=shaped(total(run("total")))
+        if bound.tally.flattening().any()
+        else None,
         maxima=shaped(explored.maxima),
         _height=shaped(-point.value),
         regimes=durations,

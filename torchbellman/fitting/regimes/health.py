@@ -47,7 +47,7 @@ def _count_own(vector: Vector, regime: int) -> int:
 
 def examine(bound: SwitchingBound, run: Filtered, vector: Vector) -> Health:
     sets, regimes = vector.sets, len(bound.regimes)
-    is_counted = bound.is_counted.reshape(sets, -1, 1)
+    is_counted = bound.tally.is_counted.reshape(sets, -1, 1)
     filtered, predicted = [
         run(name).reshape(sets, -1, regimes)
         for name in ("probabilities", "predicted_probabilities")

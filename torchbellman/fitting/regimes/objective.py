@@ -8,7 +8,7 @@ from torchbellman.fitting.base_objective import FEW_STEPS, BaseObjective, some_s
 from torchbellman.fitting.parameters import Vector
 from torchbellman.inference.arguments import Arguments
 from torchbellman.inference.switching.binding import SwitchingBound, SwitchingModel, bind
-from torchbellman.inference.switching.filtering import Filtered, run_filter
+from torchbellman.inference.switching.filtering import Filtered, bind_and_run, run_filter
 
 # The relative rounding of a likelihood that is filtered from a wide start.
 _FROM_A_WIDE_START = 1e-11
@@ -20,7 +20,9 @@ class SwitchingObjective(BaseObjective):
     """`eps` is the relative precision of its values."""
 
     def __init__(self, model: SwitchingModel, data: Arguments, vector: Vector) -> None:
-        self.model, self.data = model, data
+        # Lengths that cut nothing would keep a call from being one kernel.
+        is_whole = data.lengths is None or bool((data.lengths == data.y.shape[1]).all())
+        self.model, self.data = model, data._replace(lengths=None) if is_whole else data
         with torch.no_grad():
             bound = bind(model, data)
         has_moments = any(own.estimate == "moments" for own in model.regimes)
@@ -44,12 +46,10 @@ class SwitchingObjective(BaseObjective):
 
     def _of_series(self, rows: Tensor | None, twin: SwitchingModel | None = None) -> Tensor:
         """Infinity for a series that fails: skipped steps must not look good."""
-        bound = bind(
-            twin or self.model, self.data if rows is None else some_series(self.data, rows)
-        )
-        run = run_filter(bound, Keep.LIKELIHOOD, quiet=True)
+        data = self.data if rows is None else some_series(self.data, rows)
+        run = bind_and_run(twin or self.model, data, Keep.LIKELIHOOD, quiet=True)
         # The start counts as wide and not as flat, or a root would gain by leaving the unit circle.
-        value = run("total") - bound.flattening().sum(1)
+        value = run("total") - run.tally.flattening().sum(1)
         return torch.where(run.failure < 0, -value, torch.inf)
 
     @torch.no_grad()

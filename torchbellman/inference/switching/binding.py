@@ -17,7 +17,7 @@ from torchbellman.inference.record import Record
 from torchbellman.inference.whole_series import has_scalar_signals
 from torchbellman.maths.checks import require
 from torchbellman.maths.stationary import stationary_chances
-from torchbellman.maths.tracing import is_transformed, known_true
+from torchbellman.maths.tracing import is_transformed, known_true, replaceable
 from torchbellman.models.bound.transition import Dynamics, LinearDynamics
 from torchbellman.models.call import GAP, Call
 from torchbellman.models.components.structural import Structural
@@ -60,21 +60,63 @@ class SwitchingModel(NamedTuple):
         return torch.float64 if torch.float64 in dtypes else dtypes[0]
 
 
+class Tally(NamedTuple):
+    """What a run's results need to know of the data.
+
+    Attributes:
+        y: With NaN for all that is not observed.
+        counts: As in `Given`.
+        seen_before: How many steps with an observation each series has had in earlier calls.
+        log_width: What a wide start takes from the likelihood, where it stands in for a flat one.
+        dtype: That of the results.
+    """
+
+    y: Tensor
+    counts: Tensor
+    seen_before: Tensor
+    log_width: Tensor
+    dtype: torch.dtype
+
+    @classmethod
+    def of(
+        cls, y: Tensor, model: SwitchingModel, seen: Tensor, log_width: Tensor, dtype: torch.dtype
+    ) -> "Tally":
+        tally = cls(y, y.new_ones(1, 1, dtype=torch.bool), seen, log_width, dtype)
+        return tally._replace(counts=tally.seen > model.presample) if model.presample else tally
+
+    @property
+    def seen(self) -> Tensor:
+        """By each step."""
+        return self.seen_before + (~self.y.isnan()).any(-1).cumsum(1)
+
+    @property
+    def is_counted(self) -> Tensor:
+        """The steps that the likelihood covers."""
+        return (~self.y.isnan()).any(-1) & self.counts
+
+    @property
+    def observed(self) -> Tensor:
+        """How many values of each series it covers."""
+        return (~self.y.isnan() & self.counts[..., None]).sum((1, 2))
+
+    def flattening(self) -> Tensor:
+        """`log_width`, at each series' first observation."""
+        if known_true(self.log_width == 0):
+            return self.log_width
+        return self.log_width * (self.is_counted & (self.seen == 1))
+
+
 @dataclass
 class SwitchingBound:
     """A problem, with what is needed to turn its run into results.
 
-    Attributes:
-        regimes: Each one's own model, bound to the same data.
-        seen_before: How many steps with an observation each series has had in earlier calls.
-        log_width: What a wide start takes from the likelihood, where it stands in for a flat one.
+    `regimes` has each one's own model, bound to the same data.
     """
 
     model: SwitchingModel
     regimes: list[Bound]
     problem: SwitchingProblem
-    seen_before: Tensor
-    log_width: Tensor
+    tally: Tally
 
     @property
     def y(self) -> Tensor:
@@ -83,21 +125,6 @@ class SwitchingBound:
     @property
     def call(self) -> Call:
         return self.regimes[0].call
-
-    @property
-    def is_counted(self) -> Tensor:
-        """The steps that the likelihood covers."""
-        return (~self.y.isnan()).any(-1) & self.problem.given.counts
-
-    def flattening(self) -> Tensor:
-        """`log_width`, at each series' first observation."""
-        if known_true(self.log_width == 0):
-            return self.log_width
-        return self.log_width * (self.is_counted & (_seen(self.y, self.seen_before) == 1))
-
-
-def _seen(y: Tensor, before: Tensor) -> Tensor:
-    return before + (~y.isnan()).any(-1).cumsum(1)
 
 
 def moves_of(model: SwitchingModel, call: Call) -> Tensor:
@@ -223,6 +250,7 @@ def _carried_on(state: SwitchingState, call: Call, count: int) -> tuple[Mixture,
     return Mixture(log_chances, moments), *rest  # type: ignore[return-value]
 
 
+@replaceable
 def forgets(dynamics: Dynamics) -> bool:
     """Whether the state is known not to depend on the one before."""
     if not isinstance(dynamics, LinearDynamics) or is_transformed():
@@ -248,12 +276,12 @@ def from_regimes(model: SwitchingModel, regimes: list[Bound], state: object) -> 
     method: Any = "forward" if all(forgets(own.dynamics) for own in problems) else model.method
     histories, moves = Histories(links_of(model), model.memory, method), moves_of(model, call)
     start, seen, log_width = start_of(model, call, moves, [own.start for own in regimes], state)
-    counts = _seen(y, seen) > model.presample if model.presample else call.zeros() == 0
+    tally = Tally.of(y, model, seen, log_width, call.dtype)
     left_out = [own.likelihood.offset for own in problems]
     offsets = [call.zeros(1) if own is None else own[..., None] for own in left_out]
-    given = Given(log_moves_of(histories, moves), concatenate(offsets, 2), counts)
+    given = Given(log_moves_of(histories, moves), concatenate(offsets, 2), tally.counts)
     problem = SwitchingProblem(problems, histories, start, given)
-    return SwitchingBound(model, regimes, problem, seen, log_width)
+    return SwitchingBound(model, regimes, problem, tally)
 
 
 def by_moments(bound: SwitchingBound) -> SwitchingModel:

@@ -17,9 +17,11 @@ from torchbellman.engines.switching.problem import (
     of_no_steps,
 )
 from torchbellman.engines.switching.smoothing import Backwards, stacked
+from torchbellman.inference.arguments import Arguments
 from torchbellman.inference.filtering import detach_failed, report_failures
 from torchbellman.inference.sampled import Sampling, with_sampled_likelihood
-from torchbellman.inference.switching.binding import SwitchingBound
+from torchbellman.inference.switching import compiled_call
+from torchbellman.inference.switching.binding import SwitchingBound, SwitchingModel, Tally, bind
 from torchbellman.models.bound.observation import SmoothLikelihood
 from torchbellman.results import SwitchingResult, SwitchingSmootherResult, SwitchingState
 
@@ -34,6 +36,7 @@ class Filtered(NamedTuple):
 
     outputs: Outputs
     engine: str
+    tally: Tally
 
     @property
     def failure(self) -> Tensor:
@@ -60,35 +63,51 @@ def taken_again(bound: SwitchingBound, outputs: Outputs, samplings: list[Samplin
     return mixing.step(problem.histories, advance, before, problem.given)
 
 
-def _with_likelihood(outputs: Outputs, bound: SwitchingBound, is_sampled: bool) -> Outputs:
-    """Sampled if that is asked for; exactly zero in gaps; and for a flat start."""
-    if "step_log_likelihood" not in outputs:
-        return outputs | {"total": outputs["total"] + bound.flattening().sum(1)}
-    steps, status, is_counted = outputs["step_log_likelihood"], outputs["status"], bound.is_counted
-    if is_sampled:
-        again = taken_again(bound, outputs, [own.model.sampling for own in bound.regimes])
-        status = torch.where(is_counted & (again.status >= FAILED), FAILED, status)
-        steps, outputs = again.log_likelihood, outputs | {"failure": first_failure(status)}
-    steps = torch.where(is_counted, steps + bound.flattening(), 0.0)
-    return outputs | {"step_log_likelihood": steps, "total": steps.sum(1), "status": status}
+def _sampled(bound: SwitchingBound, outputs: Outputs) -> Outputs:
+    again = taken_again(bound, outputs, [own.model.sampling for own in bound.regimes])
+    is_lost = bound.tally.is_counted & (again.status >= FAILED)
+    status = torch.where(is_lost, FAILED, outputs["status"])
+    changed = {"step_log_likelihood": again.log_likelihood, "failure": first_failure(status)}
+    return outputs | changed | {"status": status}
+
+
+def _finished(run: Filtered, model: SwitchingModel, quiet: bool) -> Filtered:
+    """With a likelihood that is exactly zero in gaps, and that of a flat start."""
+    outputs, tally = dict(run.outputs), run.tally
+    if "step_log_likelihood" in outputs:
+        steps = outputs["step_log_likelihood"] + tally.flattening()
+        outputs["step_log_likelihood"] = steps = torch.where(tally.is_counted, steps, 0.0)
+        outputs["total"] = steps.sum(1)
+    else:
+        outputs["total"] = outputs["total"] + tally.flattening().sum(1)
+    # Chances that are not numbers fail no update, but spoil a series from its first step.
+    outputs["failure"] = torch.where(outputs["total"].isnan(), 0, outputs["failure"])
+    if not quiet:
+        report_failures(model, outputs["failure"])
+    return run._replace(outputs=outputs)
 
 
 @choosing_again
 def run_filter(bound: SwitchingBound, keep: Keep, quiet: bool = False) -> Filtered:
     if not bound.y.numel():
-        return Filtered(of_no_steps(bound.problem), "loop")
+        return Filtered(of_no_steps(bound.problem), "loop", bound.tally)
     is_sampled = any(
         own.model.sampling is not None and isinstance(own.problem.likelihood, SmoothLikelihood)
         for own in bound.regimes
     )
     engine = choice.choose(bound.model.engine, bound.problem)
     outputs = choice.run(engine, bound.problem, Keep.EVIDENCE if is_sampled else keep)
-    outputs = _with_likelihood(outputs, bound, is_sampled)
-    # Chances that are not numbers fail no update, but spoil a series from its first step.
-    outputs["failure"] = torch.where(outputs["total"].isnan(), 0, outputs["failure"])
-    if not quiet:
-        report_failures(bound.model, outputs["failure"])
-    return Filtered(outputs, engine)
+    outputs = _sampled(bound, outputs) if is_sampled else outputs
+    return _finished(Filtered(outputs, engine, bound.tally), bound.model, quiet)
+
+
+def bind_and_run(
+    model: SwitchingModel, data: Arguments, keep: Keep, quiet: bool = False
+) -> Filtered:
+    """In one kernel, if that can be."""
+    if (found := compiled_call.run(model, data, keep)) is None:
+        return run_filter(bind(model, data), keep, quiet)
+    return _finished(Filtered(found[0], "fused", found[1]), model, quiet)
 
 
 def last_mixture(run: Filtered) -> Mixture:
@@ -97,23 +116,23 @@ def last_mixture(run: Filtered) -> Mixture:
     return mixture_in({name: run(name)[:, None] for name in names}, "last")
 
 
-def _last_state(bound: SwitchingBound, run: Filtered) -> SwitchingState:
-    mixture, batch = last_mixture(run), len(bound.y)
+def _last_state(run: Filtered) -> SwitchingState:
+    mixture, batch = last_mixture(run), len(run.tally.y)
     state = SwitchingState(*[moment[:, 0] for moment in mixture.overall()])
-    seen = bound.seen_before + (~bound.y.isnan()).any(-1).sum(1, keepdim=True)
-    parts = mixture.log_chances, *stacked(mixture), seen, bound.log_width
+    seen = run.tally.seen_before + (~run.tally.y.isnan()).any(-1).sum(1, keepdim=True)
+    parts = mixture.log_chances, *stacked(mixture), seen, run.tally.log_width
     state.parts = tuple(part[:, 0].expand(batch, *part.shape[2:]).clone() for part in parts)
     return state
 
 
-def filter_result(bound: SwitchingBound, run: Filtered) -> SwitchingResult:
-    dtype = bound.call.dtype
+def filter_result(run: Filtered) -> SwitchingResult:
+    dtype = run.tally.dtype
     return SwitchingResult(
         **{name: run(name).to(dtype) for name in (*_MOMENTS_AND_CHANCES, "step_log_likelihood")},
         converged=run.outputs["status"] == CONVERGED,
         log_likelihood=run("total").to(dtype),
-        state=_last_state(bound, run),
-        observed=(~bound.y.isnan() & bound.is_counted[..., None]).sum((1, 2)),
+        state=_last_state(run),
+        observed=run.tally.observed,
         failed=run.failure >= 0,
         engine=run.engine,
     )
@@ -121,7 +140,7 @@ def filter_result(bound: SwitchingBound, run: Filtered) -> SwitchingResult:
 
 def smoother_result(bound: SwitchingBound, run: Filtered) -> SwitchingSmootherResult:
     """From a run that kept its evidence."""
-    filtered = filter_result(bound, run)
+    filtered = filter_result(run)
     if not bound.y.numel():
         moments, no_path = (filtered.mean, filtered.cov, filtered.cov), filtered.converged.long()
         return SwitchingSmootherResult(*moments, filtered, filtered.probabilities, no_path)

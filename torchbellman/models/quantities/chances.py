@@ -17,10 +17,10 @@ _ROUNDING = 1e-5
 
 def _reference(is_possible: Tensor, ndim: int) -> Tensor:
     """One entry of each row: the diagonal if it can be, or else the first that can."""
-    size, device = is_possible.shape[-1], is_possible.device
-    preferred = torch.eye(size, device=device) if ndim == 2 else 0.0
-    best = (is_possible * (1.0 + preferred)).argmax(-1, keepdim=True)
-    return torch.arange(size, device=device) == best
+    if ndim == 2:
+        stays = is_possible & torch.eye(is_possible.shape[-1], device=is_possible.device).bool()
+        is_possible = torch.where(stays.any(-1, keepdim=True), stays, is_possible)
+    return is_possible & (is_possible.cumsum(-1) == 1)
 
 
 class Chances(Constraint):
