@@ -85,7 +85,7 @@ class Layer(nn.Module, Generic[Filtered]):
         raise NotImplementedError
 
     @property
-    def _device(self) -> torch.device:
+    def _own_device(self) -> torch.device:
         return self._filters[0].wide_sd.device
 
     @property
@@ -96,7 +96,7 @@ class Layer(nn.Module, Generic[Filtered]):
         self, data: Arguments, compute: Callable[[Any, Arguments], Result], traceable: bool = True
     ) -> Result:
         """Run `compute` on checked data, outside autocast, and drop a batch axis that y lacked."""
-        model, compiling, own = self._model(), torch.compiler.is_compiling(), self._device
+        model, compiling, own = self._model(), torch.compiler.is_compiling(), self._own_device
         device = data.y.device if isinstance(data.y, Tensor) else own
         hosted = not (has_float64(device) and has_float64(own))
         if torch.compiler.is_dynamo_compiling() and (
@@ -142,7 +142,7 @@ class Layer(nn.Module, Generic[Filtered]):
         self, batch: int, steps: int, inputs: GivenInputs | None, state: Any, times: Array | None
     ) -> Call:
         model = self._model()
-        call = Call(batch, steps, {}, model.result_dtype(Arguments(None, inputs)), self._device)
+        call = Call(batch, steps, {}, model.result_dtype(Arguments(None, inputs)), self._own_device)
         like = call.zeros(0).expand(batch, steps, 0)
         inputs = timed(Arguments(like, inputs, state=state, times=times)).inputs
         warn_if_timeless(model.record, inputs)
@@ -163,7 +163,7 @@ class Layer(nn.Module, Generic[Filtered]):
         `inputs` are (batch, 1, ...), and `times` are (batch,) or one for all. The result has no
         time axis; pass its `state` on.
         """
-        y = y if isinstance(y, Tensor) else send(as_tensor(y, "y"), self._device)
+        y = y if isinstance(y, Tensor) else send(as_tensor(y, "y"), self._own_device)
         if y.ndim > 2 and not self._takes_images:
             raise ValueError(
                 f"y: expected one step, (batch, columns) or (columns,), got {tuple(y.shape)}"

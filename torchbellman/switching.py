@@ -156,7 +156,7 @@ class SwitchingLayer(Layer[SwitchingResult], Quantities):
 
     def _check_sizes(self) -> None:
         """At once, as far as they are known without inputs or a start."""
-        call, sizes = Call.for_state(torch.empty(1, device=self._device), None), []
+        call, sizes = Call.for_state(torch.empty(1, device=self._own_device), None), []
         for own in self._model().regimes:
             if isinstance(own.transition, Structural):
                 sizes.append(len(own.transition.state_names()))
@@ -309,7 +309,7 @@ class SwitchingLayer(Layer[SwitchingResult], Quantities):
         """Draw `batch` series of y, with their states and regimes."""
         check_count(steps, "steps")
         check_count(batch, "batch")
-        model, device = self._model().with_each(frees_driven=False), self._device
+        model, device = self._model().with_each(frees_driven=False), self._own_device
         with on_host(self, device), Drawing(seed):
             call = self._call_without_y(batch, steps, inputs, state, times)
             drawn = forecasting.simulate(model, call, exact_state(state), max_values)

@@ -191,3 +191,15 @@ def test_a_regime_for_a_lone_outlier_is_kept_with_a_warning():
         fit = tb.fit(poissons(), y)
     close(fit.estimates[INTERCEPTS[1]].exp(), 40.0, 1e-4)
     assert fit.on_boundary["probabilities"].tolist() == [[False, False], [True, True]]
+
+
+def test_a_hidden_chain_of_classes():
+    def build(first, second):
+        return tb.SwitchingLayer([tb.Categorical(intercept=own) for own in (first, second)])
+
+    chances = torch.tensor([[0.1, 0.2, 0.7], [0.8, 0.1, 0.1]])
+    truth = build(*chances.log())
+    y = truth.simulate(1000, seed=0).y
+    fit = tb.fit(build([0.0] * 3, [0.0] * 3), y)
+    assert 0 < fit.log_likelihood - truth.log_likelihood(y) < 10
+    close(torch.stack([fit.estimates[name].softmax(0) for name in INTERCEPTS[:2]]), chances, 0.05)

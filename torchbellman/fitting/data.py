@@ -73,7 +73,7 @@ def table_for(
     times: Array | None = None,
 ) -> Table:
     """`as_table`, on the layer's device and with the inputs that it takes from the calendar."""
-    return with_calendar(as_table(y, inputs, mask, lengths, layer._device, times), layer)
+    return with_calendar(as_table(y, inputs, mask, lengths, layer._own_device, times), layer)
 
 
 def as_data(table: Table) -> Arguments:

@@ -66,7 +66,7 @@ def in_double(layer: Layer) -> Iterator[bool]:
 @contextmanager
 def where_float64_is(layer: Layer) -> Iterator[None]:
     """A fit changes the layer in place, so copies on the CPU would not do."""
-    device = layer._device
+    device = layer._own_device
     if has_float64(device):
         yield
         return

@@ -84,7 +84,7 @@ def diagnose(
     prediction, and such a residual cannot lie much beyond the quantile 1 / `draws`.
     """
     check_count(draws, "draws", 2)
-    device = layer._device
+    device = layer._own_device
     with on_host(layer, device):
         table = table_for(layer, y, inputs, mask, lengths, times)
         table = readable(model_for_table(layer, table), table)[0]

@@ -123,7 +123,7 @@ def canvas_for(table: Table, series: Hashable, level: float) -> "Canvas":
 def _hosted(method: Method) -> Method:
     @wraps(method)
     def call(self: "Report", *arguments: Any, **keywords: Any) -> Any:
-        with on_host(self.layer, self.layer._device):
+        with on_host(self.layer, self.layer._own_device):
             return method(self, *arguments, **keywords)
 
     return cast(Method, call)
@@ -172,7 +172,7 @@ class Report:
         self.layer, self.level = layer, level
         self._last_forecast: tuple[object, Bands] | None = None
         self._z = normal_quantile(level)
-        with torch.no_grad(), on_host(layer, layer._device):
+        with torch.no_grad(), on_host(layer, layer._own_device):
             given = table_for(layer, y, inputs, mask, lengths, times)
             self.table, self._given_y = readable(model_for_table(layer, given), given)[0], given.y
             for own in layer._filters:

@@ -223,7 +223,7 @@ class BellmanModule(LightningModule):
 
     def _training_table(self, source: SeriesDataModule) -> Table:
         """The steps that are trained on, as the layer will read them."""
-        table, device = source.table, self.layer._device
+        table, device = source.table, self.layer._own_device
         inputs = {name: value.to(device) for name, value in table.inputs.items()}
         y, inputs = self._in_own_dtype(table.y.to(device), inputs)
         data = Arguments(y, inputs, None, source.train_end.to(device))
@@ -259,7 +259,7 @@ class BellmanModule(LightningModule):
 
     def on_fit_end(self) -> None:
         if isinstance(layer := self.layer, SwitchingLayer) and self.trainer.is_global_zero:
-            with on_host(layer, layer._device):
+            with on_host(layer, layer._own_device):
                 if (source := self._data()) is not None:
                     warn_of_false_regimes(layer, self._training_table(source))
 

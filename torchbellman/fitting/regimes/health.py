@@ -80,4 +80,4 @@ def warn_of(health: Health, table: Table) -> None:
         for regime in flags.any(0).nonzero()[:, 0].tolist():
             series = flags[:, regime].nonzero()[:, 0].tolist()
             which = f" of {table.name_series(series)}" if len(flags) > 1 else ""
-            warnings.warn(f"regime {regime}{which} {text}", RuntimeWarning, stacklevel=4)
+            warnings.warn(f"regime {regime}{which} {text}", RuntimeWarning, stacklevel=5)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchbellman.fitting.parameters import Entry, Vector
+from torchbellman.models.families import Categorical, Multinomial
 from torchbellman.switching import SwitchingLayer
 
 
@@ -41,6 +42,13 @@ def have_twins(layer: SwitchingLayer, vector: Vector) -> bool:
     return False
 
 
+def _sort_key(entry: Entry, x: Tensor) -> Tensor:
+    values = entry.natural(x).reshape(len(x), -1)
+    # The signals of classes can all move together, and then mean the same.
+    is_relative = isinstance(entry.holder, Multinomial | Categorical)
+    return (values.softmax(1) if is_relative else values)[:, 0]
+
+
 def _as_point(entry: Entry, natural: Tensor) -> Tensor:
     if entry.range is not None:
         return entry.range.point(natural)
@@ -59,8 +67,8 @@ def in_order(layer: SwitchingLayer, vector: Vector, x: Tensor) -> Reordered:
     moved = dict(pieces)
     for group in _interchangeable(layer, vector):
         firsts = [entries[0] for entries in group.values()]
-        values = [entry.natural(pieces[entry.name]).reshape(vector.sets, -1) for entry in firsts]
-        order = torch.stack([value[:, 0] for value in values], 1).argsort(dim=1, stable=True)
+        values = [_sort_key(entry, pieces[entry.name]) for entry in firsts]
+        order = torch.stack(values, 1).argsort(dim=1, stable=True)
         came_from[:, list(group)] = came_from[:, list(group)].gather(1, order)
         keys.append(_plain_name(firsts[0]))
         for namesakes in zip(*group.values(), strict=True):

@@ -172,10 +172,8 @@ class Family(BuiltIn):
             return call.zeros(ByRows(self.decoder).width(call), 0)
         design = self.resolve("design", call)
         if design is None and call.default_design is not None:
-            if columns is None:
-                signals = stated_size(self.resolve("intercept", call))
-            else:
-                signals = self.signals_for(columns)
+            signals = columns and self.signals_for(columns)
+            signals = signals or stated_size(self.resolve("intercept", call))
             design = call.default_design(call, signals)
         if design is None:
             design = call.eye(states)
