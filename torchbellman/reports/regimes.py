@@ -46,12 +46,12 @@ class SwitchingReport(Report):
 
     @cached_property
     @torch.no_grad()
-    def _run(self) -> Filtered:
+    def _filtering(self) -> Filtered:
         return run_filter(self._whole, Keep.EVIDENCE)
 
     @cached_property
     def _backwards(self) -> Backwards:
-        return Backwards(self._whole.problem, self._run.outputs, self._run.engine)
+        return Backwards(self._whole.problem, self._filtering.outputs, self._filtering.engine)
 
     @cached_property
     @torch.no_grad()
@@ -65,13 +65,13 @@ class SwitchingReport(Report):
 
     @cached_property
     def _solved(self) -> tuple[str, Bound, Path]:
-        run, found = self._run, self._given_all
+        run, found = self._filtering, self._given_all
         moments = found.mean, found.cov, found.lag_cov
         return "bellman", self._causal, Path(run("total"), run.failure < 0, *moments)
 
     @cached_property
     def _filtered(self) -> list[Tensor]:
-        return [self._run(name).to(self._causal.dtype) for name in ("mean", "cov")]
+        return [self._filtering(name).to(self._causal.dtype) for name in ("mean", "cov")]
 
     @property
     def _unpredicted(self) -> Tensor:
@@ -79,17 +79,17 @@ class SwitchingReport(Report):
 
     @property
     def _has_states(self) -> bool:
-        return bool(self._run("predicted_cov").any())
+        return bool(self._filtering("predicted_cov").any())
 
     @cached_property
     def _regimes(self) -> Regimes:
         smoothed = self._by_regime.log_chances.exp()
         durations = durations_frame(self._whole, smoothed, self.table, len(self.table.y))
         path = self._backwards.likeliest_path()
-        return Regimes(self._run("probabilities"), smoothed, path, durations)
+        return Regimes(self._filtering("probabilities"), smoothed, path, durations)
 
     def _check_predictions(self) -> Diagnostics:
-        return check_regimes(self._whole, self._run)
+        return check_regimes(self._whole, self._filtering)
 
     def _component_moments(self) -> dict[tuple[str, ...], tuple[Tensor, Tensor]]:
         regimes = zip(self._whole.regimes, self._by_regime.moments, strict=True)
