@@ -4,6 +4,8 @@ The likelihood that a fit maximises integrates the free initial states out, and 
 many there are and on their units. Taken as parameters instead, they leave a density of all of y.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -82,3 +84,16 @@ def used_parameters(objective: BaseObjective, x: Tensor, gradient: Tensor) -> Te
     value, nearby = objective(x + nudge * (x.abs() + 0.01))
     objective.vector.write(x)
     return free & ((gradient != 0) | (nearby != 0) | value.isinf()[:, None])
+
+
+def fields_of_a_fit(
+    value: Tensor, count: Tensor, observed: Tensor, per_series: bool
+) -> dict[str, Any]:
+    """From each set's log-likelihood, and its numbers of parameters and of values."""
+    fields = {
+        "log_likelihood": value,
+        "aic": 2 * count - 2 * value,
+        "bic": count * observed.clamp(min=1).double().log() - 2 * value,
+        "observed": observed,
+    }
+    return fields if per_series else {name: own[0] for name, own in fields.items()}

@@ -57,22 +57,19 @@ def _hold_one_intercept(
     if found is None or intercepts[0] is None:
         return []
     vector.hold(intercepts[0], held := taken_by_a_level(found, intercepts[0].start.numel()))
-    what, why = (
-        "the first regime's intercept is not learned",
-        "the data cannot tell it from a level",
-    )
+    what = "the first regime's intercept is not learned"
+    why = "the data cannot tell it from a level"
     return [Adjustment.by_rule("intercept", what, why)] if held.any() else []
 
 
 def _with_the_held_intercept(x: Tensor, like: Tensor, vector: Vector) -> Tensor:
     """All intercepts moved alike, since searches compare only if they hold the same value."""
-    x, moves = x.clone(), vector.split((like - x) * vector.held)
-    pairs = list(zip(vector.entries, vector.split(x), moves, strict=True))
-    intercepts = [pair for pair in pairs if pair[0].name.endswith("observation.intercept")]
-    for entry, piece, _ in intercepts:
-        if entry.shape == intercepts[0][0].shape:
-            piece += intercepts[0][2]
-    return x
+    pieces, gaps = vector.by_name(x), vector.by_name((like - x) * vector.held)
+    intercepts = [name for name in pieces if name.endswith("observation.intercept")]
+    for name in intercepts:
+        if pieces[name].shape == gaps[intercepts[0]].shape:
+            pieces[name] = pieces[name] + gaps[intercepts[0]]
+    return vector.join(list(pieces.values()))
 
 
 @torch.no_grad()
@@ -108,9 +105,8 @@ def _prepare(
 
 def _best_first(objective: SwitchingObjective, groups: list[list[Tensor]]) -> list[Tensor]:
     """The best point of each group, from the highest down."""
-    points, values = map(
-        torch.stack, zip(*[best_of(objective, own) for own in groups], strict=True)
-    )
+    best = [best_of(objective, own) for own in groups]
+    points, values = map(torch.stack, zip(*best, strict=True))
     if values.isinf().all():
         raise ValueError(
             "the filter fails at every starting value, so there is nothing to maximise; "
@@ -155,11 +151,9 @@ def _conclude(
         return values if how.per_series else values[0]
 
     bound, run = objective.run_at(point.x)
+    first = bound.regimes[0]
     with torch.no_grad():
-        smoothed, first = (
-            Backwards(bound.problem, run.outputs, run.engine).smoothed(),
-            bound.regimes[0],
-        )
+        smoothed = Backwards(bound.problem, run.outputs, run.engine).smoothed()
         path = Path(run("total"), run.failure < 0, smoothed.mean, smoothed.cov)
         value = total(torch.where(path.converged, _at_the_best_start(bound, path), -torch.inf))
         pinned, chances = identify(first), bound.problem.histories.by_regime(smoothed.chances)
@@ -168,26 +162,20 @@ def _conclude(
     health.warn_of(health.examine(bound, run, vector), table)
     if criteria.has_profile(first) and not layer.presample:
         count = count + total(pinned.rank)
-    observed = total(bound.tally.observed)
-    estimates = natural_values(layer)
+    estimates, is_flat = natural_values(layer), bound.tally.flattening().any()
     errors, boundary = [vector.by_name(shaped(part)) for part in unknown[:2]]
     return Fit(
         estimates,
         errors,
         boundary,
-        log_likelihood=shaped(value),
-        aic=shaped(2 * count - 2 * value),
-        bic=shaped(count * observed.clamp(min=1).double().log() - 2 * value),
-        observed=shaped(observed),
+        **criteria.fields_of_a_fit(value, count, total(bound.tally.observed), how.per_series),
         converged=shaped(value.isfinite() & (unknown.expected_rise < GOOD_ENOUGH)),
         iterations=explored.iterations + iterations,
         method="moments" if objective.method == "moments" else "bellman",
         _frame=estimates_frame(
             layer, table, estimates, fixed_effects, errors if with_errors else None, boundary
         ),
-        diffuse_log_likelihood=shaped(total(run("total")))
-        if bound.tally.flattening().any()
-        else None,
+        diffuse_log_likelihood=shaped(total(run("total"))) if is_flat else None,
         maxima=shaped(explored.maxima),
         _height=shaped(-point.value),
         regimes=durations,
@@ -205,7 +193,6 @@ def fit_regimes(layer: SwitchingLayer, table: Table, how: Options) -> Outcome:
     result = _conclude(layer, table, objective, end, explored, how)
     for own in layer._filters:  # A plain layer's filter of moments goes with EP.
         model, method = own._model(), "ep" if objective.method == "moments" else "bellman"
-        own._remember(
-            model.record._replace(method=method, timed=table.is_uneven), model.fitted_start
-        )
+        record = model.record._replace(method=method, timed=table.is_uneven)
+        own._remember(record, model.fitted_start)
     return Outcome(result, explored, adjusted + passed_over + numbered)

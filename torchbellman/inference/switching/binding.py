@@ -139,9 +139,8 @@ def first_chances(model: SwitchingModel, call: Call, moves: Tensor) -> Tensor:
     """Of the regimes before the first step."""
     given, count = model.chain.resolve("initial_probabilities", call), len(model.regimes)
     if given is None:  # With times, the first gap is zero, in which nothing moves.
-        return stationary_chances(
-            moves_of(model, call.first_step()) if call.has_times else moves[:, :1]
-        )
+        steady = moves_of(model, call.first_step()) if call.has_times else moves[:, :1]
+        return stationary_chances(steady)
     if given.shape[1:] != (1, count):
         raise ValueError(
             f"initial_probabilities: expected shape (batch, 1, {count}), got {tuple(given.shape)}"
