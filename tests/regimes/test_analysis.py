@@ -122,6 +122,7 @@ def test_lightning_reaches_the_fits_maximum_and_its_checkpoint_opens(tmp_path):
     assert len(list(again.parameters())) == 4
 
 
+@pytest.mark.slow
 def test_lightning_trains_a_network_that_drives_the_chances_and_scores_it(tmp_path):
     def build(chances):
         transition = tb.LinearTransition(0.5, 0.05, stable=True)
@@ -144,6 +145,7 @@ def test_lightning_trains_a_network_that_drives_the_chances_and_scores_it(tmp_pa
     close(again(y, inputs).probabilities, module(y, inputs).probabilities)
 
 
+@pytest.mark.slow
 def test_the_config_gives_the_fits_estimates_and_errors(tmp_path):
     options = ["--data.source", str(DATA / "dax.csv"), "--trainer.default_root_dir", str(tmp_path)]
     assert main(["fit", "--config", str(ROOT / "configs" / "dax_regimes.yaml"), *options]) == 0

@@ -159,6 +159,7 @@ def by_particles(y, matrix, sds, shifts, moves, count=400_000):
 @pytest.mark.parametrize(
     ("estimate", "errors"), [("mode", (0.3, 0.03, 0.06)), ("moments", (0.1, 0.01, 0.02))]
 )
+@pytest.mark.slow
 def test_counts_against_a_particle_filter(estimate, errors):
     sds, shifts, moves = np.array([0.1, 0.3]), np.array([1.0, 2.0]), [[0.95, 0.05], [0.15, 0.85]]
     layers = [
@@ -265,6 +266,7 @@ def test_the_engines_agree_on_a_ragged_batch_with_gaps(options):
     all_close(compute("fused"), compute("loop"), 1e-7)
 
 
+@pytest.mark.slow
 def test_a_long_series_is_smoothed_in_kernels_as_in_torch():
     layer = random_regimes(states=1)
     y = layer.simulate(320, 2, seed=0).y
@@ -280,6 +282,7 @@ def test_a_long_series_is_smoothed_in_kernels_as_in_torch():
 
 
 @pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.slow
 def test_first_and_second_derivatives_are_those_of_finite_differences(engine):
     layer = random_regimes(("poisson", "gaussian"), states=1, engine=engine)
     y, (names, values) = torch.tensor([1.0, 0, 4, 2]), zip(*layer.named_parameters(), strict=True)

@@ -70,6 +70,7 @@ def test_a_switching_regression_has_the_maximum_of_statsmodels():
 
 
 @pytest.mark.parametrize("start", [(0.0, 0.0, 0.0), (3.0, 1.0, 0.0)])
+@pytest.mark.slow
 def test_three_rates_are_found_in_order_from_any_start(start):
     truth = poissons((3.0, 0.0, 1.7), probabilities=MOVES[3])
     fit = tb.fit(layer := poissons(start), truth.simulate(1500, seed=0).y)
@@ -115,6 +116,7 @@ def with_repeats():
     return y.index_fill(0, torch.arange(20, 32), 0.25)
 
 
+@pytest.mark.slow
 def test_a_maximum_on_a_repeated_value_is_passed_over_unless_that_is_switched_off():
     def start(**options):
         families = tb.Gaussian(intercept=0.25, cov=1e-4), tb.Gaussian(intercept=1.5, cov=3.0)
@@ -140,6 +142,7 @@ def test_regimes_with_nothing_of_their_own_are_named():
 
 
 @pytest.mark.parametrize("family", [tb.Gaussian, tb.Poisson])
+@pytest.mark.slow
 def test_the_likelihood_compares_with_a_plain_fits(family):
     y = torch.poisson((2 + 0.1 * torch.randn(80).cumsum(0)).exp())
     plain = tb.fit(tb.BellmanFilterLayer(tb.Level(), family()), y)
@@ -193,6 +196,7 @@ def test_a_regime_for_a_lone_outlier_is_kept_with_a_warning():
     assert fit.on_boundary["probabilities"].tolist() == [[False, False], [True, True]]
 
 
+@pytest.mark.slow
 def test_a_hidden_chain_of_classes():
     def build(first, second):
         return tb.SwitchingLayer([tb.Categorical(intercept=own) for own in (first, second)])
