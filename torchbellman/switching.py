@@ -20,7 +20,7 @@ from torchbellman.inference.switching import filtering, forecasting
 from torchbellman.inference.switching.binding import (
     SwitchingModel,
     bind,
-    bind_as_fitted,
+    bind_by_moments,
     require_one_size,
 )
 from torchbellman.inference.times import inputs_ahead
@@ -289,7 +289,8 @@ class SwitchingLayer(Layer[SwitchingResult], Quantities):
             future = inputs_ahead(data, future_inputs, future_times, count)
             request = Request(count, future, draws, max_values, "bellman")
             with Drawing(seed):
-                return forecasting.forecast(bind_as_fitted(model, self._readable(data)), request)
+                as_fitted = bind_by_moments if model.record.method == "ep" else bind
+                return forecasting.forecast(as_fitted(model, self._readable(data)), request)
 
         data = Arguments(y, inputs, mask, lengths, state, times)
         return shaped_like(y, self._call(data, compute, False))

@@ -136,11 +136,10 @@ def bind_table(layer: BellmanFilterLayer, table: Table, method: str = "bellman")
 def bind_regimes(layer: SwitchingLayer, table: Table, as_fitted: bool = False) -> SwitchingBound:
     """`as_fitted` takes the filter of the layer's fit, or with no fit the most exact one."""
     model = model_for_table(layer, table)
+    takes_moments = as_fitted and model.record.method != "bellman"
     with naming_places(table):
-        bound = switching.bind(model, as_data(table))
-    if not as_fitted or model.record.method == "bellman":
-        return bound
-    return switching.bind(switching.by_moments(bound), as_data(table))
+        bind = switching.bind_by_moments if takes_moments else switching.bind
+        return bind(model, as_data(table))
 
 
 @contextmanager

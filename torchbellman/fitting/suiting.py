@@ -11,6 +11,7 @@ from torchbellman.inference.arguments import Arguments
 from torchbellman.inference.binding import Bound, bind
 from torchbellman.inference.start_from_data import bind_whole
 from torchbellman.layer import BellmanFilterLayer
+from torchbellman.layer_base import Layer
 from torchbellman.models.components.dated import Holidays
 from torchbellman.models.families.family import BuiltIn
 from torchbellman.tables.table import Table
@@ -121,3 +122,10 @@ def start_in_the_units_of_time(layer: BellmanFilterLayer, data: Arguments) -> li
 @torch.no_grad()
 def suit_to_data(layer: BellmanFilterLayer, bound: Bound, table: Table) -> list[Adjustment]:
     return free_driven_start(layer, bound) + spare_weekends(layer, bound, table)
+
+
+def suit_each(layer: Layer, bounds: list[Bound], table: Table) -> list[Adjustment]:
+    """The layer of each regime to its own bound. What is done to several is listed once."""
+    pairs = zip(layer._filters, bounds, strict=True)
+    found = [each for own, bound in pairs for each in suit_to_data(own, bound, table)]
+    return list(dict.fromkeys(found))

@@ -81,12 +81,16 @@ class SwitchingReport(Report):
     def _has_states(self) -> bool:
         return bool(self._filtering("predicted_cov").any())
 
+    @property
+    def _chances(self) -> Tensor:
+        """Of each regime, given all the data."""
+        return self._by_regime.log_chances.exp()
+
     @cached_property
     def _regimes(self) -> Regimes:
-        smoothed = self._by_regime.log_chances.exp()
-        durations = durations_frame(self._whole, smoothed, self.table, len(self.table.y))
+        durations = durations_frame(self._whole, self._chances, self.table, len(self.table.y))
         path = self._backwards.likeliest_path()
-        return Regimes(self._filtering("probabilities"), smoothed, path, durations)
+        return Regimes(self._filtering("probabilities"), self._chances, path, durations)
 
     def _check_predictions(self) -> Diagnostics:
         return check_regimes(self._whole, self._filtering)
@@ -96,7 +100,7 @@ class SwitchingReport(Report):
         found = [component_moments(own, *moments, self.table.columns) for own, moments in regimes]
         if any(list(own) != list(found[0]) for own in found):
             raise ValueError("components: expected all regimes to have the same ones")
-        chances = self._regimes.smoothed
+        chances = self._chances
         return {names: collapse(chances, [own[names] for own in found]) for names in found[0]}
 
     @cached_property
@@ -110,7 +114,7 @@ class SwitchingReport(Report):
             curves_of(own.model.observation, own.call, *moments, self.level)
             for own, moments in regimes
         ]
-        found = mixed_curves(self._regimes.smoothed, curves, self.level)
+        found = mixed_curves(self._chances, curves, self.level)
         return self._named_curves(found, [])
 
     def _between(self, times: list[pd.Index], inputs: Future) -> Between:
@@ -118,8 +122,9 @@ class SwitchingReport(Report):
 
     @torch.no_grad()
     def _new_forecast(self, table: Table, steps: int, given: GivenInputs | None) -> Bands:
+        request = Request(steps, given, _DRAWS, MAX_VALUES, "bellman")
         with Drawing(0):
-            found = forecast(self._whole, Request(steps, given, _DRAWS, MAX_VALUES, "bellman"))
+            found = forecast(self._whole, request, self._filtering)
         self._chances_ahead = found.probabilities
         lower, upper = found.interval(self.level)
         doubts = determinacy.of_the_width(self._causal.y, upper - lower)

@@ -23,7 +23,7 @@ from torchbellman.fitting.parameters import learned_entries
 from torchbellman.fitting.priors import GivenPriors, Priors, as_text
 from torchbellman.fitting.regimes.training import start_apart, warn_of_false_regimes
 from torchbellman.fitting.starting_values import start_for_regimes
-from torchbellman.fitting.suiting import start_in_the_units_of_time, suit_to_data
+from torchbellman.fitting.suiting import start_in_the_units_of_time, suit_each
 from torchbellman.inference import edge_values, whole_series
 from torchbellman.inference.adjustments import Adjustment
 from torchbellman.inference.arguments import Arguments, blanked, with_all_axes
@@ -231,10 +231,8 @@ class BellmanModule(LightningModule):
         return replace(table, y=y, inputs=inputs, lengths=data.lengths)
 
     def _suit_to(self, table: Table, whole: Table) -> list[Adjustment]:
-        layer, data, adjusted = self.layer, as_data(table), []
-        for own in layer._filters:
-            found = suit_to_data(own, bind(own._model(), data), whole)
-            adjusted += [adjustment for adjustment in found if adjustment not in adjusted]
+        layer, data = self.layer, as_data(table)
+        adjusted = suit_each(layer, [bind(own._model(), data) for own in layer._filters], whole)
         if self.priors:  # The data's values might lie outside a prior.
             return adjusted
         if isinstance(layer, SwitchingLayer):

@@ -27,7 +27,7 @@ from torchbellman.fitting.setting_up import (
     taken_by_a_level,
     warn_of_learned_zeros,
 )
-from torchbellman.fitting.suiting import suit_to_data
+from torchbellman.fitting.suiting import suit_each
 from torchbellman.fitting.summary import Fit
 from torchbellman.fitting.uncertainty import Uncertainty, assess
 from torchbellman.inference.adjustments import Adjustment
@@ -77,11 +77,10 @@ def _prepare(
     layer: SwitchingLayer, table: Table, vector: Vector, priors: Priors, how: Options
 ) -> tuple[SwitchingObjective, list[Tensor], list[Adjustment]]:
     """The likelihood, the points about which to search, and what was done on the way."""
-    bound, given, adjusted = bind_regimes(layer, table), vector.read(), []
+    bound, given = bind_regimes(layer, table), vector.read()
     if not bound.tally.is_counted.any():
         raise ValueError("y: expected at least one observed value, besides any `presample`")
-    for own, part in zip(layer._filters, bound.regimes, strict=True):
-        adjusted += [found for found in suit_to_data(own, part, table) if found not in adjusted]
+    adjusted = suit_each(layer, bound.regimes, table)
     apart = starts.apart(layer, bound, vector) if how.from_data else []
     typical, bound = vector.read(), bind_regimes(layer, table)
     if not any(name.endswith("observation.intercept") for name in priors.laws):

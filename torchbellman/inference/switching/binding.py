@@ -301,7 +301,9 @@ def by_moments(bound: SwitchingBound) -> SwitchingModel:
     return bound.model._replace(regimes=tuple(regimes))
 
 
-def bind_as_fitted(model: SwitchingModel, data: Arguments) -> SwitchingBound:
-    """With the filter that the fit took, unless that is the layers' own."""
+def bind_by_moments(model: SwitchingModel, data: Arguments) -> SwitchingBound:
+    """`bind`, for the model that `by_moments` gives."""
     bound = bind(model, data)
-    return bind(by_moments(bound), data) if model.record.method == "ep" else bound
+    better = by_moments(bound)
+    is_same = all(new is old for new, old in zip(better.regimes, model.regimes, strict=True))
+    return bound if is_same else bind(better, data)

@@ -25,7 +25,7 @@ from torchbellman.inference.switching.binding import (
     start_of,
     states_of,
 )
-from torchbellman.inference.switching.filtering import last_mixture, run_filter
+from torchbellman.inference.switching.filtering import Filtered, last_mixture, run_filter
 from torchbellman.maths.linalg import matvec, select, square_root
 from torchbellman.maths.timeline import split_in_time
 from torchbellman.models.bound.transition import Dynamics, LinearDynamics
@@ -137,7 +137,10 @@ def _exact_mean(
     return total
 
 
-def forecast(bound: SwitchingBound, request: Request) -> SwitchingForecast:
+def forecast(
+    bound: SwitchingBound, request: Request, run: Filtered | None = None
+) -> SwitchingForecast:
+    """A `run` of the filter on the past is spared, if one is given."""
     model, steps, resolved = bound.model, request.steps, dict[tuple[int, str], Tensor | None]()
     forecasting.check_request(bound.regimes[0], request)
     calls = [
@@ -151,7 +154,7 @@ def forecast(bound: SwitchingBound, request: Request) -> SwitchingForecast:
         moves = moves_of(model, calls[0])
     except AbsentInputError as error:
         raise ValueError(f"future_{error}") from None
-    last = last_mixture(run_filter(bound, Keep.MOMENTS))
+    last = last_mixture(run or run_filter(bound, Keep.MOMENTS))
     ahead = _mixtures_ahead(model, dynamics, moves, last, steps)
     with torch.no_grad():
         first = draw_from(last, len(laws), request.draws)
